@@ -1,0 +1,1 @@
+"""From mu to data: exact passage probabilities and random walks."""

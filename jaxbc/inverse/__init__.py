@@ -1,0 +1,1 @@
+"""From data to mu: boundary control, least squares and the likelihood fit."""

@@ -1,0 +1,1 @@
+"""The pytrees: networks, observations and estimates."""

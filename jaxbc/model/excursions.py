@@ -1,0 +1,195 @@
+"""From raw trajectories and event logs to tallies of excursions. This runs on the host, before any tracing."""
+
+import warnings
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+from jaxbc.model import limits
+from jaxbc.model.errors import InputError, InputWarning, whole_number
+from jaxbc.model.network import Network
+
+STOP = -1
+"""The sensor number of an event that ends a recording."""
+
+
+class Events(NamedTuple):
+    """Sightings in order of walk and time. Every recording ends with a ``STOP`` at its last recorded step."""
+
+    time: Annotated[np.ndarray, "events"]
+    sensor: Annotated[np.ndarray, "events"]
+    place: Callable[[int], str]
+
+
+def _sensors(net: Network) -> Annotated[np.ndarray, "n+1"]:
+    """Position in the observed set by vertex; negative for hidden vertices and for index -1."""
+    if not len(net.observed):
+        raise InputError("the network has no observed vertex; pass observed= or call with_observed")
+    sensors = np.full(net.structure.size + 1, STOP, dtype=np.int32)
+    sensors[net.observed] = np.arange(len(net.observed))
+    return sensors
+
+
+def _require_vertices(net: Network, vertex: Annotated[np.ndarray, "rows"], place: Callable[[int], str]) -> None:
+    if vertex.dtype.kind not in "iuf":
+        raise InputError(f"vertices must be given by their indices, not as {vertex.dtype} values")
+    bad = (vertex < -1) | (vertex >= net.structure.size)
+    if vertex.dtype.kind == "f":
+        bad |= vertex != np.floor(vertex)
+    if bad.any():
+        row = int(bad.argmax())
+        raise InputError(
+            f"{place(row)}: unknown vertex {vertex[row]}; the indices run from 0 to {net.structure.size - 1}, or -1"
+        )
+
+
+def trajectory_events(net: Network, trajectories: Any) -> Events:
+    """The sightings in one or many trajectories."""
+    if not hasattr(trajectories, "shape"):
+        trajectories = list(trajectories)
+    elif not isinstance(trajectories, np.ndarray):
+        trajectories = np.asarray(trajectories)
+    if not len(trajectories):
+        raise InputError("there are no trajectories")
+    walks = [trajectories] if np.ndim(trajectories[0]) == 0 else trajectories
+    walks = [w.astype(float).filled(np.nan) if np.ma.isMaskedArray(w) else np.asarray(w) for w in walks]
+    if any(walk.ndim != 1 for walk in walks):
+        raise InputError("each trajectory must be a flat array of vertex indices, one per step")
+    starts = np.cumsum([0] + [len(walk) for walk in walks])
+    states = np.concatenate([walk for walk in walks if len(walk)] or [np.zeros(0, int)])
+
+    def place(position: int) -> str:
+        walk = np.searchsorted(starts, position, side="right") - 1
+        return f"trajectory {walk}, step {position - starts[walk]}"
+
+    last = starts[1:] - 1
+    if states.dtype.kind == "f":
+        gap = np.isnan(states)
+        last = np.concatenate([last, np.flatnonzero(gap[1:] & ~gap[:-1])])
+        states = np.where(gap, -1, states)
+    _require_vertices(net, states, place)
+    sensor = _sensors(net)[states.astype(np.int32)]
+    seen = np.flatnonzero(sensor != STOP)
+    last = np.unique(last[last >= 0])
+    after = np.searchsorted(seen, last, side="right")
+    time = np.insert(seen, after, last)
+    return Events(time, np.insert(sensor[seen], after, STOP), lambda event: place(time[event]))
+
+
+def logged_events(
+    net: Network, walk: Any, time: Any, vertex: Any, end: int | None, place: Callable[[int], str]
+) -> Events:
+    """The sightings in an event log."""
+    walk, time, vertex = np.asarray(walk), np.asarray(time), np.asarray(vertex)
+    if walk.ndim != 1 or not walk.size or not walk.shape == time.shape == vertex.shape:
+        raise InputError("walk, time and vertex must be flat arrays of one length, with at least one row")
+    _require_vertices(net, vertex, place)
+    if time.dtype.kind not in "iuf":
+        raise InputError(f"times must be whole numbers of steps, not {time.dtype} values")
+    broken = ~(np.abs(time) < 2**53) | (time != np.floor(time))
+    if broken.any():
+        raise InputError(f"{place(int(broken.argmax()))}: time {time[broken][0]} is not a whole number of steps")
+    walk = walk if walk.dtype.kind in "iu" else np.unique(walk, return_inverse=True)[1]
+    row = np.lexsort((vertex == STOP, time, walk))
+    walk, time, vertex = walk[row], time[row].astype(np.int64), vertex[row].astype(np.int32)
+    twice = np.flatnonzero((walk[1:] == walk[:-1]) & (time[1:] == time[:-1]) & (vertex[1:] != STOP))
+    if twice.size:
+        k = twice[0]
+        raise InputError(f"{place(row[k + 1])}: this walk already has a row for time {time[k]} ({place(row[k])})")
+
+    sensor = _sensors(net)[vertex]
+    final = np.flatnonzero(np.append(walk[1:] != walk[:-1], True))
+    unmarked = final[vertex[final] != STOP]
+    if end is not None:
+        end = whole_number("end", end, least=0)
+        if unmarked.size and time[unmarked].max() > end:
+            late = unmarked[time[unmarked].argmax()]
+            raise InputError(f"{place(row[late])}: time {time[late]} is after the end of recording, {end}")
+    elif unmarked.size:
+        end = _common_end(walk, time, sensor, unmarked)
+    keep = np.insert((sensor != STOP) | (vertex == STOP), unmarked + 1, True)
+    time = np.insert(time, unmarked + 1, time[unmarked] if end is None else end)[keep]
+    row = np.insert(row, unmarked + 1, row[unmarked])[keep]
+    return Events(time, np.insert(sensor, unmarked + 1, STOP)[keep], lambda event: place(row[event]))
+
+
+def _common_end(
+    walk: Annotated[np.ndarray, "rows"],
+    time: Annotated[np.ndarray, "rows"],
+    sensor: Annotated[np.ndarray, "rows"],
+    unmarked: Annotated[np.ndarray, "walks"],
+) -> int | None:
+    """The step at which walks without an end mark stopped, if the log shows one and it matters.
+
+    Leaving out each walk's unfinished excursion favours short ones. The bias grows with the number of walks and
+    the noise with the root of the number of excursions, so a few long walks need no end. Walks that all stop at
+    one step are seen at that step about as often as at the steps before it.
+    """
+    if len(unmarked) <= max(1, 0.1 * np.sqrt(len(time))) or np.all(sensor[unmarked] == STOP):
+        return None
+    last = int(time[unmarked].max())
+    waits = np.diff(time)[walk[1:] == walk[:-1]].astype(float)
+    if waits.size:
+        usual = np.mean(waits * (waits - 1)) / (2 * waits.mean())  # the mean age of a renewal process
+        tails = last - time[unmarked]
+        if tails.mean() <= 2 * usual + 1 and tails.max() <= 3 * waits.max():
+            message = f"the log does not say when its walks end; they look as if all end at time {last}, as assumed"
+            warnings.warn(message, InputWarning, stacklevel=4)
+            return last
+    raise InputError(
+        f"{len(unmarked):,} short walks do not say when their recording ends, and ignoring the time after their last "
+        "sighting would bias mu downwards. Add a row with an empty vertex (-1 in Python) at each walk's last "
+        "recorded time, or give the common last time with --end (end= in Python)."
+    )
+
+
+def _shortest_excursions(net: Network) -> tuple[Annotated[np.ndarray, "b b"], Annotated[np.ndarray, "b b"]]:
+    """Whether one step joins two observed vertices, and the fewest steps through hidden vertices alone."""
+    from scipy.sparse import bmat, csr_array
+    from scipy.sparse.csgraph import shortest_path
+
+    adjacency, b, hidden = net.structure.adjacency(), len(net.observed), net.hidden
+    adjacent = adjacency[net.observed][:, net.observed].toarray() + np.eye(b) > 0
+    if not hidden.size:
+        return adjacent, np.full((b, b), np.inf)
+    out, nothing = adjacency[net.observed][:, hidden], csr_array((b, b))
+    layers = bmat([[nothing, out, None], [None, adjacency[hidden][:, hidden], out.T], [None, None, nothing]]).tocsr()
+    layers.indices, layers.indptr = layers.indices.astype(np.int32), layers.indptr.astype(np.int32)
+    return adjacent, shortest_path(layers, unweighted=True, indices=np.arange(b))[:, -b:]
+
+
+def tally(
+    net: Network, events: Events, horizon: int | None
+) -> tuple[Annotated[np.ndarray, "steps b b"], Annotated[np.ndarray, "steps b"]]:
+    """Count the excursions by duration and ends, and those still under way at each step."""
+    b = len(net.observed)
+    begins = np.flatnonzero(events.sensor[:-1] != STOP)
+    source, target = events.sensor[begins], events.sensor[begins + 1]
+    duration = events.time[begins + 1] - events.time[begins]
+    ended = target != STOP
+    if not ended.any():
+        raise InputError("no walk in the log is seen twice on the observed vertices, so it holds no excursion")
+
+    adjacent, shortest = _shortest_excursions(net)
+    forbidden = ended & np.where(duration == 1, ~adjacent[source, target], duration < shortest[source, target])
+    if forbidden.any():
+        k = int(forbidden.argmax())
+        x, y = (net.labels[net.observed[sensor[k]]] for sensor in (source, target))
+        raise InputError(
+            f"{events.place(begins[k] + 1)}: the network forbids going from {x!r} to {y!r} in {duration[k]} step(s) "
+            f"without touching an observed vertex ({forbidden.sum():,} such excursion(s) in all). "
+            "Look for a missing edge, a missed sighting or a gap in the recording."
+        )
+
+    if horizon is None:
+        # The longest excursion, rounded up to a power of two so that similar logs share compiled code.
+        affordable = np.clip(2**24 // b**2, 32, 4096)
+        horizon = int(min(2 ** np.ceil(np.log2(max(duration.max(), 4))), affordable))
+    horizon = whole_number("horizon", horizon, most=limits.STEPS)
+    limits.require_cells(horizon, b)
+    ended &= duration <= horizon
+    cell = ((duration[ended] - 1) * b + source[ended]) * b + target[ended]
+    counts = np.bincount(cell, minlength=horizon * b * b).reshape(horizon, b, b)
+    followed = np.bincount(np.minimum(duration, horizon) * b + source, minlength=(horizon + 1) * b).reshape(-1, b)
+    return counts, followed[::-1].cumsum(0)[::-1][1:]

@@ -1,0 +1,224 @@
+"""A weighted, undirected network with a set of observed vertices."""
+
+import warnings
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbc.model.arrays import concrete, real_array, slack
+from jaxbc.model.errors import InputError, InputWarning, some
+from jaxbc.model.structure import Structure, label_indices, vertex_indices
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Network:
+    """A pytree whose only leaf is ``weights``; new edges or a new observed set recompile.
+
+    Build one with a ``from_*`` method. These drop self-loops with a warning, since a loop does not change the
+    walk, and refuse a component without an observed vertex unless ``allow_unreachable`` is set.
+    """
+
+    weights: Annotated[Array, "edges"]
+    structure: Structure = field(metadata={"static": True})
+
+    @property
+    def edges(self) -> Annotated[np.ndarray, "edges 2"]:
+        """The two ends of each edge, in the order of ``weights``."""
+        return self.structure.edges
+
+    @property
+    def observed(self) -> Annotated[np.ndarray, "b"]:
+        """Indices of the observed vertices, in the order given."""
+        return self.structure.observed
+
+    @property
+    def hidden(self) -> Annotated[np.ndarray, "n-b"]:
+        """Indices of the other vertices, ascending."""
+        return self.structure.hidden
+
+    @property
+    def labels(self) -> tuple[Hashable, ...]:
+        """The name of each vertex; its index, unless names were given."""
+        return self.structure.labels
+
+    @property
+    def degree(self) -> Annotated[Array, "n"]:
+        """The sum of the weights at each vertex: the least value that mu can take."""
+        return _degree(self)
+
+    def with_weights(self, weights: Annotated[Any, "edges"]) -> "Network":
+        """The same edges with new weights. Traceable; leading axes make a batch for ``vmap``."""
+        values = real_array("weights", weights)
+        if values.shape[-1:] != (len(self.edges),):
+            raise InputError(f"weights must have shape ({len(self.edges)},), one per edge, not {values.shape}")
+        if values.ndim == 1 and concrete(values):
+            require_weights(np.asarray(values), self.edges, self.labels)
+        return replace(self, weights=values)
+
+    def with_observed(self, observed: Iterable[int]) -> "Network":
+        """The same network with another observed set, given by vertex indices."""
+        indices = vertex_indices(observed, self.structure.size, "observed")
+        return replace(self, structure=replace(self.structure, observed=indices))
+
+    def to_dense(self) -> Annotated[Array, "n n"]:
+        """The symmetric weight matrix."""
+        tail, head, edge = self.structure.arcs
+        source = np.full((self.structure.size,) * 2, len(self.edges), dtype=np.int32)
+        source[tail, head] = edge
+        return jnp.append(self.weights, 0)[source]
+
+    @classmethod
+    def from_edges(
+        cls,
+        pairs: Annotated[Any, "edges 2"],
+        weights: Annotated[Any, "edges"] = None,
+        observed: Iterable[int] = (),
+        *,
+        labels: Sequence[Hashable] | None = None,
+        allow_unreachable: bool = False,
+    ) -> "Network":
+        """Build from pairs of vertex indices, each edge once. Edges keep their order; weights default to 1."""
+        ends = np.asarray(pairs if hasattr(pairs, "shape") else list(pairs))
+        if not ends.size:
+            raise InputError("the network has no edges")
+        if ends.ndim != 2 or ends.shape[1] != 2 or ends.dtype.kind not in "iu":
+            raise InputError(f"pairs must be vertex indices of shape (edges, 2), not {ends.dtype} of {ends.shape}")
+        ends = ends.astype(np.int64)
+        names = tuple(range(ends.max() + 1) if labels is None else labels)
+        if len(set(names)) < len(names):
+            raise InputError("labels has a repeated vertex")
+        vertex_indices(np.unique(ends), len(names), "pairs")
+        values = real_array("weights", np.ones(len(ends)) if weights is None else weights)
+        if values.shape != (len(ends),):
+            raise InputError(f"weights must have shape ({len(ends)},), one per pair, not {values.shape}")
+        keep = ends[:, 0] != ends[:, 1]
+        if concrete(values):
+            require_weights(np.asarray(values), ends, names)
+            values = np.asarray(values)  # type: ignore[assignment]
+        if not keep.all():
+            looped = some(repr(names[x]) for x in ends[~keep, 0])
+            warnings.warn(f"dropped the self-loops at {looped}", InputWarning, stacklevel=2)
+        ends, values = ends[keep], real_array("weights", values[keep])
+        if not len(ends):
+            raise InputError("the network has no edges other than self-loops")
+        codes, times = np.unique(ends.min(1) * len(names) + ends.max(1), return_counts=True)
+        if (times > 1).any():
+            x, y = divmod(codes[times > 1][0], len(names))
+            raise InputError(f"the edge between {names[x]!r} and {names[y]!r} is repeated; give each edge once")
+        return cls(values, Structure(names, ends, vertex_indices(observed, len(names), "observed"), allow_unreachable))
+
+    @classmethod
+    def from_dense(
+        cls,
+        w: Annotated[Any, "n n"],
+        observed: Iterable[int] = (),
+        *,
+        labels: Sequence[Hashable] | None = None,
+        allow_unreachable: bool = False,
+    ) -> "Network":
+        """Build from a symmetric matrix; edges are its non-zero upper triangle, row by row.
+
+        The zeros of a traced matrix are not known, so it gives a complete graph. Prefer ``with_weights`` there.
+        """
+        matrix = real_array("w", w)
+        _require_square(matrix.shape, labels)
+        if concrete(matrix):
+            return cls.from_scipy(np.asarray(matrix), observed, labels=labels, allow_unreachable=allow_unreachable)
+        x, y = np.triu_indices(len(matrix), 1)
+        weights = jnp.where(jnp.isclose(matrix[x, y], matrix[y, x], rtol=slack(), atol=0), matrix[x, y], jnp.nan)
+        return cls.from_edges(np.stack([x, y], 1), weights, observed, labels=labels)
+
+    @classmethod
+    def from_scipy(
+        cls,
+        matrix: Annotated[Any, "n n"],
+        observed: Iterable[int] = (),
+        *,
+        labels: Sequence[Hashable] | None = None,
+        allow_unreachable: bool = False,
+    ) -> "Network":
+        """Build from a symmetric SciPy sparse matrix."""
+        from scipy.sparse import csr_array, triu
+
+        _require_square(matrix.shape, labels)
+        names = tuple(range(matrix.shape[0]) if labels is None else labels)
+        w = csr_array(matrix, dtype=float, copy=True)
+        w.sum_duplicates()
+        w.eliminate_zeros()
+        entries = w.tocoo()
+        require_weights(entries.data, np.stack(entries.coords, 1), names)
+        rows, columns = (abs(w - w.T) > slack() * (w + w.T)).nonzero()
+        if rows.size:
+            x, y = rows[0], columns[0]
+            raise InputError(
+                f"the weights are not symmetric: {w[x, y]:g} from {names[x]!r} to {names[y]!r}, but {w[y, x]:g} back"
+            )
+        upper = triu(w, format="csr").tocoo()
+        pairs = np.stack(upper.coords, 1)
+        return cls.from_edges(pairs, upper.data, observed, labels=names, allow_unreachable=allow_unreachable)
+
+    @classmethod
+    def from_networkx(
+        cls,
+        graph: Any,
+        observed: Iterable[Hashable] = (),
+        *,
+        weight: str | None = "weight",
+        allow_unreachable: bool = False,
+    ) -> "Network":
+        """Build from a networkx graph; ``observed`` holds labels. ``weight=None`` gives every edge weight 1."""
+        labels = tuple(graph)
+        index = {label: x for x, label in enumerate(labels)}
+        arcs = [(index[x], index[y], data.get(weight)) for x, y, data in graph.edges(data=True)]
+        missing = [arc for arc in arcs if arc[2] is None]
+        if missing and (len(missing) < len(arcs) or weight not in (None, "weight")):
+            x, y, _ = missing[0]
+            raise InputError(f"the edge between {labels[x]!r} and {labels[y]!r} has no attribute {weight!r}")
+        values = np.ones(len(arcs)) if missing else np.asarray(real_array("weights", [arc[2] for arc in arcs]))
+        pairs = np.array([arc[:2] for arc in arcs], dtype=np.int64).reshape(-1, 2)
+        indices = label_indices(labels, observed, "observed")
+        if graph.is_directed() and not graph.is_multigraph():
+            from scipy.sparse import coo_array
+
+            matrix = coo_array((values, tuple(pairs.T)), (len(labels),) * 2)
+            return cls.from_scipy(matrix, indices, labels=labels, allow_unreachable=allow_unreachable)
+        edge = values != 0
+        return cls.from_edges(pairs[edge], values[edge], indices, labels=labels, allow_unreachable=allow_unreachable)
+
+
+@jax.jit
+def _degree(net: Network) -> Annotated[Array, "n"]:
+    if net.weights.ndim > 1:
+        return jax.vmap(_degree)(net)
+    if net.structure.size <= 32:  # a product batches much better than a scatter
+        incidence = np.eye(net.structure.size, dtype=net.weights.dtype)[net.edges].sum(1)
+        return jnp.matmul(net.weights, incidence, precision="highest")
+    tail, _, edge = net.structure.arcs
+    return jax.ops.segment_sum(net.weights[edge], tail, net.structure.size, indices_are_sorted=True)
+
+
+def _require_square(shape: tuple[int, ...], labels: Sequence[Hashable] | None) -> None:
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise InputError(f"the weight matrix must be square, not of shape {shape}")
+    if labels is not None and len(labels) != shape[0]:
+        raise InputError(f"there are {len(labels)} labels for {shape[0]} vertices")
+
+
+def require_weights(
+    weights: Annotated[np.ndarray, "edges"], ends: Annotated[np.ndarray, "edges 2"], labels: Sequence[Hashable]
+) -> None:
+    """Refuse negative, infinite and NaN weights."""
+    bad = np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))
+    if bad.size:
+        (x, y), value = ends[bad[0]], weights[bad[0]]
+        kind = "NaN" if np.isnan(value) else "negative" if value < 0 else "infinite"
+        raise InputError(
+            f"the weight between {labels[x]!r} and {labels[y]!r} is {kind} ({value:g}); "
+            "weights must be finite and at least 0"
+        )

@@ -1,0 +1,85 @@
+"""First-passage histograms between the observed vertices."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbc.model.arrays import concrete, real_array, slack
+from jaxbc.model.errors import InputError
+
+EXCESS = 1e-6
+"""How far above 1 a pair's probabilities may sum, so that values printed with few digits pass."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Passages:
+    """``counts[t - 1, i, j]`` of the ``walks[i, j]`` from observed vertex i first stood on j at step t.
+
+    Exact data hold probabilities in ``counts`` and 1 in ``walks``. A pair with ``walks == 0`` was not measured.
+    Histograms made from a log share their walks, so they are not ``independent``.
+    """
+
+    counts: Annotated[Array, "steps b b"]
+    walks: Annotated[Array, "b b"]
+    is_exact: bool = field(default=False, metadata={"static": True})
+    independent: bool = field(default=True, metadata={"static": True})
+
+    @property
+    def steps(self) -> int:
+        """The horizon."""
+        return self.counts.shape[-3]
+
+    @property
+    def frequencies(self) -> Annotated[Array, "steps b b"]:
+        """Counts over walks; zero for a pair that was not measured."""
+        return self.counts / jnp.where(self.walks > 0, self.walks, 1)[..., None, :, :]
+
+    @classmethod
+    def from_counts(cls, counts: Annotated[Any, "steps b b"], walks: Annotated[Any, "#b #b"]) -> "Passages":
+        """Wrap histograms. ``walks`` is a number or a (b, b) array, and includes walks that never arrived."""
+        return _build(cls, counts, walks, False)
+
+    @classmethod
+    def exact(cls, r: Annotated[Any, "steps b b"]) -> "Passages":
+        """Wrap exact probabilities, as ``first_passage`` gives them."""
+        return _build(cls, r, 1, True)
+
+    def is_valid(self) -> Annotated[Array, ""]:
+        """The traceable form of ``require_valid``."""
+        return jnp.all(jnp.isfinite(self.walks) & jnp.all(self.counts >= 0, 0) & ~self._overfull(self.counts, self.walks))
+
+    def _overfull(self, counts: Annotated[Any, "steps b b"], walks: Annotated[Any, "b b"]) -> Annotated[Any, "b b"]:
+        return counts.sum(0) > walks * (1 + max(slack(), EXCESS * self.is_exact))
+
+    def require_valid(self) -> None:
+        """Refuse concrete values that no experiment could give."""
+        counts, walks = np.asarray(self.counts), np.asarray(self.walks)
+        name = "probabilities" if self.is_exact else "counts"
+        for what, values in ((name, counts), ("walks", walks)):
+            bad = np.argwhere(~(np.isfinite(values) & (values >= 0)))
+            if bad.size:
+                place = tuple(bad[0].tolist())
+                raise InputError(f"{what} must be finite and not negative, but entry {place} is {values[place]:g}")
+        over = np.argwhere(self._overfull(counts, walks))
+        if over.size:
+            i, j = over[0]
+            limit = "1" if self.is_exact else f"its {walks[i, j]:.0f} walks"
+            raise InputError(f"the {name} of pair ({i}, {j}) sum to {counts[:, i, j].sum():.10g}, above {limit}")
+
+
+def _build(cls: type[Passages], counts: Any, walks: Any, is_exact: bool) -> Passages:
+    table, totals = real_array("counts", counts), real_array("walks", walks)
+    if table.ndim != 3 or table.shape[1] != table.shape[2] or not table.size:
+        raise InputError(f"passages must have shape (steps, b, b), not {table.shape}; build a batch under jax.vmap")
+    if totals.shape not in ((), table.shape[1:]):
+        raise InputError(f"walks must be a number or have shape {table.shape[1:]}, not {totals.shape}")
+    with jax.ensure_compile_time_eval():
+        data = cls(table, jnp.broadcast_to(totals, table.shape[1:]), is_exact)
+    if concrete(data):
+        data.require_valid()
+    return data

@@ -1,0 +1,112 @@
+"""A log of visits to the observed vertices, reduced to its excursions.
+
+Cut at each visit to the observed set, a walk falls into independent excursions (from, to, duration). Counting
+them loses nothing, and the count does not grow with the log.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbc.model import excursions, limits
+from jaxbc.model.arrays import real_array
+from jaxbc.model.errors import InputError, whole_number
+from jaxbc.model.network import Network
+from jaxbc.model.passages import Passages
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Sightings:
+    """``counts[t - 1, i, j]`` excursions from observed vertex i ended on j after t steps.
+
+    ``at_risk[t - 1, i]`` excursions from i were still under way, and still being recorded, at step t. One that
+    the end of a recording or the horizon cuts short is at risk up to there, and has no count.
+    """
+
+    counts: Annotated[Array, "steps b b"]
+    at_risk: Annotated[Array, "steps b"]
+    observed: tuple[int, ...] = field(metadata={"static": True})
+
+    @property
+    def steps(self) -> int:
+        """The horizon: how long an excursion is followed."""
+        return self.counts.shape[-3]
+
+    @classmethod
+    def from_trajectories(cls, net: Network, trajectories: Any, *, horizon: int | None = None) -> "Sightings":
+        """Read vertex indices, one per step: one array, a (walks, length) array, or a list of unequal arrays.
+
+        A hidden vertex or -1 means that the walk was on no observed vertex. NaN or a masked entry means that
+        nothing was recorded at that step, and no excursion is counted across it.
+        """
+        return cls._from_events(net, excursions.trajectory_events(net, trajectories), horizon)
+
+    @classmethod
+    def from_events(
+        cls,
+        net: Network,
+        walk: Annotated[Any, "rows"],
+        time: Annotated[Any, "rows"],
+        vertex: Annotated[Any, "rows"],
+        *,
+        end: int | None = None,
+        horizon: int | None = None,
+        place: Callable[[int], str] = "row {}".format,
+    ) -> "Sightings":
+        """Read a row per visit, in any order. Vertex -1 marks the last recorded step before an end or a gap.
+
+        ``end`` is the last recorded step of the walks that have no such mark. ``place`` names a row in errors.
+        """
+        return cls._from_events(net, excursions.logged_events(net, walk, time, vertex, end, place), horizon)
+
+    @classmethod
+    def _from_events(cls, net: Network, events: excursions.Events, horizon: int | None) -> "Sightings":
+        counts, at_risk = excursions.tally(net, events, horizon)
+        return cls(real_array("counts", counts), real_array("at_risk", at_risk), tuple(net.observed.tolist()))
+
+    def is_valid(self) -> Annotated[Array, ""]:
+        """Whether the counts could come from a log."""
+        return jnp.all(self.counts >= 0) & jnp.all(jnp.isfinite(self.at_risk))
+
+    def to_passages(self, steps: int) -> Passages:
+        """First-passage histograms for ``direct`` and ``least_squares``.
+
+        The Kaplan-Meier excursion frequencies q are chained: r(t, i, j) = q(t, i, j) + sum over s < t and k != j of
+        q(s, i, k) r(t - s, k, j). All pairs share the same walks, so multinomial error bars do not hold for them.
+        """
+        steps = whole_number("steps", steps, most=limits.STEPS)
+        limits.require_cells(steps, len(self.observed))
+        return _chain_excursions(self, steps)
+
+    def frequencies(self) -> Annotated[Array, "steps b b"]:
+        """The Kaplan-Meier estimate of the chance of each excursion."""
+        hazard = self.counts / jnp.maximum(self.at_risk, 1)[..., None]
+        survival = jnp.cumprod(jnp.maximum(1 - hazard.sum(2), 0), axis=0)
+        return hazard * jnp.concatenate([jnp.ones_like(survival[:1]), survival[:-1]])[..., None]
+
+
+def as_passages(data: Passages | Sightings, method: str) -> Passages:
+    """Refuse a log where a method needs histograms."""
+    if isinstance(data, Sightings):
+        raise InputError(f"{method} needs first-passage histograms; pass log.to_passages(steps)")
+    return data
+
+
+@jax.jit(static_argnums=1)
+def _chain_excursions(log: Sightings, steps: int) -> Passages:
+    b = len(log.observed)
+    q = jnp.pad(log.frequencies()[:steps], ((0, max(steps - log.steps, 0)), (0, 0), (0, 0)))
+
+    def advance(past: Annotated[Array, "steps b b"], straight: Annotated[Array, "b b"]) -> tuple[Array, Array]:
+        r = straight + jnp.einsum("sik,skj->ij", q, past, precision="highest")
+        return jnp.concatenate([(r * (1 - jnp.eye(b)))[None], past[:-1]]), r
+
+    r = lax.scan(advance, jnp.zeros_like(q), q)[1]
+    walks = jnp.broadcast_to(log.at_risk[0][:, None], (b, b))
+    return Passages(r * walks, walks, independent=False)

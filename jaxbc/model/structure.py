@@ -1,0 +1,126 @@
+"""The static part of a network: its vertices, its edges and which vertices are observed.
+
+A structure is never traced, so whatever follows from it alone is worked out once, in NumPy.
+"""
+
+import hashlib
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any
+
+import numpy as np
+
+from jaxbc.model.errors import InputError, some
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Structure:
+    """Compared and hashed by content, so equal networks share their compiled code."""
+
+    labels: tuple[Hashable, ...]
+    edges: Annotated[np.ndarray, "edges 2"]
+    observed: Annotated[np.ndarray, "b"]
+    allow_unreachable: bool = False
+
+    def __post_init__(self) -> None:
+        self.edges.setflags(write=False)
+        self.observed.setflags(write=False)
+        if self.observed.size and self.unreachable.size and not self.allow_unreachable:
+            raise InputError(
+                f"the component of {self.names(self.unreachable)} has no observed vertex, so no walk reaches it. "
+                "Observe one of its vertices, or pass allow_unreachable=True to have it marked unresolved."
+            )
+
+    @cached_property
+    def digest(self) -> str:
+        """A fingerprint of the vertices, edges and observed set."""
+        head = repr((self.labels, len(self.edges), self.allow_unreachable)).encode()
+        return hashlib.sha256(head + self.edges.tobytes() + self.observed.tobytes()).hexdigest()
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Structure) and self.digest == other.digest
+
+    def __repr__(self) -> str:
+        return f"<{self.size} vertices, {len(self.edges)} edges, {len(self.observed)} observed>"
+
+    @property
+    def size(self) -> int:
+        """The number of vertices."""
+        return len(self.labels)
+
+    def names(self, vertices: Iterable[int]) -> str:
+        """Quote a few vertices for a message."""
+        return some(repr(self.labels[x]) for x in vertices)
+
+    @cached_property
+    def hidden(self) -> Annotated[np.ndarray, "n-b"]:
+        """The vertices that are not observed, in order."""
+        return np.setdiff1d(np.arange(self.size), self.observed)
+
+    @cached_property
+    def arcs(self) -> tuple[Annotated[np.ndarray, "2*edges"], ...]:
+        """Tail, head and edge number of each edge in both directions, sorted by tail."""
+        tail, head = np.concatenate([self.edges, self.edges[:, ::-1]]).T
+        order = np.lexsort((head, tail))
+        return tail[order], head[order], np.tile(np.arange(len(self.edges)), 2)[order]
+
+    @cached_property
+    def neighbours(self) -> Annotated[np.ndarray, "n"]:
+        """How many edges meet each vertex."""
+        return np.bincount(self.arcs[0], minlength=self.size)
+
+    def adjacency(self) -> Any:
+        """The unweighted adjacency matrix, as a SciPy sparse array."""
+        from scipy.sparse import csr_array
+
+        tail, head, _ = self.arcs
+        return csr_array((np.ones(len(tail)), (tail.astype(np.int32), head.astype(np.int32))), (self.size,) * 2)
+
+    @cached_property
+    def components(self) -> Annotated[np.ndarray, "n"]:
+        """The number of each vertex's connected component."""
+        from scipy.sparse.csgraph import connected_components
+
+        return connected_components(self.adjacency(), directed=False)[1]
+
+    @cached_property
+    def unreachable(self) -> Annotated[np.ndarray, "_"]:
+        """The vertices of components without an observed vertex."""
+        return np.flatnonzero(~np.isin(self.components, self.components[self.observed]))
+
+    @cached_property
+    def unknown(self) -> Annotated[np.ndarray, "m"]:
+        """The hidden vertices that a walk from the observed set can reach: the unknowns of every method."""
+        return np.setdiff1d(self.hidden, self.unreachable)
+
+
+def vertex_indices(vertices: Any, size: int, role: str) -> Annotated[np.ndarray, "_"]:
+    """Check a list of distinct vertex indices."""
+    values = np.asarray(vertices if hasattr(vertices, "shape") else list(vertices))
+    if values.ndim != 1 or values.size and values.dtype.kind not in "iu":
+        raise InputError(f"{role} must be a flat list of vertex indices, not {vertices!r}")
+    outside = values[(values < 0) | (values >= size)]
+    if outside.size:
+        raise InputError(f"{role} names unknown vertex {some(outside)}; the indices run from 0 to {size - 1}")
+    distinct, times = np.unique(values, return_counts=True)
+    if (times > 1).any():
+        raise InputError(f"{role} has repeated vertex {some(distinct[times > 1])}")
+    return values.astype(np.int64)
+
+
+def label_indices(labels: Iterable[Hashable], wanted: Iterable[Hashable], role: str) -> Annotated[np.ndarray, "_"]:
+    """Look up distinct vertices by label. A number also finds the label that spells it, as files have them."""
+    index = {label: x for x, label in enumerate(labels)}
+    found: dict[int, None] = {}
+    for label in [wanted] if isinstance(wanted, str) else wanted:
+        x = index.get(label, index.get(str(label)))
+        if x is None:
+            raise InputError(f"{role} names unknown vertex {label!r}; the network has {some(map(repr, index))}")
+        if x in found:
+            raise InputError(f"{role} has repeated vertex {label!r}")
+        found[x] = None
+    return np.array(list(found), dtype=np.int64)

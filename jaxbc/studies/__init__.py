@@ -1,0 +1,1 @@
+"""Work built on many fits or predictions: sweeps, checks and plans."""
