@@ -1,6 +1,6 @@
 """Exact first-passage probabilities, and histograms drawn from them."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -66,58 +66,66 @@ def draw_counts(key: Array, r: Annotated[Array, "steps b b"], walks: Annotated[A
     return Passages(jnp.where(jnp.isnan(r), jnp.nan, counts), totals)
 
 
-def target_blocks(count: int, most: int) -> Annotated[np.ndarray, "blocks width"]:
-    """Split ``range(count)`` into even blocks of at most ``most``; the padding counts on from ``count``."""
-    blocks = -(-count // max(most, 1))
-    return np.arange(blocks * -(-count // blocks)).reshape(blocks, -1)
-
-
 def block_width(structure: Structure) -> int:
     """How many targets to advance together: few enough to stay in a CPU's cache."""
-    return 32 if is_sparse(structure) and jax.default_backend() == "cpu" else 256
+    return 40 if is_sparse(structure) and jax.default_backend() == "cpu" else 256
 
 
-def start_and_mask(
-    walk: Transition, targets: Annotated[Array, "k"], barrier: Annotated[Array, "b"] | None = None
-) -> tuple[Annotated[Array, "n k"], Annotated[Array, "n #k"]]:
-    """The indicator of each target, and where a walk stops: on its target, or on any vertex of ``barrier``."""
-    rows = jnp.arange(len(walk.row))[:, None]
-    start = rows == walk.row[targets]
-    return start.astype(float), start if barrier is None else jnp.any(rows == walk.row[barrier], 1, keepdims=True)
+class Course(NamedTuple):
+    """Walks towards a block of targets, a column each. They stop on their target or, ``to_set``, on any source."""
 
+    walk: Transition
+    sources: Annotated[Array, "b"]
+    """The rows of the observed vertices."""
+    targets: Annotated[Array, "k"]
+    """Positions in ``sources``."""
+    to_set: bool
 
-def arrivals(
-    walk: Transition,
-    sources: Annotated[Array, "b"],
-    targets: Annotated[Array, "k"],
-    steps: int,
-    barrier: Annotated[Array, "b"] | None = None,
-) -> Annotated[Array, "steps b k"]:
-    """The chance that a walk from each source stops on each target at each step."""
-    start, stops = start_and_mask(walk, targets, barrier)
-    rows = walk.row[sources]
+    def start(self) -> Annotated[Array, "n k"]:
+        """The indicator of each target."""
+        return (jnp.arange(len(self.walk.row))[:, None] == self.sources[self.targets]).astype(float)
 
-    def advance(values: Annotated[Array, "n k"], _: None) -> tuple[Array, Array]:
-        values = walk.apply(values)
-        return jnp.where(stops, 0, values), take_rows(values, rows)
+    def stop(self, values: Annotated[Array, "n k ..."], seen: Annotated[Array, "b k ..."]) -> Annotated[Array, "n k ..."]:
+        """Zero ``values`` where walks stop. ``seen`` must be ``values[sources]``."""
+        if self.walk.matrix is not None or len(values) <= 256:
+            stops = jnp.any(jnp.arange(len(values))[:, None] == self.sources, 1)[:, None] if self.to_set else self.start()
+            return jnp.where(jnp.expand_dims(stops > 0, range(2, values.ndim)), 0, values)
+        # An update that depends on what was read happens after the read, and so in place.
+        columns = jnp.arange(len(self.targets))
+        if self.to_set:
+            where, arrived = self.sources, seen
+        else:
+            where, arrived = (self.sources[self.targets], columns), seen[self.targets, columns]
+        return values.at[where].subtract(arrived, mode="promise_in_bounds", wrap_negative_indices=False)
 
-    return lax.scan(advance, start, length=steps)[1]
+    def advance(self, values: Annotated[Array, "n k ..."]) -> tuple[Array, Annotated[Array, "b k ..."], Array]:
+        """One step: the values of the walks that go on, what the sources see, and the change at each vertex."""
+        moved = self.walk.apply(values.reshape(len(values), -1)).reshape(values.shape)
+        seen = take_rows(moved, self.sources)
+        return self.stop(moved, seen), seen, moved - values
+
+    def arrivals(self, steps: int) -> Annotated[Array, "steps b k"]:
+        """The chance that a walk from each source stops on each target at each step."""
+        unroll = 1 if self.walk.matrix is not None else 2  # two buffers take turns, which saves a copy
+        return lax.scan(lambda values, _: self.advance(values)[:2], self.start(), length=steps, unroll=unroll)[1]
 
 
 def arrival_table(net: Network, mu: Annotated[Array, "n"], steps: int, to_set: bool) -> Annotated[Array, "steps b b"]:
     """First passages between all observed pairs or, with ``to_set``, first arrivals at the observed set."""
-    walk, observed, b = transition(net, mu), jnp.asarray(net.observed), len(net.observed)
-    targets = observed[np.minimum(target_blocks(b, block_width(net.structure)), b - 1)]
+    walk, b = transition(net, mu), len(net.observed)
+    width = min(block_width(net.structure), b)
 
-    def block(some: Annotated[Array, "k"]) -> Annotated[Array, "steps b k"]:
-        return arrivals(walk, observed, some, steps, observed if to_set else None)
+    def block(first: Any) -> Annotated[Array, "steps b k"]:
+        return Course(walk, walk.row[net.observed], first + jnp.arange(width), to_set).arrivals(steps)
 
-    if len(targets) == 1:
-        return block(targets[0])
-    table = lax.map(jax.checkpoint(block), targets)
-    return table.transpose(1, 2, 0, 3).reshape(steps, b, -1)[..., :b]
+    def fill(table: Annotated[Array, "steps b b"], first: Array) -> tuple[Array, None]:
+        return lax.dynamic_update_slice_in_dim(table, jax.checkpoint(block)(first), first, 2), None
+
+    if width == b:
+        return block(0)
+    return lax.scan(fill, jnp.zeros((steps, b, b)), np.minimum(np.arange(0, b, width), b - width))[0]
 
 
 @jax.jit(static_argnums=2)
 def _first_passage(net: Network, mu: Annotated[Array, "n"], steps: int) -> Annotated[Array, "steps b b"]:
-    return jnp.where(model_status(net, mu) == Status.OK, arrival_table(net, mu, steps, False), jnp.nan)
+    return arrival_table(net, jnp.where(model_status(net, mu) == Status.OK, mu, jnp.nan), steps, False)

@@ -18,6 +18,8 @@ from jaxbc.model.validation import model_status, require_mu, require_network
 
 CHUNK = 2**16
 """Walks advanced together. Memory depends on this, not on the number of walks."""
+FEW_SLOTS = 64
+"""Up to this many moves in the whole network, comparing with every threshold beats looking any up."""
 
 
 class Moves(NamedTuple):
@@ -28,15 +30,35 @@ class Moves(NamedTuple):
     threshold: Annotated[Array, "slots"]
     """The least random word that picks this slot or a later one of the same vertex."""
     destination: Annotated[Array, "slots"]
+    owner: Annotated[Array, "slots"]
     depth: int
+
+    @property
+    def are_few(self) -> bool:
+        """Whether all thresholds fit in one chain of comparisons."""
+        return len(self.threshold) <= FEW_SLOTS and len(self.first) <= 16
 
     def step(self, vertex: Annotated[Array, ""], word: Annotated[Array, ""]) -> Annotated[Array, ""]:
         """Where a walk goes, by binary search. It cannot leave the vertex's own slots, whatever the rounding."""
+        if self.are_few:
+            return self._step_by_comparing(vertex, word)
         slot, last = take_rows(self.first, vertex), take_rows(self.last, vertex)
         for level in reversed(range(self.depth)):
             probe = jnp.minimum(slot + 2**level, last)
             slot = jnp.where(word >= take_rows(self.threshold, probe), probe, slot)
         return take_rows(self.destination, slot)
+
+    def _step_by_comparing(self, vertex: Annotated[Array, ""], word: Annotated[Array, ""]) -> Annotated[Array, ""]:
+        """The same move in vector registers alone. The vertex takes the place of the word's last four bits."""
+
+        def code(x: Array, bits: Array) -> Array:
+            return ((x - 8) << 28) | (bits >> 4).astype(jnp.int32)
+
+        position, bounds = code(vertex, word), code(self.owner, self.threshold)
+        moved = self.destination[0]
+        for slot in range(1, len(bounds)):
+            moved = lax.select(position >= bounds[slot], self.destination[slot], moved)
+        return moved
 
 
 def _moves(net: Network, mu: Annotated[Array, "n"]) -> Moves:
@@ -54,7 +76,7 @@ def _moves(net: Network, mu: Annotated[Array, "n"]) -> Moves:
     threshold = jnp.where(below < 1 - 2.0**-32, jnp.round(below * 2.0**32).astype(jnp.uint32), np.uint32(2**32 - 1))
     tables = (jnp.asarray(table, jnp.int32) for table in (first, first + count, np.insert(head, before, vertices)))
     start, end, destination = tables
-    return Moves(start, end, threshold, destination, depth)
+    return Moves(start, end, threshold, destination, jnp.asarray(owner, jnp.int32), depth)
 
 
 def _fast_key(key: Array) -> Array:
@@ -62,6 +84,29 @@ def _fast_key(key: Array) -> Array:
     impl = "philox4x32"
     shape = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0, impl=impl))).shape
     return jax.random.wrap_key_data(jax.random.bits(key, shape, jnp.uint32), impl=impl)
+
+
+def _arrival_times(
+    key: Array, moves: Moves, sources: Annotated[Array, "lanes"], target: Annotated[Array, ""], steps: int
+) -> Annotated[Array, "lanes"]:
+    """The step at which each walk first stands on the target, or 0. A 64-bit draw, if JAX has them, pays two steps."""
+    bits = jax.dtypes.canonicalize_dtype(jnp.uint64)
+    stride = bits.itemsize // 4
+    times = jnp.arange(1, steps + 1, stride, dtype=jnp.int32)
+    keys = jax.random.split(key, len(times) + 1)
+
+    def advance(walkers: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        (vertex, carried), (t, step_key) = walkers, step  # a walk that arrived at step t holds -t for ever
+        words = jax.random.bits(step_key, sources.shape, bits)
+        if not moves.are_few:  # drawn a step ahead, or XLA would draw them again for each lookup
+            words, carried = carried, words
+        for part in range(stride):
+            moved = jax.vmap(moves.step)(jnp.maximum(vertex, 0), (words >> 32 * part).astype(jnp.uint32))
+            vertex = jnp.where(vertex < 0, vertex, jnp.where(moved == target, -t - part, moved))
+        return (vertex, carried), None
+
+    vertex = lax.scan(advance, (sources, jax.random.bits(keys[0], sources.shape, bits)), (times, keys[1:]))[0][0]
+    return jnp.where((vertex < 0) & (vertex >= -steps), -vertex, 0)
 
 
 def simulate(key: Array, net: Network, mu: Annotated[Any, "n"], steps: int, walks: int) -> Passages:
@@ -80,19 +125,11 @@ def _simulate(key: Array, net: Network, mu: Annotated[Array, "n"], steps: int, w
         pair_key, source, target = job
 
         def add_chunk(chunk: Array, total: Annotated[Array, "steps+1"]) -> Annotated[Array, "steps+1"]:
-            def advance(walkers: tuple[Array, Array], step_key: Array) -> tuple[tuple[Array, Array], Array]:
-                vertex, waited = walkers
-                moved = jax.vmap(moves.step)(jnp.maximum(vertex, 0), jax.random.bits(step_key, (lanes,), jnp.uint32))
-                vertex = jnp.where((vertex < 0) | (moved == target), -1, moved)
-                return (vertex, waited), jnp.sum(vertex >= 0, dtype=jnp.int32)
-
+            times = _arrival_times(jax.random.fold_in(pair_key, chunk), moves, jnp.full(lanes, source), target, steps)
             wanted = jnp.arange(lanes) < walks - chunk * lanes
-            keys = jax.random.split(jax.random.fold_in(pair_key, chunk), steps)
-            under_way = lax.scan(advance, (jnp.where(wanted, source, -1), 0), keys)[1]
-            return total + under_way
+            return total.at[jnp.where(wanted, times, 0)].add(1, mode="promise_in_bounds")
 
-        under_way = lax.fori_loop(0, chunks, add_chunk, jnp.zeros(steps, jnp.int32))
-        return -jnp.diff(under_way, prepend=walks)
+        return lax.fori_loop(0, chunks, add_chunk, jnp.zeros(steps + 1, jnp.int32))[1:]
 
     observed = jnp.asarray(net.observed, jnp.int32)
     jobs = jax.random.split(_fast_key(key), b * b), jnp.repeat(observed, b), jnp.tile(observed, b)
