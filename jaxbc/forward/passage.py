@@ -98,16 +98,16 @@ class Course(NamedTuple):
             where, arrived = (self.sources[self.targets], columns), seen[self.targets, columns]
         return values.at[where].subtract(arrived, mode="promise_in_bounds", wrap_negative_indices=False)
 
-    def advance(self, values: Annotated[Array, "n k ..."]) -> tuple[Array, Annotated[Array, "b k ..."], Array]:
-        """One step: the values of the walks that go on, what the sources see, and the change at each vertex."""
-        moved = self.walk.apply(values.reshape(len(values), -1)).reshape(values.shape)
+    def advance(self, values: Annotated[Array, "n k"]) -> tuple[Annotated[Array, "n k"], Annotated[Array, "b k"]]:
+        """One step: the values of the walks that go on, and what the sources see."""
+        moved = self.walk.apply(values)
         seen = take_rows(moved, self.sources)
-        return self.stop(moved, seen), seen, moved - values
+        return self.stop(moved, seen), seen
 
     def arrivals(self, steps: int) -> Annotated[Array, "steps b k"]:
         """The chance that a walk from each source stops on each target at each step."""
         unroll = 1 if self.walk.matrix is not None else 2  # two buffers take turns, which saves a copy
-        return lax.scan(lambda values, _: self.advance(values)[:2], self.start(), length=steps, unroll=unroll)[1]
+        return lax.scan(lambda values, _: self.advance(values), self.start(), length=steps, unroll=unroll)[1]
 
 
 def arrival_table(net: Network, mu: Annotated[Array, "n"], steps: int, to_set: bool) -> Annotated[Array, "steps b b"]:

@@ -24,6 +24,8 @@ class Transition(NamedTuple):
 
     def apply(self, values: Annotated[Array, "n k"]) -> Annotated[Array, "n k"]:
         """P @ values."""
+        if self.matrix is not None and len(self.matrix) * values.size <= 4096:  # a library call would cost more
+            return jnp.sum(self.matrix[:, :, None] * values, 1)
         if self.matrix is not None:
             return jnp.matmul(self.matrix, values, precision="highest")
         assert self.stay is not None

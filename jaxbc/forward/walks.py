@@ -79,7 +79,7 @@ def _moves(net: Network, mu: Annotated[Array, "n"]) -> Moves:
     return Moves(start, end, threshold, destination, jnp.asarray(owner, jnp.int32), depth)
 
 
-def _fast_key(key: Array) -> Array:
+def fast_key(key: Array) -> Array:
     """A Philox key drawn from any key: its words cost half as much as the default generator's."""
     impl = "philox4x32"
     shape = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0, impl=impl))).shape
@@ -132,7 +132,7 @@ def _simulate(key: Array, net: Network, mu: Annotated[Array, "n"], steps: int, w
         return lax.fori_loop(0, chunks, add_chunk, jnp.zeros(steps + 1, jnp.int32))[1:]
 
     observed = jnp.asarray(net.observed, jnp.int32)
-    jobs = jax.random.split(_fast_key(key), b * b), jnp.repeat(observed, b), jnp.tile(observed, b)
+    jobs = jax.random.split(fast_key(key), b * b), jnp.repeat(observed, b), jnp.tile(observed, b)
     together = CHUNK // lanes
     counts = lax.map(histogram, jobs, batch_size=together if together > 1 else None).T.reshape(steps, b, b)
     valid = model_status(net, mu) == Status.OK
@@ -167,6 +167,6 @@ def _trajectories(
     def advance(vertex: Annotated[Array, "walks"], words: Annotated[Array, "walks"]) -> tuple[Array, Array]:
         return jax.vmap(moves.step)(vertex, words), vertex
 
-    words = jax.random.bits(_fast_key(step_key), (length, walks), jnp.uint32)
+    words = jax.random.bits(fast_key(step_key), (length, walks), jnp.uint32)
     path = lax.scan(advance, jnp.full(walks, origin, jnp.int32), words)[1].T
     return jnp.where(model_status(net, mu) == Status.OK, path, -2)

@@ -16,7 +16,7 @@ from jax.custom_batching import custom_vmap
 from jaxbc.inverse import tiny
 
 SHARED = 1024
-"""A batch this large runs as two loops, which XLA puts on two cores. Each loop is compiled, so more would not pay."""
+"""A batch this large runs its chunks in two loops, which XLA puts on two cores. Each loop is compiled, so more would not pay."""
 
 
 def _with_rule(function: Callable[..., Any], mapper: Callable[..., Any]) -> Callable[..., Any]:
@@ -61,7 +61,7 @@ def looped_on_cpu(function: Callable[..., Any], chunk: int = 1) -> Callable[...,
     def mapper(wrapped: Callable[..., Any], args: tuple[Any, ...]) -> Any:
         size = len(jax.tree.leaves(args)[0])
         width = min(chunk, max(size, 1))
-        loops = 2 if size >= SHARED else 1
+        loops = 2 if size >= SHARED and chunk > 1 else 1
         chunks = -(-size // (width * loops))
 
         def split(x: Any) -> Any:

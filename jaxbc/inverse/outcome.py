@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbc.model.arrays import concrete, real_array
+from jaxbc.model.errors import InputError
 from jaxbc.model.estimate import Estimate, Status
 from jaxbc.model.network import Network
 from jaxbc.model.validation import first_status, problem_status
@@ -64,3 +66,15 @@ def nothing_hidden(method: str, net: Network, known: Annotated[Array, "b"], data
     """The estimate when there is no unknown."""
     status = problem_status(net, known, data)
     return assemble(method, net, known, jnp.zeros(0), jnp.zeros(0, bool), status, jnp.ones(()), **fields)
+
+
+def require_start(net: Network, start: Any) -> Annotated[Array, "m"] | None:
+    """The ``start`` argument of a fit, as theta. Values below the degree start on the bound."""
+    if start is None:
+        return None
+    values, unknown = real_array("start", start), net.structure.unknown
+    if values.shape != (net.structure.size,):
+        raise InputError(f"start must have shape ({net.structure.size},), one mu per vertex, not {values.shape}")
+    if concrete(values) and not np.all(np.isfinite(np.asarray(values)[unknown])):
+        raise InputError("start must be finite at the hidden vertices")
+    return jnp.log(jnp.maximum(values[unknown] / net.degree[unknown], 1))
