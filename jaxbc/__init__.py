@@ -4,7 +4,7 @@ Names are imported on first use, so that the command line starts without JAX.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 __version__ = "0.1.0"
 
@@ -28,9 +28,9 @@ _HOMES = {
     "studies.predict": ("predict",),
     "studies.sweep": ("sweep", "read_sweep"),
     "files.networks": ("read_network",),
-    "files.values": ("read_mu",),
+    "files.values": ("read_known", "read_mu"),
     "files.passages": ("read_passages", "write_passages"),
-    "files.sightings": ("read_sightings",),
+    "files.sightings": ("read_sightings", "write_sightings"),
     "report.page": ("write_report",),
 }
 _MODULES = {"plots": "report.plots", "paper": "inverse.paper"}

@@ -85,10 +85,14 @@ class Course(NamedTuple):
         """The indicator of each target."""
         return (jnp.arange(len(self.walk.row))[:, None] == self.sources[self.targets]).astype(float)
 
-    def stop(self, values: Annotated[Array, "n k ..."], seen: Annotated[Array, "b k ..."]) -> Annotated[Array, "n k ..."]:
+    def stop(
+        self, values: Annotated[Array, "n k ..."], seen: Annotated[Array, "b k ..."]
+    ) -> Annotated[Array, "n k ..."]:
         """Zero ``values`` where walks stop. ``seen`` must be ``values[sources]``."""
         if self.walk.matrix is not None or len(values) <= 256:
-            stops = jnp.any(jnp.arange(len(values))[:, None] == self.sources, 1)[:, None] if self.to_set else self.start()
+            stops = (
+                jnp.any(jnp.arange(len(values))[:, None] == self.sources, 1)[:, None] if self.to_set else self.start()
+            )
             return jnp.where(jnp.expand_dims(stops > 0, range(2, values.ndim)), 0, values)
         # An update that depends on what was read happens after the read, and so in place.
         columns = jnp.arange(len(self.targets))

@@ -81,7 +81,9 @@ def transition(net: Network, mu: Annotated[Array, "n"]) -> Transition:
     stay = 1 - net.degree / mu
     stay -= lax.stop_gradient(jnp.minimum(stay, 0))  # removes rounding below zero, and keeps the slope at the bound
     if not is_sparse(net.structure):
-        return Transition(jnp.arange(len(mu)), net.to_dense() / mu[:, None] + stay[:, None] * np.eye(len(mu), dtype=bool))
+        return Transition(
+            jnp.arange(len(mu)), net.to_dense() / mu[:, None] + stay[:, None] * np.eye(len(mu), dtype=bool)
+        )
     row, groups = _layout(net.structure)
     weights = jnp.append(net.weights, 0)
     tables = tuple((jnp.asarray(neighbour), weights[edge] / mu[members, None]) for members, neighbour, edge in groups)

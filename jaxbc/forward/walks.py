@@ -150,7 +150,9 @@ def simulate_trajectories(
     mu = require_mu(net, mu)
     length, walks = whole_number("length", length), whole_number("walks", walks)
     if length * walks >= 2**31:
-        raise InputError(f"{walks:,} walks of {length:,} steps need {walks * length / 2**28:,.0f} GB; draw them in parts")
+        raise InputError(
+            f"{walks:,} walks of {length:,} steps need {walks * length / 2**28:,.0f} GB; draw them in parts"
+        )
     if start is not None:
         vertex_indices([start], len(mu), "start")
     return _trajectories(key, net, mu, start, length, walks)

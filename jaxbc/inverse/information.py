@@ -54,7 +54,9 @@ def fisher_information(
     return jnp.pad(logarithmic, (0, 1))[place][:, place] / jnp.outer(mu[net.hidden], mu[net.hidden])
 
 
-def cramer_rao(net: Network, mu: Annotated[Any, "n"], steps: int, walks: Annotated[Any, "#b #b"]) -> Annotated[Array, "n"]:
+def cramer_rao(
+    net: Network, mu: Annotated[Any, "n"], steps: int, walks: Annotated[Any, "#b #b"]
+) -> Annotated[Array, "n"]:
     """The least standard error of an unbiased estimate: 0 if observed, infinite if the data cannot determine mu.
 
     The bound is local, so it does not see that a symmetry may swap two vertices; ``check`` does.

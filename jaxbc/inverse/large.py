@@ -98,14 +98,23 @@ def advance(task: Task, state: State, restarts: int | None, most: int) -> State:
         deviance, gradient = loss_and_gradient(model, theta)
         drop = (now.deviance - deviance) / (2 * dispersion) + penalty(belief, now.theta) - penalty(belief, theta)
         change = slope_at(theta, gradient) - slope_at(now.theta, now.gradient)
-        moves, changes = (jnp.concatenate([new[None], old[:-1]]) for new, old in ((theta - now.theta, now.moves), (change, now.changes)))
-        taken = _Descent(theta, deviance, gradient, moves, changes, now.direction, jnp.minimum(4 * now.length, 1), *now[-2:])
+        moves, changes = (
+            jnp.concatenate([new[None], old[:-1]])
+            for new, old in ((theta - now.theta, now.moves), (change, now.changes))
+        )
+        taken = _Descent(
+            theta, deviance, gradient, moves, changes, now.direction, jnp.minimum(4 * now.length, 1), *now[-2:]
+        )
         now = jax.tree.map(lambda x, y: jnp.where(drop > 0, x, y), taken, now._replace(length=now.length / 4))
         return now._replace(iterations=now.iterations + 1)
 
     def going(now: _Descent) -> Array:
         outdated = model.dispersion(now.deviance) < dispersion / 100
-        return (now.iterations < jnp.minimum(MEMORY, most - state.iterations)) & (now.remaining > TOLERANCE * m) & ~outdated
+        return (
+            (now.iterations < jnp.minimum(MEMORY, most - state.iterations))
+            & (now.remaining > TOLERANCE * m)
+            & ~outdated
+        )
 
     memory = jnp.zeros((MEMORY, m))
     first = _Descent(*state[:3], memory, memory, state.theta, jnp.ones(()), jnp.array(jnp.inf, float), jnp.array(0))
@@ -126,7 +135,9 @@ def finish(task: Task, state: State, error_bars: bool) -> Findings:
     model, belief, theta = task.model, state.belief, state.theta
     width, variance, unaided = yardstick(task.prior, belief), state.variance, jnp.full_like(theta, jnp.inf)
     if error_bars:
-        (variance, follows), (unaided, _) = variances(model, theta, model.dispersion(state.deviance), [belief.spread, width])
+        (variance, follows), (unaided, _) = variances(
+            model, theta, model.dispersion(state.deviance), [belief.spread, width]
+        )
         variance += belief.doubt * follows**2
     return Findings(
         theta=theta,

@@ -144,7 +144,9 @@ def _verdict(problem: Problem, theta: Annotated[Array, "m"]) -> tuple[Array, Arr
         return Terms(counted * residual**2, counted * residual, jnp.broadcast_to(counted, chance.shape))
 
     variance, remaining, condition = (_large_spread if large else _spread)(model, theta, width, squares)
-    excess = _loss(theta, problem) / (noise.sum() if not data.is_exact else jnp.sum(data.walks > 0) * 1e3 * epsilon() ** 0.75)
+    excess = _loss(theta, problem) / (
+        noise.sum() if not data.is_exact else jnp.sum(data.walks > 0) * 1e3 * epsilon() ** 0.75
+    )
     effective = noise.sum() ** 2 / jnp.sum(noise**2)
     converged = remaining < (1e3 if data.is_exact else 1) + 0.01 * len(theta)
     status = first_status(

@@ -111,11 +111,7 @@ def _truncated_solve_jvp(symmetric: bool, primals: tuple[Array, ...], tangents: 
     m, inside = dot(left.T, dot(da, right)), dot(left.T, b)
     across = kept[:, None] & ~kept
     gap = jnp.where(across, inverse[:, None] / jnp.where(across, s[:, None] ** 2 - s**2, 1), 0)
-    change = (
-        -inverse[:, None] * m * inverse
-        + gap * (s * m + s[:, None] * m.T)
-        + gap.T * (s[:, None] * m + s * m.T)
-    )
+    change = -inverse[:, None] * m * inverse + gap * (s * m + s[:, None] * m.T) + gap.T * (s[:, None] * m + s * m.T)
     outside = inverse[:, None] ** 2 * dot(dot(da, right).T, b - dot(left, inside))
     dx = dot(right, dot(change, inside) + outside + inverse[:, None] * dot(left.T, db))
     moved = Factors(jnp.zeros_like(left), jnp.diagonal(m), jnp.zeros_like(right))

@@ -129,4 +129,6 @@ def centrality(
     tol: Annotated[Array, ""],
 ) -> Annotated[Array, "m"]:
     """Step 5: mu on the hidden vertices, or its projection on the range of H. The paper omits the weight mu_B."""
-    return truncated_solve(*product_equations(products, mu_observed, h, w_star), jnp.asarray(tol, float), False)[0][:, 0]
+    return truncated_solve(*product_equations(products, mu_observed, h, w_star), jnp.asarray(tol, float), False)[0][
+        :, 0
+    ]

@@ -86,7 +86,9 @@ def conclude(task: Task, found: Findings, error_bars: bool) -> Estimate:
     def as_sd(variance: Annotated[Array, "m"]) -> Annotated[Array, "n"]:
         return on_vertices(net, 0, usable * jnp.sqrt(variance), usable * jnp.sqrt(belief.spread**2 + belief.doubt))
 
-    fit = Fit(as_mu(found.theta), found.misfit.deviance.sum(), p_value, pairs, jnp.exp(centre), belief.spread, found.starts)
+    fit = Fit(
+        as_mu(found.theta), found.misfit.deviance.sum(), p_value, pairs, jnp.exp(centre), belief.spread, found.starts
+    )
     fields: dict[str, Any] = {"fit": fit, "iterations": found.iterations}
     if error_bars:
         stderr = as_mu(theta) * as_sd(class_mean(found.variance, classes) + rivals)

@@ -44,7 +44,9 @@ def require_prior(prior: Prior | bool | None) -> Prior:
         raise InputError(f"prior must be a jaxbc.Prior, True to learn it or False for none, not {prior!r}")
     ratio, spread = (None if value is None else real_array("prior", value) for value in prior)
     if ratio is not None and (ratio.shape or concrete(ratio) and not 1 <= float(ratio) < np.inf):
-        raise InputError(f"the prior's ratio is a typical mu / deg, so it must be one number of at least 1, not {ratio}")
+        raise InputError(
+            f"the prior's ratio is a typical mu / deg, so it must be one number of at least 1, not {ratio}"
+        )
     if spread is not None and (spread.shape or concrete(spread) and not 0 < float(spread) < np.inf):
         raise InputError(f"the prior's spread must be one positive number, not {spread}")
     return Prior(ratio, spread)
@@ -61,8 +63,10 @@ def _hypotheses(prior: Prior, seen: Annotated[Array, "b"]) -> tuple[Array, Annot
     spread = jnp.asarray(SPREADS, float) if prior.spread is None else prior.spread[None]
     alike = -min(freedom, 10) * (jnp.log(spread) + scatter / (2 * spread**2))
     alike -= jnp.log(spread / TYPICAL_SPREAD) ** 2 / (2 * 1.2**2)
-    apart = -jnp.log(spread / jnp.maximum(jnp.sqrt(scatter), TYPICAL_SPREAD)) ** 2 / (2 * 0.7**2)
-    weight = jnp.concatenate([jax.nn.log_softmax(alike) + np.log(ALIKE).item(), jax.nn.log_softmax(apart) + np.log(1 - ALIKE).item()])
+    apart = -(jnp.log(spread / jnp.maximum(jnp.sqrt(scatter), TYPICAL_SPREAD)) ** 2) / (2 * 0.7**2)
+    weight = jnp.concatenate(
+        [jax.nn.log_softmax(alike) + np.log(ALIKE).item(), jax.nn.log_softmax(apart) + np.log(1 - ALIKE).item()]
+    )
     doubt = jnp.minimum(spread, 1) ** 2 / len(seen)
     doubt = jnp.concatenate([doubt, doubt + TYPICAL_SPREAD**2]) * (prior.ratio is None)
     return centre, weight, jnp.tile(spread, 2), doubt
@@ -71,7 +75,9 @@ def _hypotheses(prior: Prior, seen: Annotated[Array, "b"]) -> tuple[Array, Annot
 def _average(centre: Array, weight: Annotated[Array, "h"], spread: Array, shift: Array, doubt: Array) -> Belief:
     chance = jax.nn.softmax(weight)
     moved = jnp.sum(chance * shift)
-    return Belief(centre + moved, jnp.sqrt(jnp.sum(chance * spread**2)), jnp.sum(chance * (doubt + (shift - moved) ** 2)))
+    return Belief(
+        centre + moved, jnp.sqrt(jnp.sum(chance * spread**2)), jnp.sum(chance * (doubt + (shift - moved) ** 2))
+    )
 
 
 def before_data(prior: Prior, seen: Annotated[Array, "b"]) -> Belief:
@@ -102,7 +108,11 @@ def after_data(
 
 
 def after_fit(
-    prior: Prior, seen: Annotated[Array, "b"], belief: Belief, theta: Annotated[Array, "m"], variance: Annotated[Array, "m"]
+    prior: Prior,
+    seen: Annotated[Array, "b"],
+    belief: Belief,
+    theta: Annotated[Array, "m"],
+    variance: Annotated[Array, "m"],
 ) -> Belief:
     """The same from posterior variances alone, for large networks: MacKay's count of determined values."""
     centre, weight, spread, doubt = _hypotheses(prior, seen)
@@ -110,7 +120,9 @@ def after_fit(
     offset = jnp.sum(theta - belief.centre) / count
     scatter = jnp.maximum(jnp.sum((theta - belief.centre) ** 2) - count * offset**2, 0)
     gap, noise = belief.centre + offset - centre, spread**2 / count
-    surprise = (count - 1) * jnp.log(spread**2) + scatter / spread**2 + jnp.log(doubt + noise) + gap**2 / (doubt + noise)
+    surprise = (
+        (count - 1) * jnp.log(spread**2) + scatter / spread**2 + jnp.log(doubt + noise) + gap**2 / (doubt + noise)
+    )
     share = doubt / (doubt + noise)
     return _average(centre, weight - surprise / 2, spread, share * gap, share * noise)
 

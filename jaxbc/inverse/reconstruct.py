@@ -82,7 +82,9 @@ def reconstruct(
     )
     b, m = len(known), len(structure.unknown)
     if options.large:
-        limits.require_memory("reconstruct", data.steps * (3 * b * b + 16 * structure.size) + 1600 * m, "Use fewer steps.")
+        limits.require_memory(
+            "reconstruct", data.steps * (3 * b * b + 16 * structure.size) + 1600 * m, "Use fewer steps."
+        )
     else:
         limits.require_memory("the Jacobian", 12 * m * m + 4 * data.steps * b * m, "Use matrix_free=True.")
     problem = net, known, data, require_prior(prior), require_start(net, start)
@@ -101,7 +103,9 @@ def reconstruct(
     return estimate
 
 
-def _task(net: Network, known: Array, data: Passages | Sightings, prior: Prior, start: Array | None, large: bool) -> Task:
+def _task(
+    net: Network, known: Array, data: Passages | Sightings, prior: Prior, start: Array | None, large: bool
+) -> Task:
     model = likelihood(net, known, data, column_width(net.structure, data.steps, large))
     seen, classes = log_ratios(net, known), symmetry_classes(net)
     guess = starts.from_degrees(net, before_data(prior, seen), classes)

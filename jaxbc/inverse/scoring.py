@@ -69,7 +69,9 @@ class Descent(NamedTuple):
 def blank_point(model: Likelihood, theta: Annotated[Array, "m"]) -> Point:
     """A point that any other beats."""
     shapes = jax.eval_shape(evaluate, model, theta)
-    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)._replace(theta=theta, loss=jnp.array(jnp.inf, float))
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)._replace(
+        theta=theta, loss=jnp.array(jnp.inf, float)
+    )
 
 
 def advantage(model: Likelihood, belief: Belief, old: Point, new: Point, dispersion: Array) -> Annotated[Array, ""]:

@@ -44,7 +44,7 @@ def _require_vertices(net: Network, vertex: Annotated[np.ndarray, "rows"], place
         )
 
 
-def trajectory_events(net: Network, trajectories: Any) -> Events:
+def trajectory_events(net: Network, trajectories: Any, name: Callable[[int, int], str]) -> Events:
     """The sightings in one or many trajectories."""
     if not hasattr(trajectories, "shape"):
         trajectories = list(trajectories)
@@ -61,7 +61,7 @@ def trajectory_events(net: Network, trajectories: Any) -> Events:
 
     def place(position: int) -> str:
         walk = np.searchsorted(starts, position, side="right") - 1
-        return f"trajectory {walk}, step {position - starts[walk]}"
+        return name(int(walk), int(position - starts[walk]))
 
     last = starts[1:] - 1
     if states.dtype.kind == "f":

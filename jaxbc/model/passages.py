@@ -51,7 +51,9 @@ class Passages:
 
     def is_valid(self) -> Annotated[Array, ""]:
         """The traceable form of ``require_valid``."""
-        return jnp.all(jnp.isfinite(self.walks) & jnp.all(self.counts >= 0, 0) & ~self._overfull(self.counts, self.walks))
+        return jnp.all(
+            jnp.isfinite(self.walks) & jnp.all(self.counts >= 0, 0) & ~self._overfull(self.counts, self.walks)
+        )
 
     def _overfull(self, counts: Annotated[Any, "steps b b"], walks: Annotated[Any, "b b"]) -> Annotated[Any, "b b"]:
         return counts.sum(0) > walks * (1 + max(slack(), EXCESS * self.is_exact))

@@ -10,7 +10,6 @@ from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxbc.model import excursions, limits
@@ -39,13 +38,21 @@ class Sightings:
         return self.counts.shape[-3]
 
     @classmethod
-    def from_trajectories(cls, net: Network, trajectories: Any, *, horizon: int | None = None) -> "Sightings":
+    def from_trajectories(
+        cls,
+        net: Network,
+        trajectories: Any,
+        *,
+        horizon: int | None = None,
+        place: Callable[[int, int], str] = "trajectory {}, step {}".format,
+    ) -> "Sightings":
         """Read vertex indices, one per step: one array, a (walks, length) array, or a list of unequal arrays.
 
         A hidden vertex or -1 means that the walk was on no observed vertex. NaN or a masked entry means that
-        nothing was recorded at that step, and no excursion is counted across it.
+        nothing was recorded at that step, and no excursion is counted across it. ``horizon`` is how long an excursion is
+        followed, by default as long as the longest. ``place`` names a trajectory and step in errors.
         """
-        return cls._from_events(net, excursions.trajectory_events(net, trajectories), horizon)
+        return cls._from_events(net, excursions.trajectory_events(net, trajectories, place), horizon)
 
     @classmethod
     def from_events(

@@ -4,6 +4,7 @@ A structure is never traced, so whatever follows from it alone is worked out onc
 """
 
 import hashlib
+import unicodedata
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -115,9 +116,10 @@ def vertex_indices(vertices: Any, size: int, role: str) -> Annotated[np.ndarray,
 def label_indices(labels: Iterable[Hashable], wanted: Iterable[Hashable], role: str) -> Annotated[np.ndarray, "_"]:
     """Look up distinct vertices by label. A number also finds the label that spells it, as files have them."""
     index = {label: x for x, label in enumerate(labels)}
+    spelt = {unicodedata.normalize("NFC", str(label)).strip(): x for label, x in index.items()}
     found: dict[int, None] = {}
     for label in [wanted] if isinstance(wanted, str) else wanted:
-        x = index.get(label, index.get(str(label)))
+        x = index.get(label, spelt.get(unicodedata.normalize("NFC", str(label))))
         if x is None:
             raise InputError(f"{role} names unknown vertex {label!r}; the network has {some(map(repr, index))}")
         if x in found:

@@ -26,7 +26,9 @@ def frne(measured: Annotated[Any, "... steps b b"], exact: Annotated[Any, "... s
     return jnp.sqrt(jnp.sum(absolute_error(measured, exact) ** 2, axes) / jnp.sum(jnp.asarray(exact) ** 2, axes))
 
 
-def l2rne(estimate: Annotated[Any, "... n"], truth: Annotated[Any, "... n"], vertices: Any = None) -> Annotated[Array, "..."]:
+def l2rne(
+    estimate: Annotated[Any, "... n"], truth: Annotated[Any, "... n"], vertices: Any = None
+) -> Annotated[Array, "..."]:
     """The relative L2 error over ``vertices``, by default all. The figures in the docs use ``net.hidden``."""
     where = slice(None) if vertices is None else np.asarray(vertices)
     error, size = absolute_error(estimate, truth)[..., where], jnp.asarray(truth)[..., where]

@@ -1,0 +1,5 @@
+"""``python -m jaxbc``."""
+
+from jaxbc.cli.main import main
+
+raise SystemExit(main())

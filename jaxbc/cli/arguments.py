@@ -1,0 +1,169 @@
+"""The command line's arguments. This module imports nothing heavy, so that help comes at once."""
+
+import argparse
+import csv
+from typing import Any
+
+from jaxbc import __version__
+
+METHODS = {"best": "reconstruct", "direct": "direct", "least-squares": "least_squares"}
+_ROLES = ("vertex", "mu", "source", "target", "time", "count", "probability", "walk")
+
+
+def whole(text: str) -> int:
+    """A whole number, also as 1e6."""
+    if not float(text).is_integer():
+        raise ValueError(text)
+    return int(text) if text.isdecimal() else int(float(text))
+
+
+def labels(text: str) -> list[str]:
+    """Comma-separated labels; one that holds a comma goes in double quotes."""
+    return [label.strip() for label in next(csv.reader([text.replace("\n", " ")], skipinitialspace=True), [])]
+
+
+def amounts(text: str) -> list[float]:
+    """Comma-separated whole numbers, or the word exact."""
+    return [float("inf") if item in ("exact", "inf") else whole(item) for item in labels(text)]
+
+
+def interval(text: str) -> tuple[float, float]:
+    """LOW,HIGH."""
+    low, high = map(float, text.split(","))
+    return low, high
+
+
+def methods(text: str) -> list[str]:
+    """Comma-separated names of methods."""
+    names = [METHODS.get(name, name) for name in labels(text)]
+    if not set(names) <= set(METHODS.values()):
+        raise argparse.ArgumentTypeError(f"choose among {', '.join(METHODS)}")
+    return names
+
+
+def column(text: str) -> tuple[str, str]:
+    """ROLE=NAME."""
+    role, _, name = text.partition("=")
+    if role not in _ROLES or not name:
+        raise argparse.ArgumentTypeError(f"expected ROLE=NAME, with a role among {', '.join(_ROLES)}")
+    return role, name
+
+
+def _command(commands: Any, name: str, purpose: str) -> Any:
+    """A command that reads a network; returns its ``add_argument``."""
+    parser = commands.add_parser(
+        name, help=purpose, description=purpose[0].upper() + purpose[1:] + ".", allow_abbrev=False
+    )
+    parser.add_argument(
+        "network", metavar="NETWORK", help="edge list, matrix, GraphML, GML, GEXF, Pajek or Matrix Market"
+    )
+    add = parser.add_argument_group("reading files (needed only when a message asks)").add_argument
+    add("--source", metavar="NAME", help="the network's column of first ends, by name or number from 1")
+    add("--target", metavar="NAME", help="its column of second ends")
+    add("--weight", metavar="NAME", help="its column or attribute of weights; 'none' gives every edge weight 1")
+    add(
+        "--combine",
+        choices=("sum", "mean", "min", "max", "first"),
+        help="merge repeated, conflicting or directed edges",
+    )
+    add("--format", choices=("edges", "matrix"), help="what kind of table the network is")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether the network's first row is a header")
+    add("--column", type=column, action="append", default=[], metavar="ROLE=NAME", help="a column of another table")
+    add("--encoding", help="the code page of files that are not Unicode, such as cp1251")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--sheet", help="the sheet of an xlsx file")
+    return parser.add_argument
+
+
+def _reconstruct(add: Any) -> None:
+    add("--known", required=True, metavar="FILE", help="vertex,mu: its vertices are the observed set")
+    add("--passages", metavar="FILE", help="source,target,time,count")
+    add("--sightings", nargs="+", metavar="FILE", help="a log walk,time,vertex, or trajectories (.npy, a state a line)")
+    add("--method", choices=METHODS, default="best", help="default: best, the likelihood fit with error bars")
+    add("--out", metavar="FILE", help="the result as .csv, .tsv or .xlsx (default: standard output)")
+    add("--report", metavar="FILE", help="also write an HTML report")
+    add("--steps", type=whole, help="the horizon (default: from the data)")
+    add("--walks", type=whole, help="walks of each pair, if the passages leave out those that never arrived")
+    add("--complete", action="store_true", help="the passages have no never-arrived rows because every walk arrived")
+    add("--end", type=whole, metavar="TIME", help="the last recorded time of a log's walks")
+    add("--tol", type=float, help="direct: where both SVDs are cut (default: from the noise)")
+    add("--prior-ratio", type=float, metavar="R", help="best: the typical mu / degree (default: learnt)")
+    add("--prior-spread", type=float, metavar="S", help="best: the spread of log(mu / degree) (default: learnt)")
+    add("--no-prior", action="store_true", help="best: use no prior")
+    add("--max-iterations", type=whole, metavar="N", help="best and least-squares: the limit for each start")
+
+
+def _sweep(add: Any) -> None:
+    add("--observed", type=labels, required=True, metavar="A,B,C", help="the observed vertices")
+    add("--draws", type=whole, default=1000, help="default: 1000")
+    add("--out", required=True, metavar="FOLDER", help="for the results; the same command resumes")
+    add("--walks", type=amounts, default=[10**6], metavar="N,...", help="walks a pair, or exact (default: 1000000)")
+    add("--steps", type=amounts, default=[17], metavar="N,...", help="horizons (default: 17)")
+    add(
+        "--methods",
+        type=methods,
+        default=["direct", "least_squares", "reconstruct"],
+        metavar="M,...",
+        help="default: all",
+    )
+    add("--seed", type=whole, default=0, help="default: 0")
+    add("--weight-range", type=interval, metavar="LOW,HIGH", help="random factors on the weights (default: 0.5,1.5)")
+    add(
+        "--ratio-range", type=interval, default=(1.0, 2.0), metavar="LOW,HIGH", help="random mu / degree (default: 1,2)"
+    )
+    add("--mu", metavar="FILE", help="vertex,mu for all draws; the weights then stay as they are by default")
+    add("--chunk", type=whole, help="draws held at once")
+    add("--cpu-devices", type=whole, metavar="N", help="split the CPU into this many devices")
+    add("--distributed", action="store_true", help="join the other processes of a Slurm or MPI job")
+    add("--coordinator", metavar="HOST:PORT", help="without such a job: the address of process 0")
+    add("--processes", type=whole, metavar="N", help="with --coordinator: how many there are")
+    add("--process-id", type=whole, metavar="K", help="with --coordinator: which one this is, from 0")
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser of all commands."""
+    top = argparse.ArgumentParser(
+        prog="jaxbc",
+        description="Recover vertex centrality from first-passage times seen at a few vertices.",
+        epilog="Exit status: 0 for a result, 2 for bad input, 1 for a computation that failed.",
+    )
+    top.add_argument("--version", action="version", version=f"jaxbc {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    add = commands.add_parser("demo", help="simulate a small network, recover it and write a report").add_argument
+    add("--report", default="jaxbc-demo.html", metavar="FILE", help="default: jaxbc-demo.html")
+    add("--seed", type=whole, default=0, help="default: 0")
+
+    add = _command(commands, "simulate", "run random walks, and write their passages or their log")
+    add("--mu", required=True, metavar="FILE", help="vertex,mu for every vertex")
+    add("--observed", type=labels, required=True, metavar="A,B,C", help="the observed vertices")
+    add("--steps", type=whole, default=17, help="the horizon (default: 17)")
+    add("--walks", type=whole, help="walks a pair (default: 1000000), or trajectories of a log (default: 1)")
+    add("--length", type=whole, help="write a log of sightings, from trajectories of this many steps")
+    add("--exact", action="store_true", help="write exact probabilities")
+    add("--seed", type=whole, default=0, help="default: 0")
+    add("--out", metavar="FILE", help="default: standard output")
+
+    _reconstruct(_command(commands, "reconstruct", "recover mu at the hidden vertices"))
+
+    add = _command(commands, "check", "explain what an observed set can determine, before any data are taken")
+    add("--known", metavar="FILE", help="vertex,mu: its vertices are the observed set")
+    add("--observed", type=labels, metavar="A,B,C", help="the observed set, if no mu is known yet")
+    add("--steps", type=whole, help="the horizon (default: 31, or more if the network needs it)")
+    add("--walks", type=whole, default=10**6, help="walks a pair (default: 1000000)")
+
+    add = _command(commands, "plan", "choose the vertices to observe, and predict the errors")
+    add("--count", type=whole, required=True, help="how many to observe, those kept included")
+    add("--observed", "--keep", type=labels, metavar="A,B,C", help="sensors to keep")
+    add("--known", metavar="FILE", help="vertex,mu of sensors to keep")
+    add("--candidates", type=labels, metavar="A,B,C", help="where new sensors may go (default: anywhere)")
+    add("--steps", type=whole, default=31, help="the horizon (default: 31)")
+    add("--walks", type=whole, default=10**6, help="walks a pair (default: 1000000)")
+    add("--length", type=whole, help="predict for a log of this many steps instead")
+    add("--precision", type=float, default=0.01, help="the relative error wanted (default: 0.01)")
+    add("--prior-ratio", type=float, metavar="R", help="the expected mu / degree (default: 1.5, or from --known)")
+    add("--prior-spread", type=float, metavar="S", help="the expected spread of its log (default: 0.2)")
+    add("--out", metavar="FILE", help="default: standard output")
+
+    _sweep(_command(commands, "sweep", "compare the methods on many random weights"))
+    return top

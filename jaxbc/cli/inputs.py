@@ -1,0 +1,76 @@
+"""What the commands share: reading the files that the arguments name, and talking on standard error."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from threading import Event, Thread
+from typing import Annotated, Any
+
+import numpy as np
+from tqdm import tqdm
+
+from jaxbc.files.networks import load_network
+from jaxbc.files.text import Source
+from jaxbc.files.values import load_values
+from jaxbc.model.errors import InputError
+from jaxbc.model.network import Network
+from jaxbc.model.structure import label_indices
+
+
+def say(line: str) -> None:
+    """Print to standard error."""
+    print(line, file=sys.stderr)
+
+
+def was_read(args: Namespace, line: str) -> None:
+    """Say what was read, and keep it for the report."""
+    args.inputs.append(line)
+    say(f"read {line}")
+
+
+def table_options(args: Namespace) -> dict[str, Any]:
+    """The keyword arguments of the table readers."""
+    return {"columns": dict(args.column), "encoding": args.encoding, "decimal": args.decimal, "sheet": args.sheet}
+
+
+def network(args: Namespace) -> Network:
+    """The network, with ``--observed`` if that is given."""
+    columns = {"source": args.source, "target": args.target, "weight": args.weight}
+    file = Source(args.network, args.encoding, args.decimal, args.sheet)
+    net, summary = load_network(file, columns, args.combine, args.format, args.header)
+    was_read(args, summary)
+    return net.with_observed(label_indices(net.labels, getattr(args, "observed", None) or (), "--observed"))
+
+
+def with_known(
+    args: Namespace, net: Network, feasible: bool = True
+) -> tuple[Network, Annotated[np.ndarray, "b"] | None]:
+    """The network with the vertices of ``--known`` observed, and their mu."""
+    if args.known is None:
+        return net, None
+    if len(net.observed):
+        raise InputError("give --known or --observed, not both")
+    file = Source(args.known, args.encoding, args.decimal, args.sheet)
+    vertices, known = load_values(file, net, dict(args.column), feasible)
+    was_read(args, f"{args.known}: {len(known):,} observed vertices")
+    return net.with_observed(vertices), known
+
+
+@contextmanager
+def ticking(title: str) -> Iterator[tqdm]:
+    """A line with the time spent, which appears once work has run for some seconds and keeps counting."""
+    stop, pause = Event(), 1 if sys.stderr.isatty() else 15
+    with tqdm(desc=title, bar_format="{desc} [{elapsed}{postfix}]", delay=2 * pause, miniters=0) as bar:
+
+        def tick() -> None:
+            while not stop.wait(pause):
+                bar.update(0)
+
+        thread = Thread(target=tick, daemon=True)
+        thread.start()
+        try:
+            yield bar
+        finally:
+            stop.set()
+            thread.join()

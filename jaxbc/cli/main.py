@@ -1,0 +1,47 @@
+"""The entry point: arguments in, exit status out."""
+
+import os
+import shlex
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from jaxbc.cli.arguments import parser
+from jaxbc.model.errors import InputError, InputWarning, MisfitWarning
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. Returns 0 for a result, 2 for bad input and 1 for a computation that failed."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    args = parser().parse_args(words)
+    args.typed, args.inputs, args.notes = shlex.join(["jaxbc", *words]), [], []
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in args.notes:
+            args.notes.append(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(encoding="utf-8")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", InputWarning)
+            warnings.simplefilter("always", MisfitWarning)
+            warnings.showwarning = show
+            return import_module(f"jaxbc.cli.{args.command}").run(args)
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except BrokenPipeError:  # as in `jaxbc ... | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (OSError, MemoryError, jax.errors.JaxRuntimeError) as error:
+        print(f"error: {error or 'out of memory'}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130

@@ -1,0 +1,52 @@
+"""``jaxbc plan``."""
+
+from argparse import Namespace
+
+import numpy as np
+
+import jaxbc
+from jaxbc.cli import inputs
+from jaxbc.files.output import require_outputs, write_table
+from jaxbc.inverse.outcome import log_ratios
+from jaxbc.model.errors import InputError
+from jaxbc.model.structure import label_indices
+
+
+def run(args: Namespace) -> int:
+    """Write a row per vertex: whether to observe it, its predicted error and the data that it needs."""
+    if not 0 < args.precision < 1:
+        raise InputError(f"--precision is a relative error such as 0.01, not {args.precision}")
+    require_outputs([args.out], [args.network, args.known])
+    net, known = inputs.with_known(args, inputs.network(args))
+    learnt = None if known is None else float(np.exp(log_ratios(net, known).mean()))  # type: ignore[arg-type]
+    prior = jaxbc.Prior(learnt if args.prior_ratio is None else args.prior_ratio, args.prior_spread)
+    candidates = None if args.candidates is None else label_indices(net.labels, args.candidates, "--candidates")
+    with inputs.ticking("planning") as bar:
+
+        def progress(done: int, most: int) -> None:
+            bar.set_postfix_str(f"choice {done} of at most {most}", refresh=False)
+
+        chosen = jaxbc.choose_observed(
+            net, args.count, args.steps, args.walks, candidates=candidates, prior=prior, progress=progress
+        )
+        planned = net.with_observed(chosen)
+        prediction = jaxbc.predict(planned, steps=args.steps, walks=args.walks, length=args.length, prior=prior)
+
+    unit, name = ("walks a pair", "walks_needed") if args.length is None else ("steps of log", "length_needed")
+    each, overall = prediction.needed(args.precision, each=True), prediction.needed(args.precision)
+    role = np.full(net.structure.size, "hidden", object)
+    role[chosen], role[net.observed] = "chosen", "kept"
+    needed = [int(amount) if np.isfinite(amount) else np.inf for amount in each]
+    rows = zip(net.labels, role, prediction.errors().tolist(), needed, strict=True)
+    write_table(args.out, ("vertex", "role", "predicted_error", name), rows)
+    inputs.say(f"Observe {', '.join(repr(net.labels[x]) for x in chosen)}.")
+    inputs.say(f"With {prediction.amount:,.0f} {unit}, the predicted error is {prediction.error():.2%}.")
+    amount = (
+        f"about {float(f'{overall:.2g}'):,.0f} {unit}"
+        if np.isfinite(overall)
+        else "more sensors or steps: no number of walks would do"
+    )
+    inputs.say(f"An error of {100 * args.precision:g}% needs {amount}.")
+    if np.isinf(each).any():
+        inputs.say(f"No number of walks would reach it at {net.structure.names(np.flatnonzero(np.isinf(each)))}.")
+    return 0

@@ -1,0 +1,88 @@
+"""``jaxbc reconstruct``."""
+
+import warnings
+from argparse import Namespace
+from typing import Annotated, Any
+
+import numpy as np
+
+import jaxbc
+from jaxbc.cli import inputs
+from jaxbc.files.output import require_outputs, write_table
+from jaxbc.model.errors import InputError, InputWarning
+from jaxbc.model.estimate import Estimate, Status
+from jaxbc.model.network import Network
+from jaxbc.model.passages import Passages
+from jaxbc.model.sightings import Sightings
+from jaxbc.report.verdict import verdict
+
+
+def run(args: Namespace) -> int:
+    """Read, solve and write."""
+    _require_consistent(args)
+    require_outputs([args.out, args.report], [args.network, args.known, args.passages, *(args.sightings or [])])
+    net, known = inputs.with_known(args, inputs.network(args))
+    data = _data(args, net)
+    if net.structure.unreachable.size:
+        apart = net.structure.names(net.structure.unreachable)
+        warnings.warn(
+            f"no observed vertex shares a component with {apart}, so they are unresolved", InputWarning, stacklevel=1
+        )
+    with inputs.ticking("fitting") as bar:
+        estimate = _solve(args, net, known, data, bar)
+    inputs.say("{}. {}".format(*verdict(estimate)))
+    if estimate.status >= Status.FAILED:
+        return 1
+    table = estimate.to_pandas()
+    write_table(args.out, table.columns, table.itertuples(index=False))
+    if args.report:
+        jaxbc.write_report(
+            args.report, net, estimate, data, tol=args.tol, inputs=args.inputs, notes=args.notes, command=args.typed
+        )
+    return int(estimate.status == Status.NOT_CONVERGED)
+
+
+def _require_consistent(args: Namespace) -> None:
+    if (args.passages is None) == (args.sightings is None):
+        raise InputError("give either --passages or --sightings")
+    sets_prior = args.prior_ratio is not None or args.prior_spread is not None
+    for given, applies, message in (
+        (args.tol is not None, args.method == "direct", "--tol needs --method direct"),
+        (sets_prior or args.no_prior, args.method == "best", "only --method best has a prior"),
+        (sets_prior, not args.no_prior, "--no-prior contradicts --prior-ratio and --prior-spread"),
+        (args.max_iterations is not None, args.method != "direct", "--method direct does not iterate"),
+        (args.walks is not None or args.complete, args.passages, "--walks and --complete need --passages"),
+        (args.end is not None, args.sightings, "--end needs --sightings"),
+    ):
+        if given and not applies:
+            raise InputError(message)
+
+
+def _data(args: Namespace, net: Network) -> Passages | Sightings:
+    options = inputs.table_options(args)
+    if args.passages:
+        data = jaxbc.read_passages(
+            args.passages, net, steps=args.steps, walks=args.walks, complete=args.complete, **options
+        )
+        amount = "exact probabilities" if data.is_exact else f"{np.asarray(data.walks).sum():,.0f} walks"
+        inputs.was_read(
+            args, f"{args.passages}: {np.count_nonzero(data.walks):,} pairs, {data.steps:,} steps, {amount}"
+        )
+        return data
+    log = jaxbc.read_sightings(args.sightings, net, end=args.end, horizon=args.steps, **options)
+    inputs.was_read(args, f"{', '.join(args.sightings)}: {np.asarray(log.counts).sum():,.0f} excursions")
+    return log if args.method == "best" else log.to_passages(args.steps or 31)
+
+
+def _solve(args: Namespace, net: Network, known: Annotated[Any, "b"], data: Any, bar: Any) -> Estimate:
+    if args.method == "direct":
+        return jaxbc.direct(net, known, data, args.tol)
+    options = {} if args.max_iterations is None else {"max_iterations": args.max_iterations}
+    if args.method == "least-squares":
+        return jaxbc.least_squares(net, known, data, **options)
+
+    def progress(iterations: int, deviance: float) -> None:
+        bar.set_postfix_str(f"{iterations} iterations, deviance {deviance:,.1f}", refresh=False)
+
+    prior = not args.no_prior and jaxbc.Prior(args.prior_ratio, args.prior_spread)
+    return jaxbc.reconstruct(net, known, data, prior=prior, progress=progress, **options)

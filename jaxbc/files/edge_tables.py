@@ -1,0 +1,229 @@
+"""Networks in tables: edge lists and adjacency matrices."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxbc.files.edges import Listing, require_vertex_count
+from jaxbc.files.numbers import is_number
+from jaxbc.files.table import Table, label_key, plain_name, read_table
+from jaxbc.files.text import Source
+
+_ENDS = ["node", "vertex", "id", "name", "character", "actor", "person", "author", "gene", "protein", "point"]
+SOURCE = {"from", "src", "start", "origin", "tail", "u", "i", "a", "row", "initnode", "fromnodeid"}
+SOURCE |= {f"{x}{y}" for x in _ENDS for y in "1a"} | {f"{x}{y}" for x in ("source", "from", "start") for y in _ENDS}
+TARGET = {"to", "dst", "dest", "destination", "end", "head", "v", "j", "b", "col", "column", "termnode", "tonodeid"}
+TARGET |= {f"{x}{y}" for x in _ENDS for y in "2b"} | {f"{x}{y}" for x in ("target", "to", "end") for y in _ENDS}
+WEIGHT = {"weights", "w", "wt", "value", "edgeweight", "strength", "conductance", "count"}
+NOT_WEIGHTS = {
+    "",
+    "id",
+    "edgeid",
+    "index",
+    "key",
+    "label",
+    "name",
+    "type",
+    "kind",
+    "timeset",
+    "unnamed0",
+    "note",
+    "notes",
+}
+ROLES = {"source": SOURCE, "target": TARGET, "weight": WEIGHT}
+
+
+def read_edge_table(
+    source: Source, raw: bytes | str, kind: str | None, header: bool | None, chosen: Mapping[str, Any]
+) -> Listing:
+    """An edge list or a matrix, whichever ``kind`` says or the table shows."""
+    table = read_table(source, ROLES, 0 if kind == "matrix" or header is False else 2, chosen, raw)
+    konect = any(re.match(r"%\s*(a?sym|bip)\b", text) for _, text in table.comments[:1])
+    if table.header and header is None and set(table.header) & set(table.distinct(slice(0, 2))[0]) and not chosen:
+        # Vertices may be called a and b, so what looked like a header may be an edge or the labels of a matrix.
+        if len(table.header) == 2 or set(table.header[1:]) <= set(table.distinct(0)[0]):
+            table = read_table(source, ROLES, 0, None, raw)
+    if kind == "matrix" or kind is None and not (konect or chosen.keys() - {"weight"}):
+        square = len(table) == table.codes.shape[1] and "source" not in map(plain_name, table.header or [])
+        plain = read_table(source, ROLES, 0, None, raw) if table.header and square else table
+        listing = None if plain.header else _matrix(plain, kind == "matrix")
+        if listing is not None:
+            return listing
+    return _edge_list(_settle_header(table, header), chosen, konect)
+
+
+def _settle_header(table: Table, header: bool | None) -> Table:
+    """Where names do not decide it, a first row is a header if it is unlike the rows below it."""
+    if header is False or table.header or table.codes.shape[1] < 2:
+        return table
+    below, first = table.take(slice(1, None)), table.row(0)
+    labels = set(below.distinct(slice(0, 2))[0])
+    if header or not len(below):
+        return table.with_header() if header else table
+    numeric = [all(map(is_number, below.take(slice(200)).distinct(k)[0])) for k in range(len(first))]
+    wordy = [numeric[k] and bool(cell) and not is_number(cell) for k, cell in enumerate(first)]
+    if any(wordy) and not labels & set(first[:2]):
+        return table.with_header()
+    if not any(numeric[2:]) and not labels & set(first[:2]) and not any(map(is_number, first)) and len(below) > 1:
+        raise table.error(0, f"cannot tell whether {first[:3]} is a header or an edge; say --header or --no-header")
+    return table
+
+
+def _weight_column(table: Table, ends: list[int], chosen: Any) -> int | None:
+    column = None if chosen == "none" else table.column("weight", WEIGHT, chosen)
+    if column is None and chosen != "none" and table.header:
+        for k, name in enumerate(table.header):
+            if (
+                k not in ends
+                and plain_name(name) not in NOT_WEIGHTS
+                and any(map(is_number, table.take(slice(200)).distinct(k)[0]))
+            ):
+                raise table.unclear(
+                    "no column is called weight, but some hold numbers (--weight none ignores them)", "weight"
+                )
+    if column in ends:
+        raise table.unclear("one column is named for two things")
+    return column
+
+
+def _edge_list(table: Table, chosen: Mapping[str, Any], konect: bool) -> Listing:
+    width = table.codes.shape[1]
+    if width < 2:
+        raise table.error(0, "an edge needs two vertices, and this row has one cell")
+    if table.header is None:
+        if konect and any(re.match(r"%\s*bip", text) for _, text in table.comments[:1]):
+            raise table.source.error(
+                "this bipartite KONECT file numbers each side from 1, so its vertices would merge", 1
+            )
+        if width > 3 and not konect and "weight" not in chosen:
+            raise table.unclear("cannot tell which column holds the weight (--weight none for no weights)", "weight")
+        chosen = {"source": 1, "target": 2, "weight": 3 if width > 2 else "none", **chosen}
+    ends = table.columns({"source": SOURCE, "target": TARGET}, 2, chosen)
+    weight = _weight_column(table, ends, chosen.get("weight"))
+    table = _without_comments(table, ends)
+    labels, which = table.distinct(ends, "two vertices")
+    if "" in labels:
+        raise table.error((which == labels.index("")).any(1), "a vertex is empty")
+    table.require_titles(labels)
+    weights = np.ones(len(table)) if weight is None else table.numbers(weight, "weight")
+    name = None if weight is None else repr(table.header[weight]) if table.header else f"column {weight + 1}"
+    if (
+        table.header is None
+        and which[0, 0] == which[0, 1]
+        and weights[0] == len(table) - 1 > 0
+        and all(x.isdecimal() for x in labels)
+    ):
+        return sized_entries(table, None)._replace(directed=False)
+    labels = [text[1:] if re.match(r"'+[=+\-@]", text) else text for text in labels]
+    same: dict[str, int] = {}
+    merged = np.array([same.setdefault(label_key(label), k) for k, label in enumerate(labels)])[which]
+    used, appears, which = np.unique(merged, return_index=True, return_inverse=True)
+    order = np.argsort(appears)
+    kind = table.column("type", ()) if table.header else None
+    directed: Any = konect and "asym" in table.comments[0][1]
+    if kind is not None:
+        texts, rows = table.distinct(kind)
+        directed = np.array([text.lower() == "directed" for text in texts])[rows]
+    return Listing(
+        [labels[k] for k in used[order]], np.argsort(order)[which].reshape(-1, 2), weights, table.lines, directed, name
+    )
+
+
+def _without_comments(table: Table, ends: list[int]) -> Table:
+    """A row such as ``#a,b,1`` is an edge if ``#a`` is a vertex elsewhere or ``a`` is not; otherwise it is a comment."""
+    if not table.doubtful.any():
+        return table
+    inside = set(table.take(~table.doubtful).distinct(ends)[0]) | set(table.distinct(ends[1])[0])
+    rows = {row: table.row(row) for row in np.flatnonzero(table.doubtful)}
+    others = [k for k in range(table.codes.shape[1]) if k not in ends]
+    numeric = [k for k in others if all(map(is_number, table.take(~table.doubtful).take(slice(20)).distinct(k)[0]))]
+    vertices = []
+    for row, cells in rows.items():
+        fits = len(cells) == table.codes.shape[1] and all(is_number(cells[k]) for k in numeric)
+        if (
+            cells[0] in inside
+            or fits
+            and cells[0].lstrip("#% ") not in inside
+            and (numeric or cells[ends[1]] in table.take(~table.doubtful).distinct(ends)[0])
+        ):
+            vertices.append(cells[0])
+        elif fits:
+            table.source.note("skipped this row as a comment", table.lines[row])
+    table = table.without_comments(vertices)
+    if not len(table):
+        raise table.source.error("the file holds only comments")
+    return table
+
+
+def sized_entries(table: Table, base: int | None) -> Listing:
+    """A line of sizes and then ``row column value``, as in Matrix Market and smat files. Indices count from ``base``."""
+    sizes = table.row(0)
+    if len(sizes) != 3 or not all(x.isdecimal() and len(x) < 19 for x in sizes) or sizes[0] != sizes[1]:
+        raise table.error(0, "expected the sizes of a square matrix: rows, columns and entries")
+    n, entries = int(sizes[0]), table.take(slice(1, None))
+    require_vertex_count(table.source, n, table.lines[0])
+    if int(sizes[2]) != len(entries) or not len(entries):
+        raise table.error(0, f"{sizes[2]} entries are announced, and {len(entries)} follow")
+    ends = np.stack([entries.numbers(k, "index", whole=True) for k in range(2)], 1)
+    base = int(ends.max() >= n) if base is None else base
+    outside = ((ends < base) | (ends >= n + base)).any(1)
+    if outside.any():
+        raise entries.error(outside, f"an index lies outside {base} to {n + base - 1}")
+    valued = entries.codes[:, 2].any()
+    weights = entries.numbers(2, "value") if valued else np.ones(len(entries))
+    ends = ends.astype(np.int64) - base
+    return Listing(
+        [str(x + base) for x in range(n)],
+        ends,
+        weights,
+        entries.lines,
+        _both_triangles(ends),
+        "the entries" if valued else None,
+    )
+
+
+def _both_triangles(ends: np.ndarray) -> bool:
+    """A matrix that fills one triangle stands for a symmetric one."""
+    return bool((ends[:, 0] < ends[:, 1]).any() and (ends[:, 0] > ends[:, 1]).any())
+
+
+def matrix_listing(labels: list[str], values: np.ndarray, lines: np.ndarray) -> Listing:
+    """The entries of a dense matrix that are not zero. ``lines`` holds the line of each."""
+    ends = np.argwhere(values != 0)
+    return Listing(labels, ends, values[tuple(ends.T)], lines[tuple(ends.T)], _both_triangles(ends), "the entries")
+
+
+def _matrix(table: Table, certain: bool) -> Listing | None:
+    """Read a square table, with labels above it, beside it, both or neither."""
+    rows, width = table.codes.shape
+    if abs(rows - width) > 1 or width < 2:
+        if certain:
+            raise table.source.error(f"an adjacency matrix is square, and this table has {rows} rows of {width} cells")
+        return None
+    top, side = table.row(0), table.texts[table.codes[:, 0]].tolist()
+    both = rows == width and len(set(side[1:])) == rows - 1 and sorted(top[1 - width :]) == sorted(side[1:])
+    both = both and (len(top) < width or not is_number(top[0]))
+    above, beside = int(both or rows > width), int(both or width > rows)
+    body = table.take(slice(above, None))
+    texts, which = body.distinct(slice(beside, None))
+    texts = ["0" if text in ("", "\0") else text for text in texts]
+    if not (both or certain or all(map(is_number, texts))):
+        return None
+    values = body.parse(texts, which, "entry")
+    n = len(values)
+    labels = side[above:] if beside else top if above else [str(x) for x in range(n)]
+    if both:
+        place = {label: k for k, label in enumerate(top[-n:])}
+        values = values[:, [place[label] for label in labels]]
+    if not (both or certain):
+        symmetric = np.allclose(values, values.T, rtol=1e-9, atol=0)
+        if len(set(labels)) < n or not symmetric and (width < 4 or beside) or n < 2:
+            return None
+        if width < 4 and values.diagonal().any():
+            raise table.source.error("this could be an adjacency matrix or an edge list; say which with --format")
+    if len(labels) != n or "" in labels:
+        raise table.error(0, "a label of the matrix is empty")
+    table.require_titles(labels if beside else [])
+    return matrix_listing(labels, values, np.broadcast_to(body.lines[:, None], values.shape))

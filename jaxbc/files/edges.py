@@ -1,0 +1,98 @@
+"""What a list of edges means: both directions, repeats, loops and zero weights. Every network format ends here."""
+
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from jaxbc.files.table import label_key
+from jaxbc.files.text import Source
+from jaxbc.model import limits
+from jaxbc.model.errors import some
+
+COMBINE = ("sum", "mean", "min", "max", "first")
+
+
+class Listing(NamedTuple):
+    """A network as its file lists it."""
+
+    labels: Sequence[str]
+    ends: Annotated[np.ndarray, "rows 2"]
+    weights: Annotated[np.ndarray, "rows"]
+    lines: Annotated[np.ndarray, "rows"]
+    """0 where the line is not known."""
+    directed: Annotated[np.ndarray, "rows"] | bool
+    """Whether the file says that a row goes one way only."""
+    weight_name: str | None
+
+
+def require_vertex_count(source: Source, count: float, line: int | None = None) -> None:
+    """Refuse a network above the limit."""
+    if count > limits.VERTICES:
+        raise source.error(f"the network has {count:,.0f} vertices, and the limit is {limits.VERTICES:,}", line)
+
+
+def undirected_edges(
+    source: Source, listing: Listing, combine: str | None
+) -> tuple[Annotated[np.ndarray, "edges 2"], Annotated[np.ndarray, "edges"]]:
+    """Each edge once, in the order of its first row."""
+    labels, ends, weights, lines = listing[:4]
+    require_vertex_count(source, len(labels))
+    if len(set(map(label_key, labels))) < len(labels):
+        keys, times = np.unique([label_key(label) for label in labels], return_counts=True)
+        raise source.error(f"two vertices have the label {str(keys[times > 1][0])!r}")
+
+    def edge(row: int) -> str:
+        return f"{labels[ends[row, 0]]!r} to {labels[ends[row, 1]]!r}"
+
+    loops, zero = ends[:, 0] == ends[:, 1], weights == 0
+    bad = np.flatnonzero(~np.isfinite(weights) | (weights < 0))
+    if bad.size:
+        raise source.error(
+            f"the weight from {edge(bad[0])} is {weights[bad[0]]:g}; it must be finite and not negative", lines[bad[0]]
+        )
+    if loops.any():
+        looped = some(repr(labels[x]) for x in np.unique(ends[loops, 0]))
+        source.note(f"dropped the self-loops at {looped}, which do not change the walk", lines[loops][0])
+    rows = np.flatnonzero(~loops)
+    if zero[rows].all():
+        raise source.error("the network has no edges")
+    pair = ends[rows].min(1).astype(np.int64) * len(labels) + ends[rows].max(1)
+    order = np.argsort(pair, kind="stable")
+    rows, starts = rows[order], np.flatnonzero(np.diff(pair[order], prepend=-1))
+    times, first = np.diff(starts, append=len(rows)), rows[starts]
+    second = rows[starts + (times > 1)]
+    agree = np.isclose(weights[first], weights[second], rtol=1e-9, atol=0)
+    mirrored = (times == 2) & (ends[first, 0] != ends[second, 0]) & agree
+
+    if combine is None:
+        advice = f"Say how to combine them with --combine {'|'.join(COMBINE)}"
+        clash = np.flatnonzero((times > 1) & ~mirrored)
+        if clash.size:
+            k = clash[np.argmin(second[clash])]
+            one, other = (
+                first[k],
+                rows[starts[k] + 2] if agree[k] and ends[first[k], 0] != ends[second[k], 0] else second[k],
+            )
+            fault = (
+                "is repeated"
+                if weights[one] == weights[other]
+                else f"has conflicting weights {weights[one]:g} and {weights[other]:g}"
+            )
+            earlier = f" (first on line {lines[one]})" if lines[one] else ""
+            raise source.error(f"the edge from {edge(other)} {fault}{earlier}. {advice}", lines[other])
+        lone = first[(times == 1) & np.broadcast_to(listing.directed, len(weights))[first] & ~zero[first]]
+        if lone.size:
+            cause = f"the directed edge from {edge(lone.min())} has none back, so the weights are not symmetric"
+            raise source.error(
+                f"{cause}. To read directed edges as undirected, give --combine {'|'.join(COMBINE)}", lines[lone.min()]
+            )
+        values = weights[first]
+    else:
+        reducer = {"min": np.minimum, "max": np.maximum}.get(combine, np.add)
+        values = weights[first] if combine == "first" else reducer.reduceat(weights[rows], starts)
+        values = values / times if combine == "mean" else values
+    if (values == 0).any():
+        source.note(f"dropped {np.sum(values == 0):,} edge(s) of weight 0", lines[first[values == 0].min()])
+    keep = np.flatnonzero(values > 0)[np.argsort(first[values > 0])]
+    return ends[first[keep]], values[keep]

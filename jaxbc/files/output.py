@@ -1,0 +1,110 @@
+"""Writing files: whole or not at all, never over an input, and with labels that stay text."""
+
+import csv
+import io
+import math
+import os
+import pathlib
+import re
+import secrets
+import shutil
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import IO, Any
+
+from jaxbc.files.text import Path
+from jaxbc.model.errors import InputError
+
+TEMPORARY = ".jaxbc-part"
+SHEET_ROWS = 1_048_576
+
+
+def require_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+    """Refuse, before any work, outputs that cannot be written or would replace an input or each other."""
+    taken = [(pathlib.Path(path), "an input") for path in inputs if path is not None]
+    for path in (pathlib.Path(path) for path in outputs if path is not None):
+        for other, role in taken:
+            if path.resolve() == other.resolve() or path.is_file() and other.exists() and path.samefile(other):
+                raise InputError(f"{path} is {role} of this run; write to another file")
+        if path.is_dir():
+            raise InputError(f"{path} is a folder; name a file")
+        if not path.exists() and not (path.resolve().parent.is_dir() and os.access(path.resolve().parent, os.W_OK)):
+            raise InputError(f"cannot write {path}: its folder does not exist or is read-only")
+        taken.append((path, "another output"))
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of ``path`` only once it is complete. A pipe or device is written directly."""
+    if os.path.exists(path) and not os.path.isfile(path):
+        with open(path, "wb") as stream:
+            yield stream
+        return
+    target = pathlib.Path(path).resolve()
+    part = target.with_name(f".{secrets.token_hex(6)}{TEMPORARY}")
+    try:
+        with open(part, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, part)
+        part.replace(target)
+    finally:
+        part.unlink(missing_ok=True)
+
+
+def as_text(label: Any) -> str:
+    """A label for a CSV cell. An apostrophe keeps a spreadsheet from running it; the readers take it off again."""
+    text = str(label)
+    runs = text.lstrip("'")[:1] in tuple("=+-@\t\r") and not re.fullmatch(r"[+-]?\d+(\.\d+)?", text)
+    return "'" + text if runs else text
+
+
+def write_table(path: Path | None, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write CSV to a file or to standard output; TSV or xlsx if the name ends so. NaN is left empty."""
+    suffix = "" if path is None else pathlib.Path(path).suffix.lower()
+    cells = ([None if isinstance(x, float) and math.isnan(x) else x for x in row] for row in rows)
+    if path is None:
+        _write_csv(sys.stdout, header, cells, ",")
+        return
+    with atomic(path) as file:
+        if suffix == ".xlsx":
+            _write_sheet(file, header, cells)
+        else:
+            text = io.TextIOWrapper(file, "utf-8", newline="")
+            try:
+                _write_csv(text, header, cells, "\t" if suffix == ".tsv" else ",")
+            finally:
+                text.detach()
+
+
+def _write_csv(file: IO[str], header: Sequence[str], rows: Iterable[Sequence[Any]], delimiter: str) -> None:
+    plain = csv.writer(file, delimiter=delimiter, lineterminator="\n")
+    quoted = csv.writer(file, delimiter=delimiter, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    plain.writerow(header)
+    for row in rows:
+        cells = [as_text(x) if isinstance(x, str) else x for x in row]
+        # Unquoted, such a row could be taken for a comment, or be split by a spreadsheet that expects semicolons.
+        risky = any(isinstance(x, str) and (x[:1] in "#%" or ";" in x or "\t" in x or "\r" in x) for x in cells if x)
+        (quoted if risky else plain).writerow(cells)
+
+
+def _write_sheet(file: IO[bytes], header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    from openpyxl import Workbook
+    from openpyxl.utils.exceptions import IllegalCharacterError
+
+    book = Workbook()
+    book.active.append(list(header))
+    for number, row in enumerate(rows, 2):
+        if number > SHEET_ROWS:
+            raise InputError(f"a sheet holds at most {SHEET_ROWS:,} rows; write a .csv file")
+        for column, value in enumerate(row, 1):
+            try:
+                cell = book.active.cell(number, column, str(value) if value == math.inf else value)
+            except IllegalCharacterError:
+                raise InputError(f"a sheet cannot hold the control character in {value!r}; write a .csv file") from None
+            if isinstance(value, str):
+                cell.data_type = "s"
+    book.save(file)

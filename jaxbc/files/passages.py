@@ -1,0 +1,205 @@
+"""The passages table: ``source,target,time`` with a ``count``, a ``probability`` or a row for each walk."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any
+
+import numpy as np
+
+from jaxbc.files.edge_tables import SOURCE, TARGET
+from jaxbc.files.numbers import is_number
+from jaxbc.files.output import write_table
+from jaxbc.files.table import Table, plain_name
+from jaxbc.files.text import Path, Source
+from jaxbc.files.values import vertex_table
+from jaxbc.model import limits
+from jaxbc.model.arrays import real_array
+from jaxbc.model.errors import InputError, whole_number
+from jaxbc.model.network import Network
+from jaxbc.model.passages import EXCESS, Passages
+from jaxbc.model.validation import require_network
+
+TIME = {"t", "step", "steps", "tau", "fpt", "passagetime", "firstpassagetime", "hittingtime", "duration", "times"}
+COUNT = {"counts", "n", "num", "number", "frequency", "freq", "walks", "hits", "tally", "occurrences"}
+PROBABILITY = {"prob", "p", "probabilities", "chance", "r"}
+ROLES = {"source": SOURCE, "target": TARGET, "time": TIME, "count": COUNT}
+_NEVER = {"", "inf", "+inf", "infinity", "∞", "never"}
+_NOT_COUNTS = {"", "id", "index", "row", "unnamed0", "walk", "walkid", "run", "trial", "replicate", "note", "notes"}
+
+
+def read_passages(
+    path: Path,
+    net: Network,
+    *,
+    steps: int | None = None,
+    walks: int | None = None,
+    complete: bool = False,
+    columns: Mapping[str, Any] | None = None,
+    **dialect: str | None,
+) -> Passages:
+    """Read first-passage histograms between the observed vertices of ``net``.
+
+    Args:
+        steps: the horizon, where no ``>T`` row states it, or a shorter one to cut the data to.
+        walks: the walks of each measured pair, for a table that leaves out those that never arrived.
+        complete: says of such a table that every walk arrived.
+        columns, dialect: as for ``read_known``. ``{"count": "none"}`` says that a row is one walk.
+    """
+    require_network(net)
+    source, b = Source(path, **dialect), len(net.observed)  # type: ignore[arg-type]
+    table = vertex_table(source, net, ROLES, 3, columns)
+    tail, head, when, amount, exact = _columns(table, columns or {})
+    pair = _sensors(table, net, tail, "source") * b + _sensors(table, net, head, "target")
+    time, never = _times(table, when)
+    values = (
+        np.ones(len(table)) if amount is None else table.numbers(amount, "probability" if exact else "count", not exact)
+    )
+    if ((values < 0) | (values > 2**53)).any():
+        raise table.error((values < 0) | (values > 2**53), "the value is negative or too large")
+    horizon = _horizon(table, time, never, pair, steps, b)
+
+    cell = np.where(never | (time > horizon), horizon, time - 1) * b * b + pair
+    if amount is not None:
+        _check_repeats(table, (time * 2 + never) * b * b + pair, exact)
+    sums = np.bincount(cell, values, (horizon + 1) * b * b).reshape(-1, b, b)
+    totals = sums.sum(0)
+    if not totals.any() and not exact and walks is None:
+        raise source.error("all counts are 0")
+    listed = np.bincount(pair, minlength=b * b).reshape(b, b) > 0
+    closed = np.bincount(pair[never], minlength=b * b).reshape(b, b) > 0
+    most = 1 if exact else np.inf if walks is None else whole_number("walks", walks)
+    wrong = (totals > most * (1 + EXCESS * exact)) | closed & (totals < most * (1 - 1e-4 * exact)) & (most < np.inf)
+    if wrong.any():
+        row = np.argmax(wrong.ravel()[pair])
+        kind = "probabilities" if exact else "counts"
+        raise table.error(row, f"the {kind} of this pair sum to {totals.ravel()[pair[row]]:.10g}, not {most:,}")
+    if not exact and walks is None and not complete:
+        _require_never_arrived(table, totals, closed)
+    data = Passages(
+        real_array("counts", sums[:-1]), real_array("walks", listed * most if most < np.inf else totals), exact
+    )
+    if not listed.all():
+        source.note(f"{np.sum(~listed):,} of {b * b:,} ordered pairs have no rows, and count as not measured")
+    return data
+
+
+def _columns(table: Table, chosen: Mapping[str, Any]) -> tuple[int, int, int, int | None, bool]:
+    each = chosen.get("count") == "none"
+    tail, head, when, count = table.columns(ROLES, 3, {k: v for k, v in chosen.items() if v != "none"})
+    probability = table.column("probability", PROBABILITY, chosen.get("probability"))
+    if each or count is not None and "probability" not in chosen:
+        return tail, head, when, None if each else count, False
+    if probability is None:
+        for k, name in enumerate(table.header or []):
+            if (
+                k not in (tail, head, when)
+                and plain_name(name) not in _NOT_COUNTS
+                and is_number(table.texts[table.codes[0, k]])
+            ):
+                raise table.unclear(
+                    f"cannot tell whether {name!r} is the count (count=none says that a row is one walk)", "count"
+                )
+    return tail, head, when, probability, probability is not None
+
+
+def _sensors(table: Table, net: Network, column: int, role: str) -> Annotated[np.ndarray, "rows"]:
+    place = np.full(net.structure.size, -1)
+    place[net.observed] = np.arange(len(net.observed))
+    vertices = table.vertices(column, role, net.labels)
+    hidden = place[vertices] < 0
+    if hidden.any():
+        raise table.error(hidden, f"vertex {net.labels[vertices[hidden][0]]!r} is not observed: it has no known mu")
+    return place[vertices]
+
+
+def _times(table: Table, column: int) -> tuple[Annotated[np.ndarray, "rows"], Annotated[np.ndarray, "rows"]]:
+    """Each row's time, and whether its walks never arrived. The time is then their horizon, or 0 if none is given."""
+    texts, which = table.distinct(column, "time")
+    open_ended = np.array([text.lower() in _NEVER for text in texts])
+    digits = ["1" if blank else re.sub(r"^>\s*", "", text) for text, blank in zip(texts, open_ended, strict=True)]
+    time = table.parse(digits, which, "time", whole=True)
+    if ((time < 1) | (time > limits.STEPS)).any():
+        row = np.argmax((time < 1) | (time > limits.STEPS))
+        raise table.error(
+            row, f"the time is {time[row]:,.0f}, but times run from 1 to the limit of {limits.STEPS:,} steps"
+        )
+    never = open_ended | np.array([text.startswith(">") for text in texts])
+    return np.where(open_ended[which], 0, time).astype(np.int64), never[which]
+
+
+def _horizon(table: Table, time: np.ndarray, never: np.ndarray, pair: np.ndarray, steps: int | None, b: int) -> int:
+    stated = never & (time > 0)
+    steps = None if steps is None else whole_number("steps", steps, most=limits.STEPS)
+    if stated.any():
+        longest = np.zeros(b * b, np.int64)
+        np.maximum.at(longest, pair[stated], time[stated])
+        late = ~never & (time > np.where(longest > 0, longest, longest.max())[pair])
+        if late.any():
+            raise table.error(
+                late, f"the time {time[late][0]} lies beyond the horizon that the never-arrived rows state"
+            )
+        horizon = int(time[stated].min())
+        if steps is not None and steps > horizon:
+            raise table.error(stated & (time == horizon), f"these walks were followed for {horizon} steps, not {steps}")
+        if steps is None and horizon < time[stated].max():
+            table.source.note(f"the horizons differ, so all pairs are cut to the shortest, {horizon} steps")
+    else:
+        horizon = int(time.max())
+        if steps is None and not horizon:
+            raise table.source.error("no walk arrived and no row states the horizon; give --steps")
+        if steps is None and never.any():
+            table.source.note(
+                f"no row states the horizon, so it is taken as the longest time, {horizon}; --steps sets it"
+            )
+    try:
+        limits.require_cells(steps or horizon, b)
+    except InputError as error:
+        raise table.error(int(time.argmax()), f"{error} --steps cuts the data short.") from None
+    return steps or horizon
+
+
+def _check_repeats(table: Table, cells: Annotated[np.ndarray, "rows"], exact: bool) -> None:
+    order = np.argsort(cells, kind="stable")
+    again = order[1:][np.diff(cells[order]) == 0]
+    if again.size and exact:
+        raise table.error(again.min(), "this pair and time already have a probability")
+    if again.size:
+        table.source.note(
+            f"{again.size:,} row(s) repeat a pair and time; their counts were added", table.lines[again.min()]
+        )
+
+
+def _require_never_arrived(
+    table: Table, totals: Annotated[np.ndarray, "b b"], closed: Annotated[np.ndarray, "b b"]
+) -> None:
+    if not closed.any():
+        raise table.source.error(
+            "no row counts the walks that never arrived (a time such as >17, inf or empty), and without them every "
+            "frequency would be too high. Give the walks of each pair with --walks, or --complete if all arrived."
+        )
+    short = ~closed & (totals > 0) & (totals < totals[closed].min())
+    if short.any():
+        table.source.note(
+            f"{short.sum():,} pair(s) have fewer walks than the rest and no never-arrived row; is the file cut short?"
+        )
+
+
+def write_passages(path: Path | None, net: Network, data: Passages) -> None:
+    """Write the table that ``read_passages`` reads; to standard output if ``path`` is None."""
+    counts, walks = np.asarray(data.counts, float), np.asarray(data.walks, float)
+    if counts.shape[1:] != (len(net.observed),) * 2:
+        raise InputError(
+            f"the data have shape {counts.shape}, and the network has {len(net.observed)} observed vertices"
+        )
+    data.require_valid()
+    if not data.is_exact and (not data.independent or (counts % 1).any() or (walks % 1).any()):
+        raise InputError("only whole counts of independent walks, or exact probabilities, can be written")
+    labels, number = [str(net.labels[x]) for x in net.observed], float if data.is_exact else int
+
+    def rows() -> Iterator[tuple[str, str, Any, Any]]:
+        for i, j in np.argwhere(walks > 0).tolist():
+            histogram = counts[:, i, j].tolist()
+            yield from ((labels[i], labels[j], t, number(x)) for t, x in enumerate(histogram, 1) if x)
+            yield labels[i], labels[j], f">{data.steps}", number(max(walks[i, j] - sum(histogram), 0))
+
+    write_table(path, ("source", "target", "time", "probability" if data.is_exact else "count"), rows())

@@ -1,0 +1,146 @@
+"""From text or a workbook to rows of cells: finding the delimiter, and telling comments from data."""
+
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any, NamedTuple
+
+from jaxbc.files.text import Source
+
+Row = tuple[int, list[str]]
+"""A line number and its cells."""
+SAMPLE = 60
+"""How many rows are looked at to find the delimiter and the header."""
+SHEET = "sheet"
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_COMMENT = re.compile(r"^[ \t]*[#%].*$", re.MULTILINE)
+_WORD = re.compile(r'"((?:[^"]|"")*)"(?=[ \t]|$)|([^ \t]+)')
+
+
+class Rows(NamedTuple):
+    """The rows of a file. ``doubtful`` lines begin like a comment and go on like data, and are among them."""
+
+    rows: Iterator[Row]
+    delimiter: str
+    comments: list[tuple[int, str]]
+    doubtful: set[int]
+
+
+def words(line: str) -> list[str]:
+    """Split at blanks. Double quotes hold a word together, and a lone # or % after two words starts a comment."""
+    if '"' not in line and "#" not in line and "%" not in line and line.isascii():
+        return line.split()
+    found: list[str] = []
+    for match in _WORD.finditer(line.rstrip("\n")):
+        if len(found) >= 2 and match[2] and match[2][0] in "#%":
+            break
+        found.append(match[2] or match[1].replace('""', '"'))
+    return found
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """The cells of one line."""
+    if delimiter == " ":
+        return words(line)
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+    except csv.Error:
+        return [line]
+
+
+def _delimiter(lines: list[str], is_header: Callable[[list[str]], bool]) -> tuple[str, int]:
+    """The delimiter that gives a known header, or else the most even rows, and the usual number of cells."""
+    options = []
+    for delimiter in _DELIMITERS:
+        rows = [cells for line in lines if any(cells := split(line, delimiter))]
+        counts = Counter(len(cells) for cells in rows if len(cells) > 1)
+        if counts:
+            width, times = max(counts.items(), key=lambda item: (item[1], item[0]))
+            named = any(
+                is_header(cells) and 2 * sum(len(x) > 1 for x in rows[k:]) > len(rows[k:]) + (k < len(rows) - 1)
+                for k, cells in enumerate(rows)
+            )
+            if named or 2 * times >= len(rows) - 1:
+                options.append((named, times >= 0.8 * len(rows) - 1, -len(options), delimiter, width))
+    return max(options)[-2:] if options else (",", 1)
+
+
+def text_rows(source: Source, text: str, is_header: Callable[[list[str]], bool]) -> Rows:
+    """The rows of delimited text."""
+    lines = [match[0] for match in islice(re.finditer(r"^[ \t]*[^\s#%].*$", text, re.MULTILINE), SAMPLE)]
+    delimiter, width = _delimiter(lines or text.split("\n", SAMPLE)[:SAMPLE], is_header)
+    comments: list[tuple[int, str]] = []
+    doubtful: set[int] = set()
+    position, line = 0, 1
+
+    def blank(match: re.Match[str]) -> str:
+        nonlocal position, line
+        position, line = match.start(), line + text.count("\n", position, match.start())
+        if len(split(match[0], delimiter)) == width > 1 and not re.match(r"\s*([#%]+ |##|%%)", match[0]):
+            doubtful.add(line)
+            return match[0]
+        comments.append((line, match[0].strip()))
+        return ""
+
+    cleaned = _COMMENT.sub(blank, text) if "#" in text or "%" in text else text
+    stream = io.TextIOWrapper(io.BytesIO(cleaned.encode(errors="replace")), "utf-8", newline="\n")
+    rows = enumerate(map(words, stream), 1) if delimiter == " " else _csv_rows(source, stream, delimiter)
+    return Rows(rows, delimiter, comments, doubtful)
+
+
+def _csv_rows(source: Source, stream: io.TextIOWrapper, delimiter: str) -> Iterator[Row]:
+    reader, line = csv.reader(stream, delimiter=delimiter, skipinitialspace=True), 1
+    try:
+        for cells in reader:
+            if reader.line_num > line and any(
+                cell.count(delimiter) >= max(len(cells) - 1, 1) for cell in cells if "\n" in cell
+            ):
+                raise source.error("a quotation mark opens here and swallows the next lines", line)
+            yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise source.error(
+            f"cannot split this row ({error}); look for a quotation mark that is not closed", line
+        ) from None
+
+
+def _cell_text(cell: Any) -> str:
+    value = cell.value
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        value = int(value)
+    if isinstance(value, int) and re.fullmatch("0+", cell.number_format or ""):
+        return str(value).zfill(len(cell.number_format))
+    return "" if value is None else str(value)
+
+
+def sheet_rows(source: Source, raw: bytes, is_header: Callable[[list[str]], bool]) -> Rows:
+    """The rows of an xlsx workbook's only sheet, of the only one with a known header, or of the named one."""
+    from openpyxl import load_workbook
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        source.require_size(size)
+        with warnings.catch_warnings(action="ignore"):
+            sheets = {}
+            for sheet in load_workbook(io.BytesIO(raw), read_only=True, data_only=True).worksheets:
+                sheet.reset_dimensions()
+                rows = [(k, [_cell_text(cell) for cell in row]) for k, row in enumerate(sheet.iter_rows(), 1)]
+                sheets[sheet.title] = [row for row in rows if any(row[1])]
+    except Exception as error:  # openpyxl lets all kinds through from a damaged file
+        raise source.error(f"cannot read this as an xlsx workbook: {error}") from None
+    filled = [title for title, rows in sheets.items() if rows]
+    named = [title for title in filled if any(is_header(cells) for _, cells in sheets[title][:SAMPLE])]
+    choices = [source.sheet] if source.sheet in filled else filled if len(filled) == 1 else named
+    if len(choices) != 1 or len(filled) > 1 and source.sheet not in (None, *filled):
+        raise source.error(f"cannot tell which sheet to read; those with data are {filled}. Name one with --sheet")
+    rows = sheets[choices[0]]
+    marked = {line for line, cells in rows if cells[0][:1] in ("#", "%")}
+    width = max(len(cells) for _, cells in rows)
+    kept = ((line, cells + [""] * (width - len(cells))) for line, cells in rows if line not in marked or any(cells[1:]))
+    return Rows(kept, SHEET, [], marked)

@@ -1,0 +1,178 @@
+"""Logs: event tables, files with a state on each line, and NumPy arrays."""
+
+import io
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Annotated, Any
+
+import numpy as np
+
+from jaxbc.files.output import write_table
+from jaxbc.files.table import Table
+from jaxbc.files.text import Path, Source
+from jaxbc.files.values import VERTEX, vertex_table
+from jaxbc.model.errors import InputError
+from jaxbc.model.network import Network
+from jaxbc.model.sightings import Sightings
+from jaxbc.model.validation import require_network
+
+_WALK = {
+    "walker",
+    "walkid",
+    "walkerid",
+    "trajectory",
+    "traj",
+    "track",
+    "run",
+    "trial",
+    "session",
+    "particle",
+    "individual",
+}
+ROLES = {"time": {"t", "step", "frame", "tick", "timestep"}, "vertex": VERTEX - {"id"}, "walk": _WALK | {"id"}}
+
+
+def read_sightings(
+    paths: Path | Iterable[Path],
+    net: Network,
+    *,
+    end: int | None = None,
+    horizon: int | None = None,
+    columns: Mapping[str, Any] | None = None,
+    **dialect: str | None,
+) -> Sightings:
+    """Read one event log, or any number of trajectories as ``.npy``, ``.npz`` or a state on each line.
+
+    ``end`` and ``horizon`` are as for ``Sightings.from_events``; ``columns`` and ``dialect`` as for ``read_known``.
+    """
+    require_network(net)
+    sources = [Source(path, **dialect) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]  # type: ignore[arg-type]
+    walks: list[np.ndarray] = []
+    origins: list[tuple[Source, Any]] = []
+    for source in sources:
+        raw = source.read()
+        arrays = _arrays(source, raw)
+        if arrays is not None:
+            walks += [_by_number(source, net, array) for array in arrays]
+            origins += [(source, k) for k in range(len(arrays))]
+            continue
+        table = vertex_table(source, net, ROLES, 2, columns, raw)
+        if table.codes.shape[1] > 1:
+            if len(sources) > 1:
+                raise source.error("an event log must come alone; join several into one table, with distinct walks")
+            return _event_log(table, net, columns, end, horizon)
+        walks.append(_state_lines(table, net))
+        origins.append((source, table.lines))
+
+    def place(walk: int, step: int) -> str:
+        source, where = origins[walk]
+        return (
+            f"{source.place()}, trajectory {where}, step {step}"
+            if np.isscalar(where)
+            else source.place(where[0] + step)
+        )
+
+    return Sightings.from_trajectories(net, walks, horizon=horizon, place=place)
+
+
+def _arrays(source: Source, raw: bytes) -> list[np.ndarray] | None:
+    """The trajectories of a NumPy file, or None for any other kind."""
+    try:
+        if raw.startswith(b"PK\x03\x04"):
+            with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+                if not all(name.endswith(".npy") for name in archive.namelist()):
+                    return None
+                source.require_size(sum(member.file_size for member in archive.infolist()))
+                stored = [np.load(io.BytesIO(archive.read(name))) for name in archive.namelist()]
+        elif raw.startswith(b"\x93NUMPY"):
+            stored = [np.load(io.BytesIO(raw))]
+        else:
+            return None
+    except (ValueError, OSError, EOFError, MemoryError, SyntaxError, zipfile.BadZipFile, zlib.error) as error:
+        advice = "; save trajectories of unequal length with numpy.savez" if "pickle" in str(error) else ""
+        raise source.error(f"cannot read this NumPy file: {error}{advice}") from None
+    if not stored or any(
+        array.ndim not in (1, 2) or array.dtype.kind not in "iuf" or not array.size for array in stored
+    ):
+        raise source.error("expected integer arrays, flat or with a row for each trajectory")
+    return [row for array in stored for row in (array if array.ndim == 2 and array.shape[1] > 1 else [array.ravel()])]
+
+
+def _by_number(source: Source, net: Network, states: Annotated[np.ndarray, "steps"]) -> Annotated[np.ndarray, "steps"]:
+    """States are labels if the network's labels are all numbers, and positions in the network otherwise."""
+    if not all(re.fullmatch(r"[0-9]{1,15}", str(label)) for label in net.labels):
+        source.note("the network's labels are not numbers, so states are taken as positions in it, from 0")
+        return states
+    numbers = np.array([-1, *(int(str(label)) for label in net.labels)])
+    order, gap = np.argsort(numbers), np.isnan(states)
+    if len(np.unique(numbers)) < len(numbers):
+        raise source.error("two of the network's labels spell the same number, so states cannot be matched to them")
+    found = order[np.minimum(np.searchsorted(numbers[order], states), len(order) - 1)]
+    unknown = (numbers[found] != states) & ~gap
+    if unknown.any():
+        raise source.error(f"unknown vertex {states[unknown][0]} at step {unknown.argmax()}")
+    return np.where(gap, np.nan, found - 1) if gap.any() else (found - 1).astype(np.int32)
+
+
+def _state_lines(table: Table, net: Network) -> Annotated[np.ndarray, "steps"]:
+    """A line without a state, or with NaN, is a gap: no excursion is counted across it."""
+    labels, texts = set(map(str, net.labels)), table.texts.copy()
+    for k, text in enumerate(texts):  # numpy.savetxt writes integers as floats
+        if text not in labels and re.fullmatch(r"-?\d+\.\d*(e[+-]\d\d)?", text) and float(text).is_integer():
+            texts[k] = str(int(float(text)))
+    table = table.with_texts(texts)
+    recorded = table.take(
+        ~np.array([text.lower() == "nan" and text not in labels for text in texts])[table.codes[:, 0]]
+    )
+    states = np.full(table.lines[-1] - table.lines[0] + 1, np.nan, np.float32)
+    states[recorded.lines - table.lines[0]] = recorded.vertices(0, "state", net.labels, blank=("-1",))
+    if len(recorded) < len(states):
+        gap = table.lines[0] + np.isnan(states).argmax()
+        table.source.note(
+            f"{len(states) - len(recorded):,} line(s) without a state were read as gaps in the recording", gap
+        )
+    return states
+
+
+def _event_log(
+    table: Table, net: Network, chosen: Mapping[str, Any] | None, end: int | None, horizon: int | None
+) -> Sightings:
+    if table.header is None and not chosen and table.codes.shape[1] == 3:
+        chosen = {"walk": 1, "time": 2, "vertex": 3}
+    time, vertex, walk = table.columns(ROLES, 2, chosen)
+    walks = np.zeros(len(table), np.int32)
+    if walk is not None:
+        names, walks = table.distinct(walk, "walk")
+        if "" in names:
+            raise table.error(walks == names.index(""), "the walk is empty")
+    elif table.codes.shape[1] > 2:
+        table.source.note("no column names the walk, so all rows are taken as one; --column walk=NAME names it")
+    times, vertices = table.numbers(time, "time", whole=True), table.vertices(vertex, "vertex", net.labels, blank=("",))
+    try:
+        return Sightings.from_events(
+            net,
+            walks,
+            times,
+            vertices,
+            end=end,
+            horizon=horizon,
+            place=lambda row: table.source.place(table.lines[row]),
+        )
+    except InputError as error:
+        raise (error if str(error).startswith(table.source.place()) else table.source.error(str(error))) from None
+
+
+def write_sightings(path: Path | None, net: Network, trajectories: Annotated[Any, "walks length"]) -> None:
+    """Write the visits to observed vertices as ``walk,time,vertex``. A row with no vertex marks each walk's end."""
+    labels = {x: str(net.labels[x]) for x in net.observed.tolist()}
+
+    def rows() -> Iterator[tuple[int, int, str | None]]:
+        for walk, states in enumerate(np.atleast_2d(np.asarray(trajectories))):
+            times = np.flatnonzero(np.isin(states, net.observed))
+            yield from ((walk, t, labels[x]) for t, x in zip(times.tolist(), states[times].tolist(), strict=True))
+            yield walk, len(states) - 1, None
+
+    write_table(path, ("walk", "time", "vertex"), rows())

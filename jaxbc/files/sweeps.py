@@ -1,0 +1,93 @@
+"""A sweep folder: ``settings.json`` and one ``.npz`` file for each finished chunk."""
+
+import json
+import pathlib
+import re
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from jaxbc.files.output import TEMPORARY, atomic
+from jaxbc.files.text import Path
+from jaxbc.model.errors import InputError
+
+FORMAT = 1
+Chunk = dict[str, np.ndarray]
+_LOCK = ".lock"
+
+
+class SweepFolder:
+    """Iterating gives the first draw and the arrays of each chunk, in order."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = pathlib.Path(folder)
+        self._settings = self.folder / "settings.json"
+
+    def settings(self) -> dict[str, Any]:
+        """What the folder was made with."""
+        try:
+            stored = json.loads(self._settings.read_text("utf-8"))
+            version, settings = stored["format"], dict(stored["settings"])
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{self.folder} is not a sweep folder: cannot read settings.json ({error})") from None
+        if version != FORMAT:
+            raise InputError(f"{self.folder} has format {version}, and this jaxbc reads format {FORMAT}; upgrade it")
+        return settings
+
+    def _file(self, first: int, stop: int) -> pathlib.Path:
+        return self.folder / f"draws-{first:010d}-{stop:010d}.npz"
+
+    def ranges(self) -> list[tuple[int, int]]:
+        """The first and the stop of each finished chunk."""
+        names = (re.fullmatch(r"draws-(\d{10})-(\d{10})\.npz", file.name) for file in self.folder.iterdir())
+        ranges = sorted((int(name[1]), int(name[2])) for name in names if name)
+        for earlier, later in zip(ranges, ranges[1:], strict=False):
+            if later[0] < earlier[1]:
+                raise InputError(f"{self._file(*later)} overlaps {self._file(*earlier).name}; delete one of them")
+        return ranges
+
+    def __iter__(self) -> Iterator[tuple[int, Chunk]]:
+        for first, stop in self.ranges():
+            try:
+                with open(self._file(first, stop), "rb") as file, np.load(file) as arrays:
+                    chunk = dict(arrays)
+            except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+                raise InputError(f"{self._file(first, stop)} is damaged ({error}); delete it and resume") from None
+            yield first, chunk
+
+    def add(self, first: int, chunk: Chunk) -> None:
+        """Store a finished chunk."""
+        with atomic(self._file(first, first + len(chunk["error"]))) as file:
+            np.savez(file, allow_pickle=False, **chunk)
+
+    @contextmanager
+    def writing(self, settings: dict[str, Any]) -> Iterator[list[tuple[int, int]]]:
+        """Hold the folder for one sweep with these settings, and give the ranges of draws that it lacks."""
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            foreign = [x for x in self.folder.iterdir() if x.name != _LOCK and not x.name.endswith(TEMPORARY)]
+            if foreign and not self._settings.exists():
+                raise InputError(f"{self.folder} holds other files, such as {foreign[0].name}; choose an empty folder")
+            lock = FileLock(self.folder / _LOCK).acquire(blocking=False)
+        except Timeout:
+            raise InputError(f"another sweep is writing to {self.folder}") from None
+        except OSError as error:
+            raise InputError(f"cannot use {self.folder} as a sweep folder: {error.strerror}") from None
+        with lock:
+            if not self._settings.exists():
+                with atomic(self._settings) as file:
+                    file.write(json.dumps({"format": FORMAT, "settings": settings}, indent=1).encode())
+            stored = self.settings()
+            changed = [name for name in settings if stored.get(name) != settings[name]]
+            if changed:
+                raise InputError(
+                    f"{self.folder} holds a sweep with different settings ({', '.join(changed)}); choose another"
+                )
+            for leftover in self.folder.glob(f".*{TEMPORARY}"):
+                leftover.unlink()
+            bounds = [0, *(bound for span in self.ranges() for bound in span), settings["draws"]]
+            yield [(start, stop) for start, stop in zip(bounds[::2], bounds[1::2], strict=True) if start < stop]

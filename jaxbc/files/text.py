@@ -1,0 +1,127 @@
+"""From a path to text: size limits, compression, encodings and line ends."""
+
+import bz2
+import codecs
+import gzip
+import io
+import os
+import re
+import warnings
+import zlib
+from dataclasses import dataclass
+
+from jaxbc.model import limits
+from jaxbc.model.errors import InputError, InputWarning
+
+Path = str | os.PathLike[str]
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file, and what the user has said about how it is written."""
+
+    path: Path
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    flag: str = "--column {}=NAME"
+    """How the user names a column of this file."""
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}")
+
+    def place(self, line: int | None = None) -> str:
+        """The file and line, for a message."""
+        return os.fspath(self.path) + (f", line {line}" if line else "")
+
+    def error(self, cause: str, line: int | None = None) -> InputError:
+        """An error that names its place."""
+        return InputError(f"{self.place(line)}: {cause}")
+
+    def note(self, remark: str, line: int | None = None) -> None:
+        """Tell the user what was changed or assumed."""
+        warnings.warn(f"{self.place(line)}: {remark}", InputWarning, stacklevel=2)
+
+    def require_size(self, size: int) -> None:
+        """Refuse a file above the limit."""
+        if size > limits.FILE_BYTES:
+            raise self.error(f"the file holds more than {limits.FILE_BYTES / 2**30:g} GB, which is the limit")
+
+    def _drain(self, stream: io.BufferedIOBase) -> bytes:
+        parts, size = [], 0
+        while part := stream.read(2**24):
+            parts.append(part)
+            size += len(part)
+            self.require_size(size)
+        return b"".join(parts)
+
+    def read(self) -> bytes:
+        """The content, unpacked if it is gzip or bzip2."""
+        try:
+            self.require_size(os.stat(self.path).st_size)
+            with open(self.path, "rb") as file:
+                raw = self._drain(file)
+            if raw.startswith(b"\x1f\x8b"):
+                raw = self._drain(gzip.GzipFile(fileobj=io.BytesIO(raw)))
+            elif raw.startswith(b"BZh") and raw[4:10] == b"1AY&SY":
+                raw = self._drain(bz2.BZ2File(io.BytesIO(raw)))
+        except (OSError, EOFError, zlib.error) as error:
+            raise self.error(f"cannot read the file: {getattr(error, 'strerror', None) or error}") from None
+        if raw.startswith(b"\xd0\xcf\x11\xe0"):
+            raise self.error("this is an old or encrypted Excel file; save it as .xlsx or CSV")
+        return raw
+
+    def decode(self, raw: bytes) -> str:
+        """The text, with every line ending in a line feed."""
+        encoding = _marked_encoding(raw)
+        try:
+            try:
+                text = raw.decode(encoding or "utf-8")
+            except UnicodeDecodeError:
+                if encoding:
+                    raise
+                text = self._legacy(raw)
+        except UnicodeDecodeError as error:
+            cause = f"this is not valid {error.encoding} text; name the encoding with --encoding"
+            raise self.error(cause, raw.count(b"\n", 0, error.start) + 1) from None
+        except (LookupError, UnicodeError):
+            raise self.error(f"unknown encoding {self.encoding or encoding!r}") from None
+        text = (
+            text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+        )
+        if "\0" in text:
+            raise self.error("this is not a text file: it holds a zero byte", text.count("\n", 0, text.index("\0")) + 1)
+        if not text or text.isspace():
+            raise self.error("the file is empty")
+        return text
+
+    def _legacy(self, raw: bytes) -> str:
+        """Text that is not UTF-8 is read as Western European, unless its words do not look like that."""
+        if self.encoding:
+            return raw.decode(self.encoding)
+        foreign = re.search(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\x9f\xa1-\xbf]|[\x81\x8d\x8f\x90\x9d]", raw)
+        if foreign:
+            cause = "the text is neither UTF-8 nor Western European; name its code page, such as --encoding cp1251"
+            raise self.error(cause, raw.count(b"\n", 0, foreign.start()) + 1)
+        self.note("not UTF-8, so read as Windows-1252; if labels look wrong, name the code page with --encoding")
+        return raw.decode("cp1252")
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    """The encoding that a byte-order mark, a pattern of zero bytes or an XML declaration gives away."""
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    even, odd = raw[:400:2].count(0), raw[1:400:2].count(0)
+    if max(even, odd) > max(len(raw[:400]) / 10, 4 * min(even, odd)):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", raw[:200])
+    return declared[1].decode() if declared and not declared[1].lower().startswith(b"utf") else None

@@ -1,0 +1,70 @@
+"""Tables of mu: at the observed vertices, or at all of them."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import numpy as np
+
+from jaxbc.files.table import Table, read_table
+from jaxbc.files.text import Path, Source
+from jaxbc.model.arrays import slack
+from jaxbc.model.network import Network
+from jaxbc.model.validation import host_degree
+
+VERTEX = {"node", "id", "label", "name", "state", "site", "sensor", "vertices", "nodeid", "vertexid", "v"}
+ROLES = {"vertex": VERTEX, "mu": {"μ", "centrality", "vertexcentrality", "value", "mass", "measure", "pi", "weight"}}
+
+
+def read_known(
+    path: Path, net: Network, *, columns: Mapping[str, Any] | None = None, **dialect: str | None
+) -> tuple[Network, Annotated[np.ndarray, "b"]]:
+    """Read ``vertex,mu``. Returns the network with those vertices observed, in the file's order, and their mu.
+
+    ``columns`` names a column for a role, as in ``{"mu": "score"}``. ``dialect`` takes ``encoding``, ``decimal``
+    and ``sheet``, as ``read_network`` does.
+    """
+    vertices, values = load_values(Source(path, **dialect), net, columns)  # type: ignore[arg-type]
+    return net.with_observed(vertices), values
+
+
+def read_mu(
+    path: Path, net: Network, *, columns: Mapping[str, Any] | None = None, **dialect: str | None
+) -> Annotated[np.ndarray, "n"]:
+    """Read ``vertex,mu`` with a row for every vertex. Returns mu in the network's order."""
+    source = Source(path, **dialect)  # type: ignore[arg-type]
+    vertices, values = load_values(source, net, columns)
+    missing = np.setdiff1d(np.arange(net.structure.size), vertices)
+    if missing.size:
+        raise source.error(f"mu is needed at every vertex, and there is none for {net.structure.names(missing)}")
+    return values[np.argsort(vertices)]
+
+
+def vertex_table(
+    source: Source, net: Network, roles: Any, required: int, columns: Mapping[str, Any] | None, raw: Any = None
+) -> Table:
+    """A table whose rows name vertices of ``net``, which settles what is a comment, a title or a header."""
+    table = read_table(source, roles, required, columns, raw).without_comments(net.labels)
+    table = table.with_wordy_header(net.labels)
+    table.require_titles(net.labels)
+    if not len(table):
+        raise source.error("the file holds only comments")
+    return table
+
+
+def load_values(
+    source: Source, net: Network, columns: Mapping[str, Any] | None, feasible: bool = True
+) -> tuple[Annotated[np.ndarray, "rows"], Annotated[np.ndarray, "rows"]]:
+    """The vertices and their mu, which must be positive and, if ``feasible``, at least the degree."""
+    table = vertex_table(source, net, ROLES, 2, columns)
+    vertex, mu = table.columns(ROLES, 2, columns)
+    vertices, values = table.vertices(vertex, "vertex", net.labels), table.numbers(mu, "mu")
+    repeated = ~np.isin(np.arange(len(table)), np.unique(vertices, return_index=True)[1])
+    if repeated.any():
+        raise table.error(repeated, f"vertex {net.labels[vertices[repeated][0]]!r} is repeated")
+    degree = host_degree(net)[vertices]
+    low = (values <= 0) | feasible & (values < degree * (1 - slack()))
+    if low.any():
+        row = low.argmax()
+        cause = f"mu at {net.labels[vertices[row]]!r} is {values[row]:.12g}, but it must be positive and at least the degree"
+        raise table.error(row, f"{cause} (the sum of the weights there), {degree[row]:.12g}")
+    return vertices, values

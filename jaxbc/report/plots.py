@@ -1,0 +1,229 @@
+"""Plots of results. Public as ``jaxbc.plots``: each takes an ``ax`` and returns it. Labels are shown as typed."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
+
+from jaxbc.forward.passage import arrival_table, first_passage
+from jaxbc.model.errors import InputError
+from jaxbc.model.estimate import Estimate
+from jaxbc.model.network import Network
+from jaxbc.model.passages import Passages
+from jaxbc.model.sightings import Sightings
+from jaxbc.model.validation import host_degree
+from jaxbc.report.layout import positions as layout
+
+__all__ = ["comparison", "estimates", "histograms", "network", "singular_values"]
+
+STYLES = {"observed": ("#30343f", "s"), "resolved": ("#0072b2", "o"), "unresolved": ("#e69f00", "^")}
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+NAMED = 60
+"""Up to this many vertices are labelled one by one."""
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _short(label: Any) -> str:
+    text = "".join(x if x.isprintable() else " " for x in str(label))
+    return text if len(text) <= 24 else text[:23] + "…"
+
+
+def _legend(ax: Axes) -> None:
+    legend = ax.legend(loc="lower left", bbox_to_anchor=(0, 1.01), ncols=4, frameon=False, fontsize=9)
+    for text in legend.get_texts():
+        text.set(**LITERAL)
+
+
+def network(
+    net: Network, estimate: Estimate | None = None, *, positions: Annotated[Any, "n 2"] = None, ax: Axes | None = None
+) -> Axes:
+    """The graph, with observed, resolved and unresolved vertices."""
+    ax, n, weights = _axes(ax), net.structure.size, np.asarray(net.weights)
+    points = layout(net.structure) if positions is None else np.asarray(positions, float)
+    scale = min(1, (NAMED / n) ** 0.5)
+    widths = (0.4 + 1.6 * np.sqrt(weights / weights.max())) * max(scale, 0.3)
+    ax.add_collection(
+        LineCollection(
+            list(points[net.edges]), colors="#b9bec7", linewidths=widths, zorder=1, rasterized=len(widths) > 10_000
+        )
+    )
+    status = np.full(n, "resolved", object) if estimate is None else estimate.to_pandas()["status"].to_numpy()
+    status = np.where(np.isin(np.arange(n), net.observed), "observed", status)
+    for name, (colour, marker) in STYLES.items():
+        if (count := np.sum(status == name)) > 0:
+            label = f"{'hidden' if estimate is None and name != 'observed' else name} ({count:,})"
+            ax.scatter(
+                *points[status == name].T,
+                s=max(90 * scale**1.5, 5),
+                c=colour,
+                marker=marker,
+                linewidths=0,
+                label=label,
+                zorder=2,
+                rasterized=n > 10_000,
+            )
+    for label, point in zip(net.labels, points, strict=True) if n <= NAMED else ():
+        ax.annotate(_short(label), point, xytext=(6, 6), textcoords="offset points", fontsize=9, **LITERAL)
+    ax.margins(0.1 if n <= NAMED else 0.02)
+    ax.set_axis_off()
+    _legend(ax)
+    return ax
+
+
+def estimates(net: Network, estimate: Estimate, *, truth: Annotated[Any, "n"] = None, ax: Axes | None = None) -> Axes:
+    """mu at the hidden vertices, with 95% intervals. Many vertices are shown as mu / degree, in order of it."""
+    ax, table = _axes(ax), estimate.to_pandas().assign(truth=np.nan if truth is None else np.asarray(truth))
+    many = len(net.hidden) > NAMED
+    if many:
+        degree = host_degree(net)
+        table[["mu", "low", "high", "truth"]] /= np.where(degree > 0, degree, np.nan)[:, None]
+    table = table.iloc[net.hidden].sort_values("mu") if many else table.iloc[net.hidden]
+    table = table.assign(place=np.arange(len(table)))
+    for name in ("unresolved", "resolved"):
+        rows, (colour, marker) = table[table["status"] == name], STYLES[name]
+        if len(rows):
+            ax.vlines(
+                rows["place"],
+                rows["low"],
+                rows["high"],
+                color=colour,
+                lw=0.6 if many else 2,
+                alpha=0.35 if many else 0.7,
+                rasterized=len(table) > 5000,
+            )
+            ax.plot(
+                rows["place"],
+                rows["mu"],
+                marker,
+                color=colour,
+                ms=1.5 if many else 5,
+                label=name,
+                zorder=3,
+                rasterized=len(table) > 5000,
+            )
+    if truth is not None:
+        ax.plot(table["place"], table["truth"], "x", color="black", ms=2 if many else 7, label="truth")
+    if many:
+        ax.set(xlabel="hidden vertices, in order of the estimate", ylabel="mu / degree")
+    else:
+        names = [_short(label) for label in table["vertex"]]
+        ax.set_xticks(
+            table["place"], names, rotation=90 if sum(len(x) + 1 for x in names) > 70 else 0, fontsize=9, **LITERAL
+        )
+        ax.set(xlabel="hidden vertex", ylabel="mu")
+    if len(table) and table["mu"].max() > 50 * table["mu"].min() > 0:
+        ax.set_yscale("log")
+    if len(table):
+        _legend(ax)
+    return ax
+
+
+def histograms(
+    net: Network,
+    estimate: Estimate,
+    data: Passages | Sightings,
+    *,
+    pairs: Annotated[Any, "k 2"] = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Measured (dots) and fitted (lines) frequencies for ``pairs`` of positions in the observed set.
+
+    By default these are the two pairs that fit worst and the two with the most arrivals.
+    """
+    ax, b, degree = _axes(ax), len(net.observed), host_degree(net)
+    mu = np.asarray(estimate.mu if estimate.fit is None else estimate.fit.mu)
+    mu = np.where(degree > 0, np.maximum(mu, degree), 1)
+    if not np.isfinite(mu).all():
+        raise InputError(f"there is no estimate to draw. {estimate.message}")
+    if isinstance(data, Sightings):
+        measured, fitted = np.asarray(data.frequencies()), np.asarray(arrival_table(net, mu, data.steps, True))  # type: ignore[arg-type]
+    else:
+        measured, fitted = np.asarray(data.frequencies), np.asarray(first_passage(net, mu, data.steps))
+    if pairs is None:
+        misfit = np.abs(measured - fitted).sum(0) if estimate.fit is None else np.asarray(estimate.fit.pair_misfit)
+        worst = np.argsort(np.where(measured.any(0), -misfit, np.inf), axis=None)[:2]
+        busiest = np.argsort(-measured[1:].sum(0), axis=None)[:4]
+        pairs = [divmod(k, b) for k in list(dict.fromkeys([*worst, *busiest]))[:4]]
+    times = np.arange(1, data.steps + 1)
+    for k, (i, j) in enumerate(pairs):
+        label, colour = " → ".join(_short(net.labels[net.observed[x]]) for x in (i, j)), COLOURS[k % len(COLOURS)]
+        ax.plot(times, np.where(fitted[:, i, j] > 0, fitted[:, i, j], np.nan), color=colour, lw=1.2, marker="_")
+        ax.plot(
+            times,
+            np.where(measured[:, i, j] > 0, measured[:, i, j], np.nan),
+            "o",
+            color=colour,
+            ms=3.5,
+            label=f" {label}",
+        )
+    shown = np.stack([measured[:, i, j] for i, j in pairs], 1)
+    if shown.any():
+        ax.set(
+            yscale="log",
+            ylim=(max(shown[shown > 0].min(), 1e-9) / 3, shown.max() * 2),
+            xlim=(0.5, times[shown.any(1)].max() + 0.5),
+        )
+    ax.set(
+        xlabel="steps to the next sighting" if isinstance(data, Sightings) else "steps to first passage",
+        ylabel="frequency",
+    )
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    _legend(ax)
+    return ax
+
+
+def singular_values(
+    values: Annotated[Any, "k"], *, cut: float | None = None, label: str = "singular value", ax: Axes | None = None
+) -> Axes:
+    """Values in descending order on a log scale, and where they were cut."""
+    ax, values = _axes(ax), np.sort(np.abs(np.asarray(values, float)))[::-1]
+    ax.semilogy(
+        np.arange(1, len(values) + 1),
+        np.maximum(values, 1e-20 * values[0] + 1e-300),
+        "o",
+        color=COLOURS[0],
+        ms=4 if len(values) < 200 else 1.5,
+    )
+    if cut:
+        ax.axhline(float(cut), color=COLOURS[1], ls="--", lw=1, label="cut")
+        _legend(ax)
+    ax.set_xlabel("index")
+    ax.set_ylabel(label, **LITERAL)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def comparison(sweep: Any, *, x: str = "walks", ax: Axes | None = None) -> Axes:
+    """A sweep's median errors, with bars from the 10th to the 90th percentile, against "walks" or "steps"."""
+    if x not in ("walks", "steps"):
+        raise InputError(f"x must be 'walks' or 'steps', not {x!r}")
+    ax, summary, other = _axes(ax), sweep.summary, "steps" if x == "walks" else "walks"
+    levels, groups = sorted(set(summary[x])), summary.groupby(["method", other], sort=False)
+
+    def name(amount: float) -> str:
+        return "exact" if amount == np.inf else f"{amount:,.0f}"
+
+    for k, ((method, level), rows) in enumerate(groups):
+        rows = rows.sort_values(x)
+        place = np.searchsorted(levels, rows[x]) + 0.3 * ((k + 0.5) / len(groups) - 0.5)
+        label = method if summary[other].nunique() == 1 else f"{method}, {name(level)} {other}"
+        style = ("-o", "--s", ":^")[sorted(set(summary[other])).index(level) % 3]
+        colour = COLOURS[sweep.settings["methods"].index(method)]
+        ax.vlines(place, rows["error_p10"], rows["error_p90"], color=colour, alpha=0.5)
+        ax.plot(place, rows["error_median"], style, color=colour, label=label)
+    ax.axhline(summary["guess_median"].iloc[0], color="grey", ls="--", lw=1, label="no data")
+    ax.set_xticks(range(len(levels)), [name(level) for level in levels])
+    ax.set(xlabel=x, ylabel="relative error on the hidden vertices", yscale="log", xlim=(-0.5, len(levels) - 0.5))
+    ax.legend(frameon=False, fontsize=8)
+    return ax

@@ -1,0 +1,31 @@
+"""An estimate in plain words."""
+
+import numpy as np
+
+from jaxbc.model.estimate import Estimate, Status
+
+METHOD_NAMES = {"reconstruct": "the likelihood fit", "direct": "the direct formula", "least_squares": "least squares"}
+
+
+def verdict(estimate: Estimate) -> tuple[str, str]:
+    """A headline and the sentences after it."""
+    status, hidden = Status(int(estimate.status)), estimate.structure.hidden
+    if status > Status.PARTIAL:
+        headlines = {Status.MISFIT: "Do not trust these values", Status.NOT_CONVERGED: "The fit did not finish"}
+        return headlines.get(status, "There is no estimate"), estimate.message
+    good = hidden[np.asarray(estimate.resolved)[hidden]]
+    headline = f"The data determine {'all' if len(good) == len(hidden) else f'{len(good):,} of'} {len(hidden):,} hidden vertices"
+    sentences = []
+    if estimate.stderr is None:
+        sentences.append(f"{METHOD_NAMES[estimate.method].capitalize()} gives no error bars.")
+    elif good.size:
+        relative = 100 * np.asarray(estimate.stderr)[good] / np.asarray(estimate.mu)[good]
+        sentences.append(
+            f"Their standard error is typically {np.median(relative):.2g}%, and at most {relative.max():.2g}%."
+        )
+    if estimate.fit is not None:
+        sentences.append("The model explains the data as well as chance allows.")
+    if len(good) < len(hidden):
+        rest = estimate.structure.names(np.setdiff1d(hidden, good))
+        sentences.append(f"Do not rely on the values at {rest}: a prior, a symmetry or a truncation decides them.")
+    return headline, " ".join(sentences)

@@ -1,0 +1,162 @@
+"""What a network and an observed set can determine, by each method, before any data are taken."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+
+from jaxbc.forward.passage import first_passage
+from jaxbc.inverse import direct, sketched
+from jaxbc.inverse.prior import Prior
+from jaxbc.inverse.symmetry import symmetry_classes
+from jaxbc.model import limits
+from jaxbc.model.arrays import epsilon, real_array, slack
+from jaxbc.model.errors import InputError, whole_number
+from jaxbc.model.network import Network
+from jaxbc.model.passages import Passages
+from jaxbc.model.structure import Structure
+from jaxbc.model.validation import host_degree, require_network
+from jaxbc.studies.predict import MOST, planning_prior, plausible_mu, predict
+
+DETERMINED = "determined"
+_REASONS = {
+    "unreachable": "No walk from an observed vertex reaches them. Observe a vertex of their component.",
+    "symmetric": "A symmetry swaps them and leaves the data unchanged. Observe all but one of each group.",
+    "too far": "No walk gets there and back within the horizon. Use more steps.",
+    "outside H": "They lie outside the range of H, so the formula gives only a projection. Use reconstruct.",
+    "short horizon": "The controls miss their targets, or rounding swamps them. Use more steps, or reconstruct.",
+    "not identifiable": "No number of walks would do at this horizon. Use more steps, or observe a vertex near them.",
+    "too few walks": "The prior would decide them. Use more walks, or observe a vertex near them.",
+    "too large": "The network is too large to work this out.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """``print`` it for the explanation. A field is None if the network is too large to work it out."""
+
+    structure: Structure
+    steps: int
+    walks: int
+    below_degree: Annotated[np.ndarray, "_"]
+    """The vertices whose given mu is less than their degree."""
+    vanishing_eigenfunctions: int | None
+    """How many eigenfunctions vanish on the observed set; the paper assumes none."""
+    singular_values: Annotated[np.ndarray, "m"] | None
+    """Of H."""
+    rank: int | None
+    direct: Annotated[np.ndarray, "n"]
+    """For each vertex, "observed", "determined" (from exact data) or the reason why not."""
+    reconstruct: Annotated[np.ndarray, "n"]
+    """The same for the fits, at this many walks."""
+    errors: Annotated[np.ndarray, "n"] | None
+    """The relative error that ``reconstruct`` is predicted to have."""
+
+    def __str__(self) -> str:
+        structure, m = self.structure, len(self.structure.unknown)
+        below = (
+            f"FAILS at {structure.names(self.below_degree)}" if self.below_degree.size else "holds where mu is given"
+        )
+        count = self.vanishing_eigenfunctions
+        vanishing = "not checked at this size" if count is None else f"fails for {count}" if count else "holds"
+        rank = "not checked at this size" if self.rank is None else f"{self.rank} of {m}"
+        lines = [
+            f"{structure.size:,} vertices, {len(structure.observed):,} observed, {self.steps} steps",
+            "",
+            "The paper's assumptions",
+            f"  mu >= degree: {below}",
+            f"  no eigenfunction vanishes on the observed set: {vanishing}",
+            f"  rank of H: {rank}",
+        ]
+        fits = f"reconstruct (--method best) and least squares, from {self.walks:,} walks a pair"
+        for title, verdicts in (("direct, from exact data", self.direct), (fits, self.reconstruct)):
+            lines += [
+                "",
+                f"{title}: {np.sum(verdicts == DETERMINED):,} of {len(structure.hidden):,} hidden vertices determined",
+            ]
+            for reason, advice in _REASONS.items():
+                if np.any(verdicts == reason):
+                    lines += [f"  {reason}: {structure.names(np.flatnonzero(verdicts == reason))}", f"    {advice}"]
+        good = self.reconstruct == DETERMINED
+        if self.errors is not None and good.any():
+            typical, worst = np.median(self.errors[good]), self.errors[good].max()
+            lines.append(f"  predicted error where determined: median {typical:.2%}, at most {worst:.2%}")
+        return "\n".join(lines)
+
+
+def check(
+    net: Network,
+    mu_observed: Annotated[Any, "b"] = None,
+    *,
+    mu: Annotated[Any, "n"] = None,
+    steps: int | None = None,
+    walks: int = 10**6,
+) -> Check:
+    """Test the paper's assumptions, and say which vertices each method can determine and why not the others.
+
+    What depends on the hidden mu is worked out at ``mu`` if given, and otherwise at a typical, generic value.
+    """
+    from scipy.sparse.csgraph import dijkstra
+
+    require_network(net)
+    structure, degree, walks = net.structure, host_degree(net), whole_number("walks", walks)
+    distance = dijkstra(structure.adjacency(), unweighted=True, indices=net.observed, min_only=True)
+    if steps is None:
+        steps = max(31, 2 * int(distance[np.isfinite(distance)].max()) + 15)
+    steps = whole_number("steps", steps, most=limits.STEPS)
+    given = np.full(structure.size, np.nan)
+    for name, values, where in (("mu", mu, np.arange(structure.size)), ("mu_observed", mu_observed, net.observed)):
+        if values is not None:
+            values = np.asarray(real_array(name, values))
+            if values.shape != where.shape or not np.all(np.isfinite(values) & (values > 0)):
+                raise InputError(f"{name} must be {len(where)} positive, finite numbers")
+            given[where] = values
+    seen = np.log(np.maximum(given / np.where(degree > 0, degree, np.nan), 1))
+    prior = Prior(np.exp(np.nanmean(seen))) if np.isfinite(seen).any() else Prior()
+    typical = np.where(np.isnan(given), plausible_mu(net, *planning_prior(prior), seed=0), np.maximum(given, degree))
+
+    common = np.full(structure.size, "", dtype=object)
+    classes = symmetry_classes(net)
+    if classes is not None:
+        common[structure.unknown[np.bincount(classes)[np.asarray(classes)] > 1]] = "symmetric"
+    common[2 * distance > steps] = "too far"
+    common[structure.unreachable], common[net.observed] = "unreachable", "observed"
+    values, rank, by_formula = _formula(net, typical, steps)
+    errors, by_fit = None, np.full(structure.size, "too large", dtype=object)
+    if len(structure.unknown) <= sketched.WHOLE:
+        prediction = predict(net, typical, steps=steps, walks=walks, prior=prior)
+        errors, half = prediction.errors(), prediction.spread / 2
+        by_fit = np.where(
+            errors < half, DETERMINED, np.where(prediction.errors(MOST) < half, "too few walks", "not identifiable")
+        )
+    by_formula, by_fit = (np.where(common == "", verdicts, common).astype(str) for verdicts in (by_formula, by_fit))
+    below = np.flatnonzero(given < degree * (1 - slack()))
+    return Check(structure, steps, walks, below, _vanishing(net, typical), values, rank, by_formula, by_fit, errors)
+
+
+def _formula(net: Network, mu: np.ndarray, steps: int) -> tuple[np.ndarray | None, int | None, np.ndarray]:
+    """The singular values and rank of H, and the verdict of the formula on exact data."""
+    unknown, verdicts = net.structure.unknown, np.full(len(mu), "too large", dtype=object)
+    if not len(unknown):
+        return np.zeros(0), 0, verdicts
+    if direct.working_numbers(net.structure, steps) > 2e8:
+        return None, None, verdicts
+    parts = direct.boundary_control(net, mu[net.observed], Passages.exact(first_passage(net, mu, steps)))
+    products = np.asarray(parts.products, float)
+    vectors, values, _ = np.linalg.svd(products, full_matrices=False)
+    rank = int(np.sum(values > 4 * epsilon() * np.sqrt(max(products.shape)) * np.linalg.norm(values)))
+    inside = np.sum(vectors[:, :rank] ** 2, 1) > 1 - epsilon() ** 0.5
+    verdicts[unknown] = np.where(
+        np.asarray(parts.estimate.resolved)[unknown], DETERMINED, np.where(inside, "short horizon", "outside H")
+    )
+    return np.pad(values, (0, len(unknown) - len(values))), rank, verdicts
+
+
+def _vanishing(net: Network, mu: np.ndarray) -> int | None:
+    """Within each eigenspace of the Laplacian, the dimension that the observed vertices do not see."""
+    if len(mu) > 3000:
+        return None
+    laplacian = np.diag(host_degree(net)) - np.asarray(net.to_dense(), float)
+    values, vectors = np.linalg.eigh(laplacian / np.sqrt(np.outer(mu, mu)))
+    spaces = np.split(vectors[net.observed], 1 + np.flatnonzero(np.diff(values) > 1e3 * epsilon()), axis=1)
+    return sum(space.shape[1] - int(np.linalg.matrix_rank(space, tol=epsilon() ** 0.7)) for space in spaces)

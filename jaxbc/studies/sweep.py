@@ -1,0 +1,224 @@
+"""Draw many random problems, solve each by every method, and compare."""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from jaxbc.files.sweeps import Chunk, SweepFolder
+from jaxbc.files.text import Path
+from jaxbc.inverse.direct import working_numbers
+from jaxbc.model import limits
+from jaxbc.model.arrays import epsilon
+from jaxbc.model.errors import InputError, whole_number
+from jaxbc.model.estimate import Status
+from jaxbc.model.network import Network, require_weights
+from jaxbc.model.validation import require_mu, require_network
+from jaxbc.studies.draws import METHODS, Plan, Runner
+
+_COLUMNS = ("error", "status", "condition", "resolved", "guess_error", "frne")
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The results of a sweep. Those in a folder are read only when asked for."""
+
+    settings: dict[str, Any]
+    _chunks: Iterable[tuple[int, Chunk]]
+
+    def _combinations(self) -> pd.DataFrame:
+        walks = [np.inf if count is None else count for count in self.settings["walks"]]
+        rows = product(walks, self.settings["steps"], self.settings["methods"])
+        return pd.DataFrame(rows, columns=["walks", "steps", "method"])
+
+    def tables(self) -> Iterator[pd.DataFrame]:
+        """``table``, a chunk at a time."""
+        combinations, names = self._combinations(), np.array([status.name.lower() for status in Status])
+        for first, chunk in self._chunks:
+            draws = pd.DataFrame({"draw": first + np.arange(len(chunk["error"]))})
+            table = draws.merge(combinations, how="cross").assign(**{name: chunk[name].ravel() for name in _COLUMNS})
+            yield table.assign(status=names[table["status"]])
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """A row for each draw, number of walks, horizon and method. ``docs/sweeps.md`` describes the columns."""
+        return pd.concat(self.tables(), ignore_index=True)
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """A row for each number of walks, horizon and method: the spread of the errors, the failures and the times."""
+        summary = self._combinations()
+        errors, guesses, failed, seconds = [], [], np.zeros(len(summary)), np.zeros((len(summary), 2))
+        for _, chunk in self._chunks:
+            errors.append(chunk["error"].reshape(-1, len(summary)).astype(np.float32))
+            guesses.append(chunk["guess_error"][:, 0, 0, 0].astype(np.float32))
+            failed += np.sum(chunk["status"] > Status.PARTIAL, 0).ravel()
+            seconds += chunk["seconds"].reshape(-1, 2)
+        table = pd.DataFrame(np.concatenate(errors), copy=False)
+        return summary.assign(
+            draws=len(table),
+            error_p10=table.quantile(0.1),
+            error_median=table.median(),
+            error_p90=table.quantile(0.9),
+            guess_median=pd.Series(np.concatenate(guesses)).median(),
+            flagged=failed / len(table),
+            ms_per_draw=1e3 * seconds[:, 1] / len(table),
+            compile_seconds=seconds[:, 0],
+        )
+
+
+def read_sweep(folder: Path) -> Sweep:
+    """Open a sweep folder, finished or not."""
+    store = SweepFolder(folder)
+    settings = store.settings()
+    if not store.ranges():
+        raise InputError(f"{folder} holds no finished chunk yet")
+    return Sweep(settings, store)
+
+
+def sweep(
+    net: Network,
+    draws: int | None = None,
+    *,
+    seed: int = 0,
+    weights: Annotated[Any, "#draws edges"] = None,
+    mu: Annotated[Any, "#draws n"] = None,
+    weight_range: tuple[float, float] | None = None,
+    ratio_range: tuple[float, float] = (1.0, 2.0),
+    walks: float | Iterable[float] = 10**6,
+    steps: int | Iterable[int] = 17,
+    methods: Iterable[str] = tuple(METHODS),
+    out: Path | None = None,
+    chunk: int | None = None,
+    progress: bool = True,
+) -> Sweep:
+    """Run every method on the same data, for each draw, number of walks and horizon, on all of JAX's devices.
+
+    Args:
+        draws: how many; by default the number of rows in ``weights`` or ``mu``.
+        weights, mu: given values, the same for all draws or a row for each.
+        weight_range: each weight is multiplied by a uniform factor from it: by default (0.5, 1.5), and (1, 1) if
+            ``weights`` or ``mu`` is given.
+        ratio_range: unless ``mu`` is given, mu / deg is uniform in it.
+        walks: ``inf`` means exact data.
+        out: a folder for finished chunks. Calling again with the same settings resumes.
+        chunk: draws held at once. Results depend on the seed and the index of a draw, and not on this.
+    """
+    if weight_range is None:
+        weight_range = (0.5, 1.5) if weights is None and mu is None else (1.0, 1.0)
+    plan = _plan(net, draws, seed, weights, mu, weight_range, ratio_range, walks, steps, methods)
+    affordable = max(1, min(512, int(3e7 / working_numbers(net.structure, max(plan.steps))))) * jax.device_count()
+    runner = Runner(plan, min(plan.draws, affordable if chunk is None else whole_number("chunk", chunk)))
+    settings, leader = _settings(plan), jax.process_index() == 0
+    store = None if out is None else SweepFolder(out)
+    kept: list[tuple[int, Chunk]] = []
+    with ExitStack() as stack:
+        gaps = [(0, plan.draws)]
+        try:
+            if store is not None and leader:
+                gaps = stack.enter_context(store.writing(settings))
+        except InputError:
+            runner.from_leader(-1, -1)
+            raise
+        todo = (
+            (first, min(first + runner.size, stop)) for start, stop in gaps for first in range(start, stop, runner.size)
+        )
+        done = plan.draws - sum(stop - start for start, stop in gaps)
+        bar = stack.enter_context(tqdm(total=plan.draws, initial=done, unit="draw", disable=not (progress and leader)))
+        while (span := runner.from_leader(*next(todo, (0, 0))))[1] > 0:
+            result = runner.run(*span)
+            if store is None:
+                kept.append((span[0], result))
+            elif leader:
+                store.add(span[0], result)
+            bar.update(span[1] - span[0])
+        if span[1] < 0:
+            raise InputError(f"process 0 refused the folder {out}; its message says why")
+    return Sweep(settings, kept if store is None else store)
+
+
+def _listed(name: str, values: Any) -> tuple[Any, ...]:
+    listed = (values,) if np.isscalar(values) else tuple(values)
+    if not listed or len(set(listed)) < len(listed):
+        raise InputError(f"{name} must list at least one value, and none twice, not {values!r}")
+    return listed
+
+
+def _range(name: str, values: Any, least: float) -> tuple[float, float]:
+    if np.shape(values) != (2,) or not least <= values[0] <= values[1] < np.inf or not values[1] > 0:
+        raise InputError(f"{name} must be a pair with {least:g} <= low <= high, not {values!r}")
+    return float(values[0]), float(values[1])
+
+
+def _rows(name: str, values: Any, width: int, draws: int | None) -> Annotated[np.ndarray, "#draws width"]:
+    rows = np.atleast_2d(np.asarray(values, float))
+    if rows.shape[1:] != (width,) or draws is not None and len(rows) not in (1, draws):
+        raise InputError(f"{name} must have shape ({width},) or ({draws or 'draws'}, {width}), not {np.shape(values)}")
+    return rows
+
+
+def _plan(
+    net: Network,
+    draws: Any,
+    seed: int,
+    weights: Any,
+    mu: Any,
+    factors: Any,
+    ratios: Any,
+    walks: Any,
+    steps: Any,
+    methods: Any,
+) -> Plan:
+    require_network(net)
+    if not len(net.structure.unknown):
+        raise InputError("the network has no hidden vertex that a walk can reach")
+    draws = draws if draws is not None else next((len(x) for x in (weights, mu) if np.ndim(x) == 2), None)
+    weights = _rows("weights", net.weights if weights is None else weights, len(net.edges), draws)
+    if len(weights) == 1:
+        require_weights(weights[0], net.edges, net.labels)
+    if mu is not None:
+        mu = _rows("mu", mu, net.structure.size, draws)
+        if len(mu) == len(weights) == 1:
+            require_mu(net.with_weights(weights[0] * factors[1]), mu[0])
+    methods = _listed("methods", methods)
+    if not set(methods) <= set(METHODS):
+        raise InputError(f"methods must be among {', '.join(METHODS)}, not {methods!r}")
+    steps = tuple(whole_number("steps", count, most=limits.STEPS) for count in _listed("steps", steps))
+    limits.require_cells(max(steps), len(net.observed))
+    if "direct" in methods:
+        limits.require_memory("direct", working_numbers(net.structure, max(steps)), "Leave it out of the methods.")
+    walks = tuple(x if x == np.inf else whole_number("walks", x, most=2 / epsilon()) for x in _listed("walks", walks))
+    draws, seed = whole_number("draws", draws, most=2**31 - 1), whole_number("seed", seed, 0, 2**31 - 1)
+    factors, ratios = _range("weight_range", factors, 0), _range("ratio_range", ratios, 1)
+    return Plan(net, draws, seed, weights, factors, mu, ratios, walks, steps, methods)
+
+
+def _settings(plan: Plan) -> dict[str, Any]:
+    """All that decides the results, as JSON. Arrays appear as digests."""
+
+    def digest(values: Any, kind: str) -> str | None:
+        return None if values is None else hashlib.sha256(np.asarray(values, kind).tobytes()).hexdigest()
+
+    return {
+        "vertices": plan.net.structure.size,
+        "edges": digest(plan.net.edges, "<i8"),
+        "observed": plan.net.observed.tolist(),
+        "weights": digest(plan.weights, "<f8"),
+        "mu": digest(plan.mu, "<f8"),
+        "weight_range": list(plan.weight_range),
+        "ratio_range": list(plan.ratio_range),
+        "draws": plan.draws,
+        "seed": plan.seed,
+        "walks": [None if count == np.inf else count for count in plan.walks],
+        "steps": list(plan.steps),
+        "methods": list(plan.methods),
+        "precision": jax.dtypes.canonicalize_dtype(float).name,
+    }
