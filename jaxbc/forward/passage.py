@@ -81,6 +81,11 @@ class Course(NamedTuple):
     """Positions in ``sources``."""
     to_set: bool
 
+    @property
+    def unroll(self) -> int:
+        """With neighbour tables, two buffers take turns in a loop, which saves a copy."""
+        return 2 if 0 < len(self.walk.tables) <= 2 else 1
+
     def start(self) -> Annotated[Array, "n k"]:
         """The indicator of each target."""
         return (jnp.arange(len(self.walk.row))[:, None] == self.sources[self.targets]).astype(float)
@@ -89,7 +94,7 @@ class Course(NamedTuple):
         self, values: Annotated[Array, "n k ..."], seen: Annotated[Array, "b k ..."]
     ) -> Annotated[Array, "n k ..."]:
         """Zero ``values`` where walks stop. ``seen`` must be ``values[sources]``."""
-        if self.walk.matrix is not None or len(values) <= 256:
+        if self.walk.matrix is not None:
             stops = (
                 jnp.any(jnp.arange(len(values))[:, None] == self.sources, 1)[:, None] if self.to_set else self.start()
             )
@@ -110,8 +115,7 @@ class Course(NamedTuple):
 
     def arrivals(self, steps: int) -> Annotated[Array, "steps b k"]:
         """The chance that a walk from each source stops on each target at each step."""
-        unroll = 1 if self.walk.matrix is not None else 2  # two buffers take turns, which saves a copy
-        return lax.scan(lambda values, _: self.advance(values), self.start(), length=steps, unroll=unroll)[1]
+        return lax.scan(lambda values, _: self.advance(values), self.start(), length=steps, unroll=self.unroll)[1]
 
 
 def arrival_table(net: Network, mu: Annotated[Array, "n"], steps: int, to_set: bool) -> Annotated[Array, "steps b b"]:

@@ -22,22 +22,26 @@ class Transition(NamedTuple):
     stay: Annotated[Array, "n"] | None = None
     tables: tuple[tuple[Annotated[Array, "rows width"], Annotated[Array, "rows width"]], ...] = ()
 
-    def apply(self, values: Annotated[Array, "n k"]) -> Annotated[Array, "n k"]:
+    def apply(self, values: Annotated[Array, "n ..."]) -> Annotated[Array, "n ..."]:
         """P @ values."""
+
+        def wide(chances: Array) -> Array:
+            return chances.reshape(chances.shape + (1,) * (values.ndim - 1))
+
         if self.matrix is not None and len(self.matrix) * values.size <= 4096:  # a library call would cost more
-            return jnp.sum(self.matrix[:, :, None] * values, 1)
+            return jnp.sum(wide(self.matrix) * values, 1)
         if self.matrix is not None:
-            return jnp.matmul(self.matrix, values, precision="highest")
+            return jnp.matmul(self.matrix, values.reshape(len(values), -1), precision="highest").reshape(values.shape)
         assert self.stay is not None
         parts, first = [], 0
         for neighbour, chance in self.tables:
             rows, width = neighbour.shape
-            part = self.stay[first : first + rows, None] * values[first : first + rows]
+            part = wide(self.stay[first : first + rows]) * values[first : first + rows]
             if width <= UNROLLED:
                 for k in range(width):
-                    part += chance[:, k, None] * take_rows(values, neighbour[:, k])
+                    part += wide(chance[:, k]) * take_rows(values, neighbour[:, k])
             else:
-                part += jnp.einsum("rw,rwk->rk", chance, take_rows(values, neighbour), precision="highest")
+                part += jnp.einsum("rw,rw...->r...", chance, take_rows(values, neighbour), precision="highest")
             parts.append(part)
             first += rows
         return jnp.concatenate(parts)

@@ -66,24 +66,37 @@ def _terms(rule: TermRule, chances: Cells, block: Block) -> list[Terms]:
     return [rule(chance, counts, block.trials) for chance, counts in zip(chances, block.counts, strict=True)]
 
 
+def _history(course: Course, steps: int) -> tuple[Annotated[Array, "steps b k"], Annotated[Array, "steps+1 n k"]]:
+    """The arrivals, and the values of the walks that go on, from the start. At hidden vertices these differ by P v - v."""
+
+    def advance(values: Annotated[Array, "n k"], _: None) -> tuple[Array, tuple[Array, Array]]:
+        going_on, seen = course.advance(values)
+        return going_on, (seen, values)
+
+    table, history = lax.scan(advance, course.start(), length=steps + 1)[1]
+    return table[:-1], history
+
+
 def evaluate(model: Likelihood, theta: Annotated[Array, "m"], rule: TermRule = deviance_terms) -> Point:
     """Loss, gradient and Fisher matrix from the whole Jacobian."""
     walk, m = model.walk(theta), len(theta)
-    own_row = (jnp.arange(len(walk.row))[:, None] == jnp.append(-1, walk.row[model.net.structure.unknown]))[:, None]
+    own_row = (jnp.arange(len(walk.row))[:, None] == walk.row[model.net.structure.unknown])[:, None]
 
     def add(total: tuple[Array, Array, Array], block: Block) -> tuple[tuple[Array, Array, Array], Misfit]:
         course = model.course(walk, block)
+        table, history = _history(course, model.steps)
 
-        def advance(state: Annotated[Array, "n k 1+m"], _: None) -> tuple[Array, Array]:
-            moved = walk.apply(state.reshape(len(state), -1)).reshape(state.shape)
+        def advance(slopes: Annotated[Array, "n k m"], change: Annotated[Array, "n k"]) -> tuple[Array, Array]:
+            moved = walk.apply(slopes) - jnp.where(own_row, change[..., None], 0)
             seen = take_rows(moved, course.sources)
-            return course.stop(moved - jnp.where(own_row, (moved - state)[..., :1], 0), seen), seen
+            return course.stop(moved, seen), seen
 
-        table = lax.scan(advance, jnp.pad(course.start()[..., None], ((0, 0), (0, 0), (0, m))), length=model.steps)[1]
-        chances, linear = jax.linearize(lambda values: model.chances(values, block), table[..., 0])
+        start = jnp.zeros((*history.shape[1:], m))
+        tangents = lax.scan(advance, start, jnp.diff(history, axis=0), unroll=course.unroll)[1]
+        chances, linear = jax.linearize(lambda values: model.chances(values, block), table)
         loss, gradient, fisher = total
         parts = _terms(rule, chances, block)
-        for slopes, terms in zip(jax.vmap(linear, -1, -1)(table[..., 1:]), parts, strict=True):
+        for slopes, terms in zip(jax.vmap(linear, -1, -1)(tangents), parts, strict=True):
             root = jnp.sqrt(terms.weight)
             rows = (root[..., None] * slopes).reshape(-1, m)
             loss += terms.loss.sum()
@@ -110,12 +123,7 @@ def _backwards(
     model: Likelihood, course: Course, block: Block, mu: Annotated[Array, "n"], rule: TermRule
 ) -> tuple[list[Terms], Callable[[Iterable[Array]], Annotated[Array, "m k"]]]:
     """The cells' terms, and the map from a weight on each cell to the gradient of each column's weighted sum."""
-
-    def forwards(values: Annotated[Array, "n k"], _: None) -> tuple[Array, tuple[Array, Array]]:
-        going_on, seen = course.advance(values)
-        return going_on, (seen, values)
-
-    last, (table, history) = lax.scan(forwards, course.start(), length=model.steps)
+    table, history = _history(course, model.steps)
     chances, transpose = jax.vjp(lambda values: model.chances(values, block), table)
     unknown = model.net.structure.unknown
 
@@ -125,8 +133,8 @@ def _backwards(
             adjoint = course.advance(adjoint)[0].at[course.sources].add(source, mode="promise_in_bounds")
             return (adjoint, earlier, total + adjoint * (later - earlier)), None
 
-        sources, zero = transpose(tuple(weights))[0] / model.known[:, None], jnp.zeros_like(last)
-        total = lax.scan(step, (zero, last, zero), (sources, history), reverse=True)[0][2]
+        sources, zero = transpose(tuple(weights))[0] / model.known[:, None], jnp.zeros_like(history[0])
+        total = lax.scan(step, (zero, history[-1], zero), (sources, history[:-1]), reverse=True)[0][2]
         return -mu[unknown, None] * take_rows(total, course.walk.row[unknown])
 
     return _terms(rule, chances, block), pull

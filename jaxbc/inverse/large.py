@@ -136,7 +136,7 @@ def finish(task: Task, state: State, error_bars: bool) -> Findings:
     width, variance, unaided = yardstick(task.prior, belief), state.variance, jnp.full_like(theta, jnp.inf)
     if error_bars:
         (variance, follows), (unaided, _) = variances(
-            model, theta, model.dispersion(state.deviance), [belief.spread, width]
+            model, theta, model.dispersion(state.deviance), [belief.wary, width]
         )
         variance += belief.doubt * follows**2
     return Findings(

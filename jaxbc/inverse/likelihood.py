@@ -65,11 +65,11 @@ class Likelihood:
     def chances(self, table: Annotated[Array, "steps b k"], block: Block) -> Cells:
         """The multinomial probabilities that a table of arrival chances gives."""
         if not self.to_set:
-            return table, 1 - table.sum(0, keepdims=True)
+            return table, 1 - _sum(table, 0)
         table = table * (self.known[:, None] / self.known[block.targets])
-        ending = table.sum(1, keepdims=True)
+        ending = _sum(table, 1)
         hazard = table / jnp.maximum(1 - jnp.cumsum(ending, 0) + ending, 16 * epsilon())
-        return hazard, 1 - hazard.sum(1, keepdims=True)
+        return hazard, 1 - _sum(hazard, 1)
 
     def dispersion(self, deviance: Annotated[Array, ""]) -> Annotated[Array, ""]:
         """By how much the deviance exceeds all that chance could give; 1 for any fit that is near the truth.
@@ -78,6 +78,12 @@ class Likelihood:
         """
         typical = sum(jnp.where(c > 1, 1.2, 8 * c).sum() for c in self.blocks.counts)
         return jnp.maximum(deviance / (1.5 * typical + 30), 1)
+
+
+def _sum(table: Annotated[Array, "steps b k"], axis: int) -> Annotated[Array, "#steps #b k"]:
+    """A sum as a product, which on a CPU is many times faster along an outer axis."""
+    ones = jnp.ones((1, table.shape[axis]))
+    return jnp.einsum("ot,tbk->obk" if axis == 0 else "ob,tbk->tok", ones, table, precision="highest")
 
 
 def mu_from(net: Network, known: Annotated[Array, "b"], theta: Annotated[Array, "m"]) -> Annotated[Array, "n"]:

@@ -84,7 +84,7 @@ def conclude(task: Task, found: Findings, error_bars: bool) -> Estimate:
         return on_vertices(net, known, usable * hidden, usable * apart)
 
     def as_sd(variance: Annotated[Array, "m"]) -> Annotated[Array, "n"]:
-        return on_vertices(net, 0, usable * jnp.sqrt(variance), usable * jnp.sqrt(belief.spread**2 + belief.doubt))
+        return on_vertices(net, 0, usable * jnp.sqrt(variance), usable * jnp.sqrt(belief.wary**2 + belief.doubt))
 
     fit = Fit(
         as_mu(found.theta), found.misfit.deviance.sum(), p_value, pairs, jnp.exp(centre), belief.spread, found.starts

@@ -15,6 +15,8 @@ SPREADS = np.geomspace(0.004, 3, 25)
 ALIKE = 0.8
 """The chance, before any data, that hidden vertices resemble the observed ones."""
 TYPICAL_SPREAD = 0.3
+WARY_SPREAD = 0.2
+"""Error bars take hidden vertices to be more alike than this only if the data show it, whatever the observed do."""
 FLAT = 30.0
 """The spread that stands for no prior. It only keeps the equations solvable."""
 
@@ -34,6 +36,8 @@ class Belief(NamedTuple):
     centre: Annotated[Array, ""]
     spread: Annotated[Array, ""]
     doubt: Annotated[Array, ""]
+    wary: Annotated[Array, ""]
+    """The spread that error bars allow for."""
 
 
 def require_prior(prior: Prior | bool | None) -> Prior:
@@ -73,11 +77,11 @@ def _hypotheses(prior: Prior, seen: Annotated[Array, "b"]) -> tuple[Array, Annot
 
 
 def _average(centre: Array, weight: Annotated[Array, "h"], spread: Array, shift: Array, doubt: Array) -> Belief:
-    chance = jax.nn.softmax(weight)
-    moved = jnp.sum(chance * shift)
-    return Belief(
-        centre + moved, jnp.sqrt(jnp.sum(chance * spread**2)), jnp.sum(chance * (doubt + (shift - moved) ** 2))
-    )
+    chance, half = jax.nn.softmax(weight), len(weight) // 2
+    moved, learnt = jnp.sum(chance * shift), jnp.sqrt(jnp.sum(chance * spread**2))
+    alone = jnp.sqrt(jnp.sum(jax.nn.softmax(weight[half:]) * spread[half:] ** 2))
+    wary = jnp.maximum(learnt, jnp.minimum(alone, WARY_SPREAD))
+    return Belief(centre + moved, learnt, jnp.sum(chance * (doubt + (shift - moved) ** 2)), wary)
 
 
 def before_data(prior: Prior, seen: Annotated[Array, "b"]) -> Belief:

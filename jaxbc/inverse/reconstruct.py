@@ -18,7 +18,7 @@ from jaxbc.inverse.posterior import Findings, Task, conclude
 from jaxbc.inverse.prior import Prior, before_data, require_prior
 from jaxbc.inverse.symmetry import symmetry_classes
 from jaxbc.model import limits
-from jaxbc.model.arrays import concrete
+from jaxbc.model.arrays import concrete, is_eager
 from jaxbc.model.errors import InputError, MisfitWarning, whole_number
 from jaxbc.model.estimate import Estimate, Status
 from jaxbc.model.network import Network
@@ -88,16 +88,12 @@ def reconstruct(
     else:
         limits.require_memory("the Jacobian", 12 * m * m + 4 * data.steps * b * m, "Use matrix_free=True.")
     problem = net, known, data, require_prior(prior), require_start(net, start)
-    if progress is None or not m:
-        estimate = _reconstruct(*problem, options)
-    elif concrete(problem):
-        task, state = _begin(*problem, options)
-        while not state.done:
-            state = _advance(task, state, options)
-            progress(int(state.iterations), float(state.deviance))
-        estimate = _finish(task, state, options)
-    else:
+    if m and concrete(problem) and is_eager():
+        estimate = _stepwise(problem, options, progress)
+    elif m and progress is not None:
         raise InputError("progress cannot be shown under jit or vmap")
+    else:
+        estimate = _reconstruct(*problem, options)
     if concrete(estimate) and int(estimate.status) == Status.MISFIT:
         warnings.warn(estimate.message, MisfitWarning, stacklevel=2)
     return estimate
@@ -131,6 +127,21 @@ def _finish(task: Task, state: Any, options: _Options) -> Estimate:
     return conclude(task, options.solver.finish(task, state, options.error_bars), options.error_bars)
 
 
+_relocate = jax.jit(search.relocate)
+
+
+def _stepwise(problem: tuple[Any, ...], options: _Options, progress: Callable[[int, float], None] | None) -> Estimate:
+    """The rounds of ``_reconstruct`` one call at a time, so that restarts are compiled only if they are needed."""
+    task, state = _begin(*problem, options)
+    while not state.done:
+        if not options.large and state.restarting:
+            state = _relocate(task, state)
+        state = _advance(task, state, options)
+        if progress is not None:
+            progress(int(state.iterations), float(state.deviance))
+    return _finish(task, state, options)
+
+
 def _check_only(task: Task, error_bars: bool) -> Estimate:
     """With no unknown, what is left is to judge the fit."""
     none, zero, belief = jnp.zeros(0), jnp.array(0), before_data(task.prior, task.seen)
@@ -145,7 +156,12 @@ def _reconstruct(net: Network, known: Array, data: Any, prior: Prior, start: Any
         if not len(net.structure.unknown):
             return _check_only(_task(*problem, True), options.error_bars)  # type: ignore[call-arg]
         task, state = _begin(*problem, options)
-        state = lax.while_loop(lambda now: ~now.done, partial(_advance, task, options=options), state)
-        return _finish(task, state, options)
+
+        def one_round(now: Any) -> Any:
+            if not options.large and options.restarts != 0:
+                now = lax.cond(now.restarting, partial(_relocate, task), lambda same: same, now)
+            return _advance(task, now, options)
+
+        return _finish(task, lax.while_loop(lambda now: ~now.done, one_round, state), options)
 
     return looped_on_cpu(solve)(net, known, data, prior, start)

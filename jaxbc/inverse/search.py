@@ -1,5 +1,6 @@
 """The fit of a small or medium network: rounds of Fisher scoring, from new starts while the deviance asks for them."""
 
+from functools import partial
 from typing import Annotated, NamedTuple
 
 import jax
@@ -32,6 +33,8 @@ class State(NamedTuple):
     covariance: Annotated[Array, "m m"]
     last_step: Annotated[Array, "m"]
     start: Annotated[Array, "m"]
+    loose: Annotated[Array, "m"]
+    """The vertices that a restart may draw anew."""
     attempts: Annotated[Array, ""]
     polishes: Annotated[Array, ""]
     """Rounds in a row that went on from the best point, because the prior had moved."""
@@ -44,6 +47,11 @@ class State(NamedTuple):
     def deviance(self) -> Annotated[Array, ""]:
         """Of the best point so far."""
         return self.best.loss
+
+    @property
+    def restarting(self) -> Annotated[Array, ""]:
+        """Whether the next round needs a new start."""
+        return ~self.done & (self.polishes == 0) & (self.attempts > 0)
 
 
 def _allowance(task: Task, restarts: int | None) -> tuple[int, int]:
@@ -64,6 +72,7 @@ def begin(task: Task, restarts: int | None) -> State:
         covariance=jnp.zeros((len(start),) * 2),
         last_step=jnp.zeros_like(start),
         start=start,
+        loose=jnp.zeros(len(start), bool),
         attempts=zero,
         polishes=zero,
         others=jnp.zeros((slots, len(start))),
@@ -107,19 +116,14 @@ def advance(task: Task, state: State, restarts: int | None, most: int) -> State:
     for_stuck, for_loose = _allowance(task, restarts)
     again = attempts <= jnp.where(stuck, for_stuck, jnp.where(doubtful, for_loose, 0))
 
-    def drawn() -> Annotated[Array, "m"]:
-        return starts.scattered(model.net, model.known, belief, best.theta, loose | stuck, attempts)
-
-    def second() -> Annotated[Array, "m"]:
-        return drawn() if task.data is None else starts.from_formula(model.net, model.known, task.data, task.start)
-
     return State(
         best=best,
         converged=converged,
         belief=belief,
         covariance=covariance,
         last_step=jnp.where(settled & (jnp.abs(step).max() < 1e-2), step, 0),
-        start=lax.switch(jnp.minimum(attempts, 2) * (again & ~polish), [lambda: best.theta, second, drawn]),
+        start=best.theta,
+        loose=loose | stuck,
         attempts=attempts,
         polishes=jnp.where(polish, state.polishes + 1, 0),
         others=others,
@@ -129,12 +133,26 @@ def advance(task: Task, state: State, restarts: int | None, most: int) -> State:
     )
 
 
+def relocate(task: Task, state: State) -> State:
+    """Choose a new start: the direct formula first, and then draws."""
+    net, known = task.model.net, task.model.known
+
+    def drawn() -> Annotated[Array, "m"]:
+        return starts.scattered(net, known, state.belief, state.best.theta, state.loose, state.attempts)
+
+    if task.data is None:
+        return state._replace(start=drawn())
+    formula = partial(starts.from_formula, net, known, task.data, task.start)
+    return state._replace(start=lax.cond(state.attempts == 1, formula, drawn))
+
+
 def finish(task: Task, state: State, error_bars: bool) -> Findings:
     """The best point, its covariance and its rivals."""
     best, belief, dispersion = state.best, state.belief, task.model.dispersion(state.best.loss)
     theta = jnp.maximum(best.theta + state.last_step, 0)
     follows = state.covariance.sum(1) / belief.spread**2  # how far each vertex moves with the prior's centre
     covariance = state.covariance + belief.doubt * follows[:, None] * follows
+    covariance += (belief.wary**2 - belief.spread**2) / belief.spread**4 * dot(state.covariance, state.covariance)
     variance = jnp.diagonal(covariance)
 
     behind = (state.losses - best.loss) / (2 * dispersion) + penalty(belief, state.others) - penalty(belief, best.theta)

@@ -15,6 +15,11 @@ def concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_eager() -> bool:
+    """Whether JAX computes at once. Inside ``jit`` it does not, even on values that are at hand."""
+    return concrete(jnp.zeros(()))
+
+
 def real_array(name: str, values: Any) -> Annotated[Array, "..."]:
     """Convert to JAX's default float type. Concrete values stay concrete inside ``jit``."""
     if not concrete(values):
