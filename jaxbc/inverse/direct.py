@@ -21,9 +21,8 @@ from jaxbc.model.sightings import as_passages
 from jaxbc.model.structure import Structure
 from jaxbc.model.validation import first_status, problem_status, require_problem
 
-CONTROL_CUT = 0.5
-PRODUCT_CUT = 0.3
-"""The two default truncations, in units of the noise. ``experiments/truncation.py`` shows the error around them."""
+CUTS = (1.0, 1.0)
+"""Where W*W and H are cut, in units of the noise. ``experiments/truncation.py`` shows the error around these."""
 NOISY_TOLERANCE = 0.25
 """With noisy data, a vertex is resolved if its error budget is below this fraction of its mu."""
 CHUNK = 64
@@ -103,7 +102,7 @@ def _direct(net: Network, known: Annotated[Array, "b"], data: Passages, tol: Arr
 
 
 @jax.jit
-def solve(net: Network, known: Annotated[Array, "b"], data: Passages, tol: Array | None) -> BoundaryControl:
+def solve(net: Network, known: Annotated[Array, "b"], data: Passages, tol: Array | None, cuts: Any = CUTS) -> BoundaryControl:
     """Steps 1 to 5 on checked arguments."""
     half = (data.steps + 1) // 2
     r = data.frequencies[: 2 * half - 1]
@@ -117,7 +116,7 @@ def solve(net: Network, known: Annotated[Array, "b"], data: Passages, tol: Array
     connecting, w_star = paper.connecting_operator(u), paper.w_star_phi(u, net, known, phi)
     weight = jnp.tile(known, half)[:, None]
     if tol is None:
-        first_cut = CONTROL_CUT * noise + rounding
+        first_cut = cuts[0] * noise + rounding
         h, values = _low_rank_controls(connecting, w_star, jnp.sqrt(weight), first_cut, net, data.is_exact)
     else:
         first_cut = tol
@@ -129,7 +128,7 @@ def solve(net: Network, known: Annotated[Array, "b"], data: Passages, tol: Array
     typical = jnp.mean(known / jnp.where(net.degree > 0, net.degree, jnp.inf)[net.observed])
     typical *= jnp.mean(net.degree[net.structure.unknown])
     null = 4 * epsilon() * jnp.sqrt(len(matrix) * jnp.sum(matrix**2))
-    second_cut = null + PRODUCT_CUT * noise * effort.mean() / typical if tol is None else tol
+    second_cut = null + cuts[1] * noise * effort.mean() / typical if tol is None else tol
     hidden, factors = truncated_solve(matrix, rhs, second_cut, False)
 
     state = lax.stop_gradient((net, known, u, phi, h, hidden[:, 0], effort * noise))
@@ -141,9 +140,9 @@ def solve(net: Network, known: Annotated[Array, "b"], data: Passages, tol: Array
     rank = jnp.stack([jnp.sum(values > first_cut), jnp.sum(factors.values > second_cut)]).astype(jnp.int32)
     condition = lax.stop_gradient(factors.values[0] / factors.values[-1])
     estimate = assemble("direct", net, known, hidden[:, 0], resolved, status, condition, rank=rank)
-    cuts = jnp.stack([first_cut, second_cut])
+    levels = jnp.stack([first_cut, second_cut])
     lambda_mu = paper.source_to_solution(u)
-    return BoundaryControl(estimate, u, lambda_mu, connecting, phi, w_star, h, products, values, factors.values, cuts)
+    return BoundaryControl(estimate, u, lambda_mu, connecting, phi, w_star, h, products, values, factors.values, levels)
 
 
 def _sampling_noise(r: Annotated[Array, "steps b b"], walks: Annotated[Array, "b b"]) -> Annotated[Array, ""]:

@@ -1,0 +1,167 @@
+"""Speed and memory against what a user could assemble. Usage: benchmarks.py [NAME ...]; needs the bench extra.
+
+Each benchmark runs in a process of its own, which gives its peak memory. Both sides of a ratio are timed in turns in
+that process, after compilation, and the fastest turn of each counts.
+"""
+
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+
+import baselines
+import jax
+import networkx as nx
+import numpy as np
+import scipy.sparse
+from common import errors, grid, observe_at_random, random_weights, regular, sample_each, show
+
+import jaxbc
+
+
+def seconds(work):
+    began = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - began
+
+
+def race(ours, theirs=None, turns=5):
+    first = seconds(ours)
+    times = np.array([(seconds(ours), seconds(theirs) if theirs else np.nan) for _ in range(turns)]).min(0)
+    return {"compile s": max(first - times[0], 0), "run s": times[0], "baseline s": times[1], "ratio": times[1] / times[0]}
+
+
+def batch(draws):
+    rng = np.random.default_rng(0)
+    nets = random_weights(grid(3, 3, [0, 1, 2]), draws, rng)
+    mu = np.asarray(nets.degree * rng.uniform(1.1, 2, (draws, 9)))
+    return nets, mu, sample_each(nets, mu, 17, 10**6), np.asarray(jax.vmap(jaxbc.Network.to_dense)(nets))
+
+
+def large(graph, observed=400):
+    rng = np.random.default_rng(0)
+    net = observe_at_random(graph, observed, rng).with_weights(rng.uniform(0.5, 1.5, len(graph.edges)))
+    mu = np.asarray(net.degree * rng.uniform(1, 2, len(net.labels)))
+    w = scipy.sparse.coo_array((np.asarray(net.weights), tuple(net.edges.T)), (len(mu),) * 2)
+    return net, mu, partial(baselines.sparse_first_passage, (w + w.T).tocsr(), mu, net.observed, 23)
+
+
+def simulate(peer=None, walks=10**6):
+    nets, mu, _, w = batch(1)
+    net, p, rng = nets.with_weights(nets.weights[0]), baselines.transition_matrix(w[0], mu[0]), np.random.default_rng(0)
+    if peer == "quantecon":
+        import quantecon
+
+        one = partial(baselines.quantecon_histogram, quantecon.MarkovChain(p))
+    elif peer == "numba":
+        import numba
+
+        one = partial(numba.njit(baselines.early_exit_histogram), p.cumsum(1))
+    theirs = peer and (lambda: [one(i, j, 17, walks, rng) for i in range(3) for j in range(3)])
+    return race(lambda: jaxbc.simulate(jax.random.key(0), net, mu[0], 17, walks), theirs, 3)
+
+
+def batched(name, draws=4096, compare=True):
+    nets, mu, data, w = batch(draws)
+    ours = partial(jax.jit(jax.vmap(getattr(jaxbc, name))), nets, mu[:, :3], data)
+    if name == "direct":
+        one, tables = partial(baselines.direct, tol=1e-3), np.asarray(data.frequencies)
+    else:
+        one, tables = partial(baselines.likelihood_fit, walks=10**6), np.asarray(data.counts)
+    found = np.array(mu)
+
+    def theirs():
+        for k in range(draws):
+            found[k, 3:] = one(w[k], nets.observed, nets.hidden, mu[k, :3], tables[k])
+
+    result = race(ours, theirs if compare else None, 3 if name == "direct" else 2)
+    note = f"median error {np.median(errors(nets, ours().mu, mu)):.2%}"
+    return result | {"note": note + (f", baseline {np.median(errors(nets, found, mu)):.2%}" if compare else "")}
+
+
+def first_passage(make):
+    net, mu, theirs = large(make())
+    np.testing.assert_allclose(jaxbc.first_passage(net, mu, 23), theirs(), atol=1e-14)
+    jax.clear_caches()
+    return race(lambda: jaxbc.first_passage(net, mu, 23), theirs, 9)
+
+
+def large_fit(n=2000, observed=400, steps=23, error_bars=False):
+    net, mu, forward = large(regular(n), observed)
+    data = jaxbc.sample(jax.random.key(0), net, mu, steps, 10**6)
+    fits = []
+    result = race(lambda: fits.append(jaxbc.reconstruct(net, mu[net.observed], data, error_bars=error_bars)) or fits[-1], None, 1)
+    passes = result["run s"] / min(seconds(forward) for _ in range(5))
+    return result | {"note": f"error {errors(net, fits[0].mu, mu):.2%}" + f", time of {passes:.0f} SciPy passes" * (steps == 23)}
+
+
+def sweep(draws):
+    with tempfile.TemporaryDirectory() as folder:
+        summary = jaxbc.sweep(grid(3, 3, [0, 1, 2]), draws, out=folder, progress=False).summary
+    return {"compile s": summary["compile_seconds"].sum(), "run s": summary["ms_per_draw"].sum() * draws / 1e3}
+
+
+def long_log():
+    net = grid(6, 6, range(0, 36, 3))
+    mu = np.asarray(net.degree) * np.random.default_rng(0).uniform(1, 2, 36)
+    walk = jaxbc.simulate_trajectories(jax.random.key(0), net, mu, 10**7)
+    return race(lambda: jaxbc.reconstruct(net, mu[net.observed], jaxbc.Sightings.from_trajectories(net, walk)), None, 1)
+
+
+def read(rows):
+    net, rng = regular(100).with_observed(range(30)), np.random.default_rng(0)
+    with tempfile.NamedTemporaryFile("w", suffix=".csv") as file:
+        file.write("source,target,time\n")
+        for _ in range(rows // 10**5):
+            cells = rng.integers(0, 30, (10**5, 3)).tolist()
+            file.writelines(f"{net.labels[i]},{net.labels[j]},{t or '>29'}\n" for i, j, t in cells)
+        file.flush()
+        return {"run s": seconds(lambda: jaxbc.read_passages(file.name, net))}
+
+
+def command(*words):
+    with tempfile.TemporaryDirectory() as folder:
+        run = partial(subprocess.run, [sys.executable, "-m", "jaxbc", *words], cwd=folder, check=True, capture_output=True)
+        return {"run s": min(seconds(run) for _ in range(2)), "peak GB": resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20}
+
+
+BENCHMARKS = {
+    "simulate/quantecon": partial(simulate, "quantecon"),
+    "simulate/numba": partial(simulate, "numba"),
+    "simulate/x10": partial(simulate, walks=10**7),
+    "direct/numpy": partial(batched, "direct"),
+    "direct/x10": partial(batched, "direct", 40_960, False),
+    "reconstruct/scipy": partial(batched, "reconstruct"),
+    "reconstruct/x10": partial(batched, "reconstruct", 40_960, False),
+    "first_passage/scipy": partial(first_passage, partial(regular, 2000)),
+    "first_passage/hubs": partial(first_passage, lambda: jaxbc.Network.from_networkx(nx.barabasi_albert_graph(2000, 2, seed=0))),
+    "first_passage/x10": partial(first_passage, partial(regular, 20_000)),
+    "fit/200": partial(large_fit, 200, 40, 79, True),
+    "fit/2000": large_fit,
+    "fit/2000+error_bars": partial(large_fit, error_bars=True),
+    "fit/20000": partial(large_fit, 20_000),
+    "sweep/10000": partial(sweep, 10_000),
+    "sweep/100000": partial(sweep, 100_000),
+    "log/10000000": long_log,
+    "plan/200": lambda: {"run s": seconds(lambda: jaxbc.choose_observed(regular(200), 20))},
+    "read/1000000": partial(read, 10**6),
+    "read/10000000": partial(read, 10**7),
+    "command/help": partial(command, "--help"),
+    "command/demo": partial(command, "demo"),
+}
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--one"]:
+        result = BENCHMARKS[sys.argv[2]]()
+        print(json.dumps({"peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20} | result))
+    else:
+        rows = []
+        for name in (name for name in BENCHMARKS if name.startswith(tuple(sys.argv[1:]) or "")):
+            printed = subprocess.run([sys.executable, __file__, "--one", name], check=True, stdout=subprocess.PIPE, text=True).stdout
+            rows.append({"benchmark": name, **json.loads(printed)})
+            print(rows[-1], file=sys.stderr)
+        print(f"JAX {jax.__version__} on {jax.devices()}")
+        show("benchmarks", rows)

@@ -1,0 +1,77 @@
+"""What the experiments share: float64, the graphs, random problems and an output folder."""
+
+from pathlib import Path
+
+import jax
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+import jaxbc
+
+jax.config.update("jax_enable_x64", True)
+OUTPUT = Path(__file__).parent / "output"
+OUTPUT.mkdir(exist_ok=True)
+
+
+def grid(rows, columns, observed=()):
+    graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(rows, columns))
+    return jaxbc.Network.from_networkx(graph, observed)
+
+
+def regular(n, degree=4, seed=0):
+    return jaxbc.Network.from_networkx(nx.random_regular_graph(degree, n, seed=seed))
+
+
+def paper_experiment(number):
+    """The network, mu, tol and published error of one of the paper's experiments."""
+    if number == 1:
+        net = grid(2, 4, [1, 2, 3])
+        return net.with_weights(net.weights / 4), np.ones(8), 0.0005, 0.00507
+    net = grid(3, 3, [0, 1, 2])
+    return net, np.asarray(net.degree), 0.0012, 0.0457
+
+
+def observe_at_random(net, count, rng):
+    return net.with_observed(np.sort(rng.choice(len(net.labels), count, replace=False)))
+
+
+def random_weights(net, draws, rng):
+    """A batch of networks, with each weight scaled by a uniform factor from (0.5, 1.5)."""
+    return net.with_weights(net.weights * rng.uniform(0.5, 1.5, (draws, len(net.edges))))
+
+
+def copies(net, draws):
+    return net.with_weights(np.tile(net.weights, (draws, 1)))
+
+
+def sample_each(nets, mu, steps, walks, seed=0):
+    keys = jax.random.split(jax.random.key(seed), len(mu))
+    return jax.vmap(lambda key, net, values: jaxbc.sample(key, net, values, steps, walks))(keys, nets, mu)
+
+
+def solve_each(method, nets, mu, data):
+    return jax.vmap(method)(nets, mu[:, nets.observed], data)
+
+
+def errors(net, estimate, mu):
+    """The relative L2 error over the hidden vertices."""
+    return np.asarray(jaxbc.l2rne(estimate, mu, net.hidden))
+
+
+def bound(net, mu, steps, walks):
+    """The Cramér-Rao bound on that error."""
+    return float(np.linalg.norm(jaxbc.cramer_rao(net, mu, steps, walks)) / np.linalg.norm(mu[net.hidden]))
+
+
+def coverage(net, estimate, mu):
+    low, high = estimate.interval(0.95)
+    return float(((low <= mu) & (mu <= high))[..., net.hidden].mean())
+
+
+def show(name, rows):
+    """Print a table and keep it as CSV."""
+    table = pd.DataFrame(rows)
+    table.to_csv(OUTPUT / f"{name}.csv", index=False)
+    print(f"\n{name}\n{table.to_string(index=False, float_format='{:.4g}'.format)}", flush=True)
+    return table

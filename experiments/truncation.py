@@ -1,0 +1,46 @@
+"""How the error of `direct` depends on its two default truncations, over several graphs and amounts of data."""
+
+from functools import partial
+
+import jax
+import networkx as nx
+import numpy as np
+from common import errors, grid, observe_at_random, random_weights, regular, sample_each, show
+
+import jaxbc
+from jaxbc.inverse import direct
+
+FACTORS = (0.1, 0.3, 1, 3, 10)
+
+
+def problems():
+    rng = np.random.default_rng(0)
+    named = [jaxbc.Network.from_networkx(g) for g in (nx.florentine_families_graph(), nx.karate_club_graph())]
+    for net, b in ((grid(3, 3), 3), (grid(2, 6), 4), (grid(6, 6), 12), (regular(30), 10), (named[0], 5), (named[1], 10)):
+        nets = random_weights(observe_at_random(net, b, rng), 40, rng)
+        mu = nets.degree * rng.uniform(1, 2, (40, len(net.labels)))
+        for walks in (10**4, 10**6, 10**8):
+            yield nets, mu, sample_each(nets, mu, 21, walks)
+
+
+def main():
+    scores, wrong, resolved = [], 0, 0
+    solve = jax.jit(jax.vmap(lambda n, k, d, cuts: direct.solve(n, k, d, None, cuts).estimate, (0, 0, 0, None)))
+    for nets, mu, data in problems():
+        run = partial(solve, nets, mu[:, nets.observed], data)
+        cuts = [[np.array(direct.CUTS) * (x, y) for y in FACTORS] for x in FACTORS]
+        score = np.array([[np.median(errors(nets, run(pair).mu, mu)) for pair in row] for row in cuts])
+        scores.append(score / score.min())
+        estimate = run(np.array(direct.CUTS))
+        trusted = np.asarray(estimate.resolved)[:, nets.hidden]
+        wrong += np.sum(np.abs(estimate.mu / mu - 1)[:, nets.hidden][trusted] > direct.NOISY_TOLERANCE)
+        resolved += trusted.sum()
+    typical = np.exp(np.log(scores).mean(0))
+    rows = [{"W*W cut": f"x{x}", **{f"H cut x{y}": v for y, v in zip(FACTORS, row, strict=True)}} for x, row in zip(FACTORS, typical, strict=True)]
+    show("truncation", rows)
+    print("Entries are the median error over each problem's best, as a geometric mean over the problems.")
+    print(f"Of {resolved} resolved values, {wrong / resolved:.2%} are more than {direct.NOISY_TOLERANCE:.0%} wrong.")
+
+
+if __name__ == "__main__":
+    main()

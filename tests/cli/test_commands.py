@@ -1,0 +1,140 @@
+import csv
+import io
+import subprocess
+import sys
+from html.parser import HTMLParser
+
+import networkx as nx
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import jaxbc
+from jaxbc.cli.main import main
+
+LABELS = ["<b>x</b>", "007", "$x$", "=1+1", "東京", "far", "off"]
+MU = dict(zip(LABELS, [3.0, 4.5, 3.5, 5.0, 2.0, 1.5, 1.5], strict=True))
+EDGES = [(0, 1, 1), (1, 2, 0.7), (2, 3, 1.2), (3, 0, 0.9), (3, 4, 1), (5, 6, 1)]
+FIT = "reconstruct net.csv --known known.csv --passages passages.csv"
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.texts, self.links = set(), [], []
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name.endswith(("href", "src"))]
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    tables = {
+        "net.csv": [("source", "target", "weight"), *((LABELS[x], LABELS[y], w) for x, y, w in EDGES)],
+        "mu.csv": [("vertex", "mu"), *MU.items()],
+        "known.csv": [("vertex", "mu"), *list(MU.items())[:2]],
+    }
+    for name, rows in tables.items():
+        (tmp_path / name).write_text("".join(",".join(map(str, row)) + "\n" for row in rows), "utf-8")
+
+    def run(line, status=0):
+        assert main(line.split()) == status
+        return capsys.readouterr()
+
+    return run
+
+
+def simulate(run, flags):
+    run(f"simulate net.csv --mu mu.csv --observed <b>x</b>,007 {flags}")
+
+
+def result(printed):
+    return {row.pop("vertex").lstrip("'"): row for row in csv.DictReader(io.StringIO(printed.out))}
+
+
+def test_from_simulation_to_report(run, tmp_path):
+    simulate(run, "--walks 300000 --out passages.csv")
+    printed = run(f"{FIT} --report report.html")
+    rows = result(printed)
+    assert "7 vertices, 6 edges, 2 components; weights from 'weight'" in printed.err
+    assert list(rows) == LABELS
+    assert list(rows["007"]) == ["mu", "stderr", "low", "high", "status"]
+    assert [row["status"] for row in rows.values()] == ["observed"] * 2 + ["resolved"] * 3 + ["unresolved"] * 2
+    assert all(abs(float(row["mu"]) - MU[label]) <= 4 * float(row["stderr"]) for label, row in rows.items())
+    page = Page(tmp_path / "report.html")
+    assert "The data determine 3 of 5 hidden vertices" in page.texts
+    assert all(page.texts.count(label) >= 2 for label in LABELS)  # in the table and in a plot
+    assert not page.tags & {"b", "script", "link"}
+    assert all(link.startswith(("#", "data:")) for link in page.links)
+    assert f"jaxbc {FIT} --report report.html" in page.texts
+
+
+def test_a_misfit_is_said_first(run, tmp_path):
+    simulate(run, "--walks 300000 --out passages.csv")
+    (tmp_path / "known.csv").write_text("vertex,mu\n<b>x</b>,6\n007,4.5\n")
+    assert "warning: The model cannot explain the data" in run(f"{FIT} --report report.html").err
+    assert "Do not trust these values" in Page(tmp_path / "report.html").texts
+
+
+@pytest.mark.parametrize("method", ["direct", "least-squares"])
+def test_the_other_methods_on_exact_data_and_on_a_log(run, method):
+    simulate(run, "--exact --out passages.csv")
+    row = result(run(f"{FIT} --method {method} --report report.html"))["$x$"]
+    assert (float(row["mu"]), row["stderr"], row["status"]) == (pytest.approx(3.5, rel=1e-7), "", "resolved")
+    simulate(run, "--length 200000 --out log.csv")
+    rows = result(run(f"reconstruct net.csv --known known.csv --sightings log.csv --steps 17 --method {method}"))
+    assert float(rows["$x$"]["mu"]) == pytest.approx(3.5, rel=0.3)
+
+
+def test_check_and_plan(run):
+    assert "unreachable: 'far', 'off'" in run("check net.csv --known known.csv").out
+    printed = run("plan net.csv --count 2 --keep 007 --candidates <b>x</b>")
+    assert [row["role"] for row in result(printed).values()][:3] == ["chosen", "kept", "hidden"]
+    assert result(printed)["far"]["walks_needed"] == "inf"
+    assert "no number of walks would do" in printed.err
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        (f"{FIT} --out known.csv", "is an input"),
+        (f"{FIT} --out a --report ./a", "another output"),
+        (f"{FIT} --out nowhere/a.csv", "does not exist"),
+        (f"{FIT} --tol 0.1", "needs --method direct"),
+        (FIT, "passages.csv: cannot read"),
+        ("reconstruct net.csv --known known.csv", "either --passages or --sightings"),
+        ("simulate net.csv --mu known.csv --observed 007", "none for '$x$'"),
+        ("simulate net.csv --mu mu.csv --observed 7", "unknown vertex '7'"),
+        ("sweep net.csv --observed 007 --out s --processes 2", "together"),
+    ],
+)
+def test_bad_input_exits_with_2_and_writes_nothing(run, tmp_path, line, cause):
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    printed = run(line, 2)
+    assert cause in printed.err
+    assert not printed.out
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_help_does_not_import_jax():
+    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "jaxbc", "--help"], capture_output=True, text=True, check=True)
+    assert "reconstruct" in done.stdout
+    assert not {line.split("|")[-1].strip() for line in done.stderr.splitlines()} & {"jax", "numpy"}
+
+
+def test_plots_and_conversions_at_a_size_without_labels():
+    graph = nx.path_graph(500)
+    net = jaxbc.Network.from_networkx(graph, [0])
+    estimate = jaxbc.Estimate(1.5 * net.degree, np.arange(500) < 9, np.array(1), np.array(1.0), net.structure, "direct")
+    left, right = Figure().subplots(1, 2)
+    assert jaxbc.plots.network(net, estimate, ax=left) is left
+    assert [text.get_text() for text in left.get_legend().get_texts()] == ["observed (1)", "resolved (8)", "unresolved (491)"]
+    assert jaxbc.plots.estimates(net, estimate, ax=right).get_ylabel() == "mu / degree"
+    assert estimate.to_networkx(graph).nodes[9]["status"] == "unresolved"
+    assert estimate.to_pandas()["mu"][1] == 3

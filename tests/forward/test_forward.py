@@ -1,0 +1,85 @@
+import jax
+import networkx as nx
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.stats import chi2
+
+import jaxbc
+from jaxbc import Network
+from jaxbc.forward.transition import is_sparse
+from tests.cases import assert_gradient, grid, randomised, walk_matrix
+
+TRIANGLE = Network.from_edges([(0, 1), (0, 2), (1, 2)], observed=[0, 1, 2])
+
+
+def hubs(observed):
+    return Network.from_networkx(nx.barabasi_albert_graph(150, 2, seed=0), observed)
+
+
+def mean_times(net, mu):
+    return np.einsum("t,tij->ij", np.arange(1, 1501), jaxbc.first_passage(net, mu, 1500))
+
+
+def test_published_answers():
+    """The values are those of PyDTMC's fixtures and of the docs of giddy and deeptime."""
+    expected = [(0.5, 0.25, 0.25), (0.1875, 0.1875, 0.25), (0.09375, 0.140625, 0.15625), (0.0703125, 0.10546875, 0.109375)]
+    np.testing.assert_allclose(jaxbc.first_passage(TRIANGLE, [4, 2, 4], 4)[:, 0], expected)
+    np.testing.assert_allclose(mean_times(TRIANGLE, [4, 2, 4]), [(2.5, 4, 10 / 3), (8 / 3, 5, 8 / 3), (10 / 3, 4, 2.5)])
+    edge = Network.from_edges([(0, 1)], observed=[1])
+    np.testing.assert_allclose(jaxbc.first_passage(edge, [10 / 7, 4], 4).ravel(), [0.75, 0.175, 0.0525, 0.01575])
+    path = Network.from_edges([(0, 1), (1, 2)], observed=[0, 1, 2])
+    np.testing.assert_allclose(mean_times(path, [10, 2, 10])[1:, 0], [12, 22])
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 10**6), st.booleans())
+def test_the_recursion_equals_powers_of_the_taboo_matrix(seed, sparse):
+    net, mu = randomised(hubs(range(134, -1, -3)) if sparse else grid(observed=(7, 0, 3)), seed)
+    assert is_sparse(net.structure) == sparse
+    p, r = walk_matrix(net, mu), jaxbc.first_passage(net, mu, 7)
+    for j, target in enumerate(net.observed):
+        taboo, column = p * (np.arange(len(p)) != target), p[:, target]
+        for t in range(7):
+            np.testing.assert_allclose(r[t, :, j], column[net.observed], rtol=1e-11, atol=1e-16)
+            column = taboo @ column
+
+
+@pytest.mark.parametrize(
+    ("draw", "net", "walks"),
+    [(jaxbc.simulate, grid(), 150_001), (jaxbc.simulate, hubs([0, 3, 90]), 20_000), (jaxbc.sample, grid(), 10**9)],
+)
+def test_histograms_pass_a_chi_square_test(draw, net, walks):
+    net, mu = randomised(net)
+    data, r = draw(jax.random.key(0), net, mu, 9, walks), np.asarray(jaxbc.first_passage(net, mu, 9))
+    seen = np.concatenate([data.counts, walks - data.counts.sum(0, keepdims=True)])
+    expected = walks * np.concatenate([r, 1 - r.sum(0, keepdims=True)])
+    assert not seen[expected == 0].any()
+    filled = expected > 5
+    statistic = np.sum((seen - expected)[filled] ** 2 / expected[filled])
+    assert 0.001 < chi2.cdf(statistic, filled.sum() - 9) < 0.999
+
+
+def test_walks_batch_over_keys_and_mark_bad_input():
+    net, mu = randomised(grid())
+    keys, batch = jax.random.split(jax.random.key(0), 3), np.stack([mu, mu, mu / 9])
+    data = jax.jit(jax.vmap(lambda key, values: jaxbc.simulate(key, net, values, 4, 100)))(keys, batch)
+    np.testing.assert_array_equal(data.counts[1], jaxbc.simulate(keys[1], net, mu, 4, 100).counts)
+    assert (data.counts[0] != data.counts[1]).any()
+    assert np.isnan(data.counts[2]).all()
+
+
+def test_trajectories_follow_the_transition_matrix():
+    net, mu = randomised(grid())
+    walks = np.asarray(jaxbc.simulate_trajectories(jax.random.key(0), net, mu, 3, 200_000))
+    flow = np.bincount((9 * walks[:, :-1] + walks[:, 1:]).ravel(), minlength=81).reshape(9, 9) / 400_000
+    np.testing.assert_allclose(flow, mu[:, None] / mu.sum() * walk_matrix(net, mu), atol=2e-3)
+
+
+@pytest.mark.parametrize("net", [grid(), hubs(range(45))])
+def test_gradient(net):
+    def total(weights, mu):
+        return (jaxbc.first_passage(net.with_weights(weights), mu, 6) ** 2).sum()
+
+    assert_gradient(total, (np.asarray(net.weights), 1.5 * np.asarray(net.degree)))

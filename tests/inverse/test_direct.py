@@ -1,0 +1,96 @@
+from functools import partial
+
+import jax
+import networkx as nx
+import numpy as np
+import pytest
+
+import jaxbc
+from jaxbc import Passages, Status
+from tests.cases import assert_gradient, error, exact, grid, noisy, noisy_batch, paper_experiment, randomised, repeated
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_exact_on_the_grid(seed):
+    net, mu = randomised(grid(), seed)
+    estimate = jaxbc.direct(net, mu[:3], exact(net, mu))
+    assert error(net, estimate, mu) < 1e-8
+    assert estimate.status == Status.OK
+    assert estimate.resolved.all()
+
+
+def test_exact_with_a_horizon_far_below_the_number_of_vertices():
+    net, mu = randomised(jaxbc.Network.from_networkx(nx.random_regular_graph(4, 200, seed=0), range(40)))
+    estimate = jaxbc.direct(net, mu[:40], exact(net, mu, 79))
+    assert error(net, estimate, mu) < 1e-8
+    assert estimate.rank.tolist() == [200, 160]
+
+
+def test_a_horizon_that_is_too_short_resolves_nothing_wrong():
+    net, mu = randomised(grid())
+    estimate = jaxbc.direct(net, mu[:3], exact(net, mu, 4))
+    assert estimate.status == Status.PARTIAL
+    np.testing.assert_allclose(estimate.mu[estimate.resolved], mu[estimate.resolved], rtol=1e-5)
+
+
+def test_without_full_rank_it_projects_and_marks():
+    net, mu = randomised(paper_experiment(1)[0])
+    parts = jaxbc.boundary_control(net, mu[net.observed], exact(net, mu))
+    projector = parts.products @ np.linalg.pinv(parts.products, 1e-10)
+    np.testing.assert_allclose(parts.estimate.mu[net.hidden], projector @ mu[net.hidden], rtol=1e-7)
+    np.testing.assert_array_equal(parts.estimate.resolved[net.hidden], np.isclose(np.diag(projector), 1))
+    assert (parts.estimate.rank[1], parts.estimate.status) == (4, Status.PARTIAL)
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_the_default_is_no_worse_than_the_tuned_tol(number):
+    net, mu, tol, _ = paper_experiment(number)
+    nets, mu = repeated(net, mu, 200)
+    problem = nets, mu[:, net.observed], noisy_batch(nets, mu)
+    default, tuned = (np.median(error(net, jax.vmap(partial(jaxbc.direct, tol=x))(*problem), mu)) for x in (None, tol))
+    assert default <= tuned < 0.25
+
+
+@pytest.mark.parametrize("tol", [None, 0.01])
+def test_gradient_on_a_symmetric_grid_with_truncation(tol):
+    net = grid()
+    mu = 1.5 * np.asarray(net.degree)
+    counts = 10**4 * np.asarray(jaxbc.first_passage(net, mu, 17))
+    assert jaxbc.direct(net, mu[:3], Passages.from_counts(counts, 10**4), tol).rank[1] < 6
+
+    def total(weights, known, counts):
+        return (jaxbc.direct(net.with_weights(weights), known, Passages.from_counts(counts, 10**4), tol).mu ** 2).sum()
+
+    assert_gradient(total, (np.ones(12), mu[:3], counts), rtol=1e-3)
+
+
+def test_on_exact_data_the_jacobian_of_the_round_trip_is_the_identity():
+    net = grid()
+    jacobian = jax.jit(jax.jacrev(lambda mu: jaxbc.direct(net, mu[:3], exact(net, mu)).mu))(1.5 * net.degree)
+    np.testing.assert_allclose(jacobian, np.eye(9), atol=1e-6)
+
+
+def test_a_large_batch_neither_hangs_nor_suffers_from_a_bad_member():
+    nets, mu = randomised(grid(), draws=(4096,))
+    data = jax.vmap(exact)(nets, mu)
+    nets = nets.with_weights(nets.weights.at[0, 0].set(-1).at[1, 3].set(np.nan))
+    mu[2, 0] = 0.1
+    data = Passages(data.counts.at[3].multiply(2).at[4, :, 0, 1].set(0), data.walks.at[4, 0, 1].set(0), True)
+    solve = jax.jit(jax.vmap(jaxbc.direct))
+    for _ in range(20):
+        estimate = jax.block_until_ready(solve(nets, mu[:, :3], data))
+    bad = [Status.BAD_WEIGHTS, Status.BAD_WEIGHTS, Status.BAD_MU, Status.BAD_DATA, Status.MISSING_PAIRS]
+    assert estimate.status.tolist() == bad + [Status.OK] * 4091
+    assert np.isnan(estimate.mu[:5, 3:]).all()
+    assert error(nets, estimate, mu)[5:].max() < 1e-8
+
+
+def test_refusals():
+    net, mu = randomised(grid())
+    data = noisy(net, mu)
+    with pytest.raises(jaxbc.InputError, match="0 -> 1 was not measured"):
+        jaxbc.direct(net, mu[:3], Passages.from_counts(data.counts.at[:, 0, 1].set(0), data.walks.at[0, 1].set(0)))
+    with pytest.raises(jaxbc.InputError, match="too large for direct: it needs about .* GB.*reconstruct"):
+        jaxbc.direct(net, mu[:3], Passages.exact(np.zeros((20_000, 3, 3))))
+    with pytest.raises(jaxbc.InputError, match="no error bars"):
+        jaxbc.direct(net, mu[:3], data).interval()

@@ -1,0 +1,55 @@
+import jax
+import jax.numpy as jnp
+import networkx as nx
+import numpy as np
+import pytest
+
+import jaxbc
+from jaxbc.inverse import derivatives, sketched
+from jaxbc.inverse.likelihood import likelihood
+from tests.cases import noisy, randomised
+
+NET, MU = randomised(jaxbc.Network.from_networkx(nx.random_regular_graph(4, 90, seed=0), range(25)))
+THETA = jnp.log(MU / NET.degree)[25:]
+
+
+def model(kind):
+    if kind == "passages":
+        return likelihood(NET, jnp.asarray(MU[:25]), noisy(NET, MU, steps=11), 9)
+    walks = jaxbc.simulate_trajectories(jax.random.key(0), NET, MU, 50, 2000)
+    return likelihood(NET, jnp.asarray(MU[:25]), jaxbc.Sightings.from_trajectories(NET, walks, horizon=11), 9)
+
+
+@pytest.mark.parametrize("kind", ["passages", "sightings"])
+def test_forward_backward_and_automatic_gradients_agree(kind):
+    problem = model(kind)
+    point, (loss, gradient) = (jax.jit(f)(problem, THETA + 0.01) for f in (derivatives.evaluate, derivatives.loss_and_gradient))
+    automatic = jax.jit(jax.grad(lambda theta: derivatives.misfit_at(problem, theta).deviance.sum() / 2))(THETA + 0.01)
+    np.testing.assert_allclose(loss, point.loss)
+    np.testing.assert_allclose([gradient, point.gradient], [automatic] * 2, rtol=1e-7, atol=1e-6)
+
+
+def test_the_matrix_free_fit_agrees_with_the_exact_one():
+    data, rounds = noisy(NET, MU, steps=15), []
+    exact = jaxbc.reconstruct(NET, MU[:25], data, restarts=0)
+    free = jaxbc.reconstruct(NET, MU[:25], data, matrix_free=True, progress=lambda *state: rounds.append(state))
+    assert free.status == exact.status == jaxbc.Status.OK
+    assert rounds[-1] == (free.iterations, pytest.approx(float(free.fit.deviance)))
+    assert np.abs((free.mu - exact.mu) / exact.stderr)[25:].max() < 0.5
+    np.testing.assert_allclose(free.stderr, exact.stderr, rtol=0.25)
+
+
+def test_beyond_one_matrix_patches_precondition_and_variances_err_on_the_safe_side(monkeypatch):
+    problem = model("passages")
+    fisher = jax.jit(derivatives.evaluate)(problem, THETA).fisher
+    monkeypatch.setattr(sketched, "WHOLE", 60)
+    variance = jax.jit(lambda: sketched.variances(problem, THETA, jnp.ones(()), [jnp.array(0.2)]))()[0][0]
+    assert (variance > np.diag(np.linalg.inv(fisher + 25 * np.eye(65)))).all()
+    assert np.median(variance) < 0.2**2 / 2
+
+    @jax.jit
+    def precondition(vector):
+        return sketched.Preconditioner.build(problem, sketched.patch_fisher(problem, THETA, 0, 10), 25.0).apply(vector)
+
+    spectrum = np.linalg.eigvals(jax.vmap(precondition)(fisher + 25 * np.eye(65))).real
+    assert spectrum.max() / spectrum.min() < np.linalg.cond(fisher) / 10

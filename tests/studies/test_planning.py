@@ -1,0 +1,76 @@
+import networkx as nx
+import numpy as np
+import pytest
+
+import jaxbc
+from jaxbc import InputError, Network
+from jaxbc.studies import choose
+from tests.cases import grid, noisy, paper_experiment, randomised, twins
+
+
+def variance(net, mu):
+    """The planning criterion, from the public Fisher information."""
+    information = jaxbc.fisher_information(net, mu, 31, 10**6) * np.outer(mu[net.hidden], mu[net.hidden])
+    return np.trace(np.linalg.inv(information + 25 * np.eye(len(information))))
+
+
+def test_information_by_renewal_equals_the_fisher_information():
+    net, mu = randomised(grid(observed=(0, 5, 7)))
+    pairs = choose._Pairs(net, mu, net.observed, 31, 10**6)
+    total = sum(pairs.information(i, j) for i in range(3) for j in range(i + 1))[np.ix_(net.hidden, net.hidden)]
+    np.testing.assert_allclose(total / np.outer(mu[net.hidden], mu[net.hidden]), jaxbc.fisher_information(net, mu, 31, 10**6), rtol=1e-8)
+
+
+def test_the_chosen_set_beats_random_ones():
+    graph, rng = Network.from_networkx(nx.karate_club_graph()), np.random.default_rng(0)
+    mu = 1.5 * np.asarray(graph.degree)
+    random = np.median([variance(graph.with_observed(rng.choice(34, 8, replace=False)), mu) for _ in range(7)])
+    assert np.sqrt(variance(graph.with_observed(jaxbc.choose_observed(graph, 8)), mu) / random) <= 0.4
+
+
+def test_given_sensors_stay_and_candidates_are_honoured():
+    chosen = jaxbc.choose_observed(grid(observed=(4, 1)), 4, candidates=[0, 3, 5, 8])
+    assert chosen[:2].tolist() == [4, 1]
+    assert len(set(chosen[2:]) & {0, 3, 5, 8}) == 2
+    with pytest.raises(InputError, match="already observed"):
+        jaxbc.choose_observed(grid(), 2)
+    with pytest.raises(InputError, match="only 4 candidate"):
+        jaxbc.choose_observed(grid(), 5, candidates=[8])
+
+
+def test_simulation_confirms_the_walks_needed():
+    net, rng = grid(), np.random.default_rng(0)
+    walks = int(jaxbc.predict(net, steps=17).needed(0.02))
+    mus = np.asarray(net.degree) * rng.uniform(1, 2, (100, 9))
+    fits = [jaxbc.reconstruct(net, mu[:3], noisy(net, mu, walks, seed)).mu for seed, mu in enumerate(mus)]
+    assert np.sqrt(np.mean(np.log(fits / mus)[:, 3:] ** 2)) == pytest.approx(0.02, rel=0.3)
+
+
+def test_no_number_of_walks_separates_twins():
+    prediction = jaxbc.predict(twins()[0])
+    assert prediction.needed(0.01) == np.inf
+    assert np.isinf(prediction.needed(0.01, each=True)).tolist() == [False, False, False, True, True]
+
+
+def test_check_on_the_papers_graphs():
+    first, second = (jaxbc.check(net, mu=mu, steps=17) for net, mu, *_ in map(paper_experiment, (1, 2)))
+    assert (first.rank, second.rank, first.vanishing_eigenfunctions) == (4, 6, 0)
+    assert second.singular_values[-1] == pytest.approx(0.0023, abs=5e-5)
+    assert "outside H" in first.direct
+    assert set(first.reconstruct) == set(second.direct) == {"observed", "determined"}
+
+
+def test_check_gives_reasons():
+    net = twins()[0]
+    result = jaxbc.check(net, [0.1, 5], mu=np.asarray(net.degree) * 1.5)
+    assert result.reconstruct.tolist() == ["observed", "observed", "determined", "symmetric", "symmetric"]
+    assert (result.below_degree.tolist(), result.vanishing_eigenfunctions) == ([0], 1)
+    assert "FAILS at 0" in str(result)
+    assert jaxbc.check(grid(), steps=3).reconstruct[6:].tolist() == ["too far"] * 3
+
+
+def test_metrics():
+    assert jaxbc.l2rne([9, 3, 5], [1, 3, 4], [1, 2]) == pytest.approx(0.2)
+    assert jaxbc.frne(np.full((2, 1, 1), 1.1), np.ones((2, 1, 1))) == pytest.approx(0.1)
+    assert jaxbc.absolute_error([1, 5], [2, 3]).tolist() == [1, 2]
+    np.testing.assert_allclose(jaxbc.no_data_guess(grid(), [2, 6, 8])[3:], 2 * grid().degree[3:])

@@ -1,0 +1,98 @@
+import json
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxbc
+from jaxbc import InputError
+from jaxbc.files.sweeps import SweepFolder
+
+NET = jaxbc.Network.from_edges([(0, 1), (1, 2), (2, 3), (3, 0)], observed=[0, 1])
+SETTINGS = {"walks": [10**4, 10**6], "steps": 7, "methods": ["direct"], "progress": False}
+
+
+@pytest.fixture(scope="module")
+def reference():
+    return jaxbc.sweep(NET, 600, **SETTINGS).table
+
+
+def launch(folder, *flags):
+    (folder.parent / "ring.csv").write_text("source,target\n0,1\n1,2\n2,3\n3,0\n")
+    words = "--observed 0,1 --draws 600 --walks 1e4,1e6 --steps 7 --methods direct".split()
+    command = [sys.executable, "-m", "jaxbc", "sweep", folder.parent / "ring.csv", *words, "--out", folder, *flags]
+    return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+
+
+def assert_same(folder, reference):
+    for table in (jaxbc.read_sweep(folder).table, pd.read_csv(folder / "table.csv")):
+        pd.testing.assert_frame_equal(table, reference, rtol=1e-6, check_dtype=False)
+
+
+def test_every_method_gets_the_same_data():
+    result = jaxbc.sweep(NET, weights=np.random.default_rng(0).uniform(1, 2, (6, 4)), steps=7, walks=np.inf, progress=False)
+    assert result.table["method"].tolist() == ["direct", "least_squares", "reconstruct"] * 6
+    assert (result.table["error"] < 1e-7).all()
+    assert (result.table["status"] == "ok").all()
+    assert (result.table.groupby("draw")["guess_error"].nunique() == 1).all()
+    assert (result.summary[["ms_per_draw", "compile_seconds"]] > 0).all(axis=None)
+
+
+def test_errors_fall_with_the_walks(reference):
+    medians = reference.groupby("walks")["error"].median()
+    assert medians[10**6] < medians[10**4] / 3
+
+
+def test_killed_and_resumed_on_two_devices_with_other_chunks(tmp_path, reference):
+    folder = tmp_path / "sweep"
+    process = launch(folder, "--chunk", "1")
+    while len(list(folder.glob("draws-*"))) < 3 and process.poll() is None:
+        time.sleep(0.005)
+    process.kill()
+    process.wait()
+    assert 3 <= jaxbc.read_sweep(folder).table["draw"].nunique() < 600
+    min(folder.glob("draws-*")).unlink()
+    assert launch(folder, "--chunk", "75", "--cpu-devices", "2").wait() == 0
+    assert_same(folder, reference)
+    assert (folder / "comparison.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_two_processes(tmp_path, reference):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    flags = ["--chunk", "20", "--coordinator", address, "--processes", "2", "--process-id"]
+    processes = [launch(tmp_path / "sweep", *flags, k) for k in "01"]
+    try:
+        assert [process.wait(300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    assert_same(tmp_path / "sweep", reference)
+
+
+def test_folders_that_are_refused(tmp_path):
+    store = SweepFolder(tmp_path / "a")
+    with store.writing({"draws": 5, "seed": 1}), pytest.raises(InputError, match="another sweep"):
+        jaxbc.sweep(NET, 5, out=store.folder)
+    with pytest.raises(InputError, match="different settings .*seed"):
+        jaxbc.sweep(NET, 5, out=store.folder)
+    with pytest.raises(InputError, match="holds other files"):
+        jaxbc.sweep(NET, 5, out=tmp_path)
+    (store.folder / "settings.json").write_text(json.dumps({"format": 99, "settings": {}}))
+    with pytest.raises(InputError, match="format 99"):
+        jaxbc.read_sweep(store.folder)
+
+
+def test_a_folder_of_format_1_opens(tmp_path):
+    settings = {"walks": [100, None], "steps": [3], "methods": ["direct"]}
+    (tmp_path / "settings.json").write_text(json.dumps({"format": 1, "settings": settings}))
+    values = dict.fromkeys(("error", "condition", "resolved", "guess_error", "frne"), np.full((1, 2, 1, 1), 0.5))
+    status = np.reshape([1, 0], (1, 2, 1, 1))
+    np.savez(tmp_path / "draws-0000000004-0000000005.npz", status=status, seconds=np.ones((2, 1, 1, 2)), **values)
+    result = jaxbc.read_sweep(tmp_path)
+    assert result.table[["draw", "walks", "status"]].to_numpy().tolist() == [[4, 100, "partial"], [4, np.inf, "ok"]]
+    assert result.summary["error_median"].tolist() == [0.5, 0.5]
