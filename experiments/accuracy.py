@@ -9,7 +9,19 @@ from pathlib import Path
 import jax
 import networkx as nx
 import numpy as np
-from common import bound, copies, coverage, errors, grid, observe_at_random, random_weights, regular, sample_each, show, solve_each
+from common import (
+    bound,
+    copies,
+    coverage,
+    errors,
+    grid,
+    observe_at_random,
+    random_weights,
+    regular,
+    sample_each,
+    show,
+    solve_each,
+)
 
 import jaxbc
 
@@ -22,7 +34,9 @@ SHIPPED = {
 
 
 def from_truth(nets, mu, data):
-    return jax.vmap(lambda net, start, one: jaxbc.reconstruct(net, start[net.observed], one, start=start, restarts=0))(nets, mu, data)
+    return jax.vmap(lambda net, start, one: jaxbc.reconstruct(net, start[net.observed], one, start=start, restarts=0))(
+        nets, mu, data
+    )
 
 
 def efficiency(_):
@@ -32,7 +46,10 @@ def efficiency(_):
     mu = np.asarray(nets.degree * rng.uniform(1.1, 2, (draws, 9)))
     fit = solve_each(jaxbc.reconstruct, nets, mu, sample_each(nets, mu, 17, 10**6))
     bounds = [bound(nets.with_weights(w), x, 17, 10**6) for w, x in zip(nets.weights, mu, strict=True)]
-    row = {"rms error": np.sqrt(np.mean(errors(nets, fit.mu, mu) ** 2)), "rms bound": np.sqrt(np.mean(np.square(bounds)))}
+    row = {
+        "rms error": np.sqrt(np.mean(errors(nets, fit.mu, mu) ** 2)),
+        "rms bound": np.sqrt(np.mean(np.square(bounds))),
+    }
     wrong = nets.with_weights(nets.weights.at[:, 0].multiply(2))
     roomy = mu * 2
     doubled = solve_each(jaxbc.reconstruct, wrong, roomy, sample_each(nets, roomy, 17, 10**6))
@@ -50,7 +67,9 @@ def minima(_):
         fit, reference = solve_each(jaxbc.reconstruct, nets, mu, data), from_truth(nets, mu, data)
         gap = np.asarray(fit.fit.deviance - reference.fit.deviance)
         worse = {f"deviance worse by {margin}": np.sum(gap > margin) for margin in (1, 4)}
-        rows.append({"graph": name, "fits": 120, **worse, "coverage": coverage(nets, fit, mu), "starts": fit.fit.starts.mean()})
+        rows.append(
+            {"graph": name, "fits": 120, **worse, "coverage": coverage(nets, fit, mu), "starts": fit.fit.starts.mean()}
+        )
     show("minima", rows)
 
 
@@ -69,13 +88,23 @@ def networks(files):
             ratio[:, nets.observed] = 1.5 if alike else ratio[:, nets.observed]
             mu = nets.degree * ratio
             data = sample_each(nets, mu, 31, walks, seed=len(rows))
-            fit, guess = solve_each(jaxbc.reconstruct, nets, mu, data), jax.vmap(jaxbc.no_data_guess)(nets, mu[:, nets.observed])
-            row = {"network": name, "observed alike": alike, "walks": walks, "mean error": errors(nets, fit.mu, mu).mean()}
+            fit, guess = (
+                solve_each(jaxbc.reconstruct, nets, mu, data),
+                jax.vmap(jaxbc.no_data_guess)(nets, mu[:, nets.observed]),
+            )
+            row = {
+                "network": name,
+                "observed alike": alike,
+                "walks": walks,
+                "mean error": errors(nets, fit.mu, mu).mean(),
+            }
             row |= {"no data": errors(nets, guess, mu).mean(), "coverage": coverage(nets, fit, mu)}
             row |= {"resolved": fit.resolved[:, nets.hidden].mean(), "flagged": np.mean(np.asarray(fit.status) > 1)}
             if walks == 10**6 and not alike:
                 reference = from_truth(nets, mu, data)
-                row["median over truth start"] = np.median(errors(nets, fit.mu, mu)) / np.median(errors(nets, reference.mu, mu))
+                row["median over truth start"] = np.median(errors(nets, fit.mu, mu)) / np.median(
+                    errors(nets, reference.mu, mu)
+                )
             rows.append(row)
         jax.clear_caches()
     show("networks_from_files" if files else "networks", rows)
@@ -93,11 +122,21 @@ def logs(_):
                 net = graph.with_weights(rng.uniform(0.5, 1.5, len(graph.edges)))
                 mu = net.degree * rng.uniform(1, 2, 16)
                 walks = jaxbc.simulate_trajectories(jax.random.key(seed), net, mu, length, total // length)
-                fit = jaxbc.reconstruct(net, mu[net.observed], jaxbc.Sightings.from_trajectories(net, walks, horizon=128))
+                fit = jaxbc.reconstruct(
+                    net, mu[net.observed], jaxbc.Sightings.from_trajectories(net, walks, horizon=128)
+                )
                 squares.append(errors(net, fit.mu, mu) ** 2)
                 covered.append(coverage(net, fit, mu))
                 flagged.append(int(fit.status) > 1)
-            rows.append({"walks": kind, "steps": total, "rms error": np.sqrt(np.mean(squares)), "coverage": np.mean(covered), "flagged": np.mean(flagged)})
+            rows.append(
+                {
+                    "walks": kind,
+                    "steps": total,
+                    "rms error": np.sqrt(np.mean(squares)),
+                    "coverage": np.mean(covered),
+                    "flagged": np.mean(flagged),
+                }
+            )
     show("logs", rows)
 
 
@@ -111,7 +150,14 @@ def planning(_):
         nets, mu = copies(net, 100), net.degree * rng.uniform(1, 2, (100, len(net.labels)))
         fit = solve_each(jaxbc.reconstruct, nets, mu, sample_each(nets, mu, 31, 10**6))
         simulated = np.sqrt(np.mean(np.log(fit.mu / mu)[:, net.hidden] ** 2))
-        rows.append({"network": name, "predicted": chosen, "over median random": chosen / random, "simulated over predicted": simulated / chosen})
+        rows.append(
+            {
+                "network": name,
+                "predicted": chosen,
+                "over median random": chosen / random,
+                "simulated over predicted": simulated / chosen,
+            }
+        )
     show("planning", rows)
 
 
@@ -124,7 +170,10 @@ def approximation(_):
     exact, free = (jaxbc.reconstruct(net, mu[net.observed], data, matrix_free=flag) for flag in (False, True))
     ratio = np.percentile((free.stderr / exact.stderr)[net.hidden], [5, 50, 95])
     apart = np.sqrt(np.mean(((free.mu - exact.mu) / exact.stderr)[net.hidden] ** 2))
-    show("approximation", [{**dict(zip(("stderr ratio p5", "median", "p95"), ratio, strict=True)), "rms gap in stderr": apart}])
+    show(
+        "approximation",
+        [{**dict(zip(("stderr ratio p5", "median", "p95"), ratio, strict=True)), "rms gap in stderr": apart}],
+    )
 
 
 SECTIONS = {section.__name__: section for section in (efficiency, minima, networks, logs, planning, approximation)}

@@ -31,7 +31,12 @@ def seconds(work):
 def race(ours, theirs=None, turns=5):
     first = seconds(ours)
     times = np.array([(seconds(ours), seconds(theirs) if theirs else np.nan) for _ in range(turns)]).min(0)
-    return {"compile s": max(first - times[0], 0), "run s": times[0], "baseline s": times[1], "ratio": times[1] / times[0]}
+    return {
+        "compile s": max(first - times[0], 0),
+        "run s": times[0],
+        "baseline s": times[1],
+        "ratio": times[1] / times[0],
+    }
 
 
 def batch(draws):
@@ -93,9 +98,13 @@ def large_fit(n=2000, observed=400, steps=23, error_bars=False):
     net, mu, forward = large(regular(n), observed)
     data = jaxbc.sample(jax.random.key(0), net, mu, steps, 10**6)
     fits = []
-    result = race(lambda: fits.append(jaxbc.reconstruct(net, mu[net.observed], data, error_bars=error_bars)) or fits[-1], None, 1)
+    result = race(
+        lambda: fits.append(jaxbc.reconstruct(net, mu[net.observed], data, error_bars=error_bars)) or fits[-1], None, 1
+    )
     passes = result["run s"] / min(seconds(forward) for _ in range(5))
-    return result | {"note": f"error {errors(net, fits[0].mu, mu):.2%}" + f", time of {passes:.0f} SciPy passes" * (steps == 23)}
+    return result | {
+        "note": f"error {errors(net, fits[0].mu, mu):.2%}" + f", time of {passes:.0f} SciPy passes" * (steps == 23)
+    }
 
 
 def sweep(draws):
@@ -124,8 +133,13 @@ def read(rows):
 
 def command(*words):
     with tempfile.TemporaryDirectory() as folder:
-        run = partial(subprocess.run, [sys.executable, "-m", "jaxbc", *words], cwd=folder, check=True, capture_output=True)
-        return {"run s": min(seconds(run) for _ in range(2)), "peak GB": resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20}
+        run = partial(
+            subprocess.run, [sys.executable, "-m", "jaxbc", *words], cwd=folder, check=True, capture_output=True
+        )
+        return {
+            "run s": min(seconds(run) for _ in range(2)),
+            "peak GB": resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20,
+        }
 
 
 BENCHMARKS = {
@@ -137,7 +151,9 @@ BENCHMARKS = {
     "reconstruct/scipy": partial(batched, "reconstruct"),
     "reconstruct/x10": partial(batched, "reconstruct", 40_960, False),
     "first_passage/scipy": partial(first_passage, partial(regular, 2000)),
-    "first_passage/hubs": partial(first_passage, lambda: jaxbc.Network.from_networkx(nx.barabasi_albert_graph(2000, 2, seed=0))),
+    "first_passage/hubs": partial(
+        first_passage, lambda: jaxbc.Network.from_networkx(nx.barabasi_albert_graph(2000, 2, seed=0))
+    ),
     "first_passage/x10": partial(first_passage, partial(regular, 20_000)),
     "fit/200": partial(large_fit, 200, 40, 79, True),
     "fit/2000": large_fit,
@@ -160,7 +176,9 @@ if __name__ == "__main__":
     else:
         rows = []
         for name in (name for name in BENCHMARKS if name.startswith(tuple(sys.argv[1:]) or "")):
-            printed = subprocess.run([sys.executable, __file__, "--one", name], check=True, stdout=subprocess.PIPE, text=True).stdout
+            printed = subprocess.run(
+                [sys.executable, __file__, "--one", name], check=True, stdout=subprocess.PIPE, text=True
+            ).stdout
             rows.append({"benchmark": name, **json.loads(printed)})
             print(rows[-1], file=sys.stderr)
         print(f"JAX {jax.__version__} on {jax.devices()}")

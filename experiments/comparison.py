@@ -36,7 +36,9 @@ def compare(setting):
 
 
 def main():
-    rows = [{"varied": name, "value": value, **compare(BASE | {name: value})} for name in VARIED for value in VARIED[name]]
+    rows = [
+        {"varied": name, "value": value, **compare(BASE | {name: value})} for name in VARIED for value in VARIED[name]
+    ]
     table, figure = show("comparison", rows), Figure((13, 7), layout="constrained")
     for name, (error, speed) in zip(VARIED, figure.subplots(2, 3, sharey="row").T, strict=True):
         part = table[table["varied"] == name]

@@ -43,14 +43,26 @@ def main():
         data = sample_each(nets, truth, STEPS, WALKS)
         methods = {"direct, paper's tol": partial(jaxbc.direct, tol=tol), "direct": jaxbc.direct}
         methods |= {"least_squares": jaxbc.least_squares, "reconstruct": jaxbc.reconstruct}
-        results = {name: errors(net, solve_each(method, nets, truth, data).mu, truth) for name, method in methods.items()}
+        results = {
+            name: errors(net, solve_each(method, nets, truth, data).mu, truth) for name, method in methods.items()
+        }
         for name, values in results.items():
             spread = dict(zip(("p10", "median", "p90"), np.percentile(values, [10, 50, 90]), strict=True))
             rms, share = np.sqrt(np.mean(values**2)), np.mean(values <= published)
-            rows.append({"experiment": number, "method": name, **spread, "rms": rms, "published": published, "as good": share})
+            rows.append(
+                {"experiment": number, "method": name, **spread, "rms": rms, "published": published, "as good": share}
+            )
         frne = np.median(jaxbc.frne(data.frequencies, jaxbc.first_passage(net, mu, STEPS)))
         least = draw_figures(number, net, mu, tol, published, results)
-        facts.append({"experiment": number, "FRNE": frne, "published": PUBLISHED_FRNE[number], "least s(H)": least, "Cramer-Rao": bound(net, mu, STEPS, WALKS)})
+        facts.append(
+            {
+                "experiment": number,
+                "FRNE": frne,
+                "published": PUBLISHED_FRNE[number],
+                "least s(H)": least,
+                "Cramer-Rao": bound(net, mu, STEPS, WALKS),
+            }
+        )
     show("paper", rows)
     show("paper_facts", facts)
 

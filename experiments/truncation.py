@@ -16,7 +16,14 @@ FACTORS = (0.1, 0.3, 1, 3, 10)
 def problems():
     rng = np.random.default_rng(0)
     named = [jaxbc.Network.from_networkx(g) for g in (nx.florentine_families_graph(), nx.karate_club_graph())]
-    for net, b in ((grid(3, 3), 3), (grid(2, 6), 4), (grid(6, 6), 12), (regular(30), 10), (named[0], 5), (named[1], 10)):
+    for net, b in (
+        (grid(3, 3), 3),
+        (grid(2, 6), 4),
+        (grid(6, 6), 12),
+        (regular(30), 10),
+        (named[0], 5),
+        (named[1], 10),
+    ):
         nets = random_weights(observe_at_random(net, b, rng), 40, rng)
         mu = nets.degree * rng.uniform(1, 2, (40, len(net.labels)))
         for walks in (10**4, 10**6, 10**8):
@@ -36,7 +43,10 @@ def main():
         wrong += np.sum(np.abs(estimate.mu / mu - 1)[:, nets.hidden][trusted] > direct.NOISY_TOLERANCE)
         resolved += trusted.sum()
     typical = np.exp(np.log(scores).mean(0))
-    rows = [{"W*W cut": f"x{x}", **{f"H cut x{y}": v for y, v in zip(FACTORS, row, strict=True)}} for x, row in zip(FACTORS, typical, strict=True)]
+    rows = [
+        {"W*W cut": f"x{x}", **{f"H cut x{y}": v for y, v in zip(FACTORS, row, strict=True)}}
+        for x, row in zip(FACTORS, typical, strict=True)
+    ]
     show("truncation", rows)
     print("Entries are the median error over each problem's best, as a geometric mean over the problems.")
     print(f"Of {resolved} resolved values, {wrong / resolved:.2%} are more than {direct.NOISY_TOLERANCE:.0%} wrong.")

@@ -102,7 +102,9 @@ def _direct(net: Network, known: Annotated[Array, "b"], data: Passages, tol: Arr
 
 
 @jax.jit
-def solve(net: Network, known: Annotated[Array, "b"], data: Passages, tol: Array | None, cuts: Any = CUTS) -> BoundaryControl:
+def solve(
+    net: Network, known: Annotated[Array, "b"], data: Passages, tol: Array | None, cuts: Any = CUTS
+) -> BoundaryControl:
     """Steps 1 to 5 on checked arguments."""
     half = (data.steps + 1) // 2
     r = data.frequencies[: 2 * half - 1]

@@ -123,7 +123,9 @@ def test_bad_input_exits_with_2_and_writes_nothing(run, tmp_path, line, cause):
 
 
 def test_help_does_not_import_jax():
-    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "jaxbc", "--help"], capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "jaxbc", "--help"], capture_output=True, text=True, check=True
+    )
     assert "reconstruct" in done.stdout
     assert not {line.split("|")[-1].strip() for line in done.stderr.splitlines()} & {"jax", "numpy"}
 
@@ -134,7 +136,11 @@ def test_plots_and_conversions_at_a_size_without_labels():
     estimate = jaxbc.Estimate(1.5 * net.degree, np.arange(500) < 9, np.array(1), np.array(1.0), net.structure, "direct")
     left, right = Figure().subplots(1, 2)
     assert jaxbc.plots.network(net, estimate, ax=left) is left
-    assert [text.get_text() for text in left.get_legend().get_texts()] == ["observed (1)", "resolved (8)", "unresolved (491)"]
+    assert [text.get_text() for text in left.get_legend().get_texts()] == [
+        "observed (1)",
+        "resolved (8)",
+        "unresolved (491)",
+    ]
     assert jaxbc.plots.estimates(net, estimate, ax=right).get_ylabel() == "mu / degree"
     assert estimate.to_networkx(graph).nodes[9]["status"] == "unresolved"
     assert estimate.to_pandas()["mu"][1] == 3

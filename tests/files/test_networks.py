@@ -19,7 +19,9 @@ MATRIX = "0,1.5,0,0\n1.5,0,2,0\n0,2,0,4\n0,0,4,0\n"
 PAJEK = '*Vertices 4\r\n1 "1" 0.1 0.2\r\n2 "2"\r\n*Arcs\r\n*Edges\r\n1 2 1.5\r\n2 3 2\r\n3 4 4 c Blue\r\n'
 GML = "graph [\n" + "".join(f"node [ id {x} ]\n" for x in "1234")
 GML += "".join(f"edge [ source {x} target {y} value {w} ]\n" for (x, y), w in EDGES.items()) + "]"
-GRAPHML = '<graphml xmlns="http://graphml.graphdrawing.org/xmlns"><graph edgedefault="undirected">\n{}</graph></graphml>'
+GRAPHML = (
+    '<graphml xmlns="http://graphml.graphdrawing.org/xmlns"><graph edgedefault="undirected">\n{}</graph></graphml>'
+)
 MARKET = "%%MatrixMarket matrix coordinate real symmetric\n% remark\n4 4 3\n2 1 1.5\n3 2 2\n4 3 4\n"
 
 
@@ -35,7 +37,9 @@ def read(tmp_path_factory):
 
 
 def edges(net):
-    return {tuple(sorted(net.labels[x] for x in pair)): w for pair, w in zip(net.edges, net.weights.tolist(), strict=True)}
+    return {
+        tuple(sorted(net.labels[x] for x in pair)): w for pair, w in zip(net.edges, net.weights.tolist(), strict=True)
+    }
 
 
 @pytest.mark.parametrize(
@@ -72,7 +76,11 @@ def test_forms_without_weights_or_labels(read):
     assert read(ROWS, weight="none") == read("Person,Friend\n1,2\n2,3\n3,4\n", source=1, target=2) == UNWEIGHTED
     assert read(MATRIX) == read("4 4 3\n0 1 1.5\n1 2 2\n2 3 4\n") == {("0", "1"): 1.5, ("1", "2"): 2, ("2", "3"): 4}
     assert read("a,b\nb,c\nc,d\n").keys() == {("a", "b"), ("b", "c"), ("c", "d")}
-    assert read(",a,b,c\na,0,1,0\nb,1,0,2\nc,0,2,0\n") == read("a,b,c\n0,1,0\n1,0,2\n0,2,0\n") == {("a", "b"): 1, ("b", "c"): 2}
+    assert (
+        read(",a,b,c\na,0,1,0\nb,1,0,2\nc,0,2,0\n")
+        == read("a,b,c\n0,1,0\n1,0,2\n0,2,0\n")
+        == {("a", "b"): 1, ("b", "c"): 2}
+    )
 
 
 @pytest.mark.parametrize("write", [nx.write_graphml, nx.write_gexf, nx.write_gml, nx.write_pajek])
@@ -115,7 +123,10 @@ def test_matrix_market_as_scipy_writes_it(tmp_path, convert, symmetry):
         ("*Vertices 999999999999\n", "the limit is 1,000,000"),
         (MARKET[:-6], "3 entries are announced"),
         (MARKET.replace("4 4 3", "9000000000 9000000000 3"), "the limit"),
-        (GRAPHML.format('<node id="a"/><node id="b"/>\n' + '<edge source="a" target="b"/>\n' * 2), "line 4: .*is repeated"),
+        (
+            GRAPHML.format('<node id="a"/><node id="b"/>\n' + '<edge source="a" target="b"/>\n' * 2),
+            "line 4: .*is repeated",
+        ),
         (GRAPHML.format("<a>" * 10_000), "nested more than 100"),
         ('<!DOCTYPE x [<!ENTITY a "b">]><graphml/>', "entities"),
         ("graph [ " + "a [ " * 5000, "nested too deeply"),
@@ -141,8 +152,15 @@ def test_flags_settle_what_is_unclear(read):
 
 @settings(max_examples=600)
 @given(
-    st.sampled_from([ROWS, "source,target,weight\n" + ROWS, MATRIX, PAJEK, GML, MARKET, GRAPHML.format('<node id="a"/>')]),
-    st.lists(st.tuples(st.integers(0, 200), st.integers(0, 9), st.sampled_from([b"", *(bytes([x]) for x in b'\n,; "#%-0e\xff[')])), max_size=4),
+    st.sampled_from(
+        [ROWS, "source,target,weight\n" + ROWS, MATRIX, PAJEK, GML, MARKET, GRAPHML.format('<node id="a"/>')]
+    ),
+    st.lists(
+        st.tuples(
+            st.integers(0, 200), st.integers(0, 9), st.sampled_from([b"", *(bytes([x]) for x in b'\n,; "#%-0e\xff[')])
+        ),
+        max_size=4,
+    ),
 )
 def test_damage_never_gives_a_traceback(read, content, cuts):
     raw = content.encode()

@@ -17,7 +17,12 @@ NET = Network.from_edges([(0, 1), (1, 2)], observed=[0, 2], labels=["café", "NA
 TABLES = {
     "network": [["source", "target", "weight"], ["café", "NA", 1234.5], ["NA", "007", 0.25]],
     "known": [["vertex", "mu"], ["café", 1234.5], ["007", 2.25]],
-    "passages": [["source", "target", "time", "count"], ["café", "007", 2, 12345], ["café", "007", ">3", 7], ["007", "007", 1, 2000]],
+    "passages": [
+        ["source", "target", "time", "count"],
+        ["café", "007", 2, 12345],
+        ["café", "007", ">3", 7],
+        ["007", "007", 1, 2000],
+    ],
     "log": [["walk", "time", "vertex"], ["w", 1000, "café"], ["w", 1001, "café"], ["w", 1003, "007"]],
 }
 READERS = {
@@ -31,7 +36,9 @@ SYNONYMS = {"source": "From", "target": "To", "weight": "Value", "vertex": "Node
 
 def text(rows, delimiter=",", number=str, end="\n"):
     out = io.StringIO()
-    csv.writer(out, delimiter=delimiter, lineterminator=end).writerows([x if isinstance(x, str) else number(x) for x in row] for row in rows)
+    csv.writer(out, delimiter=delimiter, lineterminator=end).writerows(
+        [x if isinstance(x, str) else number(x) for x in row] for row in rows
+    )
     return out.getvalue()
 
 
@@ -51,7 +58,9 @@ FORMS = {
     "carriage returns": lambda rows: text(rows, end="\r").encode(),
     "decimal commas": lambda rows: text(rows, ";", lambda x: str(x).replace(".", ",")).encode(),
     "thousands commas": lambda rows: text(rows, ",", "{:,}".format).encode(),
-    "thousands spaces": lambda rows: text(rows, ";", lambda x: f"{x:,}".replace(",", "\u00a0").replace(".", ",")).encode(),
+    "thousands spaces": lambda rows: text(
+        rows, ";", lambda x: f"{x:,}".replace(",", "\u00a0").replace(".", ",")
+    ).encode(),
     "upper case": lambda rows: text([[f" {x.upper()} " for x in rows[0]], *rows[1:]]).encode(),
     "synonyms": lambda rows: text([[SYNONYMS.get(x, x) for x in rows[0]], *rows[1:]]).encode(),
     "extra and reordered columns": lambda rows: text([["remark", *row[::-1], ""] for row in rows]).encode(),
@@ -88,7 +97,9 @@ def test_the_meaning_of_passages(file):
     each = "source,target,time\n007,007,1\n007,007,1\n007,007,4\n"
     data = jaxbc.read_passages(file(each + "007,007,inf\n007,007,\n"), NET, steps=6)
     assert data.frequencies[:, 1, 1].tolist() == pytest.approx([0.4, 0, 0, 0.2, 0, 0])
-    assert jaxbc.read_passages(file(each), NET, walks=10, steps=2).frequencies[:, 1, 1].tolist() == pytest.approx([0.2, 0])
+    assert jaxbc.read_passages(file(each), NET, walks=10, steps=2).frequencies[:, 1, 1].tolist() == pytest.approx(
+        [0.2, 0]
+    )
     assert jaxbc.read_passages(file(each), NET, complete=True).walks[1, 1] == 3
     with pytest.warns(InputWarning, match="cut to the shortest, 2 steps"):
         data = jaxbc.read_passages(file(each + "007,007,>5\ncafé,007,>2\n"), NET)
@@ -126,7 +137,12 @@ LABEL = st.text("ab07 ,;\t\"'#%=+-@é東.<", min_size=1, max_size=5).filter(lamb
 
 
 @settings(max_examples=150)
-@given(st.lists(LABEL, min_size=3, max_size=3, unique=True), st.integers(0, 10**6), st.booleans(), st.sampled_from(["csv", "tsv", "xlsx"]))
+@given(
+    st.lists(LABEL, min_size=3, max_size=3, unique=True),
+    st.integers(0, 10**6),
+    st.booleans(),
+    st.sampled_from(["csv", "tsv", "xlsx"]),
+)
 def test_writers_round_trip(file, labels, seed, exact, suffix):
     rng, path = np.random.default_rng(seed), file("").with_suffix(f".{suffix}")
     net = Network.from_edges([(0, 1), (1, 2), (0, 2)], observed=[2, 0], labels=labels)
@@ -140,18 +156,28 @@ def test_writers_round_trip(file, labels, seed, exact, suffix):
 
     walks = np.append([[0, 2]] * 2, rng.integers(0, 3, (2, 9)), axis=1)
     jaxbc.write_sightings(path, net, walks)
-    jax.tree.map(np.testing.assert_array_equal, jaxbc.read_sightings(path, net), Sightings.from_trajectories(net, walks))
+    jax.tree.map(
+        np.testing.assert_array_equal, jaxbc.read_sightings(path, net), Sightings.from_trajectories(net, walks)
+    )
     write_table(path, ["vertex", "mu"], zip(labels[::-1], [3.5, 4.5, 5.5], strict=True))
     assert jaxbc.read_mu(path, net).tolist() == [5.5, 4.5, 3.5]
 
 
 @settings(max_examples=600)
-@given(st.sampled_from(list(TABLES)), st.sampled_from(list(FORMS)), st.integers(0, 10**4), st.integers(0, 30), st.binary(max_size=3))
+@given(
+    st.sampled_from(list(TABLES)),
+    st.sampled_from(list(FORMS)),
+    st.integers(0, 10**4),
+    st.integers(0, 30),
+    st.binary(max_size=3),
+)
 def test_damage_never_gives_a_traceback(file, kind, form, place, length, patch):
     raw = FORMS[form](TABLES[kind])
     with warnings.catch_warnings(action="ignore"):
         try:
-            assert np.isfinite(READERS[kind](file(raw[: place % len(raw)] + patch + raw[place % len(raw) + length :]))[-1]).all()
+            assert np.isfinite(
+                READERS[kind](file(raw[: place % len(raw)] + patch + raw[place % len(raw) + length :]))[-1]
+            ).all()
         except InputError as error:
             assert "table.csv" in str(error)
 

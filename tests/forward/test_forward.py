@@ -24,7 +24,12 @@ def mean_times(net, mu):
 
 def test_published_answers():
     """The values are those of PyDTMC's fixtures and of the docs of giddy and deeptime."""
-    expected = [(0.5, 0.25, 0.25), (0.1875, 0.1875, 0.25), (0.09375, 0.140625, 0.15625), (0.0703125, 0.10546875, 0.109375)]
+    expected = [
+        (0.5, 0.25, 0.25),
+        (0.1875, 0.1875, 0.25),
+        (0.09375, 0.140625, 0.15625),
+        (0.0703125, 0.10546875, 0.109375),
+    ]
     np.testing.assert_allclose(jaxbc.first_passage(TRIANGLE, [4, 2, 4], 4)[:, 0], expected)
     np.testing.assert_allclose(mean_times(TRIANGLE, [4, 2, 4]), [(2.5, 4, 10 / 3), (8 / 3, 5, 8 / 3), (10 / 3, 4, 2.5)])
     edge = Network.from_edges([(0, 1)], observed=[1])

@@ -23,7 +23,9 @@ def model(kind):
 @pytest.mark.parametrize("kind", ["passages", "sightings"])
 def test_forward_backward_and_automatic_gradients_agree(kind):
     problem = model(kind)
-    point, (loss, gradient) = (jax.jit(f)(problem, THETA + 0.01) for f in (derivatives.evaluate, derivatives.loss_and_gradient))
+    point, (loss, gradient) = (
+        jax.jit(f)(problem, THETA + 0.01) for f in (derivatives.evaluate, derivatives.loss_and_gradient)
+    )
     automatic = jax.jit(jax.grad(lambda theta: derivatives.misfit_at(problem, theta).deviance.sum() / 2))(THETA + 0.01)
     np.testing.assert_allclose(loss, point.loss)
     np.testing.assert_allclose([gradient, point.gradient], [automatic] * 2, rtol=1e-7, atol=1e-6)

@@ -25,7 +25,9 @@ def test_it_finds_the_bounded_minimum_that_scipy_finds(ratio):
     def residual(hidden):
         return np.ravel(jaxbc.first_passage(net, np.append(ratio * degree[:3], hidden), 17) - data.frequencies)
 
-    reference = scipy.optimize.least_squares(residual, 1.2 * degree[3:], bounds=(degree[3:], np.inf), gtol=1e-15, ftol=1e-15)
+    reference = scipy.optimize.least_squares(
+        residual, 1.2 * degree[3:], bounds=(degree[3:], np.inf), gtol=1e-15, ftol=1e-15
+    )
     np.testing.assert_allclose(estimate.mu[3:], reference.x, rtol=1e-4)
     assert (estimate.mu >= degree).all()
     assert estimate.status == Status.OK
@@ -55,6 +57,8 @@ def test_implicit_gradient_with_the_bound_active():
     assert np.isclose(jaxbc.least_squares(net, mu[:3], Passages.from_counts(counts, 10**6)).mu, net.degree).any()
 
     def total(weights, known, counts):
-        return (jaxbc.least_squares(net.with_weights(weights), known, Passages.from_counts(counts, 10**6)).mu ** 2).sum()
+        return (
+            jaxbc.least_squares(net.with_weights(weights), known, Passages.from_counts(counts, 10**6)).mu ** 2
+        ).sum()
 
     assert_gradient(total, (np.ones(12), mu[:3], counts), step=2e-5, rtol=2e-3)

@@ -69,7 +69,9 @@ def test_step_five_carries_the_weight_of_the_observed_vertices():
 
 def test_the_long_form_of_the_connecting_operator():
     u = np.random.default_rng(0).normal(size=(70, 2, 2))
-    np.testing.assert_array_equal(paper.connecting_operator(u), np.block([[u[68 - t - s] for s in range(35)] for t in range(35)]))
+    np.testing.assert_array_equal(
+        paper.connecting_operator(u), np.block([[u[68 - t - s] for s in range(35)] for t in range(35)])
+    )
 
 
 @pytest.mark.parametrize("values", [(3, 3, 1, 0.2, 0.2), (2, 1, 1, 0, 0)])
@@ -77,7 +79,9 @@ def test_truncated_solve_is_lstsq_with_a_right_gradient(values):
     rng = np.random.default_rng(0)
     left, right = np.linalg.qr(rng.normal(size=(7, 5)))[0], np.linalg.qr(rng.normal(size=(5, 5)))[0]
     a, b = left * values @ right, rng.normal(size=(7, 2))
-    np.testing.assert_allclose(linalg.truncated_solve(a, b, 0.5, False)[0], jnp.linalg.lstsq(a, b, 0.5 / values[0])[0], atol=1e-12)
+    np.testing.assert_allclose(
+        linalg.truncated_solve(a, b, 0.5, False)[0], jnp.linalg.lstsq(a, b, 0.5 / values[0])[0], atol=1e-12
+    )
     assert_gradient(jax.jit(lambda a, b: jnp.sin(linalg.truncated_solve(a, b, 0.5, False)[0]).sum()), (a, b))
 
 

@@ -16,9 +16,14 @@ def fit_batch(nets, mu, walks=10**6, steps=17):
 
 @pytest.mark.parametrize("case", ["experiment 1", "experiment 2", "off the bound"])
 def test_it_reaches_the_bound_and_beats_the_published_error(case):
-    net, mu, _, published = (*randomised(grid()), None, np.inf) if case == "off the bound" else paper_experiment(int(case[-1]))
+    net, mu, _, published = (
+        (*randomised(grid()), None, np.inf) if case == "off the bound" else paper_experiment(int(case[-1]))
+    )
     fit = fit_batch(*repeated(net, mu, 200))
-    errors, bound = error(net, fit, mu), np.linalg.norm(jaxbc.cramer_rao(net, mu, 17, 10**6)) / np.linalg.norm(mu[net.hidden])
+    errors, bound = (
+        error(net, fit, mu),
+        np.linalg.norm(jaxbc.cramer_rao(net, mu, 17, 10**6)) / np.linalg.norm(mu[net.hidden]),
+    )
     assert np.sqrt(np.mean(errors**2)) < 1.25 * bound
     assert np.median(errors) < published
     assert coverage(net, fit, mu) > 0.9
@@ -71,7 +76,9 @@ def test_unequal_walks_give_the_covariance_that_the_fisher_information_predicts(
     walks = np.array([[10**9, 0, 10**7], [10**7, 0, 10**7], [10**9, 10**7, 10**9]])
     counts = sum(noisy(net, mu, count).counts * (walks == count) for count in (10**7, 10**9))
     fit = jaxbc.reconstruct(net, mu[:3], Passages.from_counts(counts, walks))
-    np.testing.assert_allclose(fit.covariance[3:, 3:], np.linalg.inv(jaxbc.fisher_information(net, mu, 17, walks)), rtol=0.03)
+    np.testing.assert_allclose(
+        fit.covariance[3:, 3:], np.linalg.inv(jaxbc.fisher_information(net, mu, 17, walks)), rtol=0.03
+    )
     np.testing.assert_allclose(np.diag(fit.covariance), fit.stderr**2)
     assert (np.abs(fit.mu - mu) <= 4 * fit.stderr).all()
 
@@ -84,7 +91,9 @@ def test_the_fisher_information_is_that_of_automatic_differentiation():
         return jax.numpy.append(r, 1 - r.sum(0))
 
     p, slope = cells(mu), jax.jacfwd(cells)(mu)[:, 3:]
-    np.testing.assert_allclose(jaxbc.fisher_information(net, mu, 17, 50), 50 * slope[p > 0].T / p[p > 0] @ slope[p > 0], rtol=1e-9)
+    np.testing.assert_allclose(
+        jaxbc.fisher_information(net, mu, 17, 50), 50 * slope[p > 0].T / p[p > 0] @ slope[p > 0], rtol=1e-9
+    )
 
 
 def test_units_and_vertex_order_do_not_matter():

@@ -23,7 +23,10 @@ def test_all_constructors_agree(seed):
     w += w.T
     observed = rng.permutation(5)[:2].tolist()
     nets = [Network.from_dense(w, observed), Network.from_scipy(scipy.sparse.csr_array(w), observed)]
-    nets += [Network.from_networkx(nx.from_numpy_array(w), observed), Network.from_edges(nets[0].edges, nets[0].weights, observed)]
+    nets += [
+        Network.from_networkx(nx.from_numpy_array(w), observed),
+        Network.from_edges(nets[0].edges, nets[0].weights, observed),
+    ]
     for net in nets:
         np.testing.assert_array_equal(net.to_dense(), w)
         np.testing.assert_allclose(net.degree, w.sum(1))
@@ -53,7 +56,10 @@ def test_all_constructors_agree(seed):
         (lambda: Passages.exact(np.ones((3, 2, 2))), "above 1"),
         (lambda: jaxbc.direct(grid(), [4, 4, 4], Passages.exact(np.zeros((3, 2, 2)))), "3 observed vertices"),
         (lambda: jaxbc.reconstruct(grid(), [4, 4, 4], np.zeros((3, 3, 3))), "must be Passages"),
-        (lambda: jaxbc.reconstruct(grid(), [4, 4, 4], exact(grid(), np.full(9, 4.0)), prior=jaxbc.Prior(0.5)), "at least 1"),
+        (
+            lambda: jaxbc.reconstruct(grid(), [4, 4, 4], exact(grid(), np.full(9, 4.0)), prior=jaxbc.Prior(0.5)),
+            "at least 1",
+        ),
     ],
 )
 def test_bad_input_names_its_cause(build, cause):
@@ -70,7 +76,10 @@ def test_self_loops_are_dropped_with_a_warning():
 def test_markov_models_give_back_their_chain():
     net, mu = randomised(grid())
     p = walk_matrix(net, mu)
-    for built, pi in (jaxbc.from_transition_matrix(p, [0]), jaxbc.from_count_matrix(1e4 * np.arange(1, 10)[:, None] * p, [0])):
+    for built, pi in (
+        jaxbc.from_transition_matrix(p, [0]),
+        jaxbc.from_count_matrix(1e4 * np.arange(1, 10)[:, None] * p, [0]),
+    ):
         np.testing.assert_allclose(pi, mu / mu.sum(), rtol=1e-8)
         np.testing.assert_allclose(walk_matrix(built, np.asarray(pi)), p, atol=1e-9)
     with pytest.raises(InputError, match="not reversible"):

@@ -52,7 +52,9 @@ def test_intervals_cover_and_errors_fall_with_the_root_of_the_length(length):
     for total in (30_000, 480_000):
         shape = (total, 1) if length is None else (length, total // length)
         paths = (jaxbc.simulate_trajectories(jax.random.key(seed), net, mu, *shape) for seed in range(40))
-        fits = [jaxbc.reconstruct(net, mu[net.observed], Sightings.from_trajectories(net, x, horizon=32)) for x in paths]
+        fits = [
+            jaxbc.reconstruct(net, mu[net.observed], Sightings.from_trajectories(net, x, horizon=32)) for x in paths
+        ]
         assert 0.9 <= np.mean([coverage(net, fit, mu) for fit in fits]) <= 0.99
         assert sum(int(fit.status) > jaxbc.Status.PARTIAL for fit in fits) <= 2
         spreads.append(np.sqrt(np.mean([error(net, fit, mu) ** 2 for fit in fits])))

@@ -18,7 +18,9 @@ def test_information_by_renewal_equals_the_fisher_information():
     net, mu = randomised(grid(observed=(0, 5, 7)))
     pairs = choose._Pairs(net, mu, net.observed, 31, 10**6)
     total = sum(pairs.information(i, j) for i in range(3) for j in range(i + 1))[np.ix_(net.hidden, net.hidden)]
-    np.testing.assert_allclose(total / np.outer(mu[net.hidden], mu[net.hidden]), jaxbc.fisher_information(net, mu, 31, 10**6), rtol=1e-8)
+    np.testing.assert_allclose(
+        total / np.outer(mu[net.hidden], mu[net.hidden]), jaxbc.fisher_information(net, mu, 31, 10**6), rtol=1e-8
+    )
 
 
 def test_the_chosen_set_beats_random_ones():

@@ -34,7 +34,9 @@ def assert_same(folder, reference):
 
 
 def test_every_method_gets_the_same_data():
-    result = jaxbc.sweep(NET, weights=np.random.default_rng(0).uniform(1, 2, (6, 4)), steps=7, walks=np.inf, progress=False)
+    result = jaxbc.sweep(
+        NET, weights=np.random.default_rng(0).uniform(1, 2, (6, 4)), steps=7, walks=np.inf, progress=False
+    )
     assert result.table["method"].tolist() == ["direct", "least_squares", "reconstruct"] * 6
     assert (result.table["error"] < 1e-7).all()
     assert (result.table["status"] == "ok").all()
