@@ -100,6 +100,11 @@ def _edge_list(table: Table, chosen: Mapping[str, Any], konect: bool) -> Listing
         if width > 3 and not konect and "weight" not in chosen:
             raise table.unclear("cannot tell which column holds the weight (--weight none for no weights)", "weight")
         chosen = {"source": 1, "target": 2, "weight": 3 if width > 2 else "none", **chosen}
+    elif not chosen.keys() & {"source", "target"}:
+        weight = None if chosen.get("weight") == "none" else table.column("weight", WEIGHT, chosen.get("weight"))
+        others = [k + 1 for k in range(width) if k != weight]
+        if len(others) == 2:  # whatever their names, they can only be the two ends
+            chosen = {"source": others[0], "target": others[1], **chosen}
     ends = table.columns({"source": SOURCE, "target": TARGET}, 2, chosen)
     weight = _weight_column(table, ends, chosen.get("weight"))
     table = _without_comments(table, ends)
@@ -220,6 +225,8 @@ def _matrix(table: Table, certain: bool) -> Listing | None:
     if not (both or certain):
         symmetric = np.allclose(values, values.T, rtol=1e-9, atol=0)
         if len(set(labels)) < n or not symmetric and (width < 4 or beside) or n < 2:
+            return None
+        if width == 2 and above and values.diagonal().any() and all(map(is_number, top)):
             return None
         if width < 4 and values.diagonal().any():
             raise table.source.error("this could be an adjacency matrix or an edge list; say which with --format")
