@@ -162,7 +162,7 @@ def parser() -> argparse.ArgumentParser:
     add("--length", type=whole, help="predict for a log of this many steps instead")
     add("--precision", type=float, default=0.01, help="the relative error wanted (default: 0.01)")
     add("--prior-ratio", type=float, metavar="R", help="the expected mu / degree (default: 1.5, or from --known)")
-    add("--prior-spread", type=float, metavar="S", help="the expected spread of its log (default: 0.2)")
+    add("--prior-spread", type=float, metavar="S", help="the expected spread of its log (default: 0.3)")
     add("--out", metavar="FILE", help="default: standard output")
 
     _sweep(_command(commands, "sweep", "compare the methods on many random weights"))

@@ -1,104 +1,104 @@
-"""Where to put sensors: a greedy search, then exchanges, on the mean posterior variance of log mu.
+"""Where to put sensors: a greedy search, then exchanges and fresh starts, on the mean posterior variance of log mu.
 
 Ordered pairs are measured independently, so the information of a set is a sum over its pairs, and each candidate's
 sum is kept up to date as sensors come and go. The search is discrete and runs on the host, in float64.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
+from itertools import islice
 from typing import Annotated, Any
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.sparse import csr_array, diags_array
 
 from jaxbc.inverse.prior import Prior
 from jaxbc.model import limits
 from jaxbc.model.errors import InputError, whole_number
 from jaxbc.model.network import Network
 from jaxbc.model.structure import vertex_indices
-from jaxbc.model.validation import host_degree, require_mu, require_network
+from jaxbc.model.validation import require_mu, require_network
+from jaxbc.studies.pairs import Pairs
 from jaxbc.studies.predict import planning_prior, plausible_mu
 
-Series = Annotated[np.ndarray, "... times columns"]
-EXCHANGE_WORK = 5e10
-"""Exchanges stop after about this many multiplications, or sooner if a whole pass changes nothing."""
-
-
-def _times(scalar: Annotated[np.ndarray, "... times"]) -> Annotated[np.ndarray, "... times times"]:
-    """The matrix that multiplies by a power series."""
-    lag = np.subtract.outer(*[np.arange(scalar.shape[-1])] * 2)
-    return scalar[..., lag] * (lag >= 0)
-
-
-class _Pairs:
-    """Information from the powers u(t) = P^t: as power series, r[i, j] = (u[i, j] - [i = j]) / u[j, j]."""
-
-    def __init__(self, net: Network, mu: np.ndarray, sites: np.ndarray, steps: int, walks: int) -> None:
-        tail, head, edge = net.structure.arcs
-        moves = csr_array((np.asarray(net.weights, float)[edge] / mu[tail], (tail, head)), (len(mu),) * 2)
-        walk = moves + diags_array(1 - host_degree(net) / mu)
-        columns = [(np.arange(len(mu))[:, None] == sites).astype(float)]
-        for _ in range(steps):
-            columns.append(walk @ columns[-1])
-        self.mu, self.sites, self.walks = mu, sites, walks
-        self.arriving = np.stack(columns).transpose(2, 0, 1).copy()  # [j, t, x] = u(t)[x, j]
-        self.change = np.diff(self.arriving, axis=1, prepend=self.arriving[:, :1])
-        self.divide = np.linalg.inv(_times(self.arriving[np.arange(len(sites)), :, sites]))
-        self.own_slope = np.stack([self._slope(j, j) for j in range(len(sites))])
-
-    def _slope(self, i: int, j: int) -> Series:
-        """The derivative of u[i, j] in log mu at each vertex."""
-        leaving, slope = self.arriving[i] * (self.mu / self.mu[self.sites[i]]), np.zeros_like(self.change[j])
-        for t in range(1, len(slope)):
-            slope[t:] -= leaving[: len(slope) - t] * self.change[j, t]
-        return slope
-
-    def _rows(self, i: int, j: int, slope: Series) -> Series:
-        visits = self.arriving[j, :, self.sites[i]].copy()
-        visits[0] = 0
-        r = self.divide[j] @ visits
-        rows = self.divide[j] @ (slope - _times(r) @ self.own_slope[j])
-        r[0], rows[0] = 1 - r.sum(), -rows.sum(0)  # the walks that never arrive
-        return np.sqrt(self.walks * (r > 1e-12) / np.maximum(r, 1e-12))[:, None] * rows
-
-    def information(self, i: int, j: int) -> Annotated[np.ndarray, "n n"]:
-        """Of the pairs between sites i and j, in both directions. It holds for the other vertices only."""
-        if i == j:
-            rows = self._rows(i, i, self.own_slope[i])
-        else:
-            slope, ratio = self._slope(i, j), self.mu[self.sites[i]] / self.mu[self.sites[j]]
-            rows = np.concatenate([self._rows(i, j, slope), self._rows(j, i, ratio * slope)])
-        return rows.T @ rows
+WORK = 5e10
+"""After the greedy pass, the search stops at about this many multiplications."""
+GUESSES = 6
+PATIENCE = 6
+"""The search also stops after this many fresh starts in a row that find nothing better."""
 
 
 class _Design:
-    """A set of sites, and for every site the information that adding it would bring."""
+    """A set of sites, and for every site the information that adding it would bring, under each guess at mu."""
 
-    def __init__(self, pairs: _Pairs, spread: float) -> None:
-        self.pairs, self.precision = pairs, spread**-2
+    def __init__(self, guesses: list[Pairs], spread: float) -> None:
+        self.sites, self.precision = guesses[0].sites, spread**-2
         self.chosen: list[int] = []
-        self.offers = np.stack([pairs.information(i, i) for i in range(len(pairs.sites))])
+        self.offers = np.array([[pairs.information(i, i) for pairs in guesses] for i in range(len(self.sites))])
         self.total = np.zeros_like(self.offers[0])
+        # Always in one order: the rows of i and j depend on it, and must cancel when a site leaves.
+        self._between = lru_cache(2**28 // self.total.nbytes)(
+            lambda i, j: np.stack([pairs.information(i, j) for pairs in guesses])
+        )
 
     def toggle(self, site: int) -> None:
         """Add a site, or take it out."""
-        sign = -1 if site in self.chosen else 1
-        self.chosen = [i for i in self.chosen if i != site] + [site] * (sign > 0)
-        self.total += sign * self.offers[site]
-        for other in range(len(self.offers)):
+        change = np.subtract if site in self.chosen else np.add
+        self.chosen = [i for i in self.chosen if i != site] + [site] * (change is np.add)
+        change(self.total, self.offers[site], out=self.total)
+        for other, offer in enumerate(self.offers):
             if other != site:
-                self.offers[other] += sign * self.pairs.information(site, other)
+                change(offer, self._between(max(site, other), min(site, other)), out=offer)
 
-    def best(self) -> int:
-        """The site whose addition leaves the least variance."""
-        return min((i for i in range(len(self.offers)) if i not in self.chosen), key=self._variance)
+    def add_best(self) -> float:
+        """Add the site that leaves the least variance, and return that."""
+        variance, site = min((self._variance(i), i) for i in range(len(self.sites)) if i not in self.chosen)
+        self.toggle(site)
+        return variance
 
     def _variance(self, site: int) -> float:
-        matrix, known = self.total + self.offers[site], self.pairs.sites[[*self.chosen, site]]
-        matrix[known], matrix[:, known] = 0, 0
-        matrix.flat[:: len(matrix) + 1] += self.precision + 1e-14 * matrix.trace()
-        root = lapack.dtrtri(lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)[0], lower=True, overwrite_c=True)[0]
-        return float(np.float32(np.sum(root**2)))  # rounded, so that symmetric sites tie and the first wins
+        known, total = self.sites[[*self.chosen, site]], 0.0
+        for matrix in self.total + self.offers[site]:
+            matrix[known], matrix[:, known] = 0, 0
+            matrix.flat[:: len(matrix) + 1] += self.precision + 1e-14 * matrix.trace()
+            root, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+            total += np.inf if failed else np.sum(lapack.dtrtri(root, lower=True, overwrite_c=True)[0] ** 2)
+        return float(np.float32(total))  # rounded, so that symmetric sites tie and the first wins
+
+
+def _search(design: _Design, kept: int, count: int) -> Iterator[list[int]]:
+    """After each choice, the best complete set so far."""
+    rng, free, least, best, idle = np.random.default_rng(0), count - kept, np.inf, list[int](), 0
+    for site in range(kept):
+        design.toggle(site)
+    while idle <= PATIENCE:
+        idle, unchanged, previous = idle + 1, 0, np.inf
+        while unchanged < free - 1 or len(design.chosen) < count:
+            if len(design.chosen) == count:
+                design.toggle(design.chosen[kept])
+            variance = design.add_best()
+            if len(design.chosen) == count:
+                unchanged, previous = (0, variance) if variance < previous else (unchanged + 1, previous)
+                if variance < least or not best:
+                    least, best, idle = variance, list(design.chosen), 0
+            yield best
+        if free == 1:
+            return
+        for site in set(design.chosen) ^ {*best[:kept], *rng.choice(best[kept:], (free - 1) // 2, False).tolist()}:
+            design.toggle(site)
+        design.toggle(int(rng.choice(np.setdiff1d(np.arange(len(design.sites)), design.chosen))))
+
+
+def _guesses(net: Network, ratio: float, spread: float, count: int) -> list[Annotated[np.ndarray, "n"]]:
+    """The prior's median, and draws other than those of ``predict``.
+
+    Twins get one value, so that the Fisher matrix shows that no data tell them apart.
+    """
+    _, head, edge = net.structure.arcs
+    arcs = np.split(np.column_stack([head, np.asarray(net.weights)[edge]]), np.cumsum(net.structure.neighbours)[:-1])
+    first: dict[bytes, int] = {}
+    twin = [first.setdefault(around.tobytes(), x) for x, around in enumerate(arcs)]
+    return [plausible_mu(net, ratio, spread * (k > 0), 100 + k)[twin] for k in range(count)]
 
 
 def choose_observed(
@@ -114,7 +114,8 @@ def choose_observed(
 ) -> Annotated[np.ndarray, "count"]:
     """The ``count`` vertices whose observation leaves the least predicted error; ``net.observed`` stay, and come first.
 
-    New ones come from ``candidates``, by default all. ``mu`` is a guess at the truth, by default the prior's median.
+    New ones come from ``candidates``, by default all. ``mu`` is a guess at the truth; without one, the error is
+    averaged over the prior's median and a few draws from it.
     ``progress`` is called with the choices made and their greatest number.
     """
     require_network(net, observed=False)
@@ -130,22 +131,17 @@ def choose_observed(
         return sites[:count]
     numbers = len(sites) * (n * n + 4.0 * steps * n + 3.0 * steps**2)
     limits.require_memory("choose_observed", numbers, "Give a shorter list of candidates.")
-    guess = plausible_mu(net, ratio, 0, 0) if mu is None else np.asarray(require_mu(net, mu), float)
-    design = _Design(_Pairs(net, guess, sites, steps, whole_number("walks", walks)), spread)
+    free, walks = count - len(kept), whole_number("walks", walks)
+    affordable = int(WORK / (len(sites) * (n**3 + 5e5)))
+    if mu is None:
+        guesses = _guesses(net, ratio, spread, int(np.clip(min(affordable / (8 * free), 1e8 / numbers), 1, GUESSES)))
+    else:
+        guesses = [np.asarray(require_mu(net, mu), float)]
+    design = _Design([Pairs(net, guess, sites, steps, walks) for guess in guesses], spread)
 
-    free = count - len(kept)
-    exchanges = int(min(EXCHANGE_WORK / (len(sites) * n**3), 4 * free)) if free > 1 else 0
-    unchanged = 0
-    for turn in range(count + exchanges):
-        if turn < count:
-            design.toggle(turn if turn < len(kept) else design.best())
-        else:
-            oldest = design.chosen[len(kept)]
-            design.toggle(oldest)
-            design.toggle(design.best())
-            unchanged = unchanged + 1 if design.chosen[-1] == oldest else 0
+    most, best = free + affordable // len(guesses), list[int]()
+    for done, found in enumerate(islice(_search(design, len(kept), count), most), 1):
+        best = found
         if progress:
-            progress(turn + 1, count + exchanges)
-        if unchanged == free:
-            break
-    return np.concatenate([kept, np.sort(sites[design.chosen[len(kept) :]])])
+            progress(done, most)
+    return np.concatenate([kept, np.sort(sites[best[len(kept) :]])])

@@ -13,7 +13,7 @@ from jaxbc.inverse import sketched
 from jaxbc.inverse.derivatives import column_width, evaluate, is_large, jacobian_work
 from jaxbc.inverse.information import information_terms, planned_passages, theta_of
 from jaxbc.inverse.likelihood import likelihood
-from jaxbc.inverse.prior import Prior, require_prior
+from jaxbc.inverse.prior import TYPICAL_SPREAD, Prior, require_prior
 from jaxbc.inverse.symmetry import class_size, symmetry_classes
 from jaxbc.model.arrays import epsilon
 from jaxbc.model.errors import InputError, whole_number
@@ -27,9 +27,9 @@ MOST = 1e15
 
 
 def planning_prior(prior: Prior | None) -> tuple[float, float]:
-    """The ratio and spread to plan for. The defaults match mu / deg anywhere between 1 and 2."""
+    """The ratio and spread to plan for. The default spread is the one that the fit starts from."""
     ratio, spread = require_prior(prior or Prior())
-    return 1.5 if ratio is None else float(ratio), 0.2 if spread is None else float(spread)
+    return 1.5 if ratio is None else float(ratio), TYPICAL_SPREAD if spread is None else float(spread)
 
 
 def plausible_mu(net: Network, ratio: float, spread: float, seed: int) -> Annotated[np.ndarray, "n"]:

@@ -4,7 +4,7 @@ import pytest
 
 import jaxbc
 from jaxbc import InputError, Network
-from jaxbc.studies import choose
+from jaxbc.studies.pairs import Pairs
 from tests.cases import grid, noisy, paper_experiment, randomised, twins
 
 
@@ -16,7 +16,7 @@ def variance(net, mu):
 
 def test_information_by_renewal_equals_the_fisher_information():
     net, mu = randomised(grid(observed=(0, 5, 7)))
-    pairs = choose._Pairs(net, mu, net.observed, 31, 10**6)
+    pairs = Pairs(net, mu, net.observed, 31, 10**6)
     total = sum(pairs.information(i, j) for i in range(3) for j in range(i + 1))[np.ix_(net.hidden, net.hidden)]
     np.testing.assert_allclose(
         total / np.outer(mu[net.hidden], mu[net.hidden]), jaxbc.fisher_information(net, mu, 31, 10**6), rtol=1e-8

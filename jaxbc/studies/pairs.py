@@ -1,0 +1,58 @@
+"""The Fisher information of single pairs of vertices, for any pair that might be observed."""
+
+from typing import Annotated
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+
+from jaxbc.model.network import Network
+from jaxbc.model.validation import host_degree
+
+Series = Annotated[np.ndarray, "... times columns"]
+
+
+def _times(scalar: Annotated[np.ndarray, "... times"]) -> Annotated[np.ndarray, "... times times"]:
+    """The matrix that multiplies by a power series."""
+    lag = np.subtract.outer(*[np.arange(scalar.shape[-1])] * 2)
+    return scalar[..., lag] * (lag >= 0)
+
+
+class Pairs:
+    """Information from the powers u(t) = P^t: as power series, r[i, j] = (u[i, j] - [i = j]) / u[j, j]."""
+
+    def __init__(self, net: Network, mu: np.ndarray, sites: np.ndarray, steps: int, walks: int) -> None:
+        tail, head, edge = net.structure.arcs
+        moves = csr_array((np.asarray(net.weights, float)[edge] / mu[tail], (tail, head)), (len(mu),) * 2)
+        walk = moves + diags_array(1 - host_degree(net) / mu)
+        columns = [(np.arange(len(mu))[:, None] == sites).astype(float)]
+        for _ in range(steps):
+            columns.append(walk @ columns[-1])
+        self.mu, self.sites, self.walks = mu, sites, walks
+        self.arriving = np.stack(columns).transpose(2, 0, 1).copy()  # [j, t, x] = u(t)[x, j]
+        self.change = np.diff(self.arriving, axis=1, prepend=self.arriving[:, :1])
+        self.divide = np.linalg.inv(_times(self.arriving[np.arange(len(sites)), :, sites]))
+        self.own_slope = np.stack([self._slope(j, j) for j in range(len(sites))])
+
+    def _slope(self, i: int, j: int) -> Series:
+        """The derivative of u[i, j] in log mu at each vertex."""
+        leaving, slope = self.arriving[i] * (self.mu / self.mu[self.sites[i]]), np.zeros_like(self.change[j])
+        for t in range(1, len(slope)):
+            slope[t:] -= leaving[: len(slope) - t] * self.change[j, t]
+        return slope
+
+    def _rows(self, i: int, j: int, slope: Series) -> Series:
+        visits = self.arriving[j, :, self.sites[i]].copy()
+        visits[0] = 0
+        r = self.divide[j] @ visits
+        rows = self.divide[j] @ (slope - _times(r) @ self.own_slope[j])
+        r[0], rows[0] = 1 - r.sum(), -rows.sum(0)  # the walks that never arrive
+        return np.sqrt(self.walks * (r > 1e-12) / np.maximum(r, 1e-12))[:, None] * rows
+
+    def information(self, i: int, j: int) -> Annotated[np.ndarray, "n n"]:
+        """Of the pairs between sites i and j, in both directions. It holds for the other vertices only."""
+        if i == j:
+            rows = self._rows(i, i, self.own_slope[i])
+        else:
+            slope, ratio = self._slope(i, j), self.mu[self.sites[i]] / self.mu[self.sites[j]]
+            rows = np.concatenate([self._rows(i, j, slope), self._rows(j, i, ratio * slope)])
+        return rows.T @ rows
