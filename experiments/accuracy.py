@@ -141,23 +141,22 @@ def logs(_):
 
 
 def planning(_):
-    """Eight chosen sensors against 30 random sets, and the prediction against simulation."""
+    """Eight chosen sensors against 15 random sets, and the prediction against 200 fits with mu / deg in (1, 2)."""
     rng, rows = np.random.default_rng(0), []
     for name, graph in (("karate club", jaxbc.Network.from_networkx(nx.karate_club_graph())), ("6x6 grid", grid(6, 6))):
         net = graph.with_observed(jaxbc.choose_observed(graph, 8))
-        chosen = jaxbc.predict(net).error()
-        random = np.median([jaxbc.predict(observe_at_random(graph, 8, rng)).error() for _ in range(30)])
-        nets, mu = copies(net, 100), net.degree * rng.uniform(1, 2, (100, len(net.labels)))
+        chosen, others = jaxbc.predict(net).error(), [observe_at_random(graph, 8, rng) for _ in range(15)]
+        row = {"network": name, "predicted": chosen}
+        for prior in (jaxbc.Prior(), jaxbc.Prior(spread=0.2)):
+            first, *random = (jaxbc.predict(x, prior=prior).error() for x in (net, *others))
+            row[f"over median random, spread {prior.spread or 'default'}"] = first / np.median(random)
+        nets, mu = copies(net, 200), net.degree * rng.uniform(1, 2, (200, len(net.labels)))
         fit = solve_each(jaxbc.reconstruct, nets, mu, sample_each(nets, mu, 31, 10**6))
-        simulated = np.sqrt(np.mean(np.log(fit.mu / mu)[:, net.hidden] ** 2))
-        rows.append(
-            {
-                "network": name,
-                "predicted": chosen,
-                "over median random": chosen / random,
-                "simulated over predicted": simulated / chosen,
-            }
-        )
+        squares = np.mean(np.log(fit.mu / mu)[:, net.hidden] ** 2, 1)
+        informed = np.mean([jaxbc.predict(net, values).error() ** 2 for values in mu])
+        row |= {"rms over predicted": np.sqrt(squares.mean()) / chosen}
+        row |= {"median over predicted": np.sqrt(np.median(squares)) / chosen}
+        rows.append(row | {"rms over predicted at the true mu": np.sqrt(squares.mean() / informed)})
     show("planning", rows)
 
 

@@ -53,7 +53,13 @@ def _join(args: Namespace) -> None:
             raise InputError("give --coordinator HOST:PORT, --processes N and a --process-id from 0 to N - 1 together")
         local = args.coordinator.startswith(("127.", "localhost:", "[::1]"))
         bind = args.coordinator if local else None
-        jax.distributed.initialize(*manual, cluster_detection_method="deactivate", coordinator_bind_address=bind)
+        jax.distributed.initialize(
+            args.coordinator,
+            args.processes,
+            args.process_id,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=bind,
+        )
     elif args.distributed:
         try:
             jax.distributed.initialize()

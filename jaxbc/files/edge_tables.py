@@ -41,10 +41,8 @@ def read_edge_table(
     """An edge list or a matrix, whichever ``kind`` says or the table shows."""
     table = read_table(source, ROLES, 0 if kind == "matrix" or header is False else 2, chosen, raw)
     konect = any(re.match(r"%\s*(a?sym|bip)\b", text) for _, text in table.comments[:1])
-    if table.header and header is None and set(table.header) & set(table.distinct(slice(0, 2))[0]) and not chosen:
-        # Vertices may be called a and b, so what looked like a header may be an edge or the labels of a matrix.
-        if len(table.header) == 2 or set(table.header[1:]) <= set(table.distinct(0)[0]):
-            table = read_table(source, ROLES, 0, None, raw)
+    if header is None and not chosen and _header_names_vertices(table):
+        table = read_table(source, ROLES, 0, None, raw)
     if kind == "matrix" or kind is None and not (konect or chosen.keys() - {"weight"}):
         square = len(table) == table.codes.shape[1] and "source" not in map(plain_name, table.header or [])
         plain = read_table(source, ROLES, 0, None, raw) if table.header and square else table
@@ -52,6 +50,13 @@ def read_edge_table(
         if listing is not None:
             return listing
     return _edge_list(_settle_header(table, header), chosen, konect)
+
+
+def _header_names_vertices(table: Table) -> bool:
+    """Vertices may be called a and b, so what looks like a header may be an edge or the labels of a matrix."""
+    if not table.header or not set(table.header) & set(table.distinct(slice(0, 2))[0]):
+        return False
+    return len(table.header) == 2 or set(table.header[1:]) <= set(table.distinct(0)[0])
 
 
 def _settle_header(table: Table, header: bool | None) -> Table:
@@ -137,11 +142,11 @@ def _edge_list(table: Table, chosen: Mapping[str, Any], konect: bool) -> Listing
 
 
 def _without_comments(table: Table, ends: list[int]) -> Table:
-    """A row such as ``#a,b,1`` is an edge if ``#a`` is a vertex elsewhere or ``a`` is not; otherwise it is a comment."""
+    """A row such as ``#a,b,1`` is an edge if ``#a`` is a vertex elsewhere or ``a`` is not, and else a comment."""
     if not table.doubtful.any():
         return table
     inside = set(table.take(~table.doubtful).distinct(ends)[0]) | set(table.distinct(ends[1])[0])
-    rows = {row: table.row(row) for row in np.flatnonzero(table.doubtful)}
+    rows = {row: table.row(row) for row in np.flatnonzero(table.doubtful).tolist()}
     others = [k for k in range(table.codes.shape[1]) if k not in ends]
     numeric = [k for k in others if all(map(is_number, table.take(~table.doubtful).take(slice(20)).distinct(k)[0]))]
     vertices = []
@@ -163,7 +168,7 @@ def _without_comments(table: Table, ends: list[int]) -> Table:
 
 
 def sized_entries(table: Table, base: int | None) -> Listing:
-    """A line of sizes and then ``row column value``, as in Matrix Market and smat files. Indices count from ``base``."""
+    """A line of sizes and then ``row column value``, as in Matrix Market and smat files. Indices start at ``base``."""
     sizes = table.row(0)
     if len(sizes) != 3 or not all(x.isdecimal() and len(x) < 19 for x in sizes) or sizes[0] != sizes[1]:
         raise table.error(0, "expected the sizes of a square matrix: rows, columns and entries")

@@ -65,7 +65,7 @@ def _by_convention(
         raise error(int(rarer.argmax()), "is written with another decimal mark than the rest of its column")
     if whole:
         fitting = [values for values in fitting if np.all(values == np.floor(values))] or fitting[:1]
-    if len(fitting) == 1 or np.array_equal(*fitting):
+    if len(fitting) == 1 or np.array_equal(fitting[0], fitting[1]):
         return fitting[0]
     doubt = int(np.argmax(fitting[0] != fitting[1]))
     if delimiter == ";" and "," in texts[doubt] and not whole:

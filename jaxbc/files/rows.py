@@ -55,7 +55,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 def _delimiter(lines: list[str], is_header: Callable[[list[str]], bool]) -> tuple[str, int]:
     """The delimiter that gives a known header, or else the most even rows, and the usual number of cells."""
-    options = []
+    options: list[tuple[bool, bool, int, str, int]] = []
     for delimiter in _DELIMITERS:
         rows = [cells for line in lines if any(cells := split(line, delimiter))]
         counts = Counter(len(cells) for cells in rows if len(cells) > 1)

@@ -70,7 +70,7 @@ def read_sightings(
     def place(walk: int, step: int) -> str:
         source, where = origins[walk]
         return (
-            f"{source.place()}, trajectory {where}, step {step}"
+            f"{source.place()}, trajectory {where!r}, step {step}"
             if np.isscalar(where)
             else source.place(where[0] + step)
         )

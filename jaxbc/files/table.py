@@ -237,7 +237,7 @@ def read_table(
     if header:  # files that were joined repeat their header
         suspects = np.flatnonzero((texts == header[-1])[table.codes[:, -1]])
         table = (
-            table.take(np.setdiff1d(np.arange(len(table)), [k for k in suspects if table.row(k) == header]))
+            table.take(np.setdiff1d(np.arange(len(table)), [k for k in suspects.tolist() if table.row(k) == header]))
             if suspects.size
             else table
         )

@@ -65,6 +65,6 @@ def load_values(
     low = (values <= 0) | feasible & (values < degree * (1 - slack()))
     if low.any():
         row = low.argmax()
-        cause = f"mu at {net.labels[vertices[row]]!r} is {values[row]:.12g}, but it must be positive and at least the degree"
-        raise table.error(row, f"{cause} (the sum of the weights there), {degree[row]:.12g}")
+        cause = f"mu at {net.labels[vertices[row]]!r} is {values[row]:.12g}, but it must be positive"
+        raise table.error(row, f"{cause} and at least the degree (the sum of the weights there), {degree[row]:.12g}")
     return vertices, values

@@ -101,6 +101,7 @@ class Course(NamedTuple):
             return jnp.where(jnp.expand_dims(stops > 0, range(2, values.ndim)), 0, values)
         # An update that depends on what was read happens after the read, and so in place.
         columns = jnp.arange(len(self.targets))
+        where: Any
         if self.to_set:
             where, arrived = self.sources, seen
         else:
@@ -126,7 +127,7 @@ def arrival_table(net: Network, mu: Annotated[Array, "n"], steps: int, to_set: b
     def block(first: Any) -> Annotated[Array, "steps b k"]:
         return Course(walk, walk.row[net.observed], first + jnp.arange(width), to_set).arrivals(steps)
 
-    def fill(table: Annotated[Array, "steps b b"], first: Array) -> tuple[Array, None]:
+    def fill(table: Annotated[Array, "steps b b"], first: Any) -> tuple[Array, None]:
         return lax.dynamic_update_slice_in_dim(table, jax.checkpoint(block)(first), first, 2), None
 
     if width == b:

@@ -16,7 +16,7 @@ from jax.custom_batching import custom_vmap
 from jaxbc.inverse import tiny
 
 SHARED = 1024
-"""A batch this large runs its chunks in two loops, which XLA puts on two cores. Each loop is compiled, so more would not pay."""
+"""A batch this large runs its chunks in two loops, which XLA puts on two cores. Each is compiled anew."""
 
 
 def _with_rule(function: Callable[..., Any], mapper: Callable[..., Any]) -> Callable[..., Any]:

@@ -67,7 +67,7 @@ def _terms(rule: TermRule, chances: Cells, block: Block) -> list[Terms]:
 
 
 def _history(course: Course, steps: int) -> tuple[Annotated[Array, "steps b k"], Annotated[Array, "steps+1 n k"]]:
-    """The arrivals, and the values of the walks that go on, from the start. At hidden vertices these differ by P v - v."""
+    """The arrivals, and the values of the walks that go on. At hidden vertices these step by P v - v."""
 
     def advance(values: Annotated[Array, "n k"], _: None) -> tuple[Array, tuple[Array, Array]]:
         going_on, seen = course.advance(values)
@@ -104,8 +104,8 @@ def evaluate(model: Likelihood, theta: Annotated[Array, "m"], rule: TermRule = d
             fisher += dot(rows.T, rows)
         return (loss, gradient, fisher), block_misfit(model, block, chances, parts)
 
-    totals, misfit = over_blocks(add, (jnp.zeros(()), jnp.zeros(m), jnp.zeros((m, m))), model.blocks)
-    return Point(theta, *totals, join_misfit(model, misfit))
+    (loss, gradient, fisher), misfit = over_blocks(add, (jnp.zeros(()), jnp.zeros(m), jnp.zeros((m, m))), model.blocks)
+    return Point(theta, loss, gradient, fisher, join_misfit(model, misfit))
 
 
 def misfit_at(model: Likelihood, theta: Annotated[Array, "m"]) -> Misfit:
@@ -128,7 +128,7 @@ def _backwards(
     unknown = model.net.structure.unknown
 
     def pull(weights: Iterable[Array]) -> Annotated[Array, "m k"]:
-        def step(state: tuple[Array, ...], inputs: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
+        def step(state: tuple[Array, Array, Array], inputs: Any) -> tuple[tuple[Array, Array, Array], None]:
             (adjoint, later, total), (source, earlier) = state, inputs
             adjoint = course.advance(adjoint)[0].at[course.sources].add(source, mode="promise_in_bounds")
             return (adjoint, earlier, total + adjoint * (later - earlier)), None

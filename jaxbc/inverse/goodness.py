@@ -43,7 +43,7 @@ def _poisson_moments() -> Annotated[np.ndarray, "2 points"]:
 
 def block_misfit(model: Likelihood, block: Block, chances: Cells, parts: list[Terms]) -> Misfit:
     """The sums over time for one block. The rest of a source's excursions is booked on its pair with itself."""
-    sums = []
+    sums: list[Misfit] = []
     for chance, counts, terms in zip(chances, block.counts, parts, strict=True):
         expected = block.trials * chance
         place = (jnp.log(jnp.maximum(expected, 1e-30)) - _LEAST) * ((_POINTS - 1) / (_MOST - _LEAST))

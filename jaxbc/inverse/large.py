@@ -1,4 +1,4 @@
-"""The fit of a large network: rounds of projected L-BFGS, each preconditioned by a fresh sketch of the Fisher matrix."""
+"""The fit of a large network: rounds of projected L-BFGS, preconditioned by fresh sketches of the Fisher matrix."""
 
 from typing import Annotated, NamedTuple
 

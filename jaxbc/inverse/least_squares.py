@@ -161,7 +161,7 @@ def _spread(model: Likelihood, theta: Annotated[Array, "m"], width: Array, rule:
     """The variances, the squared distance left in standard errors, and the condition number."""
     point = evaluate(model, theta, rule)
     values, vectors = eigh(jnp.nan_to_num(point.fisher))
-    inverse = reciprocal_above(jnp.maximum(values, 0) + width**-2, 0.0)
+    inverse = reciprocal_above(jnp.maximum(values, 0) + width**-2, jnp.zeros(()))
     remaining = jnp.sum(inverse * dot(_free_slope(theta, point.gradient), vectors) ** 2)
     return dot(vectors**2, inverse), remaining, jnp.sqrt(values[0] / jnp.maximum(values[-1], 0))
 

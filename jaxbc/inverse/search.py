@@ -56,10 +56,11 @@ class State(NamedTuple):
 
 def _allowance(task: Task, restarts: int | None) -> tuple[int, int]:
     """How many restarts a stuck fit gets, and how many a loose one: fewer when they cost more."""
+    structure = task.model.net.structure
+    enough, work = 6 if lookalikes(structure) is None else 12, jacobian_work(structure, task.model.steps)
     if restarts is not None:
-        return restarts, min(restarts, 6)
-    work = jacobian_work(task.model.net.structure, task.model.steps)
-    return int(np.clip(1e10 / work, 3, 24)), int(np.clip(2e9 / work, 1, 6))
+        return restarts, min(restarts, enough)
+    return int(np.clip(1e10 / work, 3, 24)), int(np.clip(3e9 / work, 1, enough))
 
 
 def begin(task: Task, restarts: int | None) -> State:

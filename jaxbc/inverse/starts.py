@@ -10,7 +10,7 @@ from jax.scipy.special import ndtri
 from jaxbc.inverse import direct
 from jaxbc.inverse.outcome import on_vertices
 from jaxbc.inverse.prior import Belief
-from jaxbc.inverse.symmetry import class_mean, lookalikes, mirrored, uneven
+from jaxbc.inverse.symmetry import lookalikes, rotated, uneven
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
@@ -57,11 +57,10 @@ def scattered(
     loose: Annotated[Array, "m"],
     attempt: Annotated[Array, ""],
 ) -> Annotated[Array, "m"]:
-    """A draw from the prior on even attempts. On odd ones, ``best`` with lookalikes swapped and ``loose`` ones redrawn."""
-    mark = _fingerprint(net, known)
+    """In turns: a draw from the prior, ``best`` with ``loose`` vertices drawn anew, and with lookalikes swapped."""
+    mark, classes = _fingerprint(net, known), lookalikes(net.structure)
     level, coin = ((mark + 2) * (scale + 37.1 * attempt) % 1 for scale in (211.3, 389.7))
     fresh = jnp.abs(belief.centre + jnp.clip(belief.spread, 0.2, 1) * ndtri(0.02 + 0.96 * level)) + 0.01
-    classes = lookalikes(net.structure)
-    if classes is not None:
-        best = jnp.where(class_mean(coin, classes) * 7 % 1 < 0.5, mirrored(best, classes), best)
-    return jnp.where((attempt % 2 == 0) | loose & (coin < 0.4), fresh, best)
+    turn = attempt % (2 if classes is None else 4)
+    start = jnp.where((turn == 0) | loose & (coin < 0.4), fresh, best)
+    return start if classes is None else jnp.where(turn < 2, start, rotated(best, classes, coin < 0.75, level))

@@ -97,6 +97,13 @@ def uneven(classes: Any) -> Any:
     return (place - class_mean(place, classes)) / class_size(classes)
 
 
-def mirrored(values: Annotated[Array, "m"], classes: Any) -> Annotated[Array, "m"]:
-    """Swap the least and the greatest value in each class, then the next two, and so on."""
-    return values.at[jnp.lexsort((values, classes))].set(values[jnp.lexsort((-values, classes))])
+def rotated(
+    values: Annotated[Array, "m"], classes: Any, moving: Annotated[Array, "m"], place: Annotated[Array, "m"]
+) -> Annotated[Array, "m"]:
+    """Pass values on by one among the ``moving`` vertices of each class, in the order of ``place``."""
+    index = jnp.arange(len(values))
+    group = jnp.where(moving, classes, len(values) + index)
+    order = jnp.lexsort((place, group))
+    group = group[order]
+    following = jnp.where(jnp.append(group[1:], -1) == group, index + 1, jnp.searchsorted(group, group))
+    return values.at[order].set(values[order[following]])

@@ -4,7 +4,7 @@ LAPACK spends most of its time on overhead at these sizes. Here each arithmetic 
 registers with one entry from each of several matrices.
 """
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -68,7 +68,7 @@ def _orthogonalise(columns: Annotated[Array, "k rows batch"], used: int) -> Anno
     count, eps = len(columns), jnp.finfo(columns.dtype).eps
     negligible = eps**3 * _inner(columns[:, :used], columns[:, :used]).sum(0)
 
-    def turn(state: tuple[Array, Array], partner: Annotated[Array, "k"]) -> tuple[tuple[Array, Array], None]:
+    def turn(state: tuple[Array, Array], partner: Annotated[Any, "k"]) -> tuple[tuple[Array, Array], None]:
         x, largest = state
         y, side = take_rows(x, partner), jnp.sign(partner - jnp.arange(count))[:, None]
         xx, xy = _inner(x[:, :used], x[:, :used]), _inner(x[:, :used], y[:, :used])
@@ -91,8 +91,8 @@ def _descending(
     values: Annotated[Array, "k batch"], columns: Annotated[Array, "k rows batch"]
 ) -> tuple[Annotated[Array, "k batch"], Annotated[Array, "rows k batch"]]:
     index = jnp.arange(len(values))[:, None]
-    place = sum(jnp.where(k < index, values[k] >= values, values[k] > values) * 1 for k in range(len(values)))
-    order = sum(k * (place[k] == index) for k in range(len(values)))
+    place: Any = sum(jnp.where(k < index, values[k] >= values, values[k] > values) * 1 for k in range(len(values)))
+    order: Any = sum(k * (place[k] == index) for k in range(len(values)))
     return jnp.take_along_axis(values, order, 0), jnp.take_along_axis(columns, order[:, None], 0).swapaxes(0, 1)
 
 
@@ -109,5 +109,5 @@ def eigh(a: Annotated[Array, "k k batch"]) -> tuple[Annotated[Array, "k batch"],
     """Descending eigenvalues and their vectors, as the singular vectors of a shifted, positive definite matrix."""
     size = jnp.sqrt(_inner(a, a).sum(0))
     columns = _unit(_orthogonalise(a / jnp.where(size > 0, size, 1) + 1.5 * jnp.eye(len(a))[..., None], len(a)))
-    image = sum(columns[:, k, None] * a[k] for k in range(len(a)))
+    image: Any = sum(columns[:, k, None] * a[k] for k in range(len(a)))
     return _descending(_inner(image, columns), columns)

@@ -53,7 +53,7 @@ def trajectory_events(net: Network, trajectories: Any, name: Callable[[int, int]
     if not len(trajectories):
         raise InputError("there are no trajectories")
     walks = [trajectories] if np.ndim(trajectories[0]) == 0 else trajectories
-    walks = [w.astype(float).filled(np.nan) if np.ma.isMaskedArray(w) else np.asarray(w) for w in walks]
+    walks = [np.ma.filled(w.astype(float), np.nan) if np.ma.isMaskedArray(w) else np.asarray(w) for w in walks]
     if any(walk.ndim != 1 for walk in walks):
         raise InputError("each trajectory must be a flat array of vertex indices, one per step")
     starts = np.cumsum([0] + [len(walk) for walk in walks])
@@ -107,36 +107,42 @@ def logged_events(
             late = unmarked[time[unmarked].argmax()]
             raise InputError(f"{place(row[late])}: time {time[late]} is after the end of recording, {end}")
     elif unmarked.size:
-        end = _common_end(walk, time, sensor, unmarked)
+        end = _common_end(time, sensor, unmarked)
     keep = np.insert((sensor != STOP) | (vertex == STOP), unmarked + 1, True)
     time = np.insert(time, unmarked + 1, time[unmarked] if end is None else end)[keep]
     row = np.insert(row, unmarked + 1, row[unmarked])[keep]
     return Events(time, np.insert(sensor, unmarked + 1, STOP)[keep], lambda event: place(row[event]))
 
 
+def _ends_abruptly(time: Annotated[np.ndarray, "sightings"]) -> bool:
+    """Whether sightings go on at a smooth rate up to the last step. Walks that end earlier leave drops in it."""
+    span = int(np.ptp(time)) + 1
+    width = max(span // 20, 2)
+    counts = np.bincount((time.max() - time) // width)[: max(3 * span // (4 * width), 1)]  # the latest first
+    smooth = np.all(counts[:-1] >= 0.7 * counts[1:] - 3 * np.sqrt(counts[1:]))
+    return bool(smooth and counts[0] >= max(0.4 * counts.mean(), 10))
+
+
 def _common_end(
-    walk: Annotated[np.ndarray, "rows"],
-    time: Annotated[np.ndarray, "rows"],
-    sensor: Annotated[np.ndarray, "rows"],
-    unmarked: Annotated[np.ndarray, "walks"],
+    time: Annotated[np.ndarray, "rows"], sensor: Annotated[np.ndarray, "rows"], unmarked: Annotated[np.ndarray, "walks"]
 ) -> int | None:
     """The step at which walks without an end mark stopped, if the log shows one and it matters.
 
-    Leaving out each walk's unfinished excursion favours short ones. The bias grows with the number of walks and
-    the noise with the root of the number of excursions, so a few long walks need no end. Walks that all stop at
-    one step are seen at that step about as often as at the steps before it.
+    Leaving out each walk's unfinished excursion favours short ones. In units of the noise, the bias of the total
+    mu is about the number of walks over the root of the number of sightings, so a few long walks need no end.
     """
-    if len(unmarked) <= max(1, 0.1 * np.sqrt(len(time))) or np.all(sensor[unmarked] == STOP):
+    bias = len(unmarked) / np.sqrt(len(time))
+    if len(unmarked) == 1 or bias <= 0.2 or np.all(sensor[unmarked] == STOP):
         return None
     last = int(time[unmarked].max())
-    waits = np.diff(time)[walk[1:] == walk[:-1]].astype(float)
-    if waits.size:
-        usual = np.mean(waits * (waits - 1)) / (2 * waits.mean())  # the mean age of a renewal process
-        tails = last - time[unmarked]
-        if tails.mean() <= 2 * usual + 1 and tails.max() <= 3 * waits.max():
-            message = f"the log does not say when its walks end; they look as if all end at time {last}, as assumed"
-            warnings.warn(message, InputWarning, stacklevel=4)
-            return last
+    if _ends_abruptly(time[time <= last]):
+        message = f"the log does not say when its walks end; they look as if all end at time {last}, as assumed"
+        warnings.warn(message, InputWarning, stacklevel=4)
+        return last
+    if bias <= 1:
+        message = "the log does not say when its walks end, which may lower mu by up to one standard error"
+        warnings.warn(f"{message}; mark each end with a row whose vertex is empty", InputWarning, stacklevel=4)
+        return None
     raise InputError(
         f"{len(unmarked):,} short walks do not say when their recording ends, and ignoring the time after their last "
         "sighting would bias mu downwards. Add a row with an empty vertex (-1 in Python) at each walk's last "

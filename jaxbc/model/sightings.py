@@ -49,8 +49,8 @@ class Sightings:
         """Read vertex indices, one per step: one array, a (walks, length) array, or a list of unequal arrays.
 
         A hidden vertex or -1 means that the walk was on no observed vertex. NaN or a masked entry means that
-        nothing was recorded at that step, and no excursion is counted across it. ``horizon`` is how long an excursion is
-        followed, by default as long as the longest. ``place`` names a trajectory and step in errors.
+        nothing was recorded at that step, and no excursion is counted across it. ``horizon`` is how long an
+        excursion is followed, by default as long as the longest. ``place`` names a trajectory and step in errors.
         """
         return cls._from_events(net, excursions.trajectory_events(net, trajectories, place), horizon)
 

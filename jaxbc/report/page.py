@@ -62,7 +62,8 @@ def _spectra(net: Network, estimate: Estimate, data: Passages | Sightings, tol: 
             np.asarray(estimate.covariance)[np.ix_(unknown, unknown)] / np.outer(mu[unknown], mu[unknown])
         )
         values = np.maximum(variances, 1e-16 * variances.max()) ** -0.5
-        caption = "Singular values of the fit's weighted Jacobian, prior included. A value of 100 means that one combination of the hidden mu is known to 1%."
+        caption = "Singular values of the fit's weighted Jacobian, prior included. "
+        caption += "A value of 100 means that one combination of the hidden mu is known to 1%."
         return _figure(lambda ax: plots.singular_values(values, ax=ax), caption, 2.8)
     if (
         isinstance(data, Passages)
@@ -83,7 +84,8 @@ def _spectra(net: Network, estimate: Estimate, data: Passages | Sightings, tol: 
     if estimate.stderr is None:
         return "<p>They are not worked out for this network and these data.</p>"
     precision = mu[unknown] / np.asarray(estimate.stderr)[unknown]
-    caption = "This network is too large for singular values. In their place, each hidden vertex's precision: 100 means that it is known to 1%."
+    caption = "This network is too large for singular values. "
+    caption += "In their place, each hidden vertex's precision: 100 means that it is known to 1%."
     return _figure(lambda ax: plots.singular_values(precision, label="mu / standard error", ax=ax), caption, 2.8)
 
 

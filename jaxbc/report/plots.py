@@ -64,7 +64,8 @@ def network(
         if (count := np.sum(status == name)) > 0:
             label = f"{'hidden' if estimate is None and name != 'observed' else name} ({count:,})"
             ax.scatter(
-                *points[status == name].T,
+                points[status == name, 0],
+                points[status == name, 1],
                 s=max(90 * scale**1.5, 5),
                 c=colour,
                 marker=marker,
@@ -73,8 +74,8 @@ def network(
                 zorder=2,
                 rasterized=n > 10_000,
             )
-    for label, point in zip(net.labels, points, strict=True) if n <= NAMED else ():
-        ax.annotate(_short(label), point, xytext=(6, 6), textcoords="offset points", fontsize=9, **LITERAL)
+    for vertex, point in zip(net.labels, points, strict=True) if n <= NAMED else ():
+        ax.annotate(_short(vertex), point, xytext=(6, 6), textcoords="offset points", fontsize=9, **LITERAL)
     ax.margins(0.1 if n <= NAMED else 0.02)
     ax.set_axis_off()
     _legend(ax)

@@ -14,7 +14,8 @@ def verdict(estimate: Estimate) -> tuple[str, str]:
         headlines = {Status.MISFIT: "Do not trust these values", Status.NOT_CONVERGED: "The fit did not finish"}
         return headlines.get(status, "There is no estimate"), estimate.message
     good = hidden[np.asarray(estimate.resolved)[hidden]]
-    headline = f"The data determine {'all' if len(good) == len(hidden) else f'{len(good):,} of'} {len(hidden):,} hidden vertices"
+    share = "all" if len(good) == len(hidden) else f"{len(good):,} of"
+    headline = f"The data determine {share} {len(hidden):,} hidden vertices"
     sentences = []
     if estimate.stderr is None:
         sentences.append(f"{METHOD_NAMES[estimate.method].capitalize()} gives no error bars.")

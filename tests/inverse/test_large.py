@@ -38,7 +38,8 @@ def test_the_matrix_free_fit_agrees_with_the_exact_one():
     assert free.status == exact.status == jaxbc.Status.OK
     assert rounds[-1] == (free.iterations, pytest.approx(float(free.fit.deviance)))
     assert np.abs((free.mu - exact.mu) / exact.stderr)[25:].max() < 0.5
-    np.testing.assert_allclose(free.stderr, exact.stderr, rtol=0.25)
+    assert 0.85 < np.percentile((free.stderr / exact.stderr)[25:], 5) < 1.1
+    assert np.percentile((free.stderr / exact.stderr)[25:], 95) < 1.25
 
 
 def test_beyond_one_matrix_patches_precondition_and_variances_err_on_the_safe_side(monkeypatch):

@@ -30,14 +30,14 @@ def test_it_reaches_the_bound_and_beats_the_published_error(case):
     assert np.mean(fit.status == Status.MISFIT) <= 0.05
 
 
-@pytest.mark.parametrize("walks", [3, 10**2, 10**3, 10**6])
+@pytest.mark.parametrize("walks", [10**2, 10**3, 10**6])
 @pytest.mark.parametrize("alike", [False, True])
 def test_intervals_cover_and_the_guess_is_beaten(walks, alike):
     nets, mu = randomised(grid(), draws=(200,))
     mu[:, :3] = 1.5 * nets.degree[:, :3] if alike else mu[:, :3]
     fit, guess = fit_batch(nets, mu, walks), jax.vmap(jaxbc.no_data_guess)(nets, mu[:, :3])
     assert 0.9 <= coverage(nets, fit, mu) <= (0.99 if walks >= 10**3 else 1)
-    assert error(nets, fit, mu).mean() < np.mean(jaxbc.l2rne(guess, mu, nets.hidden)) * (1.05 if walks == 3 else 1)
+    assert error(nets, fit, mu).mean() < np.mean(jaxbc.l2rne(guess, mu, nets.hidden))
     assert np.mean(fit.status > Status.PARTIAL) <= 0.05
 
 

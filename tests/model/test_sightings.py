@@ -27,7 +27,7 @@ def test_an_excursion_longer_than_the_horizon_stays_at_risk():
 
 def test_events_in_any_order_equal_trajectories():
     net, mu = randomised(grid())
-    walks = np.asarray(jaxbc.simulate_trajectories(jax.random.key(0), net, mu, 20, 500))
+    walks = np.asarray(jaxbc.simulate_trajectories(jax.random.key(0), net, mu, 20, 2000))
     walk, time = np.random.default_rng(0).permutation(np.argwhere(walks < 3)).T
     expected = Sightings.from_trajectories(net, walks)
     with pytest.warns(jaxbc.InputWarning, match="all end at time 19"):
@@ -35,9 +35,9 @@ def test_events_in_any_order_equal_trajectories():
     for log in (guessed, Sightings.from_events(net, walk, time, walks[walk, time], end=19)):
         np.testing.assert_array_equal(log.counts, expected.counts)
         np.testing.assert_array_equal(log.at_risk, expected.at_risk)
-    early = time < 5 + walk % 15
-    with pytest.raises(InputError, match="do not say when their recording ends"):
-        Sightings.from_events(net, walk[early], (time + 100 * walk)[early], walks[walk, time][early])
+    for early in (time < 5 + walk % 16, time < 10 + 10 * (walk % 2)):
+        with pytest.raises(InputError, match="do not say when their recording ends"):
+            Sightings.from_events(net, walk[early], time[early], walks[walk, time][early])
 
 
 def test_a_forbidden_step_is_reported_with_its_place():
@@ -45,6 +45,7 @@ def test_a_forbidden_step_is_reported_with_its_place():
         Sightings.from_trajectories(PATH, [[0, 0], [1, 0, 2]])
 
 
+@pytest.mark.filterwarnings("ignore::jaxbc.MisfitWarning")
 @pytest.mark.parametrize("length", [15, None])
 def test_intervals_cover_and_errors_fall_with_the_root_of_the_length(length):
     net, mu = randomised(grid(observed=(0, 2, 4, 7)))

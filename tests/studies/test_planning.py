@@ -8,10 +8,10 @@ from jaxbc.studies.pairs import Pairs
 from tests.cases import grid, noisy, paper_experiment, randomised, twins
 
 
-def variance(net, mu):
-    """The planning criterion, from the public Fisher information."""
-    information = jaxbc.fisher_information(net, mu, 31, 10**6) * np.outer(mu[net.hidden], mu[net.hidden])
-    return np.trace(np.linalg.inv(information + 25 * np.eye(len(information))))
+def variance(pairs, observed):
+    information = sum(pairs.information(i, j) for i in observed for j in observed if j <= i)
+    information = np.delete(np.delete(information, observed, 0), observed, 1)
+    return np.trace(np.linalg.inv(information + np.eye(len(information)) / 0.3**2))
 
 
 def test_information_by_renewal_equals_the_fisher_information():
@@ -23,11 +23,20 @@ def test_information_by_renewal_equals_the_fisher_information():
     )
 
 
-def test_the_chosen_set_beats_random_ones():
-    graph, rng = Network.from_networkx(nx.karate_club_graph()), np.random.default_rng(0)
-    mu = 1.5 * np.asarray(graph.degree)
-    random = np.median([variance(graph.with_observed(rng.choice(34, 8, replace=False)), mu) for _ in range(7)])
-    assert np.sqrt(variance(graph.with_observed(jaxbc.choose_observed(graph, 8)), mu) / random) <= 0.4
+@pytest.mark.parametrize("graph", [Network.from_networkx(nx.karate_club_graph()), grid(6, 6, ())])
+def test_the_chosen_set_beats_random_ones(graph):
+    rng, n = np.random.default_rng(0), len(graph.labels)
+    truths = [Pairs(graph, rng.uniform(1, 2, n) * np.asarray(graph.degree), np.arange(n), 31, 10**6) for _ in range(5)]
+    sets = [jaxbc.choose_observed(graph, 8), *(rng.choice(n, 8, replace=False) for _ in range(25))]
+    chosen, *random = (np.sqrt(sum(variance(pairs, observed) for pairs in truths)) for observed in sets)
+    assert chosen <= 0.4 * np.median(random)
+
+
+def test_no_single_exchange_improves_the_chosen_set():
+    graph, mu = randomised(grid(3, 4, ()))
+    pairs, chosen = Pairs(graph, mu, np.arange(12), 31, 10**6), set(jaxbc.choose_observed(graph, 3, mu=mu).tolist())
+    others = [variance(pairs, [*chosen - {x}, y]) for x in chosen for y in set(range(12)) - chosen]
+    assert variance(pairs, [*chosen]) <= min(others)
 
 
 def test_given_sensors_stay_and_candidates_are_honoured():
@@ -40,6 +49,7 @@ def test_given_sensors_stay_and_candidates_are_honoured():
         jaxbc.choose_observed(grid(), 5, candidates=[8])
 
 
+@pytest.mark.filterwarnings("ignore::jaxbc.MisfitWarning")
 def test_simulation_confirms_the_walks_needed():
     net, rng = grid(), np.random.default_rng(0)
     walks = int(jaxbc.predict(net, steps=17).needed(0.02))

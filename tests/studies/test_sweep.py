@@ -23,7 +23,7 @@ def reference():
 
 def launch(folder, *flags):
     (folder.parent / "ring.csv").write_text("source,target\n0,1\n1,2\n2,3\n3,0\n")
-    words = "--observed 0,1 --draws 600 --walks 1e4,1e6 --steps 7 --methods direct".split()
+    words = ["--observed", "0,1", "--draws", "600", "--walks", "1e4,1e6", "--steps", "7", "--methods", "direct"]
     command = [sys.executable, "-m", "jaxbc", "sweep", folder.parent / "ring.csv", *words, "--out", folder, *flags]
     return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 
