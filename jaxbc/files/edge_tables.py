@@ -1,4 +1,4 @@
-"""Networks in tables: edge lists and adjacency matrices."""
+"""Edge lists in tables, and telling them from adjacency matrices."""
 
 import re
 from collections.abc import Mapping
@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxbc.files.edges import Listing, require_vertex_count
+from jaxbc.files.edges import Listing
+from jaxbc.files.headers import read_table
+from jaxbc.files.matrices import sized_entries, square_table
 from jaxbc.files.numbers import is_number
-from jaxbc.files.table import Table, label_key, plain_name, read_table
+from jaxbc.files.table import Table, plain_name
 from jaxbc.files.text import Source
+from jaxbc.model.errors import InputError
+from jaxbc.model.structure import label_key
 
 _ENDS = ["node", "vertex", "id", "name", "character", "actor", "person", "author", "gene", "protein", "point"]
 SOURCE = {"from", "src", "start", "origin", "tail", "u", "i", "a", "row", "initnode", "fromnodeid"}
@@ -46,10 +50,15 @@ def read_edge_table(
     if kind == "matrix" or kind is None and not (konect or chosen.keys() - {"weight"}):
         square = len(table) == table.codes.shape[1] and "source" not in map(plain_name, table.header or [])
         plain = read_table(source, ROLES, 0, None, raw) if table.header and square else table
-        listing = None if plain.header else _matrix(plain, kind == "matrix")
+        listing = None if plain.header else square_table(plain, kind == "matrix")
         if listing is not None:
             return listing
-    return _edge_list(_settle_header(table, header), chosen, konect)
+    try:
+        return _edge_list(_settle_header(table, header), chosen, konect)
+    except InputError as error:
+        if kind is None and table.codes.shape[1] > 3 and abs(len(table) - table.codes.shape[1]) <= 2:
+            raise InputError(f"{error}. If this is a matrix, its rows and columns need the same labels") from None
+        raise
 
 
 def _header_names_vertices(table: Table) -> bool:
@@ -145,19 +154,16 @@ def _without_comments(table: Table, ends: list[int]) -> Table:
     """A row such as ``#a,b,1`` is an edge if ``#a`` is a vertex elsewhere or ``a`` is not, and else a comment."""
     if not table.doubtful.any():
         return table
-    inside = set(table.take(~table.doubtful).distinct(ends)[0]) | set(table.distinct(ends[1])[0])
+    certain = set(table.take(~table.doubtful).distinct(ends)[0])
+    inside = certain | set(table.distinct(ends[1])[0])
     rows = {row: table.row(row) for row in np.flatnonzero(table.doubtful).tolist()}
     others = [k for k in range(table.codes.shape[1]) if k not in ends]
     numeric = [k for k in others if all(map(is_number, table.take(~table.doubtful).take(slice(20)).distinct(k)[0]))]
     vertices = []
     for row, cells in rows.items():
         fits = len(cells) == table.codes.shape[1] and all(is_number(cells[k]) for k in numeric)
-        if (
-            cells[0] in inside
-            or fits
-            and cells[0].lstrip("#% ") not in inside
-            and (numeric or cells[ends[1]] in table.take(~table.doubtful).distinct(ends)[0])
-        ):
+        edge = fits and cells[0].lstrip("#% ") not in inside and (numeric or cells[ends[1]] in certain)
+        if edge or cells[0] in inside:
             vertices.append(cells[0])
         elif fits:
             table.source.note("skipped this row as a comment", table.lines[row])
@@ -165,77 +171,3 @@ def _without_comments(table: Table, ends: list[int]) -> Table:
     if not len(table):
         raise table.source.error("the file holds only comments")
     return table
-
-
-def sized_entries(table: Table, base: int | None) -> Listing:
-    """A line of sizes and then ``row column value``, as in Matrix Market and smat files. Indices start at ``base``."""
-    sizes = table.row(0)
-    if len(sizes) != 3 or not all(x.isdecimal() and len(x) < 19 for x in sizes) or sizes[0] != sizes[1]:
-        raise table.error(0, "expected the sizes of a square matrix: rows, columns and entries")
-    n, entries = int(sizes[0]), table.take(slice(1, None))
-    require_vertex_count(table.source, n, table.lines[0])
-    if int(sizes[2]) != len(entries) or not len(entries):
-        raise table.error(0, f"{sizes[2]} entries are announced, and {len(entries)} follow")
-    ends = np.stack([entries.numbers(k, "index", whole=True) for k in range(2)], 1)
-    base = int(ends.max() >= n) if base is None else base
-    outside = ((ends < base) | (ends >= n + base)).any(1)
-    if outside.any():
-        raise entries.error(outside, f"an index lies outside {base} to {n + base - 1}")
-    valued = entries.codes[:, 2].any()
-    weights = entries.numbers(2, "value") if valued else np.ones(len(entries))
-    ends = ends.astype(np.int64) - base
-    return Listing(
-        [str(x + base) for x in range(n)],
-        ends,
-        weights,
-        entries.lines,
-        _both_triangles(ends),
-        "the entries" if valued else None,
-    )
-
-
-def _both_triangles(ends: np.ndarray) -> bool:
-    """A matrix that fills one triangle stands for a symmetric one."""
-    return bool((ends[:, 0] < ends[:, 1]).any() and (ends[:, 0] > ends[:, 1]).any())
-
-
-def matrix_listing(labels: list[str], values: np.ndarray, lines: np.ndarray) -> Listing:
-    """The entries of a dense matrix that are not zero. ``lines`` holds the line of each."""
-    ends = np.argwhere(values != 0)
-    return Listing(labels, ends, values[tuple(ends.T)], lines[tuple(ends.T)], _both_triangles(ends), "the entries")
-
-
-def _matrix(table: Table, certain: bool) -> Listing | None:
-    """Read a square table, with labels above it, beside it, both or neither."""
-    rows, width = table.codes.shape
-    if abs(rows - width) > 1 or width < 2:
-        if certain:
-            raise table.source.error(f"an adjacency matrix is square, and this table has {rows} rows of {width} cells")
-        return None
-    top, side = table.row(0), table.texts[table.codes[:, 0]].tolist()
-    both = rows == width and len(set(side[1:])) == rows - 1 and sorted(top[1 - width :]) == sorted(side[1:])
-    both = both and (len(top) < width or not is_number(top[0]))
-    above, beside = int(both or rows > width), int(both or width > rows)
-    body = table.take(slice(above, None))
-    texts, which = body.distinct(slice(beside, None))
-    texts = ["0" if text in ("", "\0") else text for text in texts]
-    if not (both or certain or all(map(is_number, texts))):
-        return None
-    values = body.parse(texts, which, "entry")
-    n = len(values)
-    labels = side[above:] if beside else top if above else [str(x) for x in range(n)]
-    if both:
-        place = {label: k for k, label in enumerate(top[-n:])}
-        values = values[:, [place[label] for label in labels]]
-    if not (both or certain):
-        symmetric = np.allclose(values, values.T, rtol=1e-9, atol=0)
-        if len(set(labels)) < n or not symmetric and (width < 4 or beside) or n < 2:
-            return None
-        if width == 2 and above and values.diagonal().any() and all(map(is_number, top)):
-            return None
-        if width < 4 and values.diagonal().any():
-            raise table.source.error("this could be an adjacency matrix or an edge list; say which with --format")
-    if len(labels) != n or "" in labels:
-        raise table.error(0, "a label of the matrix is empty")
-    table.require_titles(labels if beside else [])
-    return matrix_listing(labels, values, np.broadcast_to(body.lines[:, None], values.shape))

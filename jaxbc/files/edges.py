@@ -5,10 +5,10 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxbc.files.table import label_key
 from jaxbc.files.text import Source
 from jaxbc.model import limits
 from jaxbc.model.errors import some
+from jaxbc.model.structure import label_key
 
 COMBINE = ("sum", "mean", "min", "max", "first")
 

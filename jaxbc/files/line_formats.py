@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxbc.files.edge_tables import matrix_listing, sized_entries
 from jaxbc.files.edges import Listing, require_vertex_count
+from jaxbc.files.headers import read_table
+from jaxbc.files.matrices import matrix_listing, sized_entries
 from jaxbc.files.numbers import is_number, parse
 from jaxbc.files.rows import words
-from jaxbc.files.table import read_table
 from jaxbc.files.text import Source
 
 

@@ -2,19 +2,19 @@
 
 import re
 import unicodedata
-from collections import Counter, defaultdict
-from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain, count, islice
+from itertools import islice
 from typing import Annotated, Any
 
 import numpy as np
 
 from jaxbc.files import numbers
 from jaxbc.files.output import as_text
-from jaxbc.files.rows import SAMPLE, Row, sheet_rows, split, text_rows
+from jaxbc.files.rows import Row
 from jaxbc.files.text import Source
 from jaxbc.model.errors import InputError, some
+from jaxbc.model.structure import label_key
 
 Roles = Mapping[str, Collection[str]]
 """For each kind of column, the names that it may have."""
@@ -25,11 +25,6 @@ ABSENT = "\0"
 def plain_name(name: str) -> str:
     """A column's name without case, punctuation or a unit in brackets."""
     return re.sub(r"[\W_]", "", re.sub(r"(?<=\w)\s*[(\[].*", "", unicodedata.normalize("NFKC", name)).casefold())
-
-
-def label_key(label: Hashable) -> str:
-    """What two spellings of one label share."""
-    return unicodedata.normalize("NFC", str(label)).strip()
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +137,7 @@ class Table:
                 k for k, x in enumerate(plain) if x in names
             ]
         if len(found) > 1:
-            raise self.unclear(f"the {role} could be in {' or '.join(repr(header[k]) for k in found)}", role)
+            raise self.unclear(f"the {role} could be in any of {some(repr(header[k]) for k in found)}", role)
         return found[0] if found else None
 
     def columns(self, roles: Roles, required: int, chosen: Mapping[str, Any] | None) -> list[Any]:
@@ -169,112 +164,3 @@ class Table:
         return self.source.error(
             f"{cause}; {listing}{advice}", self.header_line or (self.lines[0] if len(self) else None)
         )
-
-
-def read_table(
-    source: Source,
-    roles: Roles,
-    required: int,
-    chosen: Mapping[str, Any] | None,
-    raw: bytes | str | None = None,
-    width: int = 0,
-) -> Table:
-    """Read a table whose header, if it has one, names the first ``required`` roles. What stands above it is a title.
-
-    With ``width``, every row is data of up to that many cells.
-    """
-    named = {role: plain_name(str(name)) for role, name in (chosen or {}).items() if not str(name).isdigit()}
-    wanted = [{named[role]} if role in named else {role, *roles[role]} for role in islice(roles, required)]
-
-    def is_header(cells: list[str]) -> bool:
-        names = {plain_name(cell) for cell in cells[:200]}
-        return bool(wanted) and all(names & options for options in wanted)
-
-    raw = source.read() if raw is None else raw
-    if isinstance(raw, bytes) and raw.startswith(b"PK\x03\x04"):
-        rows, delimiter, comments, doubtful = sheet_rows(source, raw, is_header)
-    else:
-        rows, delimiter, comments, doubtful = text_rows(
-            source, raw if isinstance(raw, str) else source.decode(raw), is_header
-        )
-    stripped = ((line, [cell.strip() for cell in cells]) for line, cells in rows)
-    sample = list(islice((row for row in stripped if any(row[1])), SAMPLE))
-    if not sample:
-        raise source.error("the file holds no rows")
-    usual = max(Counter(_filled(cells) for _, cells in sample).items(), key=lambda item: (item[1], item[0]))[0]
-    first = next(
-        k
-        for k, (_, cells) in enumerate(sample)
-        if _filled(cells) == usual or _filled(cells) >= usual - 1 > 0 and sum(map(bool, cells)) > 1
-    )
-    header_line, header = None, None
-    for k, (line, cells) in enumerate(sample):
-        if (
-            is_header(cells)
-            and not any(map(numbers.is_number, cells))
-            and not any(_looks_like_data(row[1], usual) for row in sample[:k])
-        ):
-            first, header_line, header = k + 1, line, cells[: _filled(cells)]
-            break
-    else:
-        above = [
-            (line, split(text.lstrip("#% \t"), delimiter))
-            for line, text in comments[:SAMPLE]
-            if line < sample[first][0]
-        ]
-        header_line, header = next(
-            (row for row in above[::-1] if len(row[1]) == usual and is_header(row[1])), (None, None)
-        )
-    first = 0 if width else first
-    titles = [row for row in sample[:first] if row[0] != header_line]
-    width = width or (len(header) if header else max(usual, _filled(sample[first][1])))
-    texts, codes, lines = _encode(source, chain(sample[first:], rows), width)
-    table = Table(
-        source, delimiter, header, header_line, titles, comments, texts, codes, lines, np.isin(lines, list(doubtful))
-    )
-    empty = (texts == "") | (np.arange(len(texts)) == 0)
-    table = table.take(~empty[codes].all(1))
-    if header:  # files that were joined repeat their header
-        suspects = np.flatnonzero((texts == header[-1])[table.codes[:, -1]])
-        table = (
-            table.take(np.setdiff1d(np.arange(len(table)), [k for k in suspects.tolist() if table.row(k) == header]))
-            if suspects.size
-            else table
-        )
-    elif len(table) and empty[table.codes[:, 0]].all():  # a sheet whose table starts further right
-        table = replace(table, codes=table.codes[:, np.argmax(~empty[table.codes].all(0)) :])
-    if not len(table):
-        raise source.error("the table has a header and no rows", header_line)
-    return table
-
-
-def _filled(cells: list[str]) -> int:
-    """The number of cells up to the last one that is not empty."""
-    return next((k for k in range(len(cells), 0, -1) if cells[k - 1].strip()), 0)
-
-
-def _looks_like_data(cells: list[str], usual: int) -> bool:
-    return _filled(cells) == usual > 2 and all(cells[:usual]) and numbers.is_number(cells[usual - 1])
-
-
-def _encode(source: Source, rows: Iterator[Row], width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    pool: defaultdict[str, int] = defaultdict(count(1).__next__, {ABSENT: 0})
-    codes, lines = [np.zeros(0, np.int32)], [np.zeros(0, np.int32)]
-    while True:
-        cells: list[str] = []
-        places = []
-        for line, row in islice(rows, 65536):
-            if len(row) != width:
-                if _filled(row) > width:
-                    cause = f"this row has {_filled(row)} cells and the table {width}; look for a delimiter in a value"
-                    raise source.error(cause, line)
-                row = (row + [ABSENT] * width)[:width]
-            cells += row
-            places.append(line)
-        if not places:
-            break
-        codes.append(np.fromiter(map(pool.__getitem__, cells), np.int32, len(cells)))
-        lines.append(np.array(places, np.int32))
-    trimmed: defaultdict[str, int] = defaultdict(count().__next__)
-    recode = np.array([trimmed[text.strip()] for text in pool], np.int32)
-    return np.array(list(trimmed), object), recode[np.concatenate(codes)].reshape(-1, width), np.concatenate(lines)

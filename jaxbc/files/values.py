@@ -5,7 +5,8 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from jaxbc.files.table import Table, read_table
+from jaxbc.files.headers import read_table
+from jaxbc.files.table import Table
 from jaxbc.files.text import Path, Source
 from jaxbc.model.arrays import slack
 from jaxbc.model.network import Network

@@ -113,13 +113,18 @@ def vertex_indices(vertices: Any, size: int, role: str) -> Annotated[np.ndarray,
     return values.astype(np.int64)
 
 
+def label_key(label: Hashable) -> str:
+    """What two spellings of one label share: composed accents, and plain spaces for those that do not break."""
+    return unicodedata.normalize("NFC", str(label)).replace("\u00a0", " ").strip()
+
+
 def label_indices(labels: Iterable[Hashable], wanted: Iterable[Hashable], role: str) -> Annotated[np.ndarray, "_"]:
     """Look up distinct vertices by label. A number also finds the label that spells it, as files have them."""
     index = {label: x for x, label in enumerate(labels)}
-    spelt = {unicodedata.normalize("NFC", str(label)).strip(): x for label, x in index.items()}
+    spelt = {label_key(label): x for label, x in index.items()}
     found: dict[int, None] = {}
     for label in [wanted] if isinstance(wanted, str) else wanted:
-        x = index.get(label, spelt.get(unicodedata.normalize("NFC", str(label))))
+        x = index.get(label, spelt.get(label_key(label)))
         if x is None:
             raise InputError(f"{role} names unknown vertex {label!r}; the network has {some(map(repr, index))}")
         if x in found:

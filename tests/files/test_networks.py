@@ -132,12 +132,22 @@ def test_matrix_market_as_scipy_writes_it(tmp_path, convert, symmetry):
         ("graph [ " + "a [ " * 5000, "nested too deeply"),
         ("Москва,Тверь,1\n".encode("cp1251"), "--encoding"),
         (b"PK\x03\x04 broken", "xlsx"),
+        (",P,Q,R\np,0,1,0\nq,1,0,2\nr,0,2,0\n", "need the same labels"),
+        pytest.param("source,target" + ",x" * 10**4 + "\n1,2" * 10**4, "far shorter", id="wide header"),
         ("", "empty"),
     ],
 )
 def test_what_is_wrong_or_unclear_is_refused(read, content, cause):
     with pytest.raises(InputError, match=cause):
         read(content)
+
+
+def test_spellings_of_one_label_are_one_vertex(read):
+    assert read("x,New York,1\nNew\u00a0York,é,2\ne\u0301,x,3\n").keys() == {
+        ("New York", "x"),
+        ("New York", "é"),
+        ("x", "é"),
+    }
 
 
 def test_flags_settle_what_is_unclear(read):
