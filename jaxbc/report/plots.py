@@ -83,11 +83,14 @@ def network(
 
 
 def estimates(net: Network, estimate: Estimate, *, truth: Annotated[Any, "n"] = None, ax: Axes | None = None) -> Axes:
-    """mu at the hidden vertices, with 95% intervals. Many vertices are shown as mu / degree, in order of it."""
+    """mu at the hidden vertices, with 95% intervals. Many are shown in order, and without labels.
+
+    With many vertices, or degrees so unequal that they would hide the intervals, the plot shows mu / degree.
+    """
     ax, table = _axes(ax), estimate.to_pandas().assign(truth=np.nan if truth is None else np.asarray(truth))
-    many = len(net.hidden) > NAMED
-    if many:
-        degree = host_degree(net)
+    many, degree = len(net.hidden) > NAMED, host_degree(net)
+    relative = many or degree[net.hidden].max(initial=0) > 5 * degree[net.hidden].min(initial=np.inf)
+    if relative:
         table[["mu", "low", "high", "truth"]] /= np.where(degree > 0, degree, np.nan)[:, None]
     table = table.iloc[net.hidden].sort_values("mu") if many else table.iloc[net.hidden]
     table = table.assign(place=np.arange(len(table)))
@@ -116,13 +119,16 @@ def estimates(net: Network, estimate: Estimate, *, truth: Annotated[Any, "n"] = 
     if truth is not None:
         ax.plot(table["place"], table["truth"], "x", color="black", ms=2 if many else 7, label="truth")
     if many:
-        ax.set(xlabel="hidden vertices, in order of the estimate", ylabel="mu / degree")
+        ax.set(xlabel="hidden vertices, in order of the estimate")
     else:
         names = [_short(label) for label in table["vertex"]]
         ax.set_xticks(
             table["place"], names, rotation=90 if sum(len(x) + 1 for x in names) > 70 else 0, fontsize=9, **LITERAL
         )
-        ax.set(xlabel="hidden vertex", ylabel="mu")
+        ax.set(
+            xlabel="hidden vertex",
+        )
+    ax.set_ylabel("mu / degree" if relative else "mu")
     if len(table) and table["mu"].max() > 50 * table["mu"].min() > 0:
         ax.set_yscale("log")
     if len(table):

@@ -1,4 +1,5 @@
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -25,7 +26,8 @@ def launch(folder, *flags):
     (folder.parent / "ring.csv").write_text("source,target\n0,1\n1,2\n2,3\n3,0\n")
     words = ["--observed", "0,1", "--draws", "600", "--walks", "1e4,1e6", "--steps", "7", "--methods", "direct"]
     command = [sys.executable, "-m", "jaxbc", "sweep", folder.parent / "ring.csv", *words, "--out", folder, *flags]
-    return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    quick = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    return subprocess.Popen(command, env=quick, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 
 
 def assert_same(folder, reference):

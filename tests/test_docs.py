@@ -1,0 +1,45 @@
+import doctest
+import re
+import shlex
+import shutil
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+from jaxbc.cli.main import main
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"^```(python|sh|text)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [x for x in PAGES if BLOCK.search(x.read_text("utf-8"))], ids=lambda x: x.name)
+def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
+    """Commands must succeed and write what they name, and a text block must be what the one before it printed."""
+    monkeypatch.chdir(shutil.copytree(ROOT / "docs/example", tmp_path / "example"))
+    names = {}
+    for kind, code in BLOCK.findall(page.read_text("utf-8")):
+        if kind == "python":
+            exec(code, names)
+        elif kind == "text":
+            assert code in "".join(capsys.readouterr())
+        else:
+            program, *words = shlex.split(code)
+            assert (program, main(words)) == ("jaxbc", 0)
+            assert all(Path(words[k + 1]).exists() for k, word in enumerate(words) if word in ("--out", "--report"))
+
+
+@pytest.mark.parametrize("module", ["forward.passage", "inverse.direct", "inverse.reconstruct"])
+def test_the_docstrings_run(module):
+    failed, attempted = doctest.testmod(import_module(f"jaxbc.{module}"))
+    assert attempted > failed == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
+        assert (page.parent / file).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (page.parent / file).read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
