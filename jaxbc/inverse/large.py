@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxbc.inverse.derivatives import loss_and_gradient, misfit_at
 from jaxbc.inverse.linalg import dot
-from jaxbc.inverse.posterior import Findings, Task
+from jaxbc.inverse.posterior import Findings, Task, upper_end
 from jaxbc.inverse.prior import Belief, after_fit, before_data, penalty, yardstick
 from jaxbc.inverse.sketched import Preconditioner, patch_fisher, variances
 from jaxbc.model.estimate import Status
@@ -136,7 +136,7 @@ def finish(task: Task, state: State, error_bars: bool) -> Findings:
     width, variance, unaided = yardstick(task.prior, belief), state.variance, jnp.full_like(theta, jnp.inf)
     if error_bars:
         (variance, follows), (unaided, _) = variances(
-            model, theta, model.dispersion(state.deviance), [belief.wary, width]
+            model, upper_end(theta, variance), model.dispersion(state.deviance), [belief.wary, width]
         )
         variance += belief.doubt * follows**2
     return Findings(

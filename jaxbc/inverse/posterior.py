@@ -16,6 +16,9 @@ from jaxbc.model.estimate import Estimate, Fit, Spread, Status
 from jaxbc.model.passages import Passages
 from jaxbc.model.validation import first_status
 
+NEAR_BOUND = 0.25
+"""Below this theta, the Fisher matrix may change quickly."""
+
 
 class Task(NamedTuple):
     """What every round of a fit is given."""
@@ -50,6 +53,11 @@ class Findings(NamedTuple):
     converged: Annotated[Array, ""]
     iterations: Annotated[Array, ""]
     starts: Annotated[Array, ""]
+
+
+def upper_end(theta: Annotated[Array, "m"], variance: Annotated[Array, "m"]) -> Annotated[Array, "m"]:
+    """theta, raised by two standard errors where it is near the bound."""
+    return jnp.maximum(theta, jnp.minimum(theta + 2 * jnp.sqrt(variance), NEAR_BOUND))
 
 
 def determined(variance: Annotated[Array, "m"], yardstick: Any, exact: bool, classes: Any) -> Annotated[Array, "m"]:

@@ -127,7 +127,7 @@ def _finish(task: Task, state: Any, options: _Options) -> Estimate:
     return conclude(task, options.solver.finish(task, state, options.error_bars), options.error_bars)
 
 
-_relocate = jax.jit(search.relocate)
+_relocate, _look_up = jax.jit(search.relocate), jax.jit(search.look_up)
 
 
 def _stepwise(problem: tuple[Any, ...], options: _Options, progress: Callable[[int, float], None] | None) -> Estimate:
@@ -139,6 +139,8 @@ def _stepwise(problem: tuple[Any, ...], options: _Options, progress: Callable[[i
         state = _advance(task, state, options)
         if progress is not None:
             progress(int(state.iterations), float(state.deviance))
+    if not options.large and state.near_bound:
+        state = _look_up(task, state)
     return _finish(task, state, options)
 
 
@@ -162,6 +164,9 @@ def _reconstruct(net: Network, known: Array, data: Any, prior: Prior, start: Any
                 now = lax.cond(now.restarting, partial(_relocate, task), lambda same: same, now)
             return _advance(task, now, options)
 
-        return _finish(task, lax.while_loop(lambda now: ~now.done, one_round, state), options)
+        state = lax.while_loop(lambda now: ~now.done, one_round, state)
+        if not options.large:
+            state = lax.cond(state.near_bound, partial(_look_up, task), lambda same: same, state)
+        return _finish(task, state, options)
 
     return looped_on_cpu(solve)(net, known, data, prior, start)

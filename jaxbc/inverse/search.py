@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbc.inverse import starts
-from jaxbc.inverse.derivatives import Point, jacobian_work
+from jaxbc.inverse.derivatives import Point, evaluate, jacobian_work
 from jaxbc.inverse.goodness import LEVEL, judge
 from jaxbc.inverse.linalg import dot, eigh, inverse_root
-from jaxbc.inverse.posterior import Findings, Task
+from jaxbc.inverse.posterior import NEAR_BOUND, Findings, Task, upper_end
 from jaxbc.inverse.prior import Belief, after_data, before_data, penalty, yardstick
 from jaxbc.inverse.scoring import advantage, blank_point, bounded_step, descend, quadratic, with_ridge
 from jaxbc.inverse.symmetry import lookalikes
@@ -40,6 +40,8 @@ class State(NamedTuple):
     """Rounds in a row that went on from the best point, because the prior had moved."""
     others: Annotated[Array, "starts m"]
     losses: Annotated[Array, "starts"]
+    upper: Annotated[Array, "2 m"]
+    """The variances at the upper ends of the intervals, under the prior and under the yardstick; 0 if not needed."""
     iterations: Annotated[Array, ""]
     done: Annotated[Array, ""]
 
@@ -52,6 +54,11 @@ class State(NamedTuple):
     def restarting(self) -> Annotated[Array, ""]:
         """Whether the next round needs a new start."""
         return ~self.done & (self.polishes == 0) & (self.attempts > 0)
+
+    @property
+    def near_bound(self) -> Annotated[Array, ""]:
+        """Whether the data are thin and the fit comes near the bound, so that ``look_up`` is needed."""
+        return jnp.any(self.loose) & jnp.any(self.best.theta < NEAR_BOUND)
 
 
 def _allowance(task: Task, restarts: int | None) -> tuple[int, int]:
@@ -78,6 +85,7 @@ def begin(task: Task, restarts: int | None) -> State:
         polishes=zero,
         others=jnp.zeros((slots, len(start))),
         losses=jnp.full(slots, jnp.inf, float),
+        upper=jnp.zeros((2, len(start))),
         iterations=zero,
         done=task.status != Status.OK,
     )
@@ -129,6 +137,7 @@ def advance(task: Task, state: State, restarts: int | None, most: int) -> State:
         polishes=jnp.where(polish, state.polishes + 1, 0),
         others=others,
         losses=losses,
+        upper=state.upper,
         iterations=state.iterations + fit.iterations,
         done=~(polish | again) | ~jnp.isfinite(best.loss),
     )
@@ -147,6 +156,22 @@ def relocate(task: Task, state: State) -> State:
     return state._replace(start=lax.cond(state.attempts == 1, formula, drawn))
 
 
+def look_up(task: Task, state: State) -> State:
+    """Work out the variances at the upper ends of the intervals, as a score interval does.
+
+    Near the bound a walk hardly ever stays, so some cells are almost impossible. The Fisher matrix is then huge, and
+    far above its value at any other theta that the data allow.
+    """
+    theta, dispersion = state.best.theta, task.model.dispersion(state.best.loss)
+    spreads = jnp.stack([state.belief.wary, yardstick(task.prior, state.belief)])
+
+    def lower(_: Array, variances: Annotated[Array, "2 m"]) -> Array:
+        fisher = jnp.nan_to_num(evaluate(task.model, upper_end(theta, variances[0])).fisher / dispersion)
+        return lax.map(lambda spread: jnp.diagonal(_covariance(with_ridge(fisher, spread**-2))), spreads)
+
+    return state._replace(upper=lax.fori_loop(0, 2, lower, jnp.ones_like(state.upper)))
+
+
 def finish(task: Task, state: State, error_bars: bool) -> Findings:
     """The best point, its covariance and its rivals."""
     best, belief, dispersion = state.best, state.belief, task.model.dispersion(state.best.loss)
@@ -154,7 +179,7 @@ def finish(task: Task, state: State, error_bars: bool) -> Findings:
     follows = state.covariance.sum(1) / belief.spread**2  # how far each vertex moves with the prior's centre
     covariance = state.covariance + belief.doubt * follows[:, None] * follows
     covariance += (belief.wary**2 - belief.spread**2) / belief.spread**4 * dot(state.covariance, state.covariance)
-    variance = jnp.diagonal(covariance)
+    variance = jnp.maximum(jnp.diagonal(covariance), state.upper[0])
 
     behind = (state.losses - best.loss) / (2 * dispersion) + penalty(belief, state.others) - penalty(belief, best.theta)
     rival = (behind < RIVAL)[:, None] & ((state.others - theta) ** 2 > variance)
@@ -168,7 +193,7 @@ def finish(task: Task, state: State, error_bars: bool) -> Findings:
         greatest=rivals.max(0),
         variance=variance,
         covariance=covariance,
-        unaided=jnp.diagonal(_covariance(with_ridge(fisher, width**-2))),
+        unaided=jnp.maximum(jnp.diagonal(_covariance(with_ridge(fisher, width**-2))), state.upper[1]),
         yardstick=width,
         belief=belief,
         misfit=best.misfit,
