@@ -1,156 +1,123 @@
-"""The fit of a large network: rounds of projected L-BFGS, preconditioned by fresh sketches of the Fisher matrix."""
+"""The fit of a large network: local fits from several starts, of which each region keeps the best."""
 
 from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxbc.inverse.derivatives import loss_and_gradient, misfit_at
-from jaxbc.inverse.linalg import dot
-from jaxbc.inverse.posterior import Findings, Task, upper_end
-from jaxbc.inverse.prior import Belief, after_fit, before_data, penalty, yardstick
-from jaxbc.inverse.sketched import Preconditioner, patch_fisher, variances
+from jaxbc.inverse import lbfgs, starts
+from jaxbc.inverse.derivatives import misfit_at
+from jaxbc.inverse.goodness import LEVEL, Misfit, judge
+from jaxbc.inverse.posterior import RIVAL, Findings, Task, upper_end
+from jaxbc.inverse.prior import before_data, penalty, yardstick
+from jaxbc.inverse.regions import regional_sum
+from jaxbc.inverse.sketched import variances
+from jaxbc.inverse.symmetry import lookalikes
 from jaxbc.model.estimate import Status
-
-MEMORY = 20
-"""Iterations in a round, all of which L-BFGS remembers."""
-TOLERANCE = 2e-3
-"""The squared distance left to the minimum, in standard errors per unknown."""
 
 
 class State(NamedTuple):
-    """Between two rounds. The deviance is infinite before the first."""
+    """Between two rounds. Fits take turns: a trial from a new start, then one from its merger with ``best``."""
 
-    theta: Annotated[Array, "m"]
-    deviance: Annotated[Array, ""]
-    gradient: Annotated[Array, "m"]
-    belief: Belief
-    variance: Annotated[Array, "m"]
+    fit: lbfgs.State
+    fit_misfit: Misfit
+    best: lbfgs.State
+    best_misfit: Misfit
+    is_trial: Annotated[Array, ""]
+    least: Annotated[Array, "m"]
+    greatest: Annotated[Array, "m"]
+    """The range of the minima that were about as good in their region."""
+    attempts: Annotated[Array, ""]
     iterations: Annotated[Array, ""]
-    converged: Annotated[Array, ""]
     done: Annotated[Array, ""]
 
+    @property
+    def deviance(self) -> Annotated[Array, ""]:
+        """Of the best point so far."""
+        return jnp.where(self.attempts == 1, self.fit.deviance, self.best.deviance)
 
-class _Descent(NamedTuple):
-    theta: Annotated[Array, "m"]
-    deviance: Annotated[Array, ""]
-    gradient: Annotated[Array, "m"]
-    moves: Annotated[Array, "memory m"]
-    changes: Annotated[Array, "memory m"]
-    direction: Annotated[Array, "m"]
-    length: Annotated[Array, ""]
-    remaining: Annotated[Array, ""]
-    iterations: Annotated[Array, ""]
+    @property
+    def restarting(self) -> Annotated[Array, ""]:
+        """Whether the next round needs a new start."""
+        return self.fit.done & ~self.done
+
+
+def _allowance(task: Task, restarts: int | None) -> tuple[int, int]:
+    """How many restarts a stuck fit gets, and how many any other. Chains and lookalikes make rival minima."""
+    structure = task.model.net.structure
+    work = task.model.steps * len(structure.observed) * (2 * len(structure.edges) + structure.size)
+    risky = lookalikes(structure) is not None or np.any(structure.neighbours[structure.unknown] <= 2)
+    most = int(np.clip(5e8 / work, 1, 8)) if restarts is None else restarts
+    return most, min(most, int(np.clip(5e7 / work, 1, 3))) * bool(risky)
 
 
 def begin(task: Task, restarts: int | None) -> State:
-    """The state before the first round. This solver makes no restarts."""
-    theta, belief = task.start, before_data(task.prior, task.seen)
-    deviance, gradient = loss_and_gradient(task.model, theta)
-    variance, stop = jnp.full_like(theta, belief.spread**2), task.status != Status.OK
-    return State(theta, deviance, gradient, belief, variance, jnp.array(0), jnp.array(False), stop)
-
-
-def _direction(
-    inverse: Preconditioner, slope: Annotated[Array, "m"], moves: Annotated[Array, "memory m"], changes: Array
-) -> Annotated[Array, "m"]:
-    """The two-loop recursion, newest pair first. Pairs without positive curvature are skipped."""
-    curvature = jnp.sum(moves * changes, 1)
-    pairs = moves, changes, jnp.where(curvature > 0, 1 / jnp.where(curvature > 0, curvature, 1), 0)
-
-    def remove(vector: Array, pair: tuple[Array, ...]) -> tuple[Array, Array]:
-        share = pair[2] * dot(pair[0], vector)
-        return vector - share * pair[1], share
-
-    def restore(vector: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
-        return vector + (pair[3] - pair[2] * dot(pair[1], vector)) * pair[0], None
-
-    vector, shares = lax.scan(remove, slope, pairs)
-    scale = jnp.where(curvature[0] > 0, curvature[0] / dot(changes[0], inverse.apply(changes[0])), 0.5)
-    return -lax.scan(restore, scale * inverse.apply(vector), (*pairs, shares), reverse=True)[0]
+    """The state before the first round."""
+    fit = lbfgs.begin(task.model, before_data(task.prior, task.seen), task.start)
+    blank, far = Misfit(*jnp.zeros((4, *(len(task.model.known),) * 2))), jnp.full_like(task.start, jnp.inf)
+    return State(fit, blank, fit, blank, fit.done, far, -far, jnp.array(1), jnp.array(0), task.status != Status.OK)
 
 
 def advance(task: Task, state: State, restarts: int | None, most: int) -> State:
-    """Sketch the curvature, descend, and learn the prior anew."""
-    model, belief, m = task.model, state.belief, len(state.theta)
-    dispersion, precision = model.dispersion(state.deviance), belief.spread**-2
+    """One round of the current fit. If that ends it, keep the better fit and decide whether to start again."""
+    fit = lbfgs.advance(task, state.fit, most)
 
-    def slope_at(theta: Array, gradient: Array) -> Annotated[Array, "m"]:
-        return gradient / dispersion + precision * (theta - belief.centre)
+    def settle(now: State) -> State:
+        misfit, belief = misfit_at(task.model, fit.theta), now.best.belief
+        drop = (now.best.deviance - fit.deviance) / 2 + penalty(belief, now.best.theta) - penalty(belief, fit.theta)
+        wins = ~now.is_trial & ((drop > 0) | (now.attempts == 1))
+        best, kept = jax.tree.map(lambda new, old: jnp.where(wins, new, old), (fit, misfit), now[2:4])
+        stuck = judge(task.model, kept, jnp.sum(1 - best.variance / best.belief.spread**2))[0] < LEVEL
+        again = now.is_trial | best.converged & (now.attempts <= jnp.where(stuck, *_allowance(task, restarts)))
+        return now._replace(fit_misfit=misfit, best=best, best_misfit=kept, done=~again)
 
-    def held_at(theta: Array, gradient: Array) -> Annotated[Array, "m"]:
-        return (theta <= 0) & (slope_at(theta, gradient) > 0)
+    state = state._replace(fit=fit, iterations=state.iterations + fit.iterations - state.fit.iterations)
+    return lax.cond(fit.done, settle, lambda same: same, state)
 
-    fisher = patch_fisher(model, state.theta, state.iterations + 1, 3) / dispersion
-    held = held_at(state.theta, state.gradient)
-    inverse = Preconditioner.build(model, fisher, precision + held * 10 * jnp.einsum("pii->pi", fisher).max())
 
-    def aim(now: _Descent) -> _Descent:
-        free = ~held_at(now.theta, now.gradient)
-        slope = free * slope_at(now.theta, now.gradient)
-        direction = free * _direction(inverse, slope, now.moves, now.changes * free)
-        return now._replace(direction=jnp.clip(direction, -1, 1), remaining=-dot(slope, direction))
+def relocate(task: Task, state: State) -> State:
+    """After a trial, merge it with the best fit. Otherwise choose a trial: the mirror image first, then draws."""
+    net, best, trial, belief = task.model.net, state.best, state.fit.theta, state.best.belief
+    apart = (trial - best.theta) ** 2 > jnp.maximum(4 * best.variance, 0.03**2)
+    by_data = (state.best_misfit.deviance - state.fit_misfit.deviance) / (2 * task.model.dispersion(best.deviance))
+    gain = regional_sum(net, apart, by_data, penalty(belief, best.theta[:, None]) - penalty(belief, trial[:, None]))
+    rival = state.is_trial & apart & (jnp.abs(gain) < RIVAL)
 
-    def iterate(now: _Descent) -> _Descent:
-        now = aim(now)
-        theta = jnp.maximum(now.theta + now.length * now.direction, 0)
-        deviance, gradient = loss_and_gradient(model, theta)
-        drop = (now.deviance - deviance) / (2 * dispersion) + penalty(belief, now.theta) - penalty(belief, theta)
-        change = slope_at(theta, gradient) - slope_at(now.theta, now.gradient)
-        moves, changes = (
-            jnp.concatenate([new[None], old[:-1]])
-            for new, old in ((theta - now.theta, now.moves), (change, now.changes))
-        )
-        taken = _Descent(
-            theta, deviance, gradient, moves, changes, now.direction, jnp.minimum(4 * now.length, 1), *now[-2:]
-        )
-        now = jax.tree.map(lambda x, y: jnp.where(drop > 0, x, y), taken, now._replace(length=now.length / 4))
-        return now._replace(iterations=now.iterations + 1)
-
-    def going(now: _Descent) -> Array:
-        outdated = model.dispersion(now.deviance) < dispersion / 100
-        return (
-            (now.iterations < jnp.minimum(MEMORY, most - state.iterations))
-            & (now.remaining > TOLERANCE * m)
-            & ~outdated
-        )
-
-    memory = jnp.zeros((MEMORY, m))
-    first = _Descent(*state[:3], memory, memory, state.theta, jnp.ones(()), jnp.array(jnp.inf, float), jnp.array(0))
-    last = lax.while_loop(going, iterate, first)
-    variance = inverse.diagonal(m)
-    learnt = after_fit(task.prior, task.seen, belief, last.theta, variance)
-    pull = (last.theta - learnt.centre) / learnt.spread**2 - (last.theta - belief.centre) * precision
-    steady = (dot(pull, inverse.apply(pull)) < 5 * TOLERANCE * m) & (model.dispersion(last.deviance) > dispersion / 1.5)
-    freed = jnp.sum(held & ~held_at(last.theta, last.gradient))
-    converged = (last.remaining <= TOLERANCE * m) & steady & (freed <= 0.01 * m)
-    iterations = state.iterations + last.iterations
-    done = converged | (iterations >= most) | ~jnp.isfinite(last.deviance + last.remaining)
-    return State(*last[:3], learnt, variance, iterations, converged, done)
+    drawn = starts.drawn(net, task.model.known, belief, state.attempts)[0]
+    fresh = jnp.where(state.attempts == 1, jnp.abs(2 * belief.centre - best.theta), drawn)
+    start = jnp.where(state.is_trial, jnp.where(gain > 0, trial, best.theta), fresh)
+    return state._replace(
+        fit=lbfgs.begin(task.model, belief, start),
+        is_trial=~state.is_trial,
+        least=jnp.minimum(state.least, jnp.where(rival, jnp.minimum(trial, best.theta), jnp.inf)),
+        greatest=jnp.maximum(state.greatest, jnp.where(rival, jnp.maximum(trial, best.theta), -jnp.inf)),
+        attempts=state.attempts + ~state.is_trial,
+    )
 
 
 def finish(task: Task, state: State, error_bars: bool) -> Findings:
     """The result, with variances from a finer sketch. Without error bars, no vertex is called resolved."""
-    model, belief, theta = task.model, state.belief, state.theta
-    width, variance, unaided = yardstick(task.prior, belief), state.variance, jnp.full_like(theta, jnp.inf)
+    model, belief, theta = task.model, state.best.belief, state.best.theta
+    width, variance, unaided = yardstick(task.prior, belief), state.best.variance, jnp.full_like(theta, jnp.inf)
     if error_bars:
         (variance, follows), (unaided, _) = variances(
-            model, upper_end(theta, variance), model.dispersion(state.deviance), [belief.wary, width]
+            model, upper_end(theta, variance), model.dispersion(state.best.deviance), [belief.wary, width]
         )
         variance += belief.doubt * follows**2
     return Findings(
         theta=theta,
-        least=theta,
-        greatest=theta,
+        least=jnp.minimum(state.least, theta),
+        greatest=jnp.maximum(state.greatest, theta),
         variance=variance,
         covariance=None,
         unaided=unaided,
         yardstick=width,
         belief=belief,
-        misfit=misfit_at(model, theta),
+        misfit=state.best_misfit,
         condition=jnp.array(jnp.nan, float),
-        converged=state.converged,
+        converged=state.best.converged,
         iterations=state.iterations,
-        starts=jnp.array(1),
+        starts=state.attempts,
     )

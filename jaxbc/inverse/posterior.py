@@ -16,6 +16,8 @@ from jaxbc.model.estimate import Estimate, Fit, Spread, Status
 from jaxbc.model.passages import Passages
 from jaxbc.model.validation import first_status
 
+RIVAL = 3.0
+"""A minimum within this much log posterior of the best one is an alternative that intervals must cover."""
 NEAR_BOUND = 0.25
 """Below this theta, the Fisher matrix may change quickly."""
 

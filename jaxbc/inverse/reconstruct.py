@@ -127,15 +127,20 @@ def _finish(task: Task, state: Any, options: _Options) -> Estimate:
     return conclude(task, options.solver.finish(task, state, options.error_bars), options.error_bars)
 
 
-_relocate, _look_up = jax.jit(search.relocate), jax.jit(search.look_up)
+@jax.jit(static_argnames="options")
+def _relocate(task: Task, state: Any, options: _Options) -> Any:
+    return options.solver.relocate(task, state)
+
+
+_look_up = jax.jit(search.look_up)
 
 
 def _stepwise(problem: tuple[Any, ...], options: _Options, progress: Callable[[int, float], None] | None) -> Estimate:
     """The rounds of ``_reconstruct`` one call at a time, so that restarts are compiled only if they are needed."""
     task, state = _begin(*problem, options)
     while not state.done:
-        if not options.large and state.restarting:
-            state = _relocate(task, state)
+        if state.restarting:
+            state = _relocate(task, state, options)
         state = _advance(task, state, options)
         if progress is not None:
             progress(int(state.iterations), float(state.deviance))
@@ -160,8 +165,8 @@ def _reconstruct(net: Network, known: Array, data: Any, prior: Prior, start: Any
         task, state = _begin(*problem, options)
 
         def one_round(now: Any) -> Any:
-            if not options.large and options.restarts != 0:
-                now = lax.cond(now.restarting, partial(_relocate, task), lambda same: same, now)
+            if options.restarts != 0:
+                now = lax.cond(now.restarting, partial(_relocate, task, options=options), lambda same: same, now)
             return _advance(task, now, options)
 
         state = lax.while_loop(lambda now: ~now.done, one_round, state)

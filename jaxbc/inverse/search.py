@@ -12,14 +12,12 @@ from jaxbc.inverse import starts
 from jaxbc.inverse.derivatives import Point, evaluate, jacobian_work
 from jaxbc.inverse.goodness import LEVEL, judge
 from jaxbc.inverse.linalg import dot, eigh, inverse_root
-from jaxbc.inverse.posterior import NEAR_BOUND, Findings, Task, upper_end
+from jaxbc.inverse.posterior import NEAR_BOUND, RIVAL, Findings, Task, upper_end
 from jaxbc.inverse.prior import Belief, after_data, before_data, penalty, yardstick
 from jaxbc.inverse.scoring import advantage, blank_point, bounded_step, descend, quadratic, with_ridge
 from jaxbc.inverse.symmetry import lookalikes
 from jaxbc.model.estimate import Status
 
-RIVAL = 3.0
-"""A minimum within this much log posterior of the best one is an alternative that intervals must cover."""
 LOOSE = 0.08
 """With a standard error of log mu above this, a worse minimum may pass the fit check, so other starts are tried."""
 

@@ -49,6 +49,15 @@ def _fingerprint(net: Network, known: Annotated[Array, "b"]) -> Annotated[Array,
     return lax.fori_loop(0, 6, spread, own)[unknown]
 
 
+def drawn(
+    net: Network, known: Annotated[Array, "b"], belief: Belief, attempt: Annotated[Array, ""]
+) -> tuple[Annotated[Array, "m"], Annotated[Array, "m"]]:
+    """A draw from the prior, and a uniform number for each vertex."""
+    mark = _fingerprint(net, known)
+    level, coin = ((mark + 2) * (scale + 37.1 * attempt) % 1 for scale in (211.3, 389.7))
+    return jnp.abs(belief.centre + jnp.clip(belief.spread, 0.2, 1) * ndtri(0.02 + 0.96 * level)) + 0.01, coin
+
+
 def scattered(
     net: Network,
     known: Annotated[Array, "b"],
@@ -58,9 +67,7 @@ def scattered(
     attempt: Annotated[Array, ""],
 ) -> Annotated[Array, "m"]:
     """In turns: a draw from the prior, ``best`` with ``loose`` vertices drawn anew, and with lookalikes swapped."""
-    mark, classes = _fingerprint(net, known), lookalikes(net.structure)
-    level, coin = ((mark + 2) * (scale + 37.1 * attempt) % 1 for scale in (211.3, 389.7))
-    fresh = jnp.abs(belief.centre + jnp.clip(belief.spread, 0.2, 1) * ndtri(0.02 + 0.96 * level)) + 0.01
+    (fresh, coin), classes = drawn(net, known, belief, attempt), lookalikes(net.structure)
     turn = attempt % (2 if classes is None else 4)
     start = jnp.where((turn == 0) | loose & (coin < 0.4), fresh, best)
-    return start if classes is None else jnp.where(turn < 2, start, rotated(best, classes, coin < 0.75, level))
+    return start if classes is None else jnp.where(turn < 2, start, rotated(best, classes, coin < 0.75, fresh))

@@ -7,6 +7,7 @@ import pytest
 import jaxbc
 from jaxbc.inverse import derivatives, sketched
 from jaxbc.inverse.likelihood import likelihood
+from jaxbc.inverse.regions import regional_sum
 from tests.cases import noisy, randomised
 
 NET, MU = randomised(jaxbc.Network.from_networkx(nx.random_regular_graph(4, 90, seed=0), range(25)))
@@ -56,3 +57,21 @@ def test_beyond_one_matrix_patches_precondition_and_variances_err_on_the_safe_si
 
     spectrum = np.linalg.eigvals(jax.vmap(precondition)(fisher + 25 * np.eye(65))).real
     assert spectrum.max() / spectrum.min() < np.linalg.cond(fisher) / 10
+
+
+def test_each_cluster_is_judged_by_its_nearest_sensors():
+    net = jaxbc.Network.from_networkx(nx.path_graph(12), [0, 4, 11])
+    marked = jnp.isin(net.hidden, jnp.array([2, 8, 9]))
+    sums = regional_sum(net, marked, jnp.array([[1.0, 2, 0], [0, 0, 0], [0, 0, -5]]), jnp.zeros(9))
+    assert sums.tolist() == [3, 3, 3, 3, -5, -5, -5, -5, -5]
+
+
+def test_a_network_of_chains_gets_restarts():
+    net = jaxbc.Network.from_networkx(nx.cycle_graph(24), range(0, 24, 4))
+    ratios = np.tile([1.5, 1.2, 1.1, 3], 6)
+    mu, flipped = 2 * ratios, 2 * np.roll(ratios[::-1], 1)
+    data = noisy(net, mu)
+    fit = jaxbc.reconstruct(net, mu[net.observed], data, start=flipped, matrix_free=True)
+    assert fit.fit.starts > 1
+    assert fit.status == jaxbc.Status.OK
+    np.testing.assert_allclose(fit.mu, mu, rtol=0.02)

@@ -41,6 +41,14 @@ def test_intervals_cover_and_the_guess_is_beaten(walks, alike):
     assert np.mean(fit.status > Status.PARTIAL) <= 0.05
 
 
+def test_with_thin_data_a_fit_on_the_bound_is_not_overconfident():
+    nets, mu = randomised(grid(), draws=(200,))
+    fit = fit_batch(nets, mu, 30)
+    on_bound = np.asarray(fit.mu < 1.05 * nets.degree)
+    assert on_bound.sum() >= 5
+    assert (np.log(mu / fit.mu) < 4.5 * fit.stderr / fit.mu)[on_bound].all()
+
+
 def test_a_bad_member_leaves_the_batch_unharmed():
     nets, mu = randomised(grid(), draws=(200,))
     data, known = noisy_batch(nets, mu), mu[:, :3].copy()
