@@ -133,7 +133,7 @@ def solve(
     second_cut = null + cuts[1] * noise * effort.mean() / typical if tol is None else tol
     hidden, factors = truncated_solve(matrix, rhs, second_cut, False)
 
-    state = lax.stop_gradient((net, known, u, phi, h, hidden[:, 0], effort * noise))
+    state = lax.stop_gradient((net, known, u, connecting, phi, h, hidden[:, 0], effort * noise))
     resolved = _resolved(*lax.stop_gradient((factors, hidden[:, 0], second_cut, null)), _rhs_error(*state), data)
     status = first_status(
         (problem_status(net, known, data) != Status.OK, problem_status(net, known, data)),
@@ -189,6 +189,7 @@ def _rhs_error(
     net: Network,
     known: Annotated[Array, "b"],
     u: Annotated[Array, "2T b b"],
+    connecting: Annotated[Array, "T*b T*b"],
     phi: Annotated[Array, "n b"],
     h: Annotated[Array, "T*b b"],
     hidden: Annotated[Array, "m"],
@@ -200,8 +201,11 @@ def _rhs_error(
     The longest mean time to reach the observed set turns the energy into a bound on the norm of e.
     """
     unknown, laplacian = net.structure.unknown, paper.laplacian(net)
-    flow = known[:, None] * (u - jnp.roll(u, -1, 0))
-    reached = jnp.sum(h * dot(paper.connecting_operator(flow), h), 0)
+    b, half = len(known), len(u) // 2
+    now = dot(connecting, h)
+    latest = dot(u[: half - 1 : -1].transpose(1, 0, 2).reshape(b, -1), h)
+    later = jnp.concatenate([latest, now[:-b]])  # W*W with u one step on is W*W moved down a block
+    reached = dot(jnp.tile(known, half), h * (now - later))
     excess = jnp.abs(reached - jnp.sum(laplacian[net.observed] * phi.T, 1))
     times = solve_positive(laplacian[unknown][:, unknown], jnp.maximum(hidden, net.degree[unknown]))
     error = jnp.sqrt(noise + times.max() * jnp.maximum(excess - 2 * noise, 0))
