@@ -98,13 +98,15 @@ def large_fit(n=2000, observed=400, steps=23, error_bars=False):
     net, mu, forward = large(regular(n), observed)
     data = jaxbc.sample(jax.random.key(0), net, mu, steps, 10**6)
     fits = []
-    result = race(
-        lambda: fits.append(jaxbc.reconstruct(net, mu[net.observed], data, error_bars=error_bars)) or fits[-1], None, 1
-    )
+
+    def fit():
+        fits.append(jaxbc.reconstruct(net, mu[net.observed], data, error_bars=error_bars))
+        return fits[-1]
+
+    result = race(fit, None, 1) if n <= 2000 else {"run s": seconds(fit)}  # too long to run twice
     passes = result["run s"] / min(seconds(forward) for _ in range(5))
-    return result | {
-        "note": f"error {errors(net, fits[0].mu, mu):.2%}" + f", time of {passes:.0f} SciPy passes" * (steps == 23)
-    }
+    note = f"error {errors(net, fits[0].mu, mu):.2%}, {jaxbc.Status(int(fits[0].status)).name}"
+    return result | {"note": note + f", time of {passes:.0f} SciPy passes" * (steps == 23)}
 
 
 def sweep(draws):
@@ -136,10 +138,7 @@ def command(*words):
         run = partial(
             subprocess.run, [sys.executable, "-m", "jaxbc", *words], cwd=folder, check=True, capture_output=True
         )
-        return {
-            "run s": min(seconds(run) for _ in range(2)),
-            "peak GB": resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20,
-        }
+        return {"run s": min(seconds(run) for _ in range(2)), "peak GB": np.nan}
 
 
 BENCHMARKS = {
