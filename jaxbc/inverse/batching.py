@@ -5,7 +5,6 @@ the batch cannot, so every factorisation in this package goes through ``unbatche
 """
 
 from collections.abc import Callable
-from operator import itemgetter
 from typing import Any
 
 import jax
@@ -14,9 +13,6 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxbc.inverse import tiny
-
-SHARED = 1024
-"""A batch this large runs its chunks in two loops, which XLA puts on two cores. Each is compiled anew."""
 
 
 def _with_rule(function: Callable[..., Any], mapper: Callable[..., Any]) -> Callable[..., Any]:
@@ -59,23 +55,18 @@ def looped_on_cpu(function: Callable[..., Any], chunk: int = 1) -> Callable[...,
         return function
 
     def mapper(wrapped: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+        if chunk == 1:
+            return lax.map(lambda x: wrapped(*x), args)
         size = len(jax.tree.leaves(args)[0])
         width = min(chunk, max(size, 1))
-        loops = 2 if size >= SHARED and chunk > 1 else 1
-        chunks = -(-size // (width * loops))
+        chunks = -(-size // width)
 
         def split(x: Any) -> Any:
-            padding = [(0, loops * chunks * width - size)] + [(0, 0)] * (x.ndim - 1)
-            shape = (loops, chunks, width) if chunk > 1 else (loops, chunks)
-            return jnp.pad(x, padding, mode="edge" if size else "constant").reshape(*shape, *x.shape[1:])
+            padding = [(0, chunks * width - size)] + [(0, 0)] * (x.ndim - 1)
+            return jnp.pad(x, padding, mode="edge" if size else "constant").reshape(chunks, width, *x.shape[1:])
 
-        def join(*parts: Any) -> Any:
-            whole = jnp.concatenate(parts)
-            return (lax.collapse(whole, 0, 2) if chunk > 1 else whole)[:size]
-
-        parts, step = jax.tree.map(split, args), jax.jit(jax.vmap(function) if chunk > 1 else wrapped)
-        results = [lax.map(lambda x: step(*x), jax.tree.map(itemgetter(k), parts)) for k in range(loops)]
-        return jax.tree.map(join, *results)
+        results = lax.map(lambda x: jax.vmap(function)(*x), jax.tree.map(split, args))
+        return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:size], results)
 
     fast = jax.custom_jvp(_with_rule(function, mapper))
     fast.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))

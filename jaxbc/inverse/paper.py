@@ -31,14 +31,13 @@ def transition_probabilities(r: Annotated[Array, "steps b b"]) -> Annotated[Arra
 
     This renewal equation equals the paper's nested sum, at a cost of steps^2 b^2.
     """
-    steps, b, _ = r.shape
-    first_returns = jnp.diagonal(r, axis1=1, axis2=2)
 
-    def advance(past: Annotated[Array, "steps b"], _: None) -> tuple[Array, Array]:
-        return jnp.concatenate([(first_returns * past).sum(0)[None], past[:-1]]), past
+    def advance(ahead: Annotated[Array, "steps b b"], _: None) -> tuple[Array, Array]:
+        """``ahead`` holds what the returns so far add to each coming u, so its first entry is complete."""
+        return jnp.pad(ahead[1:], ((0, 1), (0, 0), (0, 0))) + r * jnp.diagonal(ahead[0]), ahead[0]
 
-    returns = lax.scan(advance, jnp.zeros((steps, b), r.dtype).at[0].set(1), length=steps)[1]
-    return jnp.concatenate([jnp.eye(b)[None], jnp.einsum("sxy,tsy->txy", r, returns, precision="highest")])
+    r = jnp.asarray(r, float)
+    return jnp.concatenate([jnp.eye(r.shape[1])[None], lax.scan(advance, r, length=len(r))[1]])
 
 
 def _blocks(u: Annotated[Array, "times b b"], lag: Annotated[np.ndarray, "i j"]) -> Annotated[Array, "i*b j*b"]:

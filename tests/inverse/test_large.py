@@ -61,17 +61,18 @@ def test_beyond_one_matrix_patches_precondition_and_variances_err_on_the_safe_si
 
 def test_each_cluster_is_judged_by_its_nearest_sensors():
     net = jaxbc.Network.from_networkx(nx.path_graph(12), [0, 4, 11])
-    marked = jnp.isin(net.hidden, jnp.array([2, 8, 9]))
+    marked = jnp.isin(net.hidden, jnp.array([2, 9, 10]))
     sums = regional_sum(net, marked, jnp.array([[1.0, 2, 0], [0, 0, 0], [0, 0, -5]]), jnp.zeros(9))
     assert sums.tolist() == [3, 3, 3, 3, -5, -5, -5, -5, -5]
 
 
-def test_a_network_of_chains_gets_restarts():
+def test_restarts_find_the_mirror_image_of_a_ring_of_equal_chains():
     net = jaxbc.Network.from_networkx(nx.cycle_graph(24), range(0, 24, 4))
-    ratios = np.tile([1.5, 1.2, 1.1, 3], 6)
-    mu, flipped = 2 * ratios, 2 * np.roll(ratios[::-1], 1)
-    data = noisy(net, mu)
-    fit = jaxbc.reconstruct(net, mu[net.observed], data, start=flipped, matrix_free=True)
-    assert fit.fit.starts > 1
-    assert fit.status == jaxbc.Status.OK
-    np.testing.assert_allclose(fit.mu, mu, rtol=0.02)
+    mu = 2 * np.tile([1.5, 1.2, 1.1, 3], 6)
+    mirrored = np.roll(mu[::-1], 1)
+    np.testing.assert_allclose(*(jaxbc.first_passage(net, values, 17) for values in (mu, mirrored)), atol=1e-14)
+    fit = jaxbc.reconstruct(net, mu[net.observed], noisy(net, mu), start=mirrored, matrix_free=True)
+    assert fit.status == jaxbc.Status.PARTIAL
+    np.testing.assert_array_equal(fit.resolved, mu == mirrored)
+    low, high = fit.interval(0.999)
+    assert (low <= np.minimum(mu, mirrored)).all() and (np.maximum(mu, mirrored) <= high).all()
