@@ -82,7 +82,7 @@ def batched(name, draws=4096, compare=True):
         for k in range(draws):
             found[k, 3:] = one(w[k], nets.observed, nets.hidden, mu[k, :3], tables[k])
 
-    result = race(ours, theirs if compare else None, 3 if name == "direct" else 2)
+    result = race(ours, theirs if compare else None, 9 if name == "direct" else 2)
     note = f"median error {np.median(errors(nets, ours().mu, mu)):.2%}"
     return result | {"note": note + (f", baseline {np.median(errors(nets, found, mu)):.2%}" if compare else "")}
 

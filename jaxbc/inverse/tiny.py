@@ -90,10 +90,20 @@ def _orthogonalise(columns: Annotated[Array, "k rows batch"], used: int) -> Anno
 def _descending(
     values: Annotated[Array, "k batch"], columns: Annotated[Array, "k rows batch"]
 ) -> tuple[Annotated[Array, "k batch"], Annotated[Array, "rows k batch"]]:
-    index = jnp.arange(len(values))[:, None]
-    place: Any = sum(jnp.where(k < index, values[k] >= values, values[k] > values) * 1 for k in range(len(values)))
-    order: Any = sum(k * (place[k] == index) for k in range(len(values)))
-    return jnp.take_along_axis(values, order, 0), jnp.take_along_axis(columns, order[:, None], 0).swapaxes(0, 1)
+    """Sort by counting and selecting, because a gather along the batch would not be vectorised."""
+    count, index = len(values), jnp.arange(len(values))[:, None]
+
+    def add_if_ahead(k: Array, place: Annotated[Array, "k batch"]) -> Array:
+        return place + jnp.where(k < index, values[k] >= values, values[k] > values)
+
+    place = lax.fori_loop(0, count, add_if_ahead, jnp.zeros_like(values))
+
+    def move(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        here = place[k] == index
+        return jnp.where(here, values[k], state[0]), jnp.where(here[:, None], columns[k], state[1])
+
+    ordered, vectors = lax.fori_loop(0, count, move, (values, columns))
+    return ordered, vectors.swapaxes(0, 1)
 
 
 def svd(a: Annotated[Array, "rows k batch"]) -> tuple[Array, Annotated[Array, "k batch"], Array]:
