@@ -91,6 +91,7 @@ def _reconstruct(add: Any) -> None:
     add("--prior-spread", type=float, metavar="S", help="best: the spread of log(mu / degree) (default: learnt)")
     add("--no-prior", action="store_true", help="best: use no prior")
     add("--max-iterations", type=whole, metavar="N", help="best and least-squares: the limit for each start")
+    add("--restarts", type=whole, metavar="N", help="best: the most further starts (default: by the size)")
 
 
 def _sweep(add: Any) -> None:

@@ -51,6 +51,7 @@ def _require_consistent(args: Namespace) -> None:
         (sets_prior or args.no_prior, args.method == "best", "only --method best has a prior"),
         (sets_prior, not args.no_prior, "--no-prior contradicts --prior-ratio and --prior-spread"),
         (args.max_iterations is not None, args.method != "direct", "--method direct does not iterate"),
+        (args.restarts is not None, args.method == "best", "--restarts needs --method best"),
         (args.walks is not None or args.complete, args.passages, "--walks and --complete need --passages"),
         (args.end is not None, args.sightings, "--end needs --sightings"),
     ):
@@ -85,4 +86,4 @@ def _solve(args: Namespace, net: Network, known: Annotated[Any, "b"], data: Any,
         bar.set_postfix_str(f"{iterations} iterations, deviance {deviance:,.1f}", refresh=False)
 
     prior = not args.no_prior and jaxbc.Prior(args.prior_ratio, args.prior_spread)
-    return jaxbc.reconstruct(net, known, data, prior=prior, progress=progress, **options)
+    return jaxbc.reconstruct(net, known, data, prior=prior, restarts=args.restarts, progress=progress, **options)

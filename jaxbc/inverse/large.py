@@ -12,10 +12,13 @@ from jaxbc.inverse.derivatives import misfit_at
 from jaxbc.inverse.goodness import LEVEL, Misfit, judge
 from jaxbc.inverse.posterior import RIVAL, Findings, Task, upper_end
 from jaxbc.inverse.prior import before_data, penalty, yardstick
-from jaxbc.inverse.regions import regional_sum
+from jaxbc.inverse.regions import beside, regional_sum
 from jaxbc.inverse.sketched import variances
 from jaxbc.inverse.symmetry import lookalikes
 from jaxbc.model.estimate import Status
+
+REPAIRS = 4
+"""Further restarts for a fit that stays stuck, in which only the neighbours of poorly fitted sensors start anew."""
 
 
 class State(NamedTuple):
@@ -44,13 +47,23 @@ class State(NamedTuple):
         return self.fit.done & ~self.done
 
 
-def _allowance(task: Task, restarts: int | None) -> tuple[int, int]:
-    """How many restarts a stuck fit gets, and how many any other. Chains and lookalikes make rival minima."""
+class _Allowance(NamedTuple):
+    """Numbers of restarts."""
+
+    stuck: int
+    other: int
+    whole: int
+    """This many start anew everywhere; later ones are repairs."""
+
+
+def _allowance(task: Task, restarts: int | None) -> _Allowance:
+    """Chains and lookalikes make rival minima all over a network. Without them, repairs are enough."""
     structure = task.model.net.structure
     work = task.model.steps * len(structure.observed) * (2 * len(structure.edges) + structure.size)
     risky = lookalikes(structure) is not None or np.any(structure.neighbours[structure.unknown] <= 2)
-    most = int(np.clip(5e8 / work, 1, 8)) if restarts is None else restarts
-    return most, min(most, int(np.clip(5e7 / work, 1, 3))) * bool(risky)
+    whole = int(np.clip(5e8 / work, 1, 8)) * bool(risky)
+    most = whole + REPAIRS if restarts is None else restarts
+    return _Allowance(most, min(most, whole, int(np.clip(5e7 / work, 1, 3))), whole)
 
 
 def begin(task: Task, restarts: int | None) -> State:
@@ -70,15 +83,15 @@ def advance(task: Task, state: State, restarts: int | None, most: int) -> State:
         wins = ~now.is_trial & ((drop > 0) | (now.attempts == 1))
         best, kept = jax.tree.map(lambda new, old: jnp.where(wins, new, old), (fit, misfit), now[2:4])
         stuck = judge(task.model, kept, jnp.sum(1 - best.variance / best.belief.spread**2))[0] < LEVEL
-        again = now.is_trial | best.converged & (now.attempts <= jnp.where(stuck, *_allowance(task, restarts)))
+        again = now.is_trial | best.converged & (now.attempts <= jnp.where(stuck, *_allowance(task, restarts)[:2]))
         return now._replace(fit_misfit=misfit, best=best, best_misfit=kept, done=~again)
 
     state = state._replace(fit=fit, iterations=state.iterations + fit.iterations - state.fit.iterations)
     return lax.cond(fit.done, settle, lambda same: same, state)
 
 
-def relocate(task: Task, state: State) -> State:
-    """After a trial, merge it with the best fit. Otherwise choose a trial: the mirror image first, then draws."""
+def relocate(task: Task, state: State, restarts: int | None) -> State:
+    """After a trial, merge it with the best fit. Otherwise choose a trial: the mirror image, draws, repairs."""
     net, best, trial, belief = task.model.net, state.best, state.fit.theta, state.best.belief
     apart = (trial - best.theta) ** 2 > jnp.maximum(4 * best.variance, 0.03**2)
     by_data = (state.best_misfit.deviance - state.fit_misfit.deviance) / (2 * task.model.dispersion(best.deviance))
@@ -87,6 +100,10 @@ def relocate(task: Task, state: State) -> State:
 
     drawn = starts.drawn(net, task.model.known, belief, state.attempts)[0]
     fresh = jnp.where(state.attempts == 1, jnp.abs(2 * belief.centre - best.theta), drawn)
+    scores = judge(task.model, state.best_misfit, jnp.zeros(()))[1]
+    poor = beside(net, jnp.maximum(scores, scores.T).max(0) > np.sqrt(2 * np.log(scores.size) + 1).item())
+    repair = (state.attempts > _allowance(task, restarts).whole) & poor.any()
+    fresh = jnp.where(repair, jnp.where(poor, drawn, best.theta), fresh)
     start = jnp.where(state.is_trial, jnp.where(gain > 0, trial, best.theta), fresh)
     return state._replace(
         fit=lbfgs.begin(task.model, belief, start),

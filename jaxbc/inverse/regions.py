@@ -20,6 +20,12 @@ def _around(net: Network, values: Annotated[Array, "n"]) -> Annotated[Array, "n"
     return jnp.maximum(values, jax.ops.segment_max(values[head], tail, len(values), indices_are_sorted=True))
 
 
+def beside(net: Network, sensors: Annotated[Array, "b"]) -> Annotated[Array, "m"]:
+    """Which unknowns are neighbours of the marked sensors."""
+    marked = on_vertices(net, sensors, jnp.zeros(len(net.structure.unknown), jnp.int32), 0)
+    return _around(net, marked)[net.structure.unknown] > 0
+
+
 def regions(net: Network, marked: Annotated[Array, "m"]) -> Annotated[Array, "n"]:
     """Number the clusters of marked unknowns from 1, and give every vertex the number of the nearest."""
     member = _around(net, on_vertices(net, 0, marked.astype(jnp.int32), 0)) > 0

@@ -38,7 +38,8 @@ _MESSAGES = {
     Status.PARTIAL: "This method cannot determine every hidden vertex from these data; rely on the resolved ones only. "
     "Try more walks, more steps, other observed vertices or float64; `check` says which would help.",
     Status.MISFIT: "The model cannot explain the data, so the estimate is not to be trusted. "
-    "Look for a wrong weight, a missing edge or a wrong known mu.",
+    "Look for a wrong weight, a missing edge or a wrong known mu. "
+    "If there is none, the fit is stuck: give it a start or more restarts.",
     Status.NOT_CONVERGED: "The fit stopped before it converged. Raise max_iterations, give a start, or use float64.",
     Status.FAILED: "The computation gave values that are not finite. "
     "Use float64, and check that no zero weight cuts vertices off from the observed ones.",

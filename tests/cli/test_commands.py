@@ -107,6 +107,7 @@ def test_check_and_plan(run):
         (f"{FIT} --out a --report ./a", "another output"),
         (f"{FIT} --out nowhere/a.csv", "does not exist"),
         (f"{FIT} --tol 0.1", "needs --method direct"),
+        (f"{FIT} --method direct --restarts 3", "needs --method best"),
         (FIT, "passages.csv: cannot read"),
         ("reconstruct net.csv --known known.csv", "either --passages or --sightings"),
         ("simulate net.csv --mu known.csv --observed 007", "none for '$x$'"),

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 import jaxbc
-from jaxbc.inverse import derivatives, sketched
+from jaxbc.inverse import derivatives, large, sketched
 from jaxbc.inverse.likelihood import likelihood
+from jaxbc.inverse.reconstruct import _task
 from jaxbc.inverse.regions import regional_sum
 from tests.cases import noisy, randomised
 
@@ -64,6 +65,16 @@ def test_each_cluster_is_judged_by_its_nearest_sensors():
     marked = jnp.isin(net.hidden, jnp.array([2, 9, 10]))
     sums = regional_sum(net, marked, jnp.array([[1.0, 2, 0], [0, 0, 0], [0, 0, -5]]), jnp.zeros(9))
     assert sums.tolist() == [3, 3, 3, 3, -5, -5, -5, -5, -5]
+
+
+def test_a_repair_draws_anew_only_the_neighbours_of_a_poorly_fitted_sensor():
+    task = jax.jit(_task, static_argnums=5)(NET, MU[:25], noisy(NET, MU, steps=11), jaxbc.Prior(), THETA, True)
+    misfit = jax.jit(derivatives.misfit_at)(task.model, THETA)
+    misfit = misfit._replace(deviance=misfit.mean.at[3, 3].add(500))
+    stuck = jax.jit(large.begin)(task, None)._replace(best_misfit=misfit)
+    start = jax.jit(large.relocate)(task, stuck, None).fit.theta
+    neighbours = np.flatnonzero(NET.to_dense()[3, 25:])
+    assert len(neighbours) and np.flatnonzero(start != THETA).tolist() == neighbours.tolist()
 
 
 def test_restarts_find_the_mirror_image_of_a_ring_of_equal_chains():
