@@ -151,12 +151,14 @@ def planning(_):
             first, *random = (jaxbc.predict(x, prior=prior).error() for x in (net, *others))
             row[f"over median random, spread {prior.spread or 'default'}"] = first / np.median(random)
         nets, mu = copies(net, 200), net.degree * rng.uniform(1, 2, (200, len(net.labels)))
-        fit = solve_each(jaxbc.reconstruct, nets, mu, sample_each(nets, mu, 31, 10**6))
-        squares = np.mean(np.log(fit.mu / mu)[:, net.hidden] ** 2, 1)
-        informed = np.mean([jaxbc.predict(net, values).error() ** 2 for values in mu])
+        data = sample_each(nets, mu, 31, 10**6)
+        squares, local = (
+            np.mean(np.log(fit.mu / mu)[:, net.hidden] ** 2, 1)
+            for fit in (solve_each(jaxbc.reconstruct, nets, mu, data), from_truth(nets, mu, data))
+        )
         row |= {"rms over predicted": np.sqrt(squares.mean()) / chosen}
         row |= {"median over predicted": np.sqrt(np.median(squares)) / chosen}
-        rows.append(row | {"rms over predicted at the true mu": np.sqrt(squares.mean() / informed)})
+        rows.append(row | {"rms over predicted, started at the truth": np.sqrt(local.mean()) / chosen})
     show("planning", rows)
 
 
