@@ -47,23 +47,18 @@ class State(NamedTuple):
         return self.fit.done & ~self.done
 
 
-class _Allowance(NamedTuple):
-    """Numbers of restarts."""
-
-    stuck: int
-    other: int
-    whole: int
-    """This many start anew everywhere; later ones are repairs."""
-
-
-def _allowance(task: Task, restarts: int | None) -> _Allowance:
-    """Chains and lookalikes make rival minima all over a network. Without them, repairs are enough."""
+def _whole_restarts(task: Task, budget: float = 5e8, most: int = 8) -> int:
+    """How many starts anew everywhere ``budget`` pays for. Without chains or lookalikes, repairs take their place."""
     structure = task.model.net.structure
     work = task.model.steps * len(structure.observed) * (2 * len(structure.edges) + structure.size)
     risky = lookalikes(structure) is not None or np.any(structure.neighbours[structure.unknown] <= 2)
-    whole = int(np.clip(5e8 / work, 1, 8)) * bool(risky)
-    most = whole + REPAIRS if restarts is None else restarts
-    return _Allowance(most, min(most, whole, int(np.clip(5e7 / work, 1, 3))), whole)
+    return int(np.clip(budget / work, 1, most)) * bool(risky)
+
+
+def _allowance(task: Task, restarts: int | None) -> tuple[int, int]:
+    """How many restarts a stuck fit gets, and how many any other."""
+    most = _whole_restarts(task) + REPAIRS if restarts is None else restarts
+    return most, min(most, _whole_restarts(task, 5e7, 3))
 
 
 def begin(task: Task, restarts: int | None) -> State:
@@ -83,14 +78,14 @@ def advance(task: Task, state: State, restarts: int | None, most: int) -> State:
         wins = ~now.is_trial & ((drop > 0) | (now.attempts == 1))
         best, kept = jax.tree.map(lambda new, old: jnp.where(wins, new, old), (fit, misfit), now[2:4])
         stuck = judge(task.model, kept, jnp.sum(1 - best.variance / best.belief.spread**2))[0] < LEVEL
-        again = now.is_trial | best.converged & (now.attempts <= jnp.where(stuck, *_allowance(task, restarts)[:2]))
+        again = now.is_trial | best.converged & (now.attempts <= jnp.where(stuck, *_allowance(task, restarts)))
         return now._replace(fit_misfit=misfit, best=best, best_misfit=kept, done=~again)
 
     state = state._replace(fit=fit, iterations=state.iterations + fit.iterations - state.fit.iterations)
     return lax.cond(fit.done, settle, lambda same: same, state)
 
 
-def relocate(task: Task, state: State, restarts: int | None) -> State:
+def relocate(task: Task, state: State) -> State:
     """After a trial, merge it with the best fit. Otherwise choose a trial: the mirror image, draws, repairs."""
     net, best, trial, belief = task.model.net, state.best, state.fit.theta, state.best.belief
     apart = (trial - best.theta) ** 2 > jnp.maximum(4 * best.variance, 0.03**2)
@@ -102,7 +97,7 @@ def relocate(task: Task, state: State, restarts: int | None) -> State:
     fresh = jnp.where(state.attempts == 1, jnp.abs(2 * belief.centre - best.theta), drawn)
     scores = judge(task.model, state.best_misfit, jnp.zeros(()))[1]
     poor = beside(net, jnp.maximum(scores, scores.T).max(0) > np.sqrt(2 * np.log(scores.size) + 1).item())
-    repair = (state.attempts > _allowance(task, restarts).whole) & poor.any()
+    repair = (state.attempts > _whole_restarts(task)) & poor.any()
     fresh = jnp.where(repair, jnp.where(poor, drawn, best.theta), fresh)
     start = jnp.where(state.is_trial, jnp.where(gain > 0, trial, best.theta), fresh)
     return state._replace(

@@ -129,7 +129,7 @@ def _finish(task: Task, state: Any, options: _Options) -> Estimate:
 
 @jax.jit(static_argnames="options")
 def _relocate(task: Task, state: Any, options: _Options) -> Any:
-    return large.relocate(task, state, options.restarts) if options.large else search.relocate(task, state)
+    return options.solver.relocate(task, state)
 
 
 _look_up = jax.jit(search.look_up)

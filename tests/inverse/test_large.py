@@ -72,7 +72,7 @@ def test_a_repair_draws_anew_only_the_neighbours_of_a_poorly_fitted_sensor():
     misfit = jax.jit(derivatives.misfit_at)(task.model, THETA)
     misfit = misfit._replace(deviance=misfit.mean.at[3, 3].add(500))
     stuck = jax.jit(large.begin)(task, None)._replace(best_misfit=misfit)
-    start = jax.jit(large.relocate)(task, stuck, None).fit.theta
+    start = jax.jit(large.relocate)(task, stuck).fit.theta
     neighbours = np.flatnonzero(NET.to_dense()[3, 25:])
     assert len(neighbours) and np.flatnonzero(start != THETA).tolist() == neighbours.tolist()
 
