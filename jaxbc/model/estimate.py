@@ -39,7 +39,7 @@ _MESSAGES = {
     "Try more walks, more steps, other observed vertices or float64; `check` says which would help.",
     Status.MISFIT: "The model cannot explain the data, so the estimate is not to be trusted. "
     "Look for a wrong weight, a missing edge or a wrong known mu. "
-    "If there is none, the fit is stuck: give it a start or more restarts.",
+    "If there is none, this is chance or a stuck fit: try a start or more restarts.",
     Status.NOT_CONVERGED: "The fit stopped before it converged. Raise max_iterations, give a start, or use float64.",
     Status.FAILED: "The computation gave values that are not finite. "
     "Use float64, and check that no zero weight cuts vertices off from the observed ones.",
