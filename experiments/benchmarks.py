@@ -54,9 +54,19 @@ def large(graph, observed=400):
     return net, mu, partial(baselines.sparse_first_passage, (w + w.T).tocsr(), mu, net.observed, 23)
 
 
-def simulate(peer=None, walks=10**6):
-    nets, mu, _, w = batch(1)
-    net, p, rng = nets.with_weights(nets.weights[0]), baselines.transition_matrix(w[0], mu[0]), np.random.default_rng(0)
+WALKED = {
+    "grid": lambda: grid(3, 3),
+    "karate": lambda: jaxbc.Network.from_networkx(nx.karate_club_graph()),
+    "miserables": lambda: jaxbc.Network.from_networkx(nx.les_miserables_graph()),
+    "hubs": lambda: jaxbc.Network.from_networkx(nx.barabasi_albert_graph(2000, 2, seed=0)),
+}
+
+
+def simulate(peer=None, graph="grid", walks=10**6):
+    rng = np.random.default_rng(0)
+    net = observe_at_random(WALKED[graph](), 3, rng)
+    mu = np.asarray(net.degree) * rng.uniform(1.1, 2, len(net.labels))
+    p = baselines.transition_matrix(np.asarray(net.to_dense()), mu)
     if peer == "quantecon":
         import quantecon
 
@@ -65,8 +75,8 @@ def simulate(peer=None, walks=10**6):
         import numba
 
         one = partial(numba.njit(baselines.early_exit_histogram), p.cumsum(1))
-    theirs = peer and (lambda: [one(i, j, 17, walks, rng) for i in range(3) for j in range(3)])
-    return race(lambda: jaxbc.simulate(jax.random.key(0), net, mu[0], 17, walks), theirs, 3)
+    theirs = peer and (lambda: [one(i, j, 17, walks, rng) for i in net.observed for j in net.observed])
+    return race(lambda: jaxbc.simulate(jax.random.key(0), net, mu, 17, walks), theirs, 2)
 
 
 def batched(name, draws=4096, compare=True):
@@ -142,7 +152,7 @@ def command(*words):
 
 
 BENCHMARKS = {
-    "simulate/quantecon": partial(simulate, "quantecon"),
+    **{f"simulate/quantecon/{graph}": partial(simulate, "quantecon", graph) for graph in WALKED},
     "simulate/numba": partial(simulate, "numba"),
     "simulate/x10": partial(simulate, walks=10**7),
     "direct/numpy": partial(batched, "direct"),
@@ -165,7 +175,7 @@ BENCHMARKS = {
     "read/1000000": partial(read, 10**6),
     "read/10000000": partial(read, 10**7),
     "command/help": partial(command, "--help"),
-    "command/demo": partial(command, "demo"),
+    "command/demo": partial(command, "demo", "--no-cache"),
 }
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import numpy as np
 from common import errors, grid, observe_at_random, random_weights, regular, sample_each, show
 
 import jaxbc
-from jaxbc.inverse import direct
+from jaxbc.inverse.control import direct, formula
 
 FACTORS = (0.1, 0.3, 1, 3, 10)
 
@@ -32,15 +32,15 @@ def problems():
 
 def main():
     scores, wrong, resolved = [], 0, 0
-    solve = jax.jit(jax.vmap(lambda n, k, d, cuts: direct.solve(n, k, d, None, cuts).estimate, (0, 0, 0, None)))
+    solve = jax.jit(jax.vmap(lambda n, k, d, cuts: direct.objects(n, k, d, None, cuts).estimate, (0, 0, 0, None)))
     for nets, mu, data in problems():
         run = partial(solve, nets, mu[:, nets.observed], data)
-        cuts = [[np.array(direct.CUTS) * (x, y) for y in FACTORS] for x in FACTORS]
+        cuts = [[np.array(formula.CUTS) * (x, y) for y in FACTORS] for x in FACTORS]
         score = np.array([[np.median(errors(nets, run(pair).mu, mu)) for pair in row] for row in cuts])
         scores.append(score / score.min())
-        estimate = run(np.array(direct.CUTS))
+        estimate = run(np.array(formula.CUTS))
         trusted = np.asarray(estimate.resolved)[:, nets.hidden]
-        wrong += np.sum(np.abs(estimate.mu / mu - 1)[:, nets.hidden][trusted] > direct.NOISY_TOLERANCE)
+        wrong += np.sum(np.abs(estimate.mu / mu - 1)[:, nets.hidden][trusted] > formula.NOISY_TOLERANCE)
         resolved += trusted.sum()
     typical = np.exp(np.log(scores).mean(0))
     rows = [
@@ -49,7 +49,7 @@ def main():
     ]
     show("truncation", rows)
     print("Entries are the median error over each problem's best, as a geometric mean over the problems.")
-    print(f"Of {resolved} resolved values, {wrong / resolved:.2%} are more than {direct.NOISY_TOLERANCE:.0%} wrong.")
+    print(f"Of {resolved} resolved values, {wrong / resolved:.2%} are more than {formula.NOISY_TOLERANCE:.0%} wrong.")
 
 
 if __name__ == "__main__":

@@ -1,9 +1,17 @@
+import os
+
 import jax
+import jaxlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+# XLA ends the process on a flag that it does not know, so the quicker code generator is asked for by version.
+if jaxlib.__version__.startswith("0.10."):
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_disable_most_optimizations", True)  # the problems are small, so compiling is the cost
+os.environ["JAXBC_NO_CACHE"] = "1"  # commands run inside the tests' process, and must not touch the user's cache
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)

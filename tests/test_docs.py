@@ -30,7 +30,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
             assert all(Path(words[k + 1]).exists() for k, word in enumerate(words) if word in ("--out", "--report"))
 
 
-@pytest.mark.parametrize("module", ["forward.passage", "inverse.direct", "inverse.reconstruct"])
+@pytest.mark.parametrize("module", ["forward.passage", "inverse.control.direct", "inverse.fit.reconstruct"])
 def test_the_docstrings_run(module):
     failed, attempted = doctest.testmod(import_module(f"jaxbc.{module}"))
     assert attempted > failed == 0

@@ -167,4 +167,6 @@ def parser() -> argparse.ArgumentParser:
     add("--out", metavar="FILE", help="default: standard output")
 
     _sweep(_command(commands, "sweep", "compare the methods on many random weights"))
+    for command in commands.choices.values():
+        command.add_argument("--no-cache", action="store_true", help="do not keep compiled programs between runs")
     return top

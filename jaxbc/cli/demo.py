@@ -9,13 +9,12 @@ import jaxbc
 from jaxbc.cli import inputs
 from jaxbc.files.output import require_outputs
 from jaxbc.model.errors import whole_number
-from jaxbc.model.validation import host_degree
+from jaxbc.model.network import host_degree
 
 
 def run(args: Namespace) -> int:
     """Recover random mu on a 3 by 3 grid from its first row."""
     require_outputs([args.report], [])
-    jax.config.update("jax_disable_most_optimizations", True)  # the work takes milliseconds, and compiling it seconds
     seed = whole_number("--seed", args.seed, 0, 2**63 - 1)
     rng = np.random.default_rng(seed)
     edges = [(x, x + 1) for x in range(9) if x % 3 < 2] + [(x, x + 3) for x in range(6)]

@@ -5,9 +5,10 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from threading import Event, Thread
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
+from jaxtyping import Shaped
 from tqdm import tqdm
 
 from jaxbc.files.networks import load_network
@@ -43,9 +44,7 @@ def network(args: Namespace) -> Network:
     return net.with_observed(label_indices(net.labels, getattr(args, "observed", None) or (), "--observed"))
 
 
-def with_known(
-    args: Namespace, net: Network, feasible: bool = True
-) -> tuple[Network, Annotated[np.ndarray, "b"] | None]:
+def with_known(args: Namespace, net: Network, feasible: bool = True) -> tuple[Network, Shaped[np.ndarray, "b"] | None]:
     """The network with the vertices of ``--known`` observed, and their mu."""
     if args.known is None:
         return net, None

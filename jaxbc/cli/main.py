@@ -24,6 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     import jax
 
+    from jaxbc.cli import cache
+
     jax.config.update("jax_enable_x64", True)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(encoding="utf-8")
@@ -32,7 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", InputWarning)
             warnings.simplefilter("always", MisfitWarning)
             warnings.showwarning = show
-            return import_module(f"jaxbc.cli.{args.command}").run(args)
+            with cache.programs_kept(not args.no_cache):
+                return import_module(f"jaxbc.cli.{args.command}").run(args)
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

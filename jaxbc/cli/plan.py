@@ -7,8 +7,9 @@ import numpy as np
 import jaxbc
 from jaxbc.cli import inputs
 from jaxbc.files.output import require_outputs, write_table
-from jaxbc.inverse.outcome import log_ratios
+from jaxbc.inverse.fit.unknowns import typical_theta
 from jaxbc.model.errors import InputError
+from jaxbc.model.graph import Layout
 from jaxbc.model.structure import label_indices
 
 
@@ -18,7 +19,8 @@ def run(args: Namespace) -> int:
         raise InputError(f"--precision is a relative error such as 0.01, not {args.precision}")
     require_outputs([args.out], [args.network, args.known])
     net, known = inputs.with_known(args, inputs.network(args))
-    learnt = None if known is None else float(np.exp(log_ratios(net, known).mean()))  # type: ignore[arg-type]
+    graph = Layout.of(net, pad=False).graph(net.weights)
+    learnt = None if known is None else float(np.exp(typical_theta(graph, known)))
     prior = jaxbc.Prior(learnt if args.prior_ratio is None else args.prior_ratio, args.prior_spread)
     candidates = None if args.candidates is None else label_indices(net.labels, args.candidates, "--candidates")
     with inputs.ticking("planning") as bar:

@@ -2,9 +2,10 @@
 
 import warnings
 from argparse import Namespace
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
+from jaxtyping import Shaped
 
 import jaxbc
 from jaxbc.cli import inputs
@@ -75,7 +76,7 @@ def _data(args: Namespace, net: Network) -> Passages | Sightings:
     return log if args.method == "best" else log.to_passages(args.steps or 31)
 
 
-def _solve(args: Namespace, net: Network, known: Annotated[Any, "b"], data: Any, bar: Any) -> Estimate:
+def _solve(args: Namespace, net: Network, known: Shaped[Any, "b"], data: Any, bar: Any) -> Estimate:
     if args.method == "direct":
         return jaxbc.direct(net, known, data, args.tol)
     options = {} if args.max_iterations is None else {"max_iterations": args.max_iterations}

@@ -1,9 +1,10 @@
 """What a list of edges means: both directions, repeats, loops and zero weights. Every network format ends here."""
 
 from collections.abc import Sequence
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Shaped
 
 from jaxbc.files.text import Source
 from jaxbc.model import limits
@@ -17,11 +18,11 @@ class Listing(NamedTuple):
     """A network as its file lists it."""
 
     labels: Sequence[str]
-    ends: Annotated[np.ndarray, "rows 2"]
-    weights: Annotated[np.ndarray, "rows"]
-    lines: Annotated[np.ndarray, "rows"]
+    ends: Shaped[np.ndarray, "rows 2"]
+    weights: Shaped[np.ndarray, "rows"]
+    lines: Shaped[np.ndarray, "rows"]
     """0 where the line is not known."""
-    directed: Annotated[np.ndarray, "rows"] | bool
+    directed: Shaped[np.ndarray, "rows"] | bool
     """Whether the file says that a row goes one way only."""
     weight_name: str | None
 
@@ -34,7 +35,7 @@ def require_vertex_count(source: Source, count: float, line: int | None = None) 
 
 def undirected_edges(
     source: Source, listing: Listing, combine: str | None
-) -> tuple[Annotated[np.ndarray, "edges 2"], Annotated[np.ndarray, "edges"]]:
+) -> tuple[Shaped[np.ndarray, "edges 2"], Shaped[np.ndarray, "edges"]]:
     """Each edge once, in the order of its first row."""
     labels, ends, weights, lines = listing[:4]
     require_vertex_count(source, len(labels))

@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Callable, Sequence
-from typing import Annotated
 
 import numpy as np
+from jaxtyping import Shaped
 
 from jaxbc.files.rows import SHEET
 from jaxbc.model.errors import InputError
@@ -34,7 +34,7 @@ def is_number(text: str) -> bool:
 
 def parse(
     texts: Sequence[str], delimiter: str, decimal: str | None, whole: bool, error: Callable[[int, str], InputError]
-) -> Annotated[np.ndarray, "texts"]:
+) -> Shaped[np.ndarray, "texts"]:
     """Finite numbers from a column's distinct texts. ``error`` takes the index of a text and the cause."""
     values = None
     if (decimal == "." or decimal is None and delimiter != ";") and _PLAIN.fullmatch("\n".join(texts)):
@@ -52,7 +52,7 @@ def parse(
 
 def _by_convention(
     texts: Sequence[str], delimiter: str, decimal: str | None, whole: bool, error: Callable[[int, str], InputError]
-) -> Annotated[np.ndarray, "texts"]:
+) -> Shaped[np.ndarray, "texts"]:
     readings = {mark: np.array([_read(text, mark) for text in texts]) for mark in decimal or ".,"}
     unreadable = np.all(np.isnan(list(readings.values())), 0)
     if unreadable.any():

@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
+from jaxtyping import Shaped
 
 from jaxbc.files.edge_tables import SOURCE, TARGET
 from jaxbc.files.numbers import is_number
@@ -102,7 +103,7 @@ def _columns(table: Table, chosen: Mapping[str, Any]) -> tuple[int, int, int, in
     return tail, head, when, probability, probability is not None
 
 
-def _sensors(table: Table, net: Network, column: int, role: str) -> Annotated[np.ndarray, "rows"]:
+def _sensors(table: Table, net: Network, column: int, role: str) -> Shaped[np.ndarray, "rows"]:
     place = np.full(net.structure.size, -1)
     place[net.observed] = np.arange(len(net.observed))
     vertices = table.vertices(column, role, net.labels)
@@ -112,7 +113,7 @@ def _sensors(table: Table, net: Network, column: int, role: str) -> Annotated[np
     return place[vertices]
 
 
-def _times(table: Table, column: int) -> tuple[Annotated[np.ndarray, "rows"], Annotated[np.ndarray, "rows"]]:
+def _times(table: Table, column: int) -> tuple[Shaped[np.ndarray, "rows"], Shaped[np.ndarray, "rows"]]:
     """Each row's time, and whether its walks never arrived. The time is then their horizon, or 0 if none is given."""
     texts, which = table.distinct(column, "time")
     open_ended = np.array([text.lower() in _NEVER for text in texts])
@@ -158,7 +159,7 @@ def _horizon(table: Table, time: np.ndarray, never: np.ndarray, pair: np.ndarray
     return steps or horizon
 
 
-def _check_repeats(table: Table, cells: Annotated[np.ndarray, "rows"], exact: bool) -> None:
+def _check_repeats(table: Table, cells: Shaped[np.ndarray, "rows"], exact: bool) -> None:
     order = np.argsort(cells, kind="stable")
     again = order[1:][np.diff(cells[order]) == 0]
     if again.size and exact:
@@ -169,9 +170,7 @@ def _check_repeats(table: Table, cells: Annotated[np.ndarray, "rows"], exact: bo
         )
 
 
-def _require_never_arrived(
-    table: Table, totals: Annotated[np.ndarray, "b b"], closed: Annotated[np.ndarray, "b b"]
-) -> None:
+def _require_never_arrived(table: Table, totals: Shaped[np.ndarray, "b b"], closed: Shaped[np.ndarray, "b b"]) -> None:
     if not closed.any():
         raise table.source.error(
             "no row counts the walks that never arrived (a time such as >17, inf or empty), and without them every "

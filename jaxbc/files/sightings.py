@@ -6,9 +6,10 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
+from jaxtyping import Shaped
 
 from jaxbc.files.output import write_table
 from jaxbc.files.table import Table
@@ -101,7 +102,7 @@ def _arrays(source: Source, raw: bytes) -> list[np.ndarray] | None:
     return [row for array in stored for row in (array if array.ndim == 2 and array.shape[1] > 1 else [array.ravel()])]
 
 
-def _by_number(source: Source, net: Network, states: Annotated[np.ndarray, "steps"]) -> Annotated[np.ndarray, "steps"]:
+def _by_number(source: Source, net: Network, states: Shaped[np.ndarray, "steps"]) -> Shaped[np.ndarray, "steps"]:
     """States are labels if the network's labels are all numbers, and positions in the network otherwise."""
     if not all(re.fullmatch(r"[0-9]{1,15}", str(label)) for label in net.labels):
         source.note("the network's labels are not numbers, so states are taken as positions in it, from 0")
@@ -117,7 +118,7 @@ def _by_number(source: Source, net: Network, states: Annotated[np.ndarray, "step
     return np.where(gap, np.nan, found - 1) if gap.any() else (found - 1).astype(np.int32)
 
 
-def _state_lines(table: Table, net: Network) -> Annotated[np.ndarray, "steps"]:
+def _state_lines(table: Table, net: Network) -> Shaped[np.ndarray, "steps"]:
     """A line without a state, or with NaN, is a gap: no excursion is counted across it."""
     labels, texts = set(map(str, net.labels)), table.texts.copy()
     for k, text in enumerate(texts):  # numpy.savetxt writes integers as floats
@@ -165,7 +166,7 @@ def _event_log(
         raise (error if str(error).startswith(table.source.place()) else table.source.error(str(error))) from None
 
 
-def write_sightings(path: Path | None, net: Network, trajectories: Annotated[Any, "walks length"]) -> None:
+def write_sightings(path: Path | None, net: Network, trajectories: Shaped[Any, "walks length"]) -> None:
     """Write the visits to observed vertices as ``walk,time,vertex``. A row with no vertex marks each walk's end."""
     labels = {x: str(net.labels[x]) for x in net.observed.tolist()}
 

@@ -5,9 +5,10 @@ import unicodedata
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
+from jaxtyping import Shaped
 
 from jaxbc.files import numbers
 from jaxbc.files.output import as_text
@@ -37,10 +38,10 @@ class Table:
     header_line: int | None
     titles: list[Row]
     comments: list[tuple[int, str]]
-    texts: Annotated[np.ndarray, "texts"]
-    codes: Annotated[np.ndarray, "rows columns"]
-    lines: Annotated[np.ndarray, "rows"]
-    doubtful: Annotated[np.ndarray, "rows"]
+    texts: Shaped[np.ndarray, "texts"]
+    codes: Shaped[np.ndarray, "rows columns"]
+    lines: Shaped[np.ndarray, "rows"]
+    doubtful: Shaped[np.ndarray, "rows"]
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -57,7 +58,7 @@ class Table:
         """The cells of a row."""
         return [text for text in self.texts[self.codes[row]] if text != ABSENT]
 
-    def with_texts(self, texts: Annotated[np.ndarray, "texts"]) -> "Table":
+    def with_texts(self, texts: Shaped[np.ndarray, "texts"]) -> "Table":
         """The same cells, spelt anew."""
         return replace(self, texts=texts)
 
@@ -79,7 +80,7 @@ class Table:
                 raise self.source.error("this row has another number of cells than the rest", line)
             self.source.note(f"skipped {' '.join(cells).strip()[:60]!r} as a title", line)
 
-    def distinct(self, column: Any, role: str = "") -> tuple[list[str], Annotated[np.ndarray, "rows"]]:
+    def distinct(self, column: Any, role: str = "") -> tuple[list[str], Shaped[np.ndarray, "rows"]]:
         """The texts of a column, and which of them each row has. With a ``role``, rows must reach the column."""
         codes = self.codes[:, column]
         used = np.zeros(len(self.texts), bool)
@@ -98,7 +99,7 @@ class Table:
 
         return numbers.parse(texts, self.delimiter, self.source.decimal, whole, error)[which]
 
-    def numbers(self, column: int, role: str, whole: bool = False) -> Annotated[np.ndarray, "rows"]:
+    def numbers(self, column: int, role: str, whole: bool = False) -> Shaped[np.ndarray, "rows"]:
         """A column of finite numbers."""
         return self.parse(*self.distinct(column, role), role, whole)
 

@@ -1,16 +1,16 @@
 """Tables of mu: at the observed vertices, or at all of them."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
+from jaxtyping import Shaped
 
 from jaxbc.files.headers import read_table
 from jaxbc.files.table import Table
 from jaxbc.files.text import Path, Source
 from jaxbc.model.arrays import slack
-from jaxbc.model.network import Network
-from jaxbc.model.validation import host_degree
+from jaxbc.model.network import Network, host_degree
 
 VERTEX = {"node", "id", "label", "name", "state", "site", "sensor", "vertices", "nodeid", "vertexid", "v"}
 ROLES = {"vertex": VERTEX, "mu": {"μ", "centrality", "vertexcentrality", "value", "mass", "measure", "pi", "weight"}}
@@ -18,7 +18,7 @@ ROLES = {"vertex": VERTEX, "mu": {"μ", "centrality", "vertexcentrality", "value
 
 def read_known(
     path: Path, net: Network, *, columns: Mapping[str, Any] | None = None, **dialect: str | None
-) -> tuple[Network, Annotated[np.ndarray, "b"]]:
+) -> tuple[Network, Shaped[np.ndarray, "b"]]:
     """Read ``vertex,mu``. Returns the network with those vertices observed, in the file's order, and their mu.
 
     ``columns`` names a column for a role, as in ``{"mu": "score"}``. ``dialect`` takes ``encoding``, ``decimal``
@@ -30,7 +30,7 @@ def read_known(
 
 def read_mu(
     path: Path, net: Network, *, columns: Mapping[str, Any] | None = None, **dialect: str | None
-) -> Annotated[np.ndarray, "n"]:
+) -> Shaped[np.ndarray, "n"]:
     """Read ``vertex,mu`` with a row for every vertex. Returns mu in the network's order."""
     source = Source(path, **dialect)  # type: ignore[arg-type]
     vertices, values = load_values(source, net, columns)
@@ -54,7 +54,7 @@ def vertex_table(
 
 def load_values(
     source: Source, net: Network, columns: Mapping[str, Any] | None, feasible: bool = True
-) -> tuple[Annotated[np.ndarray, "rows"], Annotated[np.ndarray, "rows"]]:
+) -> tuple[Shaped[np.ndarray, "rows"], Shaped[np.ndarray, "rows"]]:
     """The vertices and their mu, which must be positive and, if ``feasible``, at least the degree."""
     table = vertex_table(source, net, ROLES, 2, columns)
     vertex, mu = table.columns(ROLES, 2, columns)

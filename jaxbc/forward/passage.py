@@ -1,24 +1,26 @@
 """Exact first-passage probabilities, and histograms drawn from them."""
 
-from typing import Annotated, Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
-from jaxbc.forward.transition import Transition, is_sparse, take_rows, transition
+from jaxbc.forward.course import arrival_table
 from jaxbc.model import limits
-from jaxbc.model.arrays import epsilon
+from jaxbc.model.arrays import PerVertex
 from jaxbc.model.errors import InputError, whole_number
-from jaxbc.model.estimate import Status
+from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
-from jaxbc.model.structure import Structure
-from jaxbc.model.validation import model_status, require_mu, require_network
+from jaxbc.model.validation import nan_unless_valid, require_mu, require_network
+from jaxbc.numerics.arrays import epsilon, namespace
+from jaxbc.numerics.batching import run
+from jaxbc.numerics.programs import program
 
 
-def first_passage(net: Network, mu: Annotated[Any, "n"], steps: int) -> Annotated[Array, "steps b b"]:
+def first_passage(net: Network, mu: PerVertex, steps: int) -> Float[Array, "steps b b"]:
     """``r[t - 1, i, j]``: the chance that a walk from observed vertex i first stands on observed vertex j at step t.
 
     r(1, x, y) = P[x, y] and r(t, x, y) = sum over z != y of P[x, z] r(t - 1, z, y). The diagonal holds first
@@ -29,10 +31,11 @@ def first_passage(net: Network, mu: Annotated[Any, "n"], steps: int) -> Annotate
     >>> jaxbc.first_passage(edge, [2.0, 4.0], steps=3).ravel().tolist()
     [0.75, 0.125, 0.0625]
     """
-    return _first_passage(net, *require_walk(net, mu, steps))
+    values, steps = require_walk(net, mu, steps)
+    return run(arrivals, net, values, chunk=None, steps=steps, to_set=False)
 
 
-def sample(key: Array, net: Network, mu: Annotated[Any, "n"], steps: int, walks: int) -> Passages:
+def sample(key: Array, net: Network, mu: PerVertex, steps: int, walks: int) -> Passages:
     """Histograms with the same distribution as ``simulate`` gives, at a cost that does not depend on ``walks``."""
     walks = whole_number("walks", walks)
     if walks > 2 / epsilon():
@@ -40,10 +43,10 @@ def sample(key: Array, net: Network, mu: Annotated[Any, "n"], steps: int, walks:
             f"{walks:,} walks cannot be counted exactly in this float type, whose limit is {int(2 / epsilon()):,}. "
             "In float32, switch on jax_enable_x64."
         )
-    return draw_counts(key, first_passage(net, mu, steps), float(walks))
+    return run(draw_counts, key, first_passage(net, mu, steps), float(walks), chunk=None)
 
 
-def require_walk(net: Network, mu: Any, steps: int) -> tuple[Annotated[Array, "n"], int]:
+def require_walk(net: Network, mu: Any, steps: int) -> tuple[Float[Array, "n"], int]:
     """Check the arguments that the forward functions share."""
     require_network(net)
     steps = whole_number("steps", steps, most=limits.STEPS)
@@ -51,13 +54,13 @@ def require_walk(net: Network, mu: Any, steps: int) -> tuple[Annotated[Array, "n
     return require_mu(net, mu), steps
 
 
-@jax.jit
-def draw_counts(key: Array, r: Annotated[Array, "steps b b"], walks: Annotated[Any, ""]) -> Passages:
+@program()
+def draw_counts(key: Array, r: Float[Array, "steps b b"], walks: Float[Any, ""]) -> Passages:
     """One multinomial draw per pair, never-arrived bin included, as a binomial draw per step."""
     ahead = jnp.maximum(1 - r.sum(0), 0) + lax.cumsum(r, reverse=True)
     hazard = jnp.clip(jnp.nan_to_num(r / ahead), 0, 1)
 
-    def draw(left: Annotated[Array, "b b"], step: tuple[Array, Array]) -> tuple[Array, Array]:
+    def draw(left: Float[Array, "b b"], step: tuple[Array, Array]) -> tuple[Array, Array]:
         arrived = jax.random.binomial(step[0], left, step[1], dtype=r.dtype)
         return left - arrived, arrived
 
@@ -66,75 +69,11 @@ def draw_counts(key: Array, r: Annotated[Array, "steps b b"], walks: Annotated[A
     return Passages(jnp.where(jnp.isnan(r), jnp.nan, counts), totals)
 
 
-def block_width(structure: Structure) -> int:
-    """How many targets to advance together: few enough to stay in a CPU's cache."""
-    return 40 if is_sparse(structure) and jax.default_backend() == "cpu" else 256
+_arrival_table = program("steps", "to_set")(arrival_table)
 
 
-class Course(NamedTuple):
-    """Walks towards a block of targets, a column each. They stop on their target or, ``to_set``, on any source."""
-
-    walk: Transition
-    sources: Annotated[Array, "b"]
-    """The rows of the observed vertices."""
-    targets: Annotated[Array, "k"]
-    """Positions in ``sources``."""
-    to_set: bool
-
-    @property
-    def unroll(self) -> int:
-        """With neighbour tables, two buffers take turns in a loop, which saves a copy."""
-        return 2 if 0 < len(self.walk.tables) <= 2 else 1
-
-    def start(self) -> Annotated[Array, "n k"]:
-        """The indicator of each target."""
-        return (jnp.arange(len(self.walk.row))[:, None] == self.sources[self.targets]).astype(float)
-
-    def stop(
-        self, values: Annotated[Array, "n k ..."], seen: Annotated[Array, "b k ..."]
-    ) -> Annotated[Array, "n k ..."]:
-        """Zero ``values`` where walks stop. ``seen`` must be ``values[sources]``."""
-        if self.walk.matrix is not None:
-            stops = (
-                jnp.any(jnp.arange(len(values))[:, None] == self.sources, 1)[:, None] if self.to_set else self.start()
-            )
-            return jnp.where(jnp.expand_dims(stops > 0, range(2, values.ndim)), 0, values)
-        # An update that depends on what was read happens after the read, and so in place.
-        columns = jnp.arange(len(self.targets))
-        where: Any
-        if self.to_set:
-            where, arrived = self.sources, seen
-        else:
-            where, arrived = (self.sources[self.targets], columns), seen[self.targets, columns]
-        return values.at[where].subtract(arrived, mode="promise_in_bounds", wrap_negative_indices=False)
-
-    def advance(self, values: Annotated[Array, "n k"]) -> tuple[Annotated[Array, "n k"], Annotated[Array, "b k"]]:
-        """One step: the values of the walks that go on, and what the sources see."""
-        moved = self.walk.apply(values)
-        seen = take_rows(moved, self.sources)
-        return self.stop(moved, seen), seen
-
-    def arrivals(self, steps: int) -> Annotated[Array, "steps b k"]:
-        """The chance that a walk from each source stops on each target at each step."""
-        return lax.scan(lambda values, _: self.advance(values), self.start(), length=steps, unroll=self.unroll)[1]
-
-
-def arrival_table(net: Network, mu: Annotated[Array, "n"], steps: int, to_set: bool) -> Annotated[Array, "steps b b"]:
-    """First passages between all observed pairs or, with ``to_set``, first arrivals at the observed set."""
-    walk, b = transition(net, mu), len(net.observed)
-    width = min(block_width(net.structure), b)
-
-    def block(first: Any) -> Annotated[Array, "steps b k"]:
-        return Course(walk, walk.row[net.observed], first + jnp.arange(width), to_set).arrivals(steps)
-
-    def fill(table: Annotated[Array, "steps b b"], first: Any) -> tuple[Array, None]:
-        return lax.dynamic_update_slice_in_dim(table, jax.checkpoint(block)(first), first, 2), None
-
-    if width == b:
-        return block(0)
-    return lax.scan(fill, jnp.zeros((steps, b, b)), np.minimum(np.arange(0, b, width), b - width))[0]
-
-
-@jax.jit(static_argnums=2)
-def _first_passage(net: Network, mu: Annotated[Array, "n"], steps: int) -> Annotated[Array, "steps b b"]:
-    return arrival_table(net, jnp.where(model_status(net, mu) == Status.OK, mu, jnp.nan), steps, False)
+def arrivals(net: Network, mu: Float[Any, "n"], steps: int, to_set: bool) -> Float[Any, "steps b b"]:
+    """``arrival_table`` for a network."""
+    layout, b = Layout.of(net), len(net.observed)
+    table = _arrival_table(layout.graph(net.weights), layout.pack(nan_unless_valid(net, mu), 1), steps, to_set)
+    return table if layout.sensors == b else namespace(table).asarray(table)[:, :b, :b]

@@ -1,174 +1,133 @@
-"""Real random walks, one table lookup a step."""
+"""Real random walks."""
 
-from typing import Annotated, Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int, UInt32
 
+from jaxbc.forward import alias
 from jaxbc.forward.passage import require_walk
-from jaxbc.forward.transition import take_rows
+from jaxbc.model.arrays import PerVertex
 from jaxbc.model.errors import InputError, whole_number
 from jaxbc.model.estimate import Status
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.structure import vertex_indices
 from jaxbc.model.validation import model_status, require_mu, require_network
+from jaxbc.numerics.arrays import fast_key, scramble, take_rows
+from jaxbc.numerics.batching import run
 
 CHUNK = 2**16
 """Walks advanced together. Memory depends on this, not on the number of walks."""
-FEW_SLOTS = 64
-"""Up to this many moves in the whole network, comparing with every threshold beats looking any up."""
-
-
-class Moves(NamedTuple):
-    """Each vertex's moves side by side, its stay first, with cumulative chances in units of 2**-32."""
-
-    first: Annotated[Array, "n"]
-    last: Annotated[Array, "n"]
-    threshold: Annotated[Array, "slots"]
-    """The least random word that picks this slot or a later one of the same vertex."""
-    destination: Annotated[Array, "slots"]
-    owner: Annotated[Array, "slots"]
-    depth: int
-
-    @property
-    def are_few(self) -> bool:
-        """Whether all thresholds fit in one chain of comparisons."""
-        return len(self.threshold) <= FEW_SLOTS and len(self.first) <= 16
-
-    def step(self, vertex: Annotated[Array, ""], word: Annotated[Array, ""]) -> Annotated[Array, ""]:
-        """Where a walk goes, by binary search. It cannot leave the vertex's own slots, whatever the rounding."""
-        if self.are_few:
-            return self._step_by_comparing(vertex, word)
-        slot, last = take_rows(self.first, vertex), take_rows(self.last, vertex)
-        for level in reversed(range(self.depth)):
-            probe = jnp.minimum(slot + 2**level, last)
-            slot = jnp.where(word >= take_rows(self.threshold, probe), probe, slot)
-        return take_rows(self.destination, slot)
-
-    def _step_by_comparing(self, vertex: Annotated[Array, ""], word: Annotated[Array, ""]) -> Annotated[Array, ""]:
-        """The same move in vector registers alone. The vertex takes the place of the word's last four bits."""
-
-        def code(x: Array, bits: Array) -> Array:
-            return ((x - 8) << 28) | (bits >> 4).astype(jnp.int32)
-
-        position, bounds = code(vertex, word), code(self.owner, self.threshold)
-        moved = self.destination[0]
-        for slot in range(1, len(bounds)):
-            moved = lax.select(position >= bounds[slot], self.destination[slot], moved)
-        return moved
-
-
-def _moves(net: Network, mu: Annotated[Array, "n"]) -> Moves:
-    tail, head, edge = net.structure.arcs
-    count, vertices = net.structure.neighbours, np.arange(len(mu))
-    before = np.cumsum(count) - count
-    first, owner = before + vertices, np.repeat(vertices, count + 1)
-    depth = int(count.max()).bit_length()
-    source = np.insert(len(mu) + np.arange(len(tail)), before, vertices)
-    chance = jnp.concatenate([jnp.maximum(1 - net.degree / mu, 0), net.weights[edge] / mu[tail]])[source]
-    position = np.arange(len(owner)) - first[owner]
-    below = jnp.where(position > 0, jnp.roll(chance, 1), 0)
-    for level in range(depth):  # a running sum within each vertex, so that its error does not grow with n
-        below += jnp.where(position >= 2**level, jnp.roll(below, 2**level), 0)
-    threshold = jnp.where(below < 1 - 2.0**-32, jnp.round(below * 2.0**32).astype(jnp.uint32), np.uint32(2**32 - 1))
-    tables = (jnp.asarray(table, jnp.int32) for table in (first, first + count, np.insert(head, before, vertices)))
-    start, end, destination = tables
-    return Moves(start, end, threshold, destination, jnp.asarray(owner, jnp.int32), depth)
-
-
-def fast_key(key: Array) -> Array:
-    """A Philox key drawn from any key: its words cost half as much as the default generator's."""
-    impl = "philox4x32"
-    shape = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0, impl=impl))).shape
-    return jax.random.wrap_key_data(jax.random.bits(key, shape, jnp.uint32), impl=impl)
+UNROLL = 2
+"""Two steps fuse into one pass over the walks; more gain nothing."""
 
 
 def _arrival_times(
-    key: Array, moves: Moves, sources: Annotated[Array, "lanes"], target: Annotated[Array, ""], steps: int
-) -> Annotated[Array, "lanes"]:
-    """The step at which each walk first stands on the target, or 0. A 64-bit draw, if JAX has them, pays two steps."""
-    bits = jax.dtypes.canonicalize_dtype(jnp.uint64)
-    stride = bits.itemsize // 4
-    times = jnp.arange(1, steps + 1, stride, dtype=jnp.int32)
-    keys = jax.random.split(key, len(times) + 1)
+    key: Array, moves: alias.Moves, sources: UInt32[Array, "lanes"], target: UInt32[Array, ""], steps: int
+) -> Int[Array, "lanes"]:
+    """The step at which each walk first stands on the target, or 0.
 
-    def advance(walkers: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
-        (vertex, carried), (t, step_key) = walkers, step  # a walk that arrived at step t holds -t for ever
-        words = jax.random.bits(step_key, sources.shape, bits)
-        if not moves.are_few:  # drawn a step ahead, or XLA would draw them again for each lookup
-            words, carried = carried, words
-        for part in range(stride):
-            moved = jax.vmap(moves.step)(jnp.maximum(vertex, 0), (words >> 32 * part).astype(jnp.uint32))
-            vertex = jnp.where(vertex < 0, vertex, jnp.where(moved == target, -t - part, moved))
-        return (vertex, carried), None
+    JAX's generators would take most of the time. So they give one word to each walk and one to each step, and a walk's
+    word at a step is the scrambled sum of the two. Walks are then exactly independent, given the words of the steps.
+    """
+    walk_key, step_key = jax.random.split(key)
+    seeds, shifts = (
+        jax.random.bits(walk_key, sources.shape, jnp.uint32),
+        jax.random.bits(step_key, (steps,), jnp.uint32),
+    )
 
-    vertex = lax.scan(advance, (sources, jax.random.bits(keys[0], sources.shape, bits)), (times, keys[1:]))[0][0]
-    return jnp.where((vertex < 0) & (vertex >= -steps), -vertex, 0)
+    def advance(state: Int[Array, "lanes"], step: tuple[Array, Array]) -> tuple[Array, None]:
+        t, shift = step  # a walk that arrived at step t holds -t for ever
+        moved = moves.step(jnp.maximum(state, 0).astype(jnp.uint32), scramble(seeds + shift)).astype(jnp.int32)
+        return jnp.where(state < 0, state, jnp.where(moved == target.astype(jnp.int32), -t, moved)), None
+
+    times = jnp.arange(1, steps + 1, dtype=jnp.int32)
+    return jnp.maximum(-lax.scan(advance, sources.astype(jnp.int32), (times, shifts), unroll=UNROLL)[0], 0)
 
 
-def simulate(key: Array, net: Network, mu: Annotated[Any, "n"], steps: int, walks: int) -> Passages:
+def simulate(key: Array, net: Network, mu: PerVertex, steps: int, walks: int) -> Passages:
     """Run ``walks`` independent walks for each ordered pair of observed vertices, and count first passages."""
-    mu, steps = require_walk(net, mu, steps)
-    return _simulate(key, net, mu, steps, whole_number("walks", walks, most=2**31 - 1 - CHUNK))
+    values, steps = require_walk(net, mu, steps)
+    walks = whole_number("walks", walks, most=2**31 - 1 - CHUNK)
+    return run(_simulate, key, net, values, chunk=None, steps=steps, walks=walks)
 
 
-@jax.jit(static_argnums=(3, 4))
-def _simulate(key: Array, net: Network, mu: Annotated[Array, "n"], steps: int, walks: int) -> Passages:
-    moves, b = _moves(net, mu), len(net.observed)
+def _simulate(key: Array, net: Network, mu: Float[Array, "n"], steps: int, walks: int) -> Passages:
+    sensors = alias.states(net.structure)[net.observed]
+    return _histograms(key, alias.slots(net, mu), sensors, model_status(net, mu), steps, walks)
+
+
+@jax.jit(static_argnums=(4, 5))
+def _histograms(
+    key: Array, slots: alias.Slots, sensors: UInt32[Array, "b"], status: Int[Array, ""], steps: int, walks: int
+) -> Passages:
+    moves, b = alias.balance(slots), len(sensors)
     chunks = -(-walks // CHUNK)
     lanes = -(-walks // chunks)
 
-    def histogram(job: tuple[Array, Array, Array]) -> Annotated[Array, "steps"]:
+    def histogram(job: tuple[Array, Array, Array]) -> Int[Array, "steps"]:
         pair_key, source, target = job
 
-        def add_chunk(chunk: Array, total: Annotated[Array, "steps+1"]) -> Annotated[Array, "steps+1"]:
+        def add_chunk(chunk: Array, total: Int[Array, "steps+1"]) -> Int[Array, "steps+1"]:
             times = _arrival_times(jax.random.fold_in(pair_key, chunk), moves, jnp.full(lanes, source), target, steps)
             wanted = jnp.arange(lanes) < walks - chunk * lanes
             return total.at[jnp.where(wanted, times, 0)].add(1, mode="promise_in_bounds")
 
         return lax.fori_loop(0, chunks, add_chunk, jnp.zeros(steps + 1, jnp.int32))[1:]
 
-    observed = jnp.asarray(net.observed, jnp.int32)
-    jobs = jax.random.split(fast_key(key), b * b), jnp.repeat(observed, b), jnp.tile(observed, b)
+    jobs = jax.random.split(fast_key(key), b * b), jnp.repeat(sensors, b), jnp.tile(sensors, b)
     together = CHUNK // lanes
     counts = lax.map(histogram, jobs, batch_size=together if together > 1 else None).T.reshape(steps, b, b)
-    valid = model_status(net, mu) == Status.OK
-    return Passages(jnp.where(valid, counts.astype(mu.dtype), jnp.nan), jnp.full((b, b), walks, mu.dtype))
+    return Passages(jnp.where(status == Status.OK, counts.astype(float), jnp.nan), jnp.full((b, b), walks, float))
 
 
 def simulate_trajectories(
-    key: Array, net: Network, mu: Annotated[Any, "n"], length: int, walks: int = 1, *, start: int | None = None
-) -> Annotated[Array, "walks length"]:
+    key: Array, net: Network, mu: PerVertex, length: int, walks: int = 1, *, start: int | None = None
+) -> Int[Array, "walks length"]:
     """The vertex of each walk at each step, from ``start`` or else from the stationary distribution mu / sum(mu).
 
     Bad traced input gives -2 throughout, which ``Sightings`` refuses.
     """
     require_network(net, observed=False)
-    mu = require_mu(net, mu)
+    values = require_mu(net, mu)
     length, walks = whole_number("length", length), whole_number("walks", walks)
     if length * walks >= 2**31:
         raise InputError(
             f"{walks:,} walks of {length:,} steps need {walks * length / 2**28:,.0f} GB; draw them in parts"
         )
     if start is not None:
-        vertex_indices([start], len(mu), "start")
-    return _trajectories(key, net, mu, start, length, walks)
+        vertex_indices([start], len(values), "start")
+    odds = values if start is None else (np.arange(len(values)) == start).astype(values.dtype)
+    return run(trajectories, key, net, values, odds, chunk=None, length=length, walks=walks)
 
 
-@jax.jit(static_argnums=(4, 5))
-def _trajectories(
-    key: Array, net: Network, mu: Annotated[Array, "n"], start: Array | None, length: int, walks: int
-) -> Annotated[Array, "walks length"]:
-    moves = _moves(net, mu)
-    start_key, step_key = jax.random.split(key)
-    origin = jax.random.choice(start_key, len(mu), (walks,), p=mu / mu.sum()) if start is None else start
+def trajectories(
+    key: Array, net: Network, mu: Float[Any, "n"], odds: Float[Any, "n"], length: int, walks: int
+) -> Int[Array, "walks length"]:
+    """Walks that start on each vertex in proportion to ``odds``."""
+    return _paths(key, alias.slots(net, mu), alias.states(net.structure), odds, model_status(net, mu), length, walks)
 
-    def advance(vertex: Annotated[Array, "walks"], words: Annotated[Array, "walks"]) -> tuple[Array, Array]:
-        return jax.vmap(moves.step)(vertex, words), vertex
 
-    words = jax.random.bits(fast_key(step_key), (length, walks), jnp.uint32)
-    path = lax.scan(advance, jnp.full(walks, origin, jnp.int32), words)[1].T
-    return jnp.where(model_status(net, mu) == Status.OK, path, -2)
+@jax.jit(static_argnums=(5, 6))
+def _paths(
+    key: Array,
+    slots: alias.Slots,
+    states: UInt32[Array, "n"],
+    odds: Float[Array, "n"],
+    status: Int[Array, ""],
+    length: int,
+    walks: int,
+) -> Int[Array, "walks length"]:
+    moves, (start_key, step_key) = alias.balance(slots), jax.random.split(key)
+    origin = jax.random.choice(start_key, states, (walks,), p=odds / odds.sum())
+    vertex = jnp.zeros(len(slots.owner), jnp.int32).at[states >> alias.SHIFT].set(np.arange(len(odds), dtype=np.int32))
+
+    def advance(state: UInt32[Array, "walks"], words: UInt32[Array, "walks"]) -> tuple[Array, Array]:
+        return moves.step(state, words), take_rows(vertex, state >> alias.SHIFT)
+
+    path = lax.scan(advance, origin, jax.random.bits(fast_key(step_key), (length, walks), jnp.uint32))[1].T
+    return jnp.where(status == Status.OK, path, -2)

@@ -1,88 +1,142 @@
-"""How much an experiment can tell: the Fisher information and the Cramér-Rao bound."""
+"""The likelihood itself, and how much an experiment can tell: the Fisher information and the Cramér-Rao bound."""
 
-from typing import Annotated, Any
+from dataclasses import replace
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.scipy.special import gammaln
+from jaxtyping import Float, Real
 
+from jaxbc.forward.course import arrival_table
 from jaxbc.forward.passage import require_walk
-from jaxbc.inverse.derivatives import column_width, evaluate
-from jaxbc.inverse.likelihood import Likelihood, Terms, likelihood
-from jaxbc.inverse.linalg import dot, eigh, reciprocal_above
-from jaxbc.inverse.outcome import on_vertices
+from jaxbc.inverse.fit.curvature.dense import measure
+from jaxbc.inverse.fit.objectives.arrivals import Arrivals, hazards
+from jaxbc.inverse.fit.objectives.base import Cells, Terms
+from jaxbc.inverse.fit.unknowns import Unknowns
 from jaxbc.model import limits
-from jaxbc.model.arrays import concrete, epsilon, real_array
+from jaxbc.model.arrays import PerVertex, real_array
 from jaxbc.model.errors import InputError
-from jaxbc.model.estimate import Status
+from jaxbc.model.graph import Graph, Layout
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
-from jaxbc.model.validation import model_status
+from jaxbc.model.sightings import Sightings
+from jaxbc.model.validation import nan_unless_valid, require_data, require_mu, require_network
+from jaxbc.numerics.arrays import Scalar, concrete, epsilon, namespace, padded, root
+from jaxbc.numerics.batching import run
+from jaxbc.numerics.linalg import dot, reciprocal_above, truncated_solve
+from jaxbc.numerics.programs import program
+
+Walks = Real[Array | np.ndarray, "#b #b"] | Real[Array | np.ndarray, ""] | float
 
 
-def information_terms(chance: Annotated[Array, "..."], counts: Array, trials: Array) -> Terms:
+def information_terms(chance: Cells, counts: Cells, trials: Float[Array, "..."]) -> Terms:
     """The multinomial weight trials / chance. A cell that cannot happen is left out."""
-    weight = trials * reciprocal_above(chance, jnp.asarray(8 * epsilon()))
+    weight = trials * reciprocal_above(chance, 8 * epsilon())
     return Terms(jnp.zeros_like(weight), jnp.zeros_like(weight), weight)
 
 
-def theta_of(net: Network, mu: Annotated[Array, "n"]) -> Annotated[Array, "m"]:
-    """log(mu / deg) at the unknown vertices."""
-    unknown = net.structure.unknown
-    return jnp.maximum(jnp.log(mu[unknown] / net.degree[unknown]), 0)
+def planned(layout: Layout, data: Passages | Sightings, directions: int | None) -> Arrivals:
+    """An experiment that has its trials and no counts yet."""
+    return replace(Arrivals.of(data, layout, directions), rule=information_terms)
 
 
-def planned_passages(net: Network, mu: Annotated[Array, "n"], steps: int, walks: Array, large: bool) -> Likelihood:
-    """An experiment that has its walks and no counts yet."""
-    b = len(net.observed)
-    data = Passages(jnp.zeros((steps, b, b)), jnp.broadcast_to(walks, (b, b)))
-    return likelihood(net, mu[net.observed], data, column_width(net.structure, steps, large))
+def at_mu(layout: Layout, net: Network, mu: Float[Any, "n"]) -> tuple[Unknowns, Float[Any, "m"]]:
+    """The hidden theta as the unknowns, and their values at ``mu``."""
+    xp, graph, b = namespace(net, mu), layout.graph(net.weights), layout.sensors
+    values = layout.pack(mu, 1)
+    return Unknowns(graph, values[:b]), xp.log(values / xp.where(graph.degree > 0, graph.degree, values))[b:]
 
 
-def fisher_information(
-    net: Network, mu: Annotated[Any, "n"], steps: int, walks: Annotated[Any, "#b #b"]
-) -> Annotated[Array, "n-b n-b"]:
+def fisher_information(net: Network, mu: PerVertex, steps: int, walks: Walks) -> Float[Array, "hidden hidden"]:
     """The information about mu at ``net.hidden`` in ``walks`` walks for each ordered pair.
 
     Its inverse is the Cramér-Rao bound on the covariance of an unbiased estimate.
     """
-    mu, logarithmic = _require(net, mu, steps, walks)
-    place = np.full(net.structure.size, len(logarithmic))
-    place[net.structure.unknown] = np.arange(len(logarithmic))
-    place = place[net.hidden]
-    return jnp.pad(logarithmic, (0, 1))[place][:, place] / jnp.outer(mu[net.hidden], mu[net.hidden])
+    values, counts, steps = _require(net, mu, steps, walks)
+    return run(_fisher_information, net, values, counts, steps=steps)
 
 
-def cramer_rao(
-    net: Network, mu: Annotated[Any, "n"], steps: int, walks: Annotated[Any, "#b #b"]
-) -> Annotated[Array, "n"]:
+def cramer_rao(net: Network, mu: PerVertex, steps: int, walks: Walks) -> Float[Array, "n"]:
     """The least standard error of an unbiased estimate: 0 if observed, infinite if the data cannot determine mu.
 
     The bound is local, so it does not see that a symmetry may swap two vertices; ``check`` does.
     """
-    mu, logarithmic = _require(net, mu, steps, walks)
-    if not len(logarithmic):
-        return on_vertices(net, 0, jnp.zeros(0), jnp.inf)
-    values, vectors = eigh(logarithmic)
-    floor = 8 * epsilon() * values[0]
-    variance = dot(vectors**2, reciprocal_above(values, floor))
-    flat = dot(vectors**2, (values <= floor).astype(float)) > epsilon() ** 0.5
-    return mu * on_vertices(net, 0, jnp.where(flat, jnp.inf, jnp.sqrt(variance)), jnp.inf)
+    values, counts, steps = _require(net, mu, steps, walks)
+    return run(_cramer_rao, net, values, counts, steps=steps)
 
 
-def _require(net: Network, mu: Any, steps: int, walks: Any) -> tuple[Annotated[Array, "n"], Annotated[Array, "m m"]]:
+def _require(net: Network, mu: Any, steps: int, walks: Any) -> tuple[Float[Array, "n"], Float[Array, "..."], int]:
     mu, steps = require_walk(net, mu, steps)
     walks, b, m = real_array("walks", walks), len(net.observed), len(net.structure.unknown)
     if walks.shape not in ((), (b, b)) or concrete(walks) and not np.all(np.isfinite(walks) & (np.asarray(walks) >= 0)):
         raise InputError(f"walks must be a number or have shape {(b, b)}, and be finite and not negative")
-    limits.require_memory("the Fisher matrix", 6 * m * m + 4 * steps * b * m, "Use predict, which approximates it.")
-    return mu, _information(net, mu, steps, walks) if m else jnp.zeros((0, 0))
+    numbers = 6 * m * m + 12 * steps * b * len(mu)
+    limits.require_memory("the Fisher matrix", numbers, "Use predict, which approximates it.")
+    return mu, walks, steps
 
 
-@jax.jit(static_argnums=2)
-def _information(net: Network, mu: Annotated[Array, "n"], steps: int, walks: Array) -> Annotated[Array, "m m"]:
-    most = jnp.maximum(walks.max(), 1)
-    model = planned_passages(net, mu, steps, walks / most, False)
-    fisher = most * evaluate(model, theta_of(net, mu), information_terms).fisher
-    return jnp.where(model_status(net, mu) == Status.OK, fisher, jnp.nan)
+def _information(net: Network, mu: Float[Any, "n"], walks: Any, steps: int) -> tuple[Layout, Float[Any, "m m"]]:
+    """About log mu at the hidden slots."""
+    xp, layout, b = namespace(net, mu, walks), Layout.of(net), len(net.observed)
+    most = xp.maximum(xp.asarray(walks).max(), 1)
+    data = Passages(xp.zeros((steps, b, b), mu.dtype), xp.broadcast_to(xp.asarray(walks) / most, (b, b)))
+    unknowns, theta = at_mu(layout, net, nan_unless_valid(net, mu))
+    return layout, most * xp.asarray(measure(unknowns, planned(layout, data, len(theta)), theta)[1])
+
+
+def _fisher_information(net: Network, mu: Float[Any, "n"], walks: Any, steps: int) -> Float[Any, "hidden hidden"]:
+    layout, logarithmic = _information(net, mu, walks, steps)
+    place, hidden = layout.slot[net.hidden] - layout.sensors, namespace(mu).asarray(mu)[net.hidden]
+    return logarithmic[place][:, place] / (hidden[:, None] * hidden)
+
+
+def _cramer_rao(net: Network, mu: Float[Any, "n"], walks: Any, steps: int) -> Float[Any, "n"]:
+    layout, logarithmic = _information(net, mu, walks, steps)
+    return layout.unpack(_least_errors(logarithmic, layout.pack(mu, 1)))
+
+
+@program(bookkeeping=True)
+def _least_errors(fisher: Float[Array, "m m"], mu: Float[Array, "n"]) -> Float[Array, "n"]:
+    floor = 8 * epsilon() * jnp.linalg.norm(lax.stop_gradient(fisher))
+    covariance, factors = truncated_solve(fisher, jnp.eye(len(fisher)), floor, True)
+    flat = dot(factors.right**2, (factors.values <= floor).astype(float)) > epsilon() ** 0.5
+    errors = jnp.where(flat, jnp.inf, mu[-len(fisher) :] * root(jnp.diagonal(covariance)))
+    return jnp.pad(errors, (len(mu) - len(fisher), 0))
+
+
+def log_likelihood(net: Network, mu: PerVertex, data: Passages | Sightings) -> Scalar:
+    """The log of the chance of the data, differentiable in ``mu`` and in ``net.weights``.
+
+    It is minus infinity for data that cannot happen, and for traced mu below the degree, so a sampler steps back.
+    Exact data count as one walk a pair.
+    """
+    require_network(net)
+    values = require_mu(net, mu)
+    require_data(net, data)
+    if isinstance(data, Passages) and not data.independent:
+        raise InputError("these histograms share their walks, so they have no likelihood; pass the Sightings")
+    return run(_log_likelihood, net, values, data, chunk=None)
+
+
+def _log_likelihood(net: Network, mu: Float[Any, "n"], data: Passages | Sightings) -> Scalar:
+    layout, to_set = Layout.of(net), isinstance(data, Sightings)
+    counts = layout.pairs(data.counts)
+    trials = padded(data.at_risk, counts.shape[:2]) if isinstance(data, Sightings) else layout.pairs(data.walks)
+    value = _multinomials(layout.graph(net.weights), layout.pack(nan_unless_valid(net, mu), 1), counts, trials, to_set)
+    return value if concrete(value) else jnp.where(data.is_valid(), value, jnp.nan)
+
+
+@program("to_set")
+def _multinomials(graph: Graph, mu: Float[Array, "n"], counts: Array, trials: Array, to_set: bool) -> Scalar:
+    table = arrival_table(graph, mu, len(counts), to_set)
+    if to_set:
+        chances, counts, trials, axis = hazards(table.mT), counts.mT, trials[:, None], 1
+    else:
+        chances, trials, axis = jnp.concatenate([table, 1 - table.sum(0, keepdims=True)]), trials[None], 0
+    counts = jnp.concatenate([counts, jnp.maximum(trials - counts.sum(axis, keepdims=True), 0)], axis)
+    possible = chances > 0
+    logs = jnp.where(possible, jnp.log(jnp.where(possible, chances, 1)), -jnp.inf)
+    arrangements = gammaln(trials + 1).sum() - gammaln(counts + 1).sum()
+    return arrangements + jnp.sum(counts * jnp.where(counts > 0, logs, 0))

@@ -1,44 +1,75 @@
 """The differentiable baseline: fit the first-passage frequencies with an optax optimiser."""
 
+from dataclasses import replace
 from functools import cache, partial
-from typing import Annotated, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
-from jaxbc.forward.passage import arrival_table
-from jaxbc.inverse import sketched, starts
-from jaxbc.inverse.batching import looped_on_cpu
-from jaxbc.inverse.derivatives import column_width, evaluate, is_large, loss_and_gradient
-from jaxbc.inverse.likelihood import Likelihood, Terms, likelihood, most_trials, mu_from
-from jaxbc.inverse.linalg import dot, eigh, reciprocal_above, truncated_solve
-from jaxbc.inverse.outcome import assemble, from_degree, log_ratios, nothing_hidden, require_start
-from jaxbc.inverse.posterior import determined
-from jaxbc.inverse.prior import Prior, before_data, yardstick
-from jaxbc.inverse.symmetry import symmetry_classes
-from jaxbc.model.arrays import epsilon
+from jaxbc.forward.course import arrival_table
+from jaxbc.inverse.fit import budget, starts
+from jaxbc.inverse.fit.curvature import sketched
+from jaxbc.inverse.fit.curvature.dense import measure
+from jaxbc.inverse.fit.curvature.probes import gradient_at
+from jaxbc.inverse.fit.objectives.arrivals import Arrivals
+from jaxbc.inverse.fit.objectives.base import Cells, Terms, most_trials, square_terms
+from jaxbc.inverse.fit.prior import Belief, Prior, believe, vertex_hypotheses, yardstick
+from jaxbc.inverse.fit.uncertainty import determined
+from jaxbc.inverse.fit.unknowns import Unknowns, log_ratios
+from jaxbc.inverse.outcome import condition_number, require_start, restore, start_theta, with_sensors
+from jaxbc.inverse.symmetry import Classes
+from jaxbc.model.arrays import PerSensor, PerVertex
 from jaxbc.model.errors import InputError, whole_number
 from jaxbc.model.estimate import Estimate, Status
+from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import as_passages
 from jaxbc.model.validation import first_status, problem_status, require_problem
+from jaxbc.numerics.arrays import Scalar, epsilon, padded
+from jaxbc.numerics.batching import run
+from jaxbc.numerics.linalg import dot, eigh, reciprocal_above, truncated_solve
+from jaxbc.numerics.programs import program
 
-Problem = tuple[Network, Annotated[Array, "b"], Passages]
 HIGHEST = 30.0
 """theta is kept below this, where a vertex holds a walk for ever anyway."""
+LOWEST_START = 1e-3
+"""At theta = 0 the gradient in z vanishes, and an optimiser would never leave."""
+MEMORY = 24
+"""Of the default L-BFGS. The problem is ill-conditioned, and a longer memory saves more iterations than it costs."""
+PATIENCE, PATIENCE_WITHOUT_SEARCH = 4, 200
+"""Iterations in which the loss may fail to fall. Optimisers without a line search overshoot for long stretches."""
+ROUNDINGS = 100
+"""A change of fewer rounding units is no change."""
+ON_BOUND = 1e-4
+"""z approaches 0 only slowly, so a smaller theta counts as on the bound."""
+
+
+class Squares(NamedTuple):
+    """The sum to minimise."""
+
+    unknowns: Unknowns
+    data: Passages
+
+    def loss(self, theta: Float[Array, "m"]) -> Scalar:
+        """Over the measured pairs."""
+        chain = self.unknowns.chain(theta)
+        residual = arrival_table(chain.graph, chain.mu, self.data.steps, False) - self.data.frequencies
+        return jnp.sum(jnp.where(self.data.walks > 0, residual, 0) ** 2)
 
 
 def least_squares(
     net: Network,
-    mu_observed: Annotated[Any, "b"],
+    mu_observed: PerSensor,
     data: Passages,
     *,
     optimizer: optax.GradientTransformation | None = None,
-    start: Annotated[Any, "n"] = None,
+    start: PerVertex | None = None,
     max_iterations: int = 3000,
 ) -> Estimate:
     """Minimise the sum of (r(mu) - frequencies)^2 over the measured pairs, under mu >= deg.
@@ -50,139 +81,133 @@ def least_squares(
     known = require_problem(net, mu_observed, as_passages(data, "least_squares"))
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise InputError(f"optimizer must be an optax optimiser such as optax.adam(0.01), not {optimizer!r}")
-    most = whole_number("max_iterations", max_iterations)
-    if not len(net.structure.unknown):
-        return nothing_hidden("least_squares", net, known, data, iterations=jnp.array(0))
-    return _least_squares((net, known, data), require_start(net, start), optimizer or _lbfgs(), most)
+    most = min(whole_number("max_iterations", max_iterations), np.iinfo(np.int32).max)
+    return run(_least_squares, net, known, data, require_start(net, start), optimizer=optimizer or _lbfgs(), most=most)
 
 
 @cache
 def _lbfgs() -> optax.GradientTransformation:
-    return optax.lbfgs(memory_size=24)
+    return optax.lbfgs(memory_size=MEMORY)
 
 
-def _loss(theta: Annotated[Array, "m"], problem: Problem) -> Annotated[Array, ""]:
-    net, known, data = problem
-    residual = arrival_table(net, mu_from(net, known, theta), data.steps, False) - data.frequencies
-    return jnp.sum(jnp.where(data.walks > 0, residual, 0) ** 2)
-
-
-def _noise(data: Passages) -> Annotated[Array, "steps b b"]:
-    """The variance of each frequency."""
-    walks = most_trials() if data.is_exact else jnp.clip(data.walks, 1, most_trials())
-    return (data.frequencies + 1 / walks) / walks * (data.walks > 0)
+def _least_squares(
+    net: Network, known: Float[Array, "b"], data: Passages, start: Array | None, optimizer: Any, most: int
+) -> Estimate:
+    large = budget.is_large(net.structure, data.steps, len(net.structure.unknown))
+    layout = Layout.of(net, pad=not large)
+    unknowns = Unknowns(layout.graph(net.weights), padded(known, (layout.sensors,), 1))
+    squares = Squares(unknowns, replace(data, counts=layout.pairs(data.counts), walks=layout.pairs(data.walks)))
+    theta = None if start is None else start_theta(layout, unknowns.graph, start)
+    arrivals = Arrivals.of(data, layout, None if large else unknowns.size)
+    status = problem_status(net, known, data)
+    return restore(layout, _solve(squares, arrivals, theta, Classes.of(net, layout), status, most, optimizer, large))
 
 
 class _Run(NamedTuple):
-    z: Annotated[Array, "m"]
+    z: Float[Array, "m"]
     optimiser: Any
-    best: Annotated[Array, "m"]
-    lowest: Annotated[Array, ""]
-    idle: Annotated[Array, ""]
+    best: Float[Array, "m"]
+    lowest: Scalar
+    idle: Int[Array, ""]
     """Iterations since the loss last fell by more than rounding."""
-    iterations: Annotated[Array, ""]
+    iterations: Int[Array, ""]
 
 
-def _minimise(
-    optimizer: optax.GradientTransformation, most: int, problem: Problem, start: Annotated[Array, "m"]
-) -> tuple[Annotated[Array, "m"], Annotated[Array, ""]]:
-    def loss(z: Annotated[Array, "m"]) -> Annotated[Array, ""]:
-        return _loss(jnp.minimum(z**2, HIGHEST), problem)
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _minimum(
+    optimizer: optax.GradientTransformation, squares: Squares, start: Float[Array, "m"], most: Int[Array, ""]
+) -> tuple[Float[Array, "m"], Int[Array, ""]]:
+    def loss(z: Float[Array, "m"]) -> Scalar:
+        return squares.loss(jnp.minimum(z**2, HIGHEST))
 
-    solver, z = optax.with_extra_args_support(optimizer), jnp.sqrt(jnp.maximum(start, 1e-3))
+    solver, z = optax.with_extra_args_support(optimizer), jnp.sqrt(jnp.maximum(start, LOWEST_START))
     first = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), solver.init(z))
     searches = optax.tree.get(first, "grad") is not None
-    patience = 4 if searches else 200
+    patience = PATIENCE if searches else PATIENCE_WITHOUT_SEARCH
 
-    def iterate(run: _Run) -> _Run:
+    def iterate(now: _Run) -> _Run:
         if searches:
-            value, gradient = optax.value_and_grad_from_state(loss)(run.z, state=run.optimiser)
+            value, gradient = optax.value_and_grad_from_state(loss)(now.z, state=now.optimiser)
         else:
-            value, gradient = jax.value_and_grad(loss)(run.z)
-        updates, optimiser = solver.update(gradient, run.optimiser, run.z, value=value, grad=gradient, value_fn=loss)
-        falls, lower = value < run.lowest * (1 - 100 * epsilon()), value < run.lowest
-        best, lowest = jnp.where(lower, run.z, run.best), jnp.where(lower, value, run.lowest)
-        return _Run(run.z + updates, optimiser, best, lowest, jnp.where(falls, 0, run.idle + 1), run.iterations + 1)
+            value, gradient = jax.value_and_grad(loss)(now.z)
+        updates, optimiser = solver.update(gradient, now.optimiser, now.z, value=value, grad=gradient, value_fn=loss)
+        falls, lower = value < now.lowest * (1 - ROUNDINGS * epsilon()), value < now.lowest
+        best, lowest = jnp.where(lower, now.z, now.best), jnp.where(lower, value, now.lowest)
+        return _Run(now.z + updates, optimiser, best, lowest, jnp.where(falls, 0, now.idle + 1), now.iterations + 1)
 
-    run = _Run(z, first, z, jnp.array(jnp.inf, float), jnp.array(0), jnp.array(0))
-    run = lax.while_loop(lambda now: (now.idle < patience) & (now.iterations < most), iterate, run)
-    return jnp.minimum(run.best**2, HIGHEST), run.iterations
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _minimum(optimizer: Any, most: int, problem: Problem, start: Annotated[Array, "m"]) -> tuple[Array, Array]:
-    return looped_on_cpu(partial(_minimise, optimizer, most))(problem, start)
+    state = _Run(z, first, z, jnp.array(jnp.inf, float), jnp.array(0), jnp.array(0))
+    state = lax.while_loop(lambda now: (now.idle < patience) & (now.iterations < most), iterate, state)
+    return jnp.minimum(state.best**2, HIGHEST), state.iterations
 
 
 @_minimum.defjvp
-def _minimum_jvp(optimizer: Any, most: int, primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+def _minimum_jvp(optimizer: Any, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     """The gradient stays zero at the vertices that the bound does not hold. Flat directions do not move."""
-    problem, slope = primals[0], jax.grad(_loss)
-    theta, iterations = _minimum(optimizer, most, *primals)
-    gradient, shift = jax.jvp(partial(slope, theta), (problem,), (tangents[0],))
-    hessian = lax.map(lambda e: jax.jvp(lambda x: slope(x, problem), (theta,), (e,))[1], jnp.eye(len(theta)))
-    free = gradient <= 100 * theta * jnp.abs(jnp.diagonal(hessian)) + epsilon()
+    squares, slope = primals[0], jax.grad(Squares.loss, 1)
+    theta, iterations = _minimum(optimizer, *primals)
+    gradient, shift = jax.jvp(lambda moved: slope(moved, theta), (squares,), (tangents[0],))
+    hessian = lax.map(lambda e: jax.jvp(partial(slope, squares), (theta,), (e,))[1], jnp.eye(len(theta)))
+    free = gradient <= ROUNDINGS * theta * jnp.abs(jnp.diagonal(hessian)) + epsilon()
     hessian = jnp.where(free[:, None] & free, hessian + hessian.T, 0) / 2
-    inverse = truncated_solve(hessian, jnp.eye(len(theta)), 100 * epsilon() * jnp.linalg.norm(hessian), True)[0]
+    inverse = truncated_solve(hessian, jnp.eye(len(theta)), ROUNDINGS * epsilon() * jnp.linalg.norm(hessian), True)[0]
     return (theta, iterations), (-free.astype(float) * dot(inverse, free * shift), np.zeros((), jax.dtypes.float0))
 
 
-def _verdict(problem: Problem, theta: Annotated[Array, "m"]) -> tuple[Array, Array, Array]:
+def _unit_squares(chance: Cells, counts: Cells, trials: Float[Array, "..."]) -> Terms:
+    """Every arrival of a measured pair counts alike, and the walks that never arrived do not count."""
+    counted = (trials > 0) * (jnp.arange(len(chance)) < len(chance) - 1).astype(chance.dtype)[:, None, None]
+    return square_terms(chance, counted * counts / jnp.where(trials > 0, trials, 1), counted)
+
+
+def _verdict(
+    squares: Squares, arrivals: Arrivals, theta: Float[Array, "m"], belief: Belief, classes: Classes, large: bool
+) -> tuple[Bool[Array, "m"], Int[Array, ""], Scalar]:
     """Which vertices are resolved, the status and the condition number.
 
     Variances come from the fit's own normal equations, as if every frequency had the noise of a typical arrival.
     """
-    net, known, data = problem
-    large, noise = is_large(net.structure, data.steps), _noise(data)
-    model = likelihood(net, known, data, column_width(net.structure, data.steps, large))
-    width = yardstick(Prior(), before_data(Prior(), log_ratios(net, known)))
+    (unknowns, data), objective, width = squares, replace(arrivals, rule=_unit_squares), yardstick(Prior(), belief)
+    walks = most_trials() if data.is_exact else jnp.clip(data.walks, 1, most_trials())
+    noise, count = (data.frequencies + 1 / walks) / walks * (data.walks > 0), unknowns.active().sum()
     level = jnp.sum(noise * data.frequencies) / jnp.maximum(jnp.sum(data.frequencies), epsilon()) + epsilon() ** 2
-
-    def squares(chance: Array, counts: Array, trials: Array) -> Terms:
-        counted = (trials > 0) * (len(chance) == data.steps) / level
-        residual = chance - counts / jnp.where(trials > 0, trials, 1)
-        return Terms(counted * residual**2, counted * residual, jnp.broadcast_to(counted, chance.shape))
-
-    variance, remaining, condition = (_large_spread if large else _spread)(model, theta, width, squares)
-    excess = _loss(theta, problem) / (
-        noise.sum() if not data.is_exact else jnp.sum(data.walks > 0) * 1e3 * epsilon() ** 0.75
-    )
+    if large:
+        point, condition = gradient_at(unknowns, objective, theta), jnp.array(jnp.nan, float)
+        rows = sketched.inverses(unknowns, objective, theta, level)(jnp.full_like(theta, width**-2)).rows
+    else:
+        point, fisher = measure(unknowns, objective, theta)
+        values, vectors = eigh(jnp.nan_to_num(fisher / level))
+        rows = (vectors * jnp.sqrt(reciprocal_above(jnp.maximum(values, 0) + width**-2, 0))).T
+        condition = jnp.sqrt(condition_number(values, count))
+    remaining = jnp.sum(dot(rows, jnp.where((theta < ON_BOUND) & (point.gradient > 0), 0, point.gradient / level)) ** 2)
+    excess = point.loss / (jnp.sum(data.walks > 0) * 1e3 * epsilon() ** 0.75 if data.is_exact else noise.sum())
     effective = noise.sum() ** 2 / jnp.sum(noise**2)
-    converged = remaining < (1e3 if data.is_exact else 1) + 0.01 * len(theta)
     status = first_status(
-        (problem_status(*problem) != Status.OK, problem_status(*problem)),
-        (~converged, Status.NOT_CONVERGED),
+        (~(remaining < (1e3 if data.is_exact else 1) + 0.01 * count), Status.NOT_CONVERGED),
         (excess > 1.5 + 10 / jnp.sqrt(effective) + 10 * (not data.independent), Status.MISFIT),
     )
-    return determined(variance, width, data.is_exact, symmetry_classes(net)), status, condition
+    variance = jnp.pad(jnp.sum(rows**2, 0), (unknowns.first, 0))
+    return determined(variance, width, data.is_exact, classes)[unknowns.first :], status, condition
 
 
-def _spread(model: Likelihood, theta: Annotated[Array, "m"], width: Array, rule: Any) -> tuple[Array, Array, Array]:
-    """The variances, the squared distance left in standard errors, and the condition number."""
-    point = evaluate(model, theta, rule)
-    values, vectors = eigh(jnp.nan_to_num(point.fisher))
-    inverse = reciprocal_above(jnp.maximum(values, 0) + width**-2, jnp.zeros(()))
-    remaining = jnp.sum(inverse * dot(_free_slope(theta, point.gradient), vectors) ** 2)
-    return dot(vectors**2, inverse), remaining, jnp.sqrt(values[0] / jnp.maximum(values[-1], 0))
-
-
-def _large_spread(model: Likelihood, theta: Annotated[Array, "m"], width: Array, rule: Any) -> tuple[Array, ...]:
-    variance = sketched.variances(model, theta, jnp.ones(()), [width], rule)[0][0]
-    slope = _free_slope(theta, loss_and_gradient(model, theta, rule)[1])
-    return variance, jnp.sum(variance * slope**2), jnp.array(jnp.nan, float)
-
-
-def _free_slope(theta: Annotated[Array, "m"], gradient: Annotated[Array, "m"]) -> Annotated[Array, "m"]:
-    return jnp.where((theta < 1e-4) & (gradient > 0), 0, gradient)
-
-
-@jax.jit(static_argnums=(2, 3))
-def _least_squares(problem: Problem, start: Array | None, optimizer: Any, most: int) -> Estimate:
-    net, known, _ = problem
-    fixed = lax.stop_gradient(problem)
+@program("optimizer", "large")
+def _solve(
+    squares: Squares,
+    arrivals: Arrivals,
+    start: Float[Array, "m"] | None,
+    classes: Classes,
+    given_status: Int[Array, ""],
+    most: Any,
+    optimizer: Any,
+    large: bool,
+) -> Estimate:
+    fixed, graph, known = lax.stop_gradient(squares), squares.unknowns.graph, squares.unknowns.known
+    assert known is not None
+    seen = lax.stop_gradient(log_ratios(graph, known))
+    belief = believe(vertex_hypotheses(Prior(), seen, graph.degree[: graph.sensors] > 0))
     if start is None:
-        start = starts.from_degrees(net, before_data(Prior(), log_ratios(*fixed[:2])), symmetry_classes(fixed[0]))
-    theta, iterations = _minimum(optimizer, most, problem, lax.stop_gradient(start))
-    resolved, status, condition = looped_on_cpu(_verdict)(fixed, lax.stop_gradient(theta))
-    hidden = from_degree(net, theta, net.structure.unknown)
-    return assemble("least_squares", net, known, hidden, resolved, status, condition, iterations=iterations)
+        start = jnp.broadcast_to(starts.from_degrees(belief.centre, classes, graph.sensors), graph.unknown.shape)
+    theta, iterations = _minimum(optimizer, squares, lax.stop_gradient(start), most)
+    resolved, status, condition = _verdict(fixed, *lax.stop_gradient((arrivals, theta)), belief, classes, large)
+    status = first_status((given_status != Status.OK, given_status), (True, status))
+    hidden = squares.unknowns.chain(theta).mu[graph.sensors :]
+    return with_sensors("least_squares", graph, known, hidden, resolved, status, condition, iterations=iterations)

@@ -1,80 +1,105 @@
-"""From values at the unknown vertices to an ``Estimate`` for all of them."""
+"""What the three methods share on the way in and out: a start, and an ``Estimate`` from values in slots."""
 
-from typing import Annotated, Any
+from dataclasses import replace
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
-from jaxbc.model.arrays import concrete, real_array
+from jaxbc.inverse.fit.unknowns import typical_theta
+from jaxbc.model.arrays import real_array
 from jaxbc.model.errors import InputError
 from jaxbc.model.estimate import Estimate, Status
+from jaxbc.model.graph import Graph, Layout
 from jaxbc.model.network import Network
-from jaxbc.model.validation import first_status, problem_status
+from jaxbc.model.validation import first_status
+from jaxbc.numerics.arrays import Scalar, concrete, namespace
 
 
-def on_vertices(net: Network, observed: Any, unknown: Annotated[Array, "m"], unreachable: Any) -> Annotated[Array, "n"]:
-    """Put values for the three kinds of vertex in the network's order. A scalar stands for all of its kind."""
-    kinds = net.observed, net.structure.unknown, net.structure.unreachable
-    parts = zip((observed, unknown, unreachable), kinds, strict=True)
-    values = jnp.concatenate([jnp.broadcast_to(jnp.asarray(part, unknown.dtype), kind.shape) for part, kind in parts])
-    return values[np.argsort(np.concatenate(kinds))]
+def require_start(net: Network, start: Any) -> Float[Array, "n"] | None:
+    """Check the ``start`` argument of a fit."""
+    if start is None:
+        return None
+    values = real_array("start", start)
+    if values.shape != (net.structure.size,):
+        raise InputError(f"start must have shape ({net.structure.size},), one mu per vertex, not {values.shape}")
+    if concrete(values) and not np.all(np.isfinite(np.asarray(values)[net.structure.unknown])):
+        raise InputError("start must be finite at the hidden vertices")
+    return values
 
 
-def log_ratios(net: Network, known: Annotated[Array, "b"]) -> Annotated[Array, "_"]:
-    """log(mu / deg) at the observed vertices that have an edge; a single zero if none has."""
-    linked = np.flatnonzero(net.structure.neighbours[net.observed])
-    if not linked.size:
-        return jnp.zeros(1)
-    return jnp.maximum(jnp.log(known[linked] / net.degree[net.observed[linked]]), 0)
+def start_theta(layout: Layout, graph: Graph, mu: Float[Any, "n"]) -> Float[Any, "m"]:
+    """log(mu / deg) at the hidden slots. Values below the degree start on the bound, and NaN stays NaN."""
+    xp = namespace(graph, mu)
+    return xp.log(xp.maximum(layout.pack(mu, 1) / xp.where(graph.degree > 0, graph.degree, 1), 1))[graph.sensors :]
 
 
-def from_degree(net: Network, theta: Annotated[Array, "..."], vertices: np.ndarray) -> Annotated[Array, "_"]:
-    """deg exp(theta) at ``vertices``; NaN at one without edges, of which nothing can be said."""
-    return jnp.where(net.structure.neighbours[vertices] > 0, net.degree[vertices] * jnp.exp(theta), jnp.nan)
+def guess(graph: Graph, known: Float[Any, "b"]) -> Float[Any, "n"]:
+    """mu without data: deg times the sensors' geometric mean of mu / deg, and NaN at a hidden vertex without edges."""
+    xp, degree = namespace(graph, known), graph.degree[graph.sensors :]
+    return xp.concatenate([known, xp.where(degree > 0, degree * xp.exp(typical_theta(graph, known)), np.nan)])
+
+
+def condition_number(values: Float[Array, "k"], count: Int[Array, ""]) -> Scalar:
+    """The ratio of the extremes among the first ``count`` of some descending values; 1 if there are none."""
+    return lax.stop_gradient(jnp.where(count > 0, values[0] / jnp.maximum(values[count - 1], 0), 1))
 
 
 def assemble(
     method: str,
-    net: Network,
-    known: Annotated[Array, "b"],
-    hidden: Annotated[Array, "m"],
-    resolved: Annotated[Array, "m"],
-    status: Annotated[Array, ""],
-    condition: Annotated[Array, ""],
-    centre: Annotated[Array, ""] | None = None,
+    graph: Graph,
+    mu: Float[Array, "n"],
+    given: Bool[Array, "n"],
+    resolved: Bool[Array, "n"],
+    status: Int[Array, ""],
+    condition: Scalar,
     **fields: Any,
 ) -> Estimate:
-    """Complete the status, and blank the values if it says that there is no estimate.
-
-    Vertices that no walk reaches get deg exp(centre), by default the guess from the observed vertices.
-    """
-    structure = net.structure
+    """Complete the status, and blank all but the ``given`` values if it says that there is no estimate."""
+    resolved &= graph.reached
+    present = graph.reached | (graph.degree > 0)
     status = first_status(
         (status >= Status.FAILED, status),
-        (~jnp.all(jnp.isfinite(hidden)), Status.FAILED),
+        (~jnp.all(jnp.isfinite(mu) | ~graph.reached | given), Status.FAILED),
         (status != Status.OK, status),
-        (~jnp.all(resolved) | bool(len(structure.unreachable)), Status.PARTIAL),
+        (jnp.any((present & ~resolved)[graph.sensors :]), Status.PARTIAL),
     )
-    guess = from_degree(net, log_ratios(net, known).mean() if centre is None else centre, structure.unreachable)
-    hidden, guess = (jnp.where(status < Status.FAILED, values, jnp.nan) for values in (hidden, guess))
-    resolved = on_vertices(net, True, resolved & (status <= Status.PARTIAL), False)
-    return Estimate(on_vertices(net, known, hidden, guess), resolved, status, condition, structure, method, **fields)
+    mu = jnp.where(given | (status < Status.FAILED), mu, jnp.nan)
+    no_structure: Any = None
+    return Estimate(
+        mu, given | resolved & (status <= Status.PARTIAL), status, condition, no_structure, method, **fields
+    )
 
 
-def nothing_hidden(method: str, net: Network, known: Annotated[Array, "b"], data: Any, **fields: Any) -> Estimate:
-    """The estimate when there is no unknown."""
-    status = problem_status(net, known, data)
-    return assemble(method, net, known, jnp.zeros(0), jnp.zeros(0, bool), status, jnp.ones(()), **fields)
+def with_sensors(
+    method: str,
+    graph: Graph,
+    known: Float[Array, "b"],
+    hidden: Float[Array, "m"],
+    resolved: Bool[Array, "m"],
+    status: Int[Array, ""],
+    condition: Scalar,
+    **fields: Any,
+) -> Estimate:
+    """``assemble`` for a method that solves for the hidden vertices alone. Those out of reach get the guess."""
+    mu = jnp.concatenate([known, jnp.where(graph.unknown, hidden, guess(graph, known)[graph.sensors :])])
+    given = jnp.arange(len(mu)) < graph.sensors
+    return assemble(method, graph, mu, given, jnp.pad(resolved, (graph.sensors, 0)), status, condition, **fields)
 
 
-def require_start(net: Network, start: Any) -> Annotated[Array, "m"] | None:
-    """The ``start`` argument of a fit, as theta. Values below the degree start on the bound."""
-    if start is None:
-        return None
-    values, unknown = real_array("start", start), net.structure.unknown
-    if values.shape != (net.structure.size,):
-        raise InputError(f"start must have shape ({net.structure.size},), one mu per vertex, not {values.shape}")
-    if concrete(values) and not np.all(np.isfinite(np.asarray(values)[unknown])):
-        raise InputError("start must be finite at the hidden vertices")
-    return jnp.log(jnp.maximum(values[unknown] / net.degree[unknown], 1))
+def restore(layout: Layout, estimate: Estimate) -> Estimate:
+    """From slots to the network's order."""
+    xp, structure, fit = namespace(estimate), layout.structure, estimate.fit
+    by_vertex = {name: getattr(estimate, name) for name in ("mu", "resolved", "stderr", "_spread", "covariance")}
+    fields = jax.tree.map(layout.unpack, by_vertex)
+    if estimate.covariance is not None:
+        fields["covariance"] = layout.unpack(fields["covariance"].T)
+    if fit is not None:
+        b = len(structure.observed)
+        fields["fit"] = fit._replace(mu=layout.unpack(fit.mu), pair_misfit=xp.asarray(fit.pair_misfit)[:b, :b])
+    if structure.unreachable.size:  # one without edges looks like padding
+        fields["status"] = xp.maximum(estimate.status, np.int32(Status.PARTIAL))
+    return replace(estimate, structure=structure, **fields)

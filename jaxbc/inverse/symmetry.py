@@ -5,105 +5,119 @@ regular graphs it also joins vertices that none swaps, which errs on the safe si
 """
 
 from functools import lru_cache
-from typing import Annotated, Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Bool, Float, Int
 
+from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network
 from jaxbc.model.structure import Structure
+from jaxbc.numerics.arrays import concrete, frozen, namespace, scramble
+from jaxbc.numerics.programs import repeat
 
 EQUAL = 1e-6
 """Weights that differ by less than this fraction count as equal."""
+MOST_ROUNDS = 256
+"""Of refinement. Vertices that differ only further away than this are beyond any horizon in use."""
 
 
-def _mix(x: Annotated[Any, "..."]) -> Annotated[Any, "..."]:
-    """Scramble 32-bit words, in NumPy or JAX."""
-    for factor in (0x7FEB352D, 0x846CA68B):
-        x = (x ^ (x >> 16)) * np.uint32(factor) + np.uint32(1)
-    return x ^ (x >> 16)
+def _groups(major: Int[Any, "k"], minor: Any, gap: Any = None) -> Int[Any, "k"]:
+    """Number from 0 the groups with equal ``major``, and ``minor`` equal or within the fraction ``gap``."""
+    xp = namespace(major, minor, gap)
+    order = xp.lexsort((minor, major))
+    major, minor = xp.asarray(major)[order], xp.asarray(minor)[order]
+    apart = (major[1:] != major[:-1]) | (minor[1:] > (minor[:-1] if gap is None else minor[:-1] * (1 + gap)))
+    return xp.cumsum(xp.append(False, apart), dtype=np.int32)[xp.argsort(order)]
+
+
+def _refined(structure: Structure, colour: Int[np.ndarray, "n"], shade: Int[Any, "edges"]) -> Int[Any, "n"]:
+    """Split the colours until vertices of one colour see the same colours across the same shades of edge."""
+    xp, (_, head, edge) = namespace(shade), structure.arcs
+    across, bounds = scramble(shade.astype(np.uint32) + 1)[edge], np.append(0, np.cumsum(structure.neighbours))
+
+    def split(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        colour, _, rounds = state
+        seen = scramble(scramble(~colour.astype(np.uint32))[head] + across)
+        around = xp.diff(xp.append(np.uint32(0), xp.cumsum(seen, dtype=np.uint32))[bounds])
+        finer = _groups(colour, around)
+        return finer, finer.max() > colour.max(), rounds + 1
+
+    start = xp.asarray(colour) + 0 * shade[0], np.True_, np.int32(0)
+    return repeat(lambda state: state[1] & (state[2] < MOST_ROUNDS), split, start)[0]
 
 
 @lru_cache(maxsize=16)
-def _plain_colours(structure: Structure) -> Annotated[np.ndarray, "n"]:
-    """Classes by the edges alone. Weights can only split them."""
-    tail, head, _ = structure.arcs
-    colour = np.zeros(structure.size, np.int64)
-    colour[structure.observed] = 1 + np.arange(len(structure.observed))
-    for _ in range(256):
-        around = np.bincount(tail, _mix(colour.astype(np.uint32))[head], structure.size).astype(np.int64)
-        before, colour = len(np.unique(colour)), np.unique(colour << 40 | around % 2**40, return_inverse=True)[1]
-        if colour.max() + 1 == before:
-            break
-    return colour
+def _plain_colours(structure: Structure) -> Int[np.ndarray, "n"]:
+    """Classes by the edges alone, which weights can only split. Vertices that no walk reaches stand alone."""
+    alone = np.append(structure.observed, structure.unreachable)
+    colour = np.zeros(structure.size, np.int32)
+    colour[alone] = np.arange(len(alone)) + bool(len(structure.unknown))
+    return _refined(structure, colour, np.zeros(len(structure.edges), np.int32))
 
 
-def lookalikes(structure: Structure) -> Annotated[np.ndarray, "m"] | None:
-    """The class of each unknown vertex if all weights were equal, or None if each is alone in its class."""
-    classes = np.unique(_plain_colours(structure)[structure.unknown], return_inverse=True)[1]
-    return classes if classes.size and classes.max() + 1 < classes.size else None
+def has_lookalikes(structure: Structure) -> bool:
+    """Whether some weights would make two vertices symmetric."""
+    return bool(_plain_colours(structure).max() + 1 < structure.size)
 
 
-def _ranks(values: Annotated[Array, "k"], gap: float = 0) -> Annotated[Array, "k"]:
-    """Number the groups of equal values from 0."""
-    order = jnp.argsort(values)
-    ordered = values[order]
-    apart = ordered[1:] > ordered[:-1] * (1 + gap) if gap else ordered[1:] != ordered[:-1]
-    return jnp.zeros(len(values), jnp.int32).at[order].set(jnp.cumsum(jnp.append(False, apart), dtype=jnp.int32))
+def colours(net: Network, gap: Any = EQUAL) -> Int[Any, "n"]:
+    """The class of each vertex, taking weights within the fraction ``gap`` as equal."""
+    plain = _plain_colours(net.structure)
+    if not has_lookalikes(net.structure):
+        return plain
+    kind = _groups(plain[net.edges].min(1), plain[net.edges].max(1))  # only edges of one kind can change places
+    return _refined(net.structure, plain, _groups(kind, *frozen((net.weights, gap))))
 
 
-def symmetry_classes(net: Network) -> Annotated[Array, "m"] | None:
-    """The class of each unknown vertex under these weights, or None if no weights could make any symmetric."""
-    structure = net.structure
-    if lookalikes(structure) is None:
-        return None
-    tail, head, edge = structure.arcs
-    shade = _mix(_ranks(lax.stop_gradient(net.weights), EQUAL).astype(jnp.uint32))[edge]
+class Classes(NamedTuple):
+    """The class of each slot; None where it is known while tracing that each stands alone."""
 
-    def refine(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        word = _mix(state[0].astype(jnp.uint32) + np.uint32(2**31))
-        around = jax.ops.segment_sum(_mix(word[head] + shade), tail, structure.size, indices_are_sorted=True)
-        colour = _ranks(_mix(word) ^ around)
-        return colour, colour.max() > state[0].max()
+    number: Int[Array, "n"] | None
 
-    start = jnp.asarray(_plain_colours(structure), jnp.int32), jnp.array(True)
-    return _ranks(lax.while_loop(lambda state: state[1], refine, start)[0][structure.unknown])
+    @staticmethod
+    def of(net: Network, layout: Layout, gap: Any = EQUAL) -> "Classes":
+        """The vertices that a symmetry swaps. A ``gap`` of None takes all weights as equal."""
+        if not concrete(net) and not has_lookalikes(net.structure):
+            return Classes(None)
+        number = layout.pack(_plain_colours(net.structure) if gap is None else colours(net, gap), -1)
+        spare = net.structure.size + np.cumsum(layout.pack(np.zeros(net.structure.size, int), 1)) - 1
+        return Classes(namespace(number).where(number < 0, spare.astype(np.int32), number))
 
+    def size(self) -> Any:
+        """At each slot, the size of its class."""
+        return 1 if self.number is None else jnp.bincount(self.number, length=len(self.number))[self.number]
 
-def class_mean(values: Annotated[Array, "m"], classes: Any) -> Annotated[Array, "m"]:
-    """At each vertex, the mean over its class."""
-    if classes is None:
-        return values
-    return jax.ops.segment_sum(values, classes, len(values))[classes] / class_size(classes)
+    def mean(self, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        """At each slot, the mean over its class."""
+        if self.number is None:
+            return values
+        return jax.ops.segment_sum(values, self.number, len(values))[self.number] / self.size()[:, None]
 
+    def max(self, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        """At each slot, the greatest value in its class."""
+        return values if self.number is None else jax.ops.segment_max(values, self.number, len(values))[self.number]
 
-def class_max(values: Annotated[Array, "m"], classes: Any) -> Annotated[Array, "m"]:
-    """At each vertex, the greatest value in its class."""
-    return values if classes is None else jax.ops.segment_max(values, classes, len(values))[classes]
+    def uneven(self) -> Any:
+        """Offsets within (-1/2, 1/2) that differ inside each class. An even start would sit on a saddle."""
+        if self.number is None:
+            return 0.0
+        xp = namespace(self)
+        order = xp.argsort(self.number, stable=True)
+        first, stop = (xp.searchsorted(self.number[order], self.number, side) for side in ("left", "right"))
+        return (xp.argsort(order) + 0.5 - first) / (stop - first) - 0.5
 
-
-def class_size(classes: Any) -> Any:
-    """At each vertex, the size of its class."""
-    return 1 if classes is None else jnp.bincount(classes, length=len(classes))[classes]
-
-
-def uneven(classes: Any) -> Any:
-    """Offsets within (-1/2, 1/2) that differ inside each class. An even start would sit on a saddle."""
-    if classes is None:
-        return 0.0
-    place = jnp.argsort(jnp.argsort(classes)).astype(float)
-    return (place - class_mean(place, classes)) / class_size(classes)
-
-
-def rotated(
-    values: Annotated[Array, "m"], classes: Any, moving: Annotated[Array, "m"], place: Annotated[Array, "m"]
-) -> Annotated[Array, "m"]:
-    """Pass values on by one among the ``moving`` vertices of each class, in the order of ``place``."""
-    index = jnp.arange(len(values))
-    group = jnp.where(moving, classes, len(values) + index)
-    order = jnp.lexsort((place, group))
-    group = group[order]
-    following = jnp.where(jnp.append(group[1:], -1) == group, index + 1, jnp.searchsorted(group, group))
-    return values.at[order].set(values[order[following]])
+    def rotated(
+        self, values: Float[Array, "n"], moving: Bool[Array, "n"], place: Float[Array, "n"]
+    ) -> Float[Array, "n"]:
+        """Pass values on by one among the ``moving`` slots of each class, in the order of ``place``."""
+        if self.number is None:
+            return values
+        index = jnp.arange(len(values))
+        group, _, order = jax.lax.sort((jnp.where(moving, self.number, len(values) + index), place, index), num_keys=2)
+        first = jax.ops.segment_min(index, group, 2 * len(values))[group]
+        following = jnp.where(jnp.append(group[1:], -1) == group, index + 1, first)
+        return values.at[order].set(values[order[following]], unique_indices=True)

@@ -1,43 +1,36 @@
-"""Small helpers for arguments that may be traced or concrete."""
+"""Users' numbers as JAX arrays."""
 
-from typing import Annotated, Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Real
 
 from jaxbc.model.errors import InputError
+from jaxbc.numerics.arrays import concrete, epsilon
+
+PerVertex: TypeAlias = Real[Array | np.ndarray, "n"] | Sequence[float]
+PerSensor: TypeAlias = Real[Array | np.ndarray, "b"] | Sequence[float]
+PerEdge: TypeAlias = Real[Array | np.ndarray, "edges"] | Sequence[float]
 
 
-def concrete(*trees: Any) -> bool:
-    """Whether all values are at hand, so that NumPy may check them."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def is_eager() -> bool:
-    """Whether JAX computes at once. Inside ``jit`` it does not, even on values that are at hand."""
-    return concrete(jnp.zeros(()))
-
-
-def real_array(name: str, values: Any) -> Annotated[Array, "..."]:
+def real_array(name: str, values: Any) -> Float[Array, "..."]:
     """Convert to JAX's default float type. Concrete values stay concrete inside ``jit``."""
     if not concrete(values):
         return jnp.asarray(values, dtype=float)
     try:
         if np.iscomplexobj(values):
             raise TypeError("got complex values")
+        dtype = jax.dtypes.canonicalize_dtype(float)
+        if isinstance(values, Array) and values.dtype == dtype and not values.weak_type:
+            return values
         with jax.ensure_compile_time_eval():
-            if isinstance(values, Array):
-                return jnp.asarray(values, dtype=float)
-            return jax.device_put(np.array(values, dtype=jax.dtypes.canonicalize_dtype(float)))
+            return jax.device_put(np.array(values, dtype=dtype))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of real numbers: {error}") from None
-
-
-def epsilon() -> float:
-    """The rounding unit of JAX's default float type."""
-    return float(jnp.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
 
 
 def slack() -> float:

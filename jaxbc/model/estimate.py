@@ -3,12 +3,13 @@
 from dataclasses import dataclass, field
 from enum import IntEnum
 from statistics import NormalDist
-from typing import Annotated, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxbc.model.errors import InputError
 from jaxbc.model.structure import Structure
@@ -53,24 +54,24 @@ _MESSAGES = {
 class Spread(NamedTuple):
     """What intervals are made from: a normal error in log mu around the least and greatest equally good fits."""
 
-    least: Annotated[Array, "n"]
-    greatest: Annotated[Array, "n"]
-    log_sd: Annotated[Array, "n"]
-    floor: Annotated[Array, "n"]
+    least: Float[Array, "n"]
+    greatest: Float[Array, "n"]
+    log_sd: Float[Array, "n"]
+    floor: Float[Array, "n"]
 
 
 class Fit(NamedTuple):
     """How well the best-fitting mu explains the data."""
 
-    mu: Annotated[Array, "n"]
+    mu: Float[Array, "n"]
     """The best fit itself. The estimate averages it over vertices that a symmetry can swap."""
-    deviance: Annotated[Array, ""]
-    p_value: Annotated[Array, ""]
-    pair_misfit: Annotated[Array, "b b"]
+    deviance: Float[Array, ""]
+    p_value: Float[Array, ""]
+    pair_misfit: Float[Array, "b b"]
     """Each ordered pair's deviance, in standard deviations above what chance gives."""
-    prior_ratio: Annotated[Array, ""]
-    prior_spread: Annotated[Array, ""]
-    starts: Annotated[Array, ""]
+    prior_ratio: Float[Array, ""]
+    prior_spread: Float[Array, ""]
+    starts: Float[Array, ""]
 
 
 @jax.tree_util.register_dataclass
@@ -78,23 +79,23 @@ class Fit(NamedTuple):
 class Estimate:
     """A pytree of results, in the network's vertex order. Fields that a method does not give are None."""
 
-    mu: Annotated[Array, "n"]
-    resolved: Annotated[Array, "n"]
+    mu: Float[Array, "n"]
+    resolved: Float[Array, "n"]
     """True where the data determine mu, and not a prior, a start, a truncation or a symmetry."""
-    status: Annotated[Array, ""]
-    condition: Annotated[Array, ""]
+    status: Float[Array, ""]
+    condition: Float[Array, ""]
     """Ratio of the extreme singular values of H (``direct``) or of the fit's weighted Jacobian."""
     structure: Structure = field(metadata={"static": True})
     method: str = field(metadata={"static": True})
-    iterations: Annotated[Array, ""] | None = None
-    rank: Annotated[Array, "2"] | None = None
+    iterations: Float[Array, ""] | None = None
+    rank: Float[Array, "2"] | None = None
     """The ranks that ``direct`` kept, of W*W and of H."""
-    stderr: Annotated[Array, "n"] | None = None
-    covariance: Annotated[Array, "n n"] | None = None
+    stderr: Float[Array, "n"] | None = None
+    covariance: Float[Array, "n n"] | None = None
     fit: Fit | None = None
     _spread: Spread | None = None
 
-    def interval(self, level: float = 0.95) -> tuple[Annotated[Array, "n"], Annotated[Array, "n"]]:
+    def interval(self, level: float = 0.95) -> tuple[Float[Array, "n"], Float[Array, "n"]]:
         """Lower and upper limits for mu. They are symmetric in log mu and never go below the degree."""
         if self._spread is None:
             raise InputError(f"{self.method} gives no error bars; use reconstruct")

@@ -2,9 +2,10 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Shaped
 
 from jaxbc.model import limits
 from jaxbc.model.errors import InputError, InputWarning, whole_number
@@ -17,12 +18,12 @@ STOP = -1
 class Events(NamedTuple):
     """Sightings in order of walk and time. Every recording ends with a ``STOP`` at its last recorded step."""
 
-    time: Annotated[np.ndarray, "events"]
-    sensor: Annotated[np.ndarray, "events"]
+    time: Shaped[np.ndarray, "events"]
+    sensor: Shaped[np.ndarray, "events"]
     place: Callable[[int], str]
 
 
-def _sensors(net: Network) -> Annotated[np.ndarray, "n+1"]:
+def _sensors(net: Network) -> Shaped[np.ndarray, "n+1"]:
     """Position in the observed set by vertex; negative for hidden vertices and for index -1."""
     if not len(net.observed):
         raise InputError("the network has no observed vertex; pass observed= or call with_observed")
@@ -31,7 +32,7 @@ def _sensors(net: Network) -> Annotated[np.ndarray, "n+1"]:
     return sensors
 
 
-def _require_vertices(net: Network, vertex: Annotated[np.ndarray, "rows"], place: Callable[[int], str]) -> None:
+def _require_vertices(net: Network, vertex: Shaped[np.ndarray, "rows"], place: Callable[[int], str]) -> None:
     if vertex.dtype.kind not in "iuf":
         raise InputError(f"vertices must be given by their indices, not as {vertex.dtype} values")
     bad = (vertex < -1) | (vertex >= net.structure.size)
@@ -114,7 +115,7 @@ def logged_events(
     return Events(time, np.insert(sensor, unmarked + 1, STOP)[keep], lambda event: place(row[event]))
 
 
-def _ends_abruptly(time: Annotated[np.ndarray, "sightings"]) -> bool:
+def _ends_abruptly(time: Shaped[np.ndarray, "sightings"]) -> bool:
     """Whether sightings go on at a smooth rate up to the last step. Walks that end earlier leave drops in it."""
     span = int(np.ptp(time)) + 1
     width = max(span // 20, 2)
@@ -124,7 +125,7 @@ def _ends_abruptly(time: Annotated[np.ndarray, "sightings"]) -> bool:
 
 
 def _common_end(
-    time: Annotated[np.ndarray, "rows"], sensor: Annotated[np.ndarray, "rows"], unmarked: Annotated[np.ndarray, "walks"]
+    time: Shaped[np.ndarray, "rows"], sensor: Shaped[np.ndarray, "rows"], unmarked: Shaped[np.ndarray, "walks"]
 ) -> int | None:
     """The step at which walks without an end mark stopped, if the log shows one and it matters.
 
@@ -150,7 +151,7 @@ def _common_end(
     )
 
 
-def _shortest_excursions(net: Network) -> tuple[Annotated[np.ndarray, "b b"], Annotated[np.ndarray, "b b"]]:
+def _shortest_excursions(net: Network) -> tuple[Shaped[np.ndarray, "b b"], Shaped[np.ndarray, "b b"]]:
     """Whether one step joins two observed vertices, and the fewest steps through hidden vertices alone."""
     from scipy.sparse import bmat, csr_array
     from scipy.sparse.csgraph import shortest_path
@@ -167,7 +168,7 @@ def _shortest_excursions(net: Network) -> tuple[Annotated[np.ndarray, "b b"], An
 
 def tally(
     net: Network, events: Events, horizon: int | None
-) -> tuple[Annotated[np.ndarray, "steps b b"], Annotated[np.ndarray, "steps b"]]:
+) -> tuple[Shaped[np.ndarray, "steps b b"], Shaped[np.ndarray, "steps b"]]:
     """Count the excursions by duration and ends, and those still under way at each step."""
     b = len(net.observed)
     begins = np.flatnonzero(events.sensor[:-1] != STOP)

@@ -1,10 +1,11 @@
 """Networks from reversible Markov models: mu is the stationary distribution and w the flow between states."""
 
 from collections.abc import Iterable
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Shaped
 
 from jaxbc.model.arrays import real_array
 from jaxbc.model.errors import InputError
@@ -12,8 +13,8 @@ from jaxbc.model.network import Network
 
 
 def from_transition_matrix(
-    matrix: Annotated[Any, "n n"], observed: Iterable[int] = (), *, rtol: float = 1e-6
-) -> tuple[Network, Annotated[Array, "n"]]:
+    matrix: Shaped[Any, "n n"], observed: Iterable[int] = (), *, rtol: float = 1e-6
+) -> tuple[Network, Float[Array, "n"]]:
     """The network and mu of a row-stochastic matrix P, dense or sparse: mu = pi and w = diag(pi) P.
 
     ``rtol`` is how far row sums and detailed balance may be off.
@@ -44,9 +45,7 @@ def from_transition_matrix(
     return _from_flow(flow + flow.T, observed)
 
 
-def from_count_matrix(
-    counts: Annotated[Any, "n n"], observed: Iterable[int] = ()
-) -> tuple[Network, Annotated[Array, "n"]]:
+def from_count_matrix(counts: Shaped[Any, "n n"], observed: Iterable[int] = ()) -> tuple[Network, Float[Array, "n"]]:
     """The network and mu of the reversible chain under which the transition counts C are most likely.
 
     The flow solves x_ij = (C_ij + C_ji) / (C_i / x_i + C_j / x_j), where C_i and x_i are row sums.
@@ -63,7 +62,7 @@ def from_count_matrix(
     raise InputError("the reversible estimate did not converge; estimate it elsewhere and use from_transition_matrix")
 
 
-def _connected(matrix: Annotated[Any, "n n"], name: str) -> Any:
+def _connected(matrix: Shaped[Any, "n n"], name: str) -> Any:
     from scipy.sparse import csr_array, issparse
     from scipy.sparse.csgraph import connected_components
 
@@ -80,7 +79,7 @@ def _connected(matrix: Annotated[Any, "n n"], name: str) -> Any:
     return sparse
 
 
-def _from_flow(flow: Any, observed: Iterable[int]) -> tuple[Network, Annotated[Array, "n"]]:
+def _from_flow(flow: Any, observed: Iterable[int]) -> tuple[Network, Float[Array, "n"]]:
     from scipy.sparse import triu
 
     flow = flow / flow.sum()

@@ -3,42 +3,47 @@
 import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, Shaped
 
-from jaxbc.model.arrays import concrete, real_array, slack
+from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.errors import InputError, InputWarning, some
 from jaxbc.model.structure import Structure, label_indices, vertex_indices
+from jaxbc.numerics.arrays import concrete, namespace
+
+FEW_VERTICES = 32
+"""Up to this many, degrees come from a product, which batches much better than a scatter."""
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Network:
-    """A pytree whose only leaf is ``weights``; new edges or a new observed set recompile.
+    """A pytree whose only leaf is ``weights``. Under ``jit``, new edges or a new observed set recompile.
 
     Build one with a ``from_*`` method. These drop self-loops with a warning, since a loop does not change the
     walk, and refuse a component without an observed vertex unless ``allow_unreachable`` is set.
     """
 
-    weights: Annotated[Array, "edges"]
+    weights: Float[Array, "edges"]
     structure: Structure = field(metadata={"static": True})
 
     @property
-    def edges(self) -> Annotated[np.ndarray, "edges 2"]:
+    def edges(self) -> Int[np.ndarray, "edges 2"]:
         """The two ends of each edge, in the order of ``weights``."""
         return self.structure.edges
 
     @property
-    def observed(self) -> Annotated[np.ndarray, "b"]:
+    def observed(self) -> Int[np.ndarray, "b"]:
         """Indices of the observed vertices, in the order given."""
         return self.structure.observed
 
     @property
-    def hidden(self) -> Annotated[np.ndarray, "n-b"]:
+    def hidden(self) -> Int[np.ndarray, "hidden"]:
         """Indices of the other vertices, ascending."""
         return self.structure.hidden
 
@@ -48,11 +53,11 @@ class Network:
         return self.structure.labels
 
     @property
-    def degree(self) -> Annotated[Array, "n"]:
+    def degree(self) -> Float[Array, "*batch n"]:
         """The sum of the weights at each vertex: the least value that mu can take."""
-        return _degree(self)
+        return real_array("degree", host_degree(self)) if concrete(self) else _degree(self)
 
-    def with_weights(self, weights: Annotated[Any, "edges"]) -> "Network":
+    def with_weights(self, weights: Shaped[Any, "*batch edges"] | Sequence[float]) -> "Network":
         """The same edges with new weights. Traceable; leading axes make a batch for ``vmap``."""
         values = real_array("weights", weights)
         if values.shape[-1:] != (len(self.edges),):
@@ -66,18 +71,19 @@ class Network:
         indices = vertex_indices(observed, self.structure.size, "observed")
         return replace(self, structure=replace(self.structure, observed=indices))
 
-    def to_dense(self) -> Annotated[Array, "n n"]:
+    def to_dense(self) -> Float[Array, "n n"]:
         """The symmetric weight matrix."""
         tail, head, edge = self.structure.arcs
         source = np.full((self.structure.size,) * 2, len(self.edges), dtype=np.int32)
         source[tail, head] = edge
-        return jnp.append(self.weights, 0)[source]
+        xp = namespace(self)
+        return real_array("w", xp.append(self.weights, 0)[source])
 
     @classmethod
     def from_edges(
         cls,
-        pairs: Annotated[Any, "edges 2"],
-        weights: Annotated[Any, "edges"] = None,
+        pairs: Shaped[Any, "edges 2"],
+        weights: Shaped[Any, "edges"] = None,
         observed: Iterable[int] = (),
         *,
         labels: Sequence[Hashable] | None = None,
@@ -116,7 +122,7 @@ class Network:
     @classmethod
     def from_dense(
         cls,
-        w: Annotated[Any, "n n"],
+        w: Shaped[Any, "n n"],
         observed: Iterable[int] = (),
         *,
         labels: Sequence[Hashable] | None = None,
@@ -137,7 +143,7 @@ class Network:
     @classmethod
     def from_scipy(
         cls,
-        matrix: Annotated[Any, "n n"],
+        matrix: Shaped[Any, "n n"],
         observed: Iterable[int] = (),
         *,
         labels: Sequence[Hashable] | None = None,
@@ -192,11 +198,18 @@ class Network:
         return cls.from_edges(pairs[edge], values[edge], indices, labels=labels, allow_unreachable=allow_unreachable)
 
 
+def host_degree(net: Network) -> Float[np.ndarray, "*batch n"]:
+    """The degrees of a concrete network, without compiling anything."""
+    weights, ends = np.asarray(net.weights), net.edges.ravel()
+    degrees = [np.bincount(ends, np.repeat(row, 2), net.structure.size) for row in weights.reshape(-1, len(net.edges))]
+    return np.reshape(degrees, (*weights.shape[:-1], net.structure.size))
+
+
 @jax.jit
-def _degree(net: Network) -> Annotated[Array, "n"]:
+def _degree(net: Network) -> Float[Array, "*batch n"]:
     if net.weights.ndim > 1:
         return jax.vmap(_degree)(net)
-    if net.structure.size <= 32:  # a product batches much better than a scatter
+    if net.structure.size <= FEW_VERTICES:
         incidence = np.eye(net.structure.size, dtype=net.weights.dtype)[net.edges].sum(1)
         return jnp.matmul(net.weights, incidence, precision="highest")
     tail, _, edge = net.structure.arcs
@@ -211,7 +224,7 @@ def _require_square(shape: tuple[int, ...], labels: Sequence[Hashable] | None) -
 
 
 def require_weights(
-    weights: Annotated[np.ndarray, "edges"], ends: Annotated[np.ndarray, "edges 2"], labels: Sequence[Hashable]
+    weights: Shaped[np.ndarray, "edges"], ends: Int[np.ndarray, "edges 2"], labels: Sequence[Hashable]
 ) -> None:
     """Refuse negative, infinite and NaN weights."""
     bad = np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))

@@ -1,15 +1,17 @@
 """First-passage histograms between the observed vertices."""
 
 from dataclasses import dataclass, field
-from typing import Annotated, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Shaped
 
-from jaxbc.model.arrays import concrete, real_array, slack
+from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.errors import InputError
+from jaxbc.numerics.arrays import concrete, namespace
 
 EXCESS = 1e-6
 """How far above 1 a pair's probabilities may sum, so that values printed with few digits pass."""
@@ -24,8 +26,8 @@ class Passages:
     Histograms made from a log share their walks, so they are not ``independent``.
     """
 
-    counts: Annotated[Array, "steps b b"]
-    walks: Annotated[Array, "b b"]
+    counts: Float[Array, "steps b b"]
+    walks: Float[Array, "b b"]
     is_exact: bool = field(default=False, metadata={"static": True})
     independent: bool = field(default=True, metadata={"static": True})
 
@@ -35,27 +37,29 @@ class Passages:
         return self.counts.shape[-3]
 
     @property
-    def frequencies(self) -> Annotated[Array, "steps b b"]:
+    def frequencies(self) -> Float[Array, "steps b b"]:
         """Counts over walks; zero for a pair that was not measured."""
-        return self.counts / jnp.where(self.walks > 0, self.walks, 1)[..., None, :, :]
+        xp = namespace(self)
+        counts, walks = xp.asarray(self.counts), xp.asarray(self.walks)
+        return real_array("frequencies", counts / xp.where(walks > 0, walks, 1)[..., None, :, :])
 
     @classmethod
-    def from_counts(cls, counts: Annotated[Any, "steps b b"], walks: Annotated[Any, "#b #b"]) -> "Passages":
+    def from_counts(cls, counts: Shaped[Any, "steps b b"], walks: Shaped[Any, "#b #b"]) -> "Passages":
         """Wrap histograms. ``walks`` is a number or a (b, b) array, and includes walks that never arrived."""
         return _build(cls, counts, walks, False)
 
     @classmethod
-    def exact(cls, r: Annotated[Any, "steps b b"]) -> "Passages":
+    def exact(cls, r: Shaped[Any, "steps b b"]) -> "Passages":
         """Wrap exact probabilities, as ``first_passage`` gives them."""
         return _build(cls, r, 1, True)
 
-    def is_valid(self) -> Annotated[Array, ""]:
+    def is_valid(self) -> Bool[Array, ""]:
         """The traceable form of ``require_valid``."""
         return jnp.all(
             jnp.isfinite(self.walks) & jnp.all(self.counts >= 0, 0) & ~self._overfull(self.counts, self.walks)
         )
 
-    def _overfull(self, counts: Annotated[Any, "steps b b"], walks: Annotated[Any, "b b"]) -> Annotated[Any, "b b"]:
+    def _overfull(self, counts: Shaped[Any, "steps b b"], walks: Shaped[Any, "b b"]) -> Shaped[Any, "b b"]:
         return counts.sum(0) > walks * (1 + max(slack(), EXCESS * self.is_exact))
 
     def require_valid(self) -> None:
@@ -80,8 +84,7 @@ def _build(cls: type[Passages], counts: Any, walks: Any, is_exact: bool) -> Pass
         raise InputError(f"passages must have shape (steps, b, b), not {table.shape}; build a batch under jax.vmap")
     if totals.shape not in ((), table.shape[1:]):
         raise InputError(f"walks must be a number or have shape {table.shape[1:]}, not {totals.shape}")
-    with jax.ensure_compile_time_eval():
-        data = cls(table, jnp.broadcast_to(totals, table.shape[1:]), is_exact)
+    data = cls(table, real_array("walks", namespace(totals).broadcast_to(totals, table.shape[1:])), is_exact)
     if concrete(data):
         data.require_valid()
     return data

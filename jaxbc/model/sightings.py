@@ -6,17 +6,19 @@ them loses nothing, and the count does not grow with the log.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Annotated, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Shaped
 
 from jaxbc.model import excursions, limits
 from jaxbc.model.arrays import real_array
 from jaxbc.model.errors import InputError, whole_number
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
+from jaxbc.numerics.arrays import namespace
 
 
 @jax.tree_util.register_dataclass
@@ -28,8 +30,8 @@ class Sightings:
     the end of a recording or the horizon cuts short is at risk up to there, and has no count.
     """
 
-    counts: Annotated[Array, "steps b b"]
-    at_risk: Annotated[Array, "steps b"]
+    counts: Float[Array, "steps b b"]
+    at_risk: Float[Array, "steps b"]
     observed: tuple[int, ...] = field(metadata={"static": True})
 
     @property
@@ -58,9 +60,9 @@ class Sightings:
     def from_events(
         cls,
         net: Network,
-        walk: Annotated[Any, "rows"],
-        time: Annotated[Any, "rows"],
-        vertex: Annotated[Any, "rows"],
+        walk: Shaped[Any, "rows"],
+        time: Shaped[Any, "rows"],
+        vertex: Shaped[Any, "rows"],
         *,
         end: int | None = None,
         horizon: int | None = None,
@@ -77,9 +79,10 @@ class Sightings:
         counts, at_risk = excursions.tally(net, events, horizon)
         return cls(real_array("counts", counts), real_array("at_risk", at_risk), tuple(net.observed.tolist()))
 
-    def is_valid(self) -> Annotated[Array, ""]:
+    def is_valid(self) -> Bool[Array, ""]:
         """Whether the counts could come from a log."""
-        return jnp.all(self.counts >= 0) & jnp.all(jnp.isfinite(self.at_risk))
+        xp = namespace(self)
+        return xp.all(xp.asarray(self.counts) >= 0) & xp.all(xp.isfinite(self.at_risk))
 
     def to_passages(self, steps: int) -> Passages:
         """First-passage histograms for ``direct`` and ``least_squares``.
@@ -91,7 +94,7 @@ class Sightings:
         limits.require_cells(steps, len(self.observed))
         return _chain_excursions(self, steps)
 
-    def frequencies(self) -> Annotated[Array, "steps b b"]:
+    def frequencies(self) -> Float[Array, "steps b b"]:
         """The Kaplan-Meier estimate of the chance of each excursion."""
         hazard = self.counts / jnp.maximum(self.at_risk, 1)[..., None]
         survival = jnp.cumprod(jnp.maximum(1 - hazard.sum(2), 0), axis=0)
@@ -110,7 +113,7 @@ def _chain_excursions(log: Sightings, steps: int) -> Passages:
     b = len(log.observed)
     q = jnp.pad(log.frequencies()[:steps], ((0, max(steps - log.steps, 0)), (0, 0), (0, 0)))
 
-    def advance(past: Annotated[Array, "steps b b"], straight: Annotated[Array, "b b"]) -> tuple[Array, Array]:
+    def advance(past: Float[Array, "steps b b"], straight: Float[Array, "b b"]) -> tuple[Array, Array]:
         r = straight + jnp.einsum("sik,skj->ij", q, past, precision="highest")
         return jnp.concatenate([(r * (1 - jnp.eye(b)))[None], past[:-1]]), r
 

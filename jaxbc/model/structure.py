@@ -8,9 +8,10 @@ import unicodedata
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxbc.model.errors import InputError, some
 
@@ -20,8 +21,8 @@ class Structure:
     """Compared and hashed by content, so equal networks share their compiled code."""
 
     labels: tuple[Hashable, ...]
-    edges: Annotated[np.ndarray, "edges 2"]
-    observed: Annotated[np.ndarray, "b"]
+    edges: Int[np.ndarray, "edges 2"]
+    observed: Int[np.ndarray, "b"]
     allow_unreachable: bool = False
 
     def __post_init__(self) -> None:
@@ -58,19 +59,19 @@ class Structure:
         return some(repr(self.labels[x]) for x in vertices)
 
     @cached_property
-    def hidden(self) -> Annotated[np.ndarray, "n-b"]:
+    def hidden(self) -> Int[np.ndarray, "hidden"]:
         """The vertices that are not observed, in order."""
         return np.setdiff1d(np.arange(self.size), self.observed)
 
     @cached_property
-    def arcs(self) -> tuple[Annotated[np.ndarray, "2*edges"], ...]:
+    def arcs(self) -> tuple[Int[np.ndarray, "arcs"], ...]:
         """Tail, head and edge number of each edge in both directions, sorted by tail."""
         tail, head = np.concatenate([self.edges, self.edges[:, ::-1]]).T
         order = np.lexsort((head, tail))
         return tail[order], head[order], np.tile(np.arange(len(self.edges)), 2)[order]
 
     @cached_property
-    def neighbours(self) -> Annotated[np.ndarray, "n"]:
+    def neighbours(self) -> Int[np.ndarray, "n"]:
         """How many edges meet each vertex."""
         return np.bincount(self.arcs[0], minlength=self.size)
 
@@ -82,24 +83,24 @@ class Structure:
         return csr_array((np.ones(len(tail)), (tail.astype(np.int32), head.astype(np.int32))), (self.size,) * 2)
 
     @cached_property
-    def components(self) -> Annotated[np.ndarray, "n"]:
+    def components(self) -> Int[np.ndarray, "n"]:
         """The number of each vertex's connected component."""
         from scipy.sparse.csgraph import connected_components
 
         return connected_components(self.adjacency(), directed=False)[1]
 
     @cached_property
-    def unreachable(self) -> Annotated[np.ndarray, "_"]:
+    def unreachable(self) -> Int[np.ndarray, "_"]:
         """The vertices of components without an observed vertex."""
         return np.flatnonzero(~np.isin(self.components, self.components[self.observed]))
 
     @cached_property
-    def unknown(self) -> Annotated[np.ndarray, "m"]:
+    def unknown(self) -> Int[np.ndarray, "m"]:
         """The hidden vertices that a walk from the observed set can reach: the unknowns of every method."""
         return np.setdiff1d(self.hidden, self.unreachable)
 
 
-def vertex_indices(vertices: Any, size: int, role: str) -> Annotated[np.ndarray, "_"]:
+def vertex_indices(vertices: Any, size: int, role: str) -> Int[np.ndarray, "_"]:
     """Check a list of distinct vertex indices."""
     values = np.asarray(vertices if hasattr(vertices, "shape") else list(vertices))
     if values.ndim != 1 or values.size and values.dtype.kind not in "iu":
@@ -118,7 +119,7 @@ def label_key(label: Hashable) -> str:
     return unicodedata.normalize("NFC", str(label)).replace("\u00a0", " ").strip()
 
 
-def label_indices(labels: Iterable[Hashable], wanted: Iterable[Hashable], role: str) -> Annotated[np.ndarray, "_"]:
+def label_indices(labels: Iterable[Hashable], wanted: Iterable[Hashable], role: str) -> Int[np.ndarray, "_"]:
     """Look up distinct vertices by label. A number also finds the label that spells it, as files have them."""
     index = {label: x for x, label in enumerate(labels)}
     spelt = {label_key(label): x for label, x in index.items()}

@@ -1,17 +1,19 @@
 """Input checks in two forms: errors for concrete values, and status codes for traced ones."""
 
-from typing import Annotated, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, Shaped
 
-from jaxbc.model.arrays import concrete, real_array, slack
+from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.errors import InputError
 from jaxbc.model.estimate import Status
-from jaxbc.model.network import Network, require_weights
+from jaxbc.model.network import Network, host_degree, require_weights
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
+from jaxbc.numerics.arrays import concrete
 
 
 def require_network(net: Network, *, observed: bool = True) -> None:
@@ -29,12 +31,7 @@ def require_network(net: Network, *, observed: bool = True) -> None:
             raise InputError(f"all weights at {net.structure.names(cut)} are 0; leave those edges out")
 
 
-def host_degree(net: Network) -> Annotated[np.ndarray, "n"]:
-    """The degrees of a concrete network, without compiling anything."""
-    return np.bincount(net.edges.ravel(), np.repeat(np.asarray(net.weights), 2), net.structure.size)
-
-
-def require_mu(net: Network, mu: Any, name: str = "mu", vertices: np.ndarray | None = None) -> Annotated[Array, "_"]:
+def require_mu(net: Network, mu: Any, name: str = "mu", vertices: np.ndarray | None = None) -> Float[Array, "_"]:
     """Return mu at ``vertices`` (by default all) as an array, or refuse it."""
     where = np.arange(net.structure.size) if vertices is None else vertices
     values = real_array(name, mu)
@@ -52,49 +49,67 @@ def require_mu(net: Network, mu: Any, name: str = "mu", vertices: np.ndarray | N
     return values
 
 
-def require_problem(net: Network, mu_observed: Any, data: Passages | Sightings) -> Annotated[Array, "b"]:
+def require_problem(net: Network, mu_observed: Any, data: Passages | Sightings) -> Float[Array, "b"]:
     """Check the three arguments of every method, and return ``mu_observed`` as an array."""
     require_network(net)
     known = require_mu(net, mu_observed, "mu_observed", net.observed)
+    require_data(net, data)
+    return known
+
+
+def require_data(net: Network, data: Passages | Sightings) -> None:
+    """Refuse data that do not belong to this network, or that no experiment could give."""
+    b = len(net.observed)
     if not isinstance(data, Passages | Sightings):
         raise InputError(
             f"data must be Passages or Sightings, not {type(data).__name__}; "
             "wrap an array with Passages.exact or Passages.from_counts"
         )
-    if data.counts.shape[1:] != (len(known),) * 2:
-        raise InputError(
-            f"the data have shape {data.counts.shape}, but {len(known)} observed vertices "
-            f"need (steps, {len(known)}, {len(known)})"
-        )
+    if data.counts.shape[1:] != (b, b):
+        raise InputError(f"the data have shape {data.counts.shape}, but {b} observed vertices need (steps, {b}, {b})")
     if isinstance(data, Sightings) and data.observed != tuple(net.observed.tolist()):
         raise InputError("the sightings were made for another observed set, or for the same set in another order")
+    if (
+        isinstance(data, Sightings)
+        and concrete(data)
+        and not (data.is_valid() and np.any(np.asarray(data.at_risk) > 0))
+    ):
+        raise InputError(Status.BAD_DATA.message)
     if isinstance(data, Passages) and concrete(data):
         data.require_valid()
         if not np.any(np.asarray(data.walks) > 0):
             raise InputError("no pair was measured: all walks are 0")
-    return known
 
 
-def _feasible(mu: Annotated[Any, "k"], degree: Annotated[Any, "k"]) -> Annotated[Any, "k"]:
+def _feasible(mu: Shaped[Any, "k"], degree: Shaped[Any, "k"]) -> Shaped[Any, "k"]:
     return (mu > 0) & (mu < np.inf) & (mu >= degree * (1 - slack()))
 
 
-def model_status(net: Network, mu: Annotated[Array, "k"], vertices: Any = slice(None)) -> Annotated[Array, ""]:
-    """The traceable form of ``require_network`` and ``require_mu``."""
+def model_status(net: Network, mu: Float[Array, "k"], vertices: Any = slice(None)) -> Int[Any, ""]:
+    """The traceable form of ``require_network`` and ``require_mu``. Concrete input has passed those."""
+    if concrete(net, mu):
+        return np.int32(Status.OK)
     degree = net.degree
     weighted = jnp.all(jnp.isfinite(net.weights) & (net.weights >= 0))
     weighted &= jnp.all((degree > 0) | (net.structure.neighbours == 0))
     return first_status((~weighted, Status.BAD_WEIGHTS), (~jnp.all(_feasible(mu, degree[vertices])), Status.BAD_MU))
 
 
-def problem_status(net: Network, known: Annotated[Array, "b"], data: Passages | Sightings) -> Annotated[Array, ""]:
+def nan_unless_valid(net: Network, mu: Float[Array, "n"]) -> Float[Array, "n"]:
+    """mu, or NaN if traced input is bad, so that all that follows from it is NaN."""
+    return mu if concrete(net, mu) else jnp.where(model_status(net, mu) == Status.OK, mu, jnp.nan)
+
+
+def problem_status(net: Network, known: Float[Array, "b"], data: Passages | Sightings) -> Int[Any, ""]:
     """The traceable form of ``require_problem``."""
+    if concrete(net, known, data):
+        return np.int32(Status.OK)
     status = model_status(net, known, net.observed)
     usable = data.is_valid() & jnp.any((data.walks if isinstance(data, Passages) else data.at_risk) > 0)
     return first_status((status != Status.OK, status), (~usable, Status.BAD_DATA))
 
 
-def first_status(*cases: tuple[Any, Any]) -> Annotated[Array, ""]:
+def first_status(*cases: tuple[Any, Any]) -> Int[Array, ""]:
     """The code of the first case that holds, or OK."""
     status = jnp.asarray(int(Status.OK), jnp.int32)
     for holds, code in reversed(cases):

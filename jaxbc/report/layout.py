@@ -1,14 +1,15 @@
 """Where to draw the vertices."""
 
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
+from jaxtyping import Shaped
 from scipy.sparse.csgraph import shortest_path
 
 from jaxbc.model.structure import Structure
 
 
-def positions(structure: Structure) -> Annotated[np.ndarray, "n 2"]:
+def positions(structure: Structure) -> Shaped[np.ndarray, "n 2"]:
     """Graph distances laid out in the plane. The largest component fills the frame, and the rest stand below it."""
     points, adjacency = np.zeros((structure.size, 2)), structure.adjacency()
     sizes = np.bincount(structure.components)
@@ -24,7 +25,7 @@ def positions(structure: Structure) -> Annotated[np.ndarray, "n 2"]:
     return points
 
 
-def _component(adjacency: Any) -> Annotated[np.ndarray, "k 2"]:
+def _component(adjacency: Any) -> Shaped[np.ndarray, "k 2"]:
     """Classical scaling on the distances to a few pivots, refined by stress majorisation if the graph is small."""
     n, rng = adjacency.shape[0], np.random.default_rng(0)
     pivots = np.arange(n) if n <= 400 else rng.choice(n, 50, replace=False)

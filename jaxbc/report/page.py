@@ -5,16 +5,17 @@ import warnings
 from collections.abc import Callable, Iterable
 from html import escape
 from importlib.resources import files
-from typing import Annotated, Any
+from typing import Any
 
 import matplotlib
 import numpy as np
+from jaxtyping import Shaped
 from matplotlib.figure import Figure
 
 from jaxbc import __version__
 from jaxbc.files.output import atomic
 from jaxbc.files.text import Path
-from jaxbc.inverse import direct
+from jaxbc.inverse.control import direct
 from jaxbc.model.estimate import Estimate, Status
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
@@ -95,7 +96,7 @@ def write_report(
     estimate: Estimate,
     data: Passages | Sightings,
     *,
-    truth: Annotated[Any, "n"] = None,
+    truth: Shaped[Any, "n"] = None,
     tol: float | None = None,
     inputs: Iterable[str] = (),
     notes: Iterable[str] = (),

@@ -1,22 +1,20 @@
 """Plots of results. Public as ``jaxbc.plots``: each takes an ``ax`` and returns it. Labels are shown as typed."""
 
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
+from jaxtyping import Shaped
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
-from jaxbc.forward.passage import arrival_table, first_passage
+from jaxbc.forward.passage import arrivals
 from jaxbc.model.errors import InputError
 from jaxbc.model.estimate import Estimate
-from jaxbc.model.network import Network
+from jaxbc.model.network import Network, host_degree
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
-from jaxbc.model.validation import host_degree
 from jaxbc.report.layout import positions as layout
-
-__all__ = ["comparison", "estimates", "histograms", "network", "singular_values"]
 
 STYLES = {"observed": ("#30343f", "s"), "resolved": ("#0072b2", "o"), "unresolved": ("#e69f00", "^")}
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
@@ -46,7 +44,7 @@ def _legend(ax: Axes) -> None:
 
 
 def network(
-    net: Network, estimate: Estimate | None = None, *, positions: Annotated[Any, "n 2"] = None, ax: Axes | None = None
+    net: Network, estimate: Estimate | None = None, *, positions: Shaped[Any, "n 2"] = None, ax: Axes | None = None
 ) -> Axes:
     """The graph, with observed, resolved and unresolved vertices."""
     ax, n, weights = _axes(ax), net.structure.size, np.asarray(net.weights)
@@ -82,7 +80,7 @@ def network(
     return ax
 
 
-def estimates(net: Network, estimate: Estimate, *, truth: Annotated[Any, "n"] = None, ax: Axes | None = None) -> Axes:
+def estimates(net: Network, estimate: Estimate, *, truth: Shaped[Any, "n"] = None, ax: Axes | None = None) -> Axes:
     """mu at the hidden vertices, with 95% intervals. Many are shown in order, and without labels.
 
     With many vertices, or degrees so unequal that they would hide the intervals, the plot shows mu / degree.
@@ -141,7 +139,7 @@ def histograms(
     estimate: Estimate,
     data: Passages | Sightings,
     *,
-    pairs: Annotated[Any, "k 2"] = None,
+    pairs: Shaped[Any, "k 2"] = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Measured (dots) and fitted (lines) frequencies for ``pairs`` of positions in the observed set.
@@ -153,10 +151,8 @@ def histograms(
     mu = np.where(degree > 0, np.maximum(mu, degree), 1)
     if not np.isfinite(mu).all():
         raise InputError(f"there is no estimate to draw. {estimate.message}")
-    if isinstance(data, Sightings):
-        measured, fitted = np.asarray(data.frequencies()), np.asarray(arrival_table(net, mu, data.steps, True))  # type: ignore[arg-type]
-    else:
-        measured, fitted = np.asarray(data.frequencies), np.asarray(first_passage(net, mu, data.steps))
+    measured = np.asarray(data.frequencies() if isinstance(data, Sightings) else data.frequencies)
+    fitted = np.asarray(arrivals(net, mu, data.steps, isinstance(data, Sightings)))
     if pairs is None:
         misfit = np.abs(measured - fitted).sum(0) if estimate.fit is None else np.asarray(estimate.fit.pair_misfit)
         worst = np.argsort(np.where(measured.any(0), -misfit, np.inf), axis=None)[:2]
@@ -191,7 +187,7 @@ def histograms(
 
 
 def singular_values(
-    values: Annotated[Any, "k"], *, cut: float | None = None, label: str = "singular value", ax: Axes | None = None
+    values: Shaped[Any, "k"], *, cut: float | None = None, label: str = "singular value", ax: Axes | None = None
 ) -> Axes:
     """Values in descending order on a log scale, and where they were cut."""
     ax, values = _axes(ax), np.sort(np.abs(np.asarray(values, float)))[::-1]

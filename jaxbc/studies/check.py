@@ -1,21 +1,24 @@
 """What a network and an observed set can determine, by each method, before any data are taken."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
+from jaxtyping import Shaped
 
 from jaxbc.forward.passage import first_passage
-from jaxbc.inverse import direct, sketched
-from jaxbc.inverse.prior import Prior
-from jaxbc.inverse.symmetry import symmetry_classes
+from jaxbc.inverse.control import direct
+from jaxbc.inverse.fit.curvature import sketched
+from jaxbc.inverse.fit.prior import Prior
+from jaxbc.inverse.symmetry import colours
 from jaxbc.model import limits
-from jaxbc.model.arrays import epsilon, real_array, slack
+from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.errors import InputError, whole_number
-from jaxbc.model.network import Network
+from jaxbc.model.network import Network, host_degree
 from jaxbc.model.passages import Passages
 from jaxbc.model.structure import Structure
-from jaxbc.model.validation import host_degree, require_network
+from jaxbc.model.validation import require_network
+from jaxbc.numerics.arrays import epsilon
 from jaxbc.studies.predict import MOST, planning_prior, plausible_mu, predict
 
 DETERMINED = "determined"
@@ -38,18 +41,18 @@ class Check:
     structure: Structure
     steps: int
     walks: int
-    below_degree: Annotated[np.ndarray, "_"]
+    below_degree: Shaped[np.ndarray, "_"]
     """The vertices whose given mu is less than their degree."""
     vanishing_eigenfunctions: int | None
     """How many eigenfunctions vanish on the observed set; the paper assumes none."""
-    singular_values: Annotated[np.ndarray, "m"] | None
+    singular_values: Shaped[np.ndarray, "m"] | None
     """Of H."""
     rank: int | None
-    direct: Annotated[np.ndarray, "n"]
+    direct: Shaped[np.ndarray, "n"]
     """For each vertex, "observed", "determined" (from exact data) or the reason why not."""
-    reconstruct: Annotated[np.ndarray, "n"]
+    reconstruct: Shaped[np.ndarray, "n"]
     """The same for the fits, at this many walks."""
-    errors: Annotated[np.ndarray, "n"] | None
+    errors: Shaped[np.ndarray, "n"] | None
     """The relative error that ``reconstruct`` is predicted to have."""
 
     def __str__(self) -> str:
@@ -86,9 +89,9 @@ class Check:
 
 def check(
     net: Network,
-    mu_observed: Annotated[Any, "b"] = None,
+    mu_observed: Shaped[Any, "b"] = None,
     *,
-    mu: Annotated[Any, "n"] = None,
+    mu: Shaped[Any, "n"] = None,
     steps: int | None = None,
     walks: int = 10**6,
 ) -> Check:
@@ -116,9 +119,8 @@ def check(
     typical = np.where(np.isnan(given), plausible_mu(net, *planning_prior(prior), seed=0), np.maximum(given, degree))
 
     common = np.full(structure.size, "", dtype=object)
-    classes = symmetry_classes(net)
-    if classes is not None:
-        common[structure.unknown[np.bincount(classes)[np.asarray(classes)] > 1]] = "symmetric"
+    classes = colours(net)
+    common[np.bincount(classes)[classes] > 1] = "symmetric"
     common[2 * distance > steps] = "too far"
     common[structure.unreachable], common[net.observed] = "unreachable", "observed"
     values, rank, by_formula = _formula(net, typical, steps)

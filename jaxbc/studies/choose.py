@@ -7,12 +7,13 @@ sum is kept up to date as sensors come and go. The search is discrete and runs o
 from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 from itertools import islice
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
+from jaxtyping import Shaped
 from scipy.linalg import lapack
 
-from jaxbc.inverse.prior import Prior
+from jaxbc.inverse.fit.prior import Prior
 from jaxbc.model import limits
 from jaxbc.model.errors import InputError, whole_number
 from jaxbc.model.network import Network
@@ -89,7 +90,7 @@ def _search(design: _Design, kept: int, count: int) -> Iterator[list[int]]:
         design.toggle(int(rng.choice(np.setdiff1d(np.arange(len(design.sites)), design.chosen))))
 
 
-def _guesses(net: Network, ratio: float, spread: float, count: int) -> list[Annotated[np.ndarray, "n"]]:
+def _guesses(net: Network, ratio: float, spread: float, count: int) -> list[Shaped[np.ndarray, "n"]]:
     """The prior's median, and draws other than those of ``predict``.
 
     Twins get one value, so that the Fisher matrix shows that no data tell them apart.
@@ -108,10 +109,10 @@ def choose_observed(
     walks: int = 10**6,
     *,
     candidates: Iterable[int] | None = None,
-    mu: Annotated[Any, "n"] = None,
+    mu: Shaped[Any, "n"] = None,
     prior: Prior | None = None,
     progress: Callable[[int, int], None] | None = None,
-) -> Annotated[np.ndarray, "count"]:
+) -> Shaped[np.ndarray, "count"]:
     """The ``count`` vertices whose observation leaves the least predicted error; ``net.observed`` stay, and come first.
 
     New ones come from ``candidates``, by default all. ``mu`` is a guess at the truth; without one, the error is

@@ -4,18 +4,19 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Float, Shaped
 
 from jaxbc.forward.passage import draw_counts, first_passage
-from jaxbc.inverse.direct import direct
+from jaxbc.inverse.control.direct import direct
+from jaxbc.inverse.fit.reconstruct import reconstruct
 from jaxbc.inverse.least_squares import least_squares
-from jaxbc.inverse.reconstruct import reconstruct
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.studies.metrics import frne, l2rne, no_data_guess
@@ -30,9 +31,9 @@ class Plan:
     net: Network
     draws: int
     seed: int
-    weights: Annotated[np.ndarray, "#draws edges"]
+    weights: Shaped[np.ndarray, "#draws edges"]
     weight_range: tuple[float, float]
-    mu: Annotated[np.ndarray, "#draws n"] | None
+    mu: Shaped[np.ndarray, "#draws n"] | None
     ratio_range: tuple[float, float]
     walks: tuple[float, ...]
     steps: tuple[int, ...]
@@ -43,9 +44,9 @@ class Case(NamedTuple):
     """One problem and its truth."""
 
     net: Network
-    mu: Annotated[Array, "n"]
+    mu: Float[Array, "n"]
     data: Passages
-    frne: Annotated[Array, ""]
+    frne: Float[Array, ""]
 
 
 def _draw(
@@ -86,7 +87,7 @@ class Runner:
         self.split, self.whole = (NamedSharding(self.mesh, spec) for spec in (PartitionSpec("draws"), PartitionSpec()))
         self._programs: dict[tuple[Any, ...], Any] = {}
 
-    def _place(self, rows: Annotated[np.ndarray, "size ..."]) -> Array:
+    def _place(self, rows: Shaped[np.ndarray, "size ..."]) -> Array:
         return jax.make_array_from_callback(rows.shape, self.split, rows.__getitem__)
 
     def _call(self, name: tuple[Any, ...], function: Any, out: NamedSharding, *args: Any) -> tuple[Any, list[float]]:

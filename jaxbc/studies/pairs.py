@@ -1,17 +1,15 @@
 """The Fisher information of single pairs of vertices, for any pair that might be observed."""
 
-from typing import Annotated
-
 import numpy as np
+from jaxtyping import Shaped
 from scipy.sparse import csr_array, diags_array
 
-from jaxbc.model.network import Network
-from jaxbc.model.validation import host_degree
+from jaxbc.model.network import Network, host_degree
 
-Series = Annotated[np.ndarray, "... times columns"]
+Series = Shaped[np.ndarray, "... times columns"]
 
 
-def _times(scalar: Annotated[np.ndarray, "... times"]) -> Annotated[np.ndarray, "... times times"]:
+def _times(scalar: Shaped[np.ndarray, "... times"]) -> Shaped[np.ndarray, "... times times"]:
     """The matrix that multiplies by a power series."""
     lag = np.subtract.outer(*[np.arange(scalar.shape[-1])] * 2)
     return scalar[..., lag] * (lag >= 0)
@@ -48,7 +46,7 @@ class Pairs:
         r[0], rows[0] = 1 - r.sum(), -rows.sum(0)  # the walks that never arrive
         return np.sqrt(self.walks * (r > 1e-12) / np.maximum(r, 1e-12))[:, None] * rows
 
-    def information(self, i: int, j: int) -> Annotated[np.ndarray, "n n"]:
+    def information(self, i: int, j: int) -> Shaped[np.ndarray, "n n"]:
         """Of the pairs between sites i and j, in both directions. It holds for the other vertices only."""
         if i == j:
             rows = self._rows(i, i, self.own_slope[i])

@@ -1,26 +1,31 @@
 """The errors that an experiment will have, worked out before it is run."""
 
 from dataclasses import dataclass, field
-from typing import Annotated, Any
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Shaped
 
-from jaxbc.forward.passage import arrival_table, require_walk
-from jaxbc.inverse import sketched
-from jaxbc.inverse.derivatives import column_width, evaluate, is_large, jacobian_work
-from jaxbc.inverse.information import information_terms, planned_passages, theta_of
-from jaxbc.inverse.likelihood import likelihood
-from jaxbc.inverse.prior import TYPICAL_SPREAD, Prior, require_prior
-from jaxbc.inverse.symmetry import class_size, symmetry_classes
-from jaxbc.model.arrays import epsilon
+from jaxbc.forward.passage import arrivals, require_walk
+from jaxbc.inverse.fit.budget import is_large, jacobian_work
+from jaxbc.inverse.fit.curvature import sketched
+from jaxbc.inverse.fit.curvature.dense import measure
+from jaxbc.inverse.fit.objectives.base import Objective
+from jaxbc.inverse.fit.prior import TYPICAL_SPREAD, Prior, require_prior
+from jaxbc.inverse.fit.unknowns import Unknowns
+from jaxbc.inverse.information import at_mu, planned
+from jaxbc.inverse.symmetry import colours
+from jaxbc.model.arrays import real_array
 from jaxbc.model.errors import InputError, whole_number
-from jaxbc.model.network import Network
+from jaxbc.model.graph import Layout
+from jaxbc.model.network import Network, host_degree
+from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
 from jaxbc.model.structure import Structure
-from jaxbc.model.validation import host_degree, require_network
+from jaxbc.model.validation import require_network
+from jaxbc.numerics.arrays import epsilon
 
 MOST = 1e15
 """More walks than this count as no number of walks."""
@@ -32,7 +37,7 @@ def planning_prior(prior: Prior | None) -> tuple[float, float]:
     return 1.5 if ratio is None else float(ratio), TYPICAL_SPREAD if spread is None else float(spread)
 
 
-def plausible_mu(net: Network, ratio: float, spread: float, seed: int) -> Annotated[np.ndarray, "n"]:
+def plausible_mu(net: Network, ratio: float, spread: float, seed: int) -> Shaped[np.ndarray, "n"]:
     """A draw from the prior, reflected at the bound."""
     degree = host_degree(net)
     theta = np.abs(np.random.default_rng(seed).normal(np.log(ratio), spread, len(degree)))
@@ -48,11 +53,11 @@ class Prediction:
     spread: float
     """The error without any data."""
     structure: Structure
-    _values: Annotated[np.ndarray, "draws m"] = field(repr=False)
-    _shares: Annotated[np.ndarray, "draws m m"] = field(repr=False)
-    _swapped: Annotated[np.ndarray, "m"] = field(repr=False)
+    _values: Shaped[np.ndarray, "draws m"] = field(repr=False)
+    _shares: Shaped[np.ndarray, "draws m m"] = field(repr=False)
+    _swapped: Shaped[np.ndarray, "m"] = field(repr=False)
 
-    def errors(self, amount: float | None = None) -> Annotated[np.ndarray, "n"]:
+    def errors(self, amount: float | None = None) -> Shaped[np.ndarray, "n"]:
         """The error at each vertex with ``amount`` of data, by default the planned one."""
         precision = min(self.amount if amount is None else amount, MOST) * self._values + self.spread**-2
         variance = np.einsum("dxk,dk->x", self._shares, 1 / precision) / len(precision)
@@ -82,7 +87,7 @@ class Prediction:
 
 def predict(
     net: Network,
-    mu: Annotated[Any, "n"] = None,
+    mu: Shaped[Any, "n"] = None,
     *,
     steps: int = 31,
     walks: float = 10**6,
@@ -106,30 +111,32 @@ def predict(
         )
     if not m:
         return Prediction(amount, spread, structure, np.zeros((1, 0)), np.zeros((1, 0, 0)), np.zeros(0))
-    draws = int(np.clip(1e10 / jacobian_work(structure, steps), 1, 16))
+    draws = int(np.clip(1e10 / jacobian_work(structure, steps, m), 1, 16))
     cases = [typical] if mu is not None else [plausible_mu(net, ratio, spread, seed) for seed in range(draws)]
-    values, vectors = np.linalg.eigh(
-        [np.asarray(_unit_fisher(net, jnp.asarray(x, float), steps, length is not None), float) for x in cases]
-    )
+    values, vectors = np.linalg.eigh([_unit_fisher(net, x, steps, length is not None) for x in cases])
     values[values <= 8 * epsilon() * values[:, -1:]] = 0
-    swapped = 1 - 1 / np.asarray(class_size(symmetry_classes(net))) + np.zeros(m)
+    classes = colours(net)
+    swapped = 1 - 1 / np.bincount(classes)[classes[structure.unknown]]
     return Prediction(amount, spread, structure, values, vectors**2, swapped)
 
 
-@jax.jit(static_argnums=(2, 3))
-def _unit_fisher(net: Network, mu: Annotated[Array, "n"], steps: int, log: bool) -> Annotated[Array, "m m"]:
+def _unit_fisher(net: Network, mu: Float[np.ndarray, "n"], steps: int, log: bool) -> Float[np.ndarray, "m m"]:
     """The information about log mu in one walk for each pair, or in one step of a stationary log."""
-    large, known = is_large(net.structure, steps), mu[net.observed]
+    b, m = len(net.observed), len(net.structure.unknown)
+    large, values = is_large(net.structure, steps, m), np.asarray(real_array("mu", mu))
+    data: Any = Passages(np.zeros((steps, b, b), values.dtype), np.ones((b, b), values.dtype))  # type: ignore[arg-type]
     if log:
-        ending = arrival_table(net, mu, steps, True)
-        going = jnp.maximum(1 - jnp.cumsum(ending.sum(2), 0) + ending.sum(2), 0)
-        visits = known / (mu.sum() - mu[net.structure.unreachable].sum())
-        data = Sightings(
-            0 * ending, visits * jnp.where(going > 1e3 * epsilon(), going, 0), tuple(net.observed.tolist())
-        )
-        model = likelihood(net, known, data, column_width(net.structure, steps, large))
-    else:
-        model = planned_passages(net, mu, steps, jnp.ones(()), large)
-    if large:
-        return sketched.patch_fisher(model, theta_of(net, mu), 0, 10, information_terms)[0]
-    return evaluate(model, theta_of(net, mu), information_terms).fisher
+        ending = np.asarray(arrivals(net, values, steps, True)).sum(2)
+        going = 1 - np.cumsum(ending, 0) + ending
+        visits = values[net.observed] / (values.sum() - values[net.structure.unreachable].sum())
+        data = Sightings(data.counts, visits * np.where(going > 1e3 * epsilon(), going, 0), ())
+    layout = Layout.of(net, pad=not large)
+    unknowns, theta = at_mu(layout, net, values)
+    objective = planned(layout, data, None if large else len(theta))
+    fisher = _sketch(unknowns, objective, theta) if large else measure(unknowns, objective, theta)[1]
+    return np.asarray(fisher, float)[:m, :m]
+
+
+@jax.jit
+def _sketch(unknowns: Unknowns, objective: Objective, x: Float[Array, "p"]) -> Float[Array, "p p"]:
+    return sketched.patch_fisher(unknowns, objective, x, np.arange(len(x))[None], 0, sketched.FINE)[0]

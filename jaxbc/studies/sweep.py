@@ -6,22 +6,23 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Annotated, Any
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Shaped
 from tqdm import tqdm
 
 from jaxbc.files.sweeps import Chunk, SweepFolder
 from jaxbc.files.text import Path
-from jaxbc.inverse.direct import working_numbers
+from jaxbc.inverse.control.direct import working_numbers
 from jaxbc.model import limits
-from jaxbc.model.arrays import epsilon
 from jaxbc.model.errors import InputError, whole_number
 from jaxbc.model.estimate import Status
 from jaxbc.model.network import Network, require_weights
 from jaxbc.model.validation import require_mu, require_network
+from jaxbc.numerics.arrays import epsilon
 from jaxbc.studies.draws import METHODS, Plan, Runner
 
 _COLUMNS = ("error", "status", "condition", "resolved", "guess_error", "frne")
@@ -89,8 +90,8 @@ def sweep(
     draws: int | None = None,
     *,
     seed: int = 0,
-    weights: Annotated[Any, "#draws edges"] = None,
-    mu: Annotated[Any, "#draws n"] = None,
+    weights: Shaped[Any, "#draws edges"] = None,
+    mu: Shaped[Any, "#draws n"] = None,
     weight_range: tuple[float, float] | None = None,
     ratio_range: tuple[float, float] = (1.0, 2.0),
     walks: float | Iterable[float] = 10**6,
@@ -158,7 +159,7 @@ def _range(name: str, values: Any, least: float) -> tuple[float, float]:
     return float(values[0]), float(values[1])
 
 
-def _rows(name: str, values: Any, width: int, draws: int | None) -> Annotated[np.ndarray, "#draws width"]:
+def _rows(name: str, values: Any, width: int, draws: int | None) -> Shaped[np.ndarray, "#draws width"]:
     rows = np.atleast_2d(np.asarray(values, float))
     if rows.shape[1:] != (width,) or draws is not None and len(rows) not in (1, draws):
         raise InputError(f"{name} must have shape ({width},) or ({draws or 'draws'}, {width}), not {np.shape(values)}")

@@ -8,14 +8,15 @@ from scipy.stats import chi2
 
 import jaxbc
 from jaxbc import Network
-from jaxbc.forward.transition import is_sparse
+from jaxbc.forward import alias
+from jaxbc.model.graph import is_sparse
 from tests.cases import assert_gradient, grid, randomised, walk_matrix
 
 TRIANGLE = Network.from_edges([(0, 1), (0, 2), (1, 2)], observed=[0, 1, 2])
 
 
 def hubs(observed):
-    return Network.from_networkx(nx.barabasi_albert_graph(150, 2, seed=0), observed)
+    return Network.from_networkx(nx.barabasi_albert_graph(260, 2, seed=0), observed)
 
 
 def mean_times(net, mu):
@@ -53,7 +54,7 @@ def test_the_recursion_equals_powers_of_the_taboo_matrix(seed, sparse):
 
 @pytest.mark.parametrize(
     ("draw", "net", "walks"),
-    [(jaxbc.simulate, grid(), 150_001), (jaxbc.simulate, hubs([0, 3, 90]), 20_000), (jaxbc.sample, grid(), 10**9)],
+    [(jaxbc.simulate, grid(), 1_000_001), (jaxbc.simulate, hubs([0, 3, 90]), 20_000), (jaxbc.sample, grid(), 10**9)],
 )
 def test_histograms_pass_a_chi_square_test(draw, net, walks):
     net, mu = randomised(net)
@@ -64,6 +65,26 @@ def test_histograms_pass_a_chi_square_test(draw, net, walks):
     filled = expected > 5
     statistic = np.sum((seen - expected)[filled] ** 2 / expected[filled])
     assert 0.001 < chi2.cdf(statistic, filled.sum() - 9) < 0.999
+
+
+@settings(max_examples=30)
+@given(st.integers(0, 10**6), st.sampled_from([nx.star_graph(32), nx.cycle_graph(9), nx.karate_club_graph()]))
+def test_alias_tables_hold_the_transition_matrix(seed, graph):
+    rng, net = np.random.default_rng(seed), Network.from_networkx(graph)
+    net = net.with_weights(10.0 ** rng.integers(-3, 3, len(net.edges)) if seed % 2 else np.ones(len(net.edges)))
+    mu = np.asarray(net.degree) * rng.choice([1, 1, 2, 1.3, 100], len(net.labels))
+    slots, states = alias.slots(net, mu), alias.states(net.structure)
+    threshold, destination = (np.asarray(x, np.int64) for x in jax.jit(alias.balance)(slots))
+    real = slots.owner <= states[-1]
+    shares = np.column_stack([threshold, 2 ** (slots.owner % 32).astype(np.int64) - threshold])[real] / 2**31
+    ends = (
+        np.searchsorted(states, slots.owner[real])[:, None],
+        np.searchsorted(states, destination.reshape(-1, 2)[real]),
+    )
+    matrix, expected = np.zeros((len(mu),) * 2), walk_matrix(net, mu)
+    np.add.at(matrix, tuple(x.clip(max=len(mu) - 1) for x in ends), shares)
+    np.testing.assert_allclose(matrix, expected, atol=2**-25)
+    assert not matrix[np.abs(expected) < 1e-15].any()
 
 
 def test_walks_batch_over_keys_and_mark_bad_input():

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import networkx as nx
@@ -5,32 +7,57 @@ import numpy as np
 import pytest
 
 import jaxbc
-from jaxbc.inverse import derivatives, large, sketched
-from jaxbc.inverse.likelihood import likelihood
-from jaxbc.inverse.reconstruct import _task
-from jaxbc.inverse.regions import regional_sum
+from jaxbc.inverse.fit import restarts, starts
+from jaxbc.inverse.fit.curvature import sketched
+from jaxbc.inverse.fit.curvature.dense import measure
+from jaxbc.inverse.fit.curvature.probes import gradient_at
+from jaxbc.inverse.fit.objectives.arrivals import Arrivals
+from jaxbc.inverse.fit.objectives.base import Objective
+from jaxbc.inverse.fit.reconstruct import pose
+from jaxbc.inverse.fit.regions import regional_sum
+from jaxbc.inverse.fit.unknowns import Unknowns
+from jaxbc.model.graph import Layout
 from tests.cases import noisy, randomised
 
 NET, MU = randomised(jaxbc.Network.from_networkx(nx.random_regular_graph(4, 90, seed=0), range(25)))
-THETA = jnp.log(MU / NET.degree)[25:]
+THETA = np.log(MU / NET.degree)
+LAYOUT = Layout.of(NET, pad=False)
+HIDDEN = Unknowns(LAYOUT.graph(NET.weights), MU[:25])
 
 
-def model(kind):
+def objective(kind):
+    """In three blocks, of which the last overlaps."""
     if kind == "passages":
-        return likelihood(NET, jnp.asarray(MU[:25]), noisy(NET, MU, steps=11), 9)
-    walks = jaxbc.simulate_trajectories(jax.random.key(0), NET, MU, 50, 2000)
-    return likelihood(NET, jnp.asarray(MU[:25]), jaxbc.Sightings.from_trajectories(NET, walks, horizon=11), 9)
+        data = noisy(NET, MU, steps=11)
+    else:
+        walks = jaxbc.simulate_trajectories(jax.random.key(0), NET, MU, 50, 2000)
+        data = jaxbc.Sightings.from_trajectories(NET, walks, horizon=11)
+    return replace(Arrivals.of(data, LAYOUT, None), width=9)
 
 
 @pytest.mark.parametrize("kind", ["passages", "sightings"])
-def test_forward_backward_and_automatic_gradients_agree(kind):
-    problem = model(kind)
-    point, (loss, gradient) = (
-        jax.jit(f)(problem, THETA + 0.01) for f in (derivatives.evaluate, derivatives.loss_and_gradient)
-    )
-    automatic = jax.jit(jax.grad(lambda theta: derivatives.misfit_at(problem, theta).deviance.sum() / 2))(THETA + 0.01)
-    np.testing.assert_allclose(loss, point.loss)
-    np.testing.assert_allclose([gradient, point.gradient], [automatic] * 2, rtol=1e-7, atol=1e-6)
+def test_the_jacobian_and_the_backward_pass_agree_with_automatic_derivatives(kind):
+    """With every kind of unknown: hidden and observed vertices, and weights."""
+    unknowns, cells = Unknowns(HIDDEN.graph, MU[:25], np.full(25, 0.01), 0.0, np.linspace(0, 1, 180)), objective(kind)
+    x = np.append(THETA, np.zeros(180)) + 0.01
+    point, backward = measure(unknowns, cells, x)[0], gradient_at(unknowns, cells, x)
+
+    def loss(x):
+        chain = unknowns.chain(x)
+        return (cells.misfit(chain).deviance.sum() + jnp.sum(jnp.log(chain.mu[:25] / MU[:25]) ** 2) / 0.01) / 2
+
+    value, automatic = jax.jit(jax.value_and_grad(loss))(x)
+    np.testing.assert_allclose([point.loss, backward.loss], 2 * value)
+    np.testing.assert_allclose([point.gradient, backward.gradient], [automatic] * 2, rtol=1e-7, atol=1e-6)
+
+
+def test_a_long_horizon_takes_the_fft_to_the_same_jacobian():
+    net, mu = randomised(jaxbc.Network.from_networkx(nx.cycle_graph(5), [0, 2]))
+    layout = Layout.of(net, pad=False)
+    cells = Arrivals.of(noisy(net, mu, steps=130), layout, 3)
+    chain = Unknowns(layout.graph(net.weights), mu[[0, 2]]).chain(jnp.full(3, 2.0))
+    ours, automatic = jax.jit(lambda: (cells.linearise(chain)(0)[1], Objective.linearise(cells, chain)(0)[1]))()
+    np.testing.assert_allclose(ours, automatic, atol=1e-14)
 
 
 def test_the_matrix_free_fit_agrees_with_the_exact_one():
@@ -45,36 +72,43 @@ def test_the_matrix_free_fit_agrees_with_the_exact_one():
 
 
 def test_beyond_one_matrix_patches_precondition_and_variances_err_on_the_safe_side(monkeypatch):
-    problem = model("passages")
-    fisher = jax.jit(derivatives.evaluate)(problem, THETA).fisher
+    cells, theta = objective("passages"), THETA[25:]
+    curvature = np.asarray(measure(HIDDEN, cells, theta)[1]) + 25 * np.eye(65)
     monkeypatch.setattr(sketched, "WHOLE", 60)
-    variance = jax.jit(lambda: sketched.variances(problem, THETA, jnp.ones(()), [jnp.array(0.2)]))()[0][0]
-    assert (variance > np.diag(np.linalg.inv(fisher + 25 * np.eye(65)))).all()
-    assert np.median(variance) < 0.2**2 / 2
+    rows = jax.jit(lambda: sketched.inverses(HIDDEN, cells, theta, 1.0)(jnp.full(65, 25.0)).rows)()
+    assert (np.sum(rows**2, 0) > np.diag(np.linalg.inv(curvature))).all()
+    assert np.median(np.sum(rows**2, 0)) < 0.2**2 / 2
 
-    @jax.jit
-    def precondition(vector):
-        return sketched.Preconditioner.build(problem, sketched.patch_fisher(problem, THETA, 0, 10), 25.0).apply(vector)
-
-    spectrum = np.linalg.eigvals(jax.vmap(precondition)(fisher + 25 * np.eye(65))).real
-    assert spectrum.max() / spectrum.min() < np.linalg.cond(fisher) / 10
+    patches = sketched.patches.__wrapped__(LAYOUT, 25, False)
+    blocks = jax.jit(lambda: sketched.patch_fisher(HIDDEN, cells, theta, patches, 0, 10))()
+    estimate = 25 * np.eye(66)
+    for patch, block in zip(patches, blocks, strict=True):
+        estimate[np.ix_(patch, patch)] += block
+    spectrum = np.linalg.eigvals(np.linalg.solve(estimate[:65, :65], curvature)).real
+    assert spectrum.max() / spectrum.min() < np.linalg.cond(curvature) / 10
 
 
 def test_each_cluster_is_judged_by_its_nearest_sensors():
     net = jaxbc.Network.from_networkx(nx.path_graph(12), [0, 4, 11])
-    marked = jnp.isin(net.hidden, jnp.array([2, 9, 10]))
-    sums = regional_sum(net, marked, jnp.array([[1.0, 2, 0], [0, 0, 0], [0, 0, -5]]), jnp.zeros(9))
-    assert sums.tolist() == [3, 3, 3, 3, -5, -5, -5, -5, -5]
+    layout = Layout.of(net, pad=False)
+    marked, pairs = layout.pack(np.isin(range(12), [2, 9, 10])), np.array([[1.0, 2, 0], [0, 0, 0], [0, 0, -5]])
+    sums = jax.jit(regional_sum)(layout.graph(net.weights), marked, pairs, np.zeros(12))
+    assert layout.unpack(sums)[net.hidden].tolist() == [3, 3, 3, 3, -5, -5, -5, -5, -5]
 
 
 def test_a_repair_draws_anew_only_the_neighbours_of_a_poorly_fitted_sensor():
-    task = jax.jit(_task, static_argnums=5)(NET, MU[:25], noisy(NET, MU, steps=11), jaxbc.Prior(), THETA, True)
-    misfit = jax.jit(derivatives.misfit_at)(task.model, THETA)
-    misfit = misfit._replace(deviance=misfit.mean.at[3, 3].add(500))
-    stuck = jax.jit(large.begin)(task, None)._replace(best_misfit=misfit)
-    start = jax.jit(large.relocate)(task, stuck).fit.theta
+    problem = pose(NET, MU[:25], noisy(NET, MU, steps=15), jaxbc.Prior(), MU, True, None, 300)[1]
+    best = restarts.begin(problem).best
+    best = best._replace(scores=best.scores.at[3, 3].set(20), converged=np.True_)
+
+    @jax.jit
+    def repair(problem, best):
+        wanted, suspect = restarts.restart(problem, best, 1)
+        return wanted, starts.further(problem, best.beliefs, best.x, suspect, 1)
+
+    wanted, start = repair(problem, best)
     neighbours = np.flatnonzero(NET.to_dense()[3, 25:])
-    assert len(neighbours) and np.flatnonzero(start != THETA).tolist() == neighbours.tolist()
+    assert wanted and len(neighbours) and np.flatnonzero(start != best.x).tolist() == neighbours.tolist()
 
 
 def test_restarts_find_the_mirror_image_of_a_ring_of_equal_chains():

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import jaxbc
 from jaxbc import paper
-from jaxbc.inverse import linalg
+from jaxbc.numerics import linalg
 from tests.cases import assert_gradient, exact, grid, randomised, walk_matrix
 
 T = 9

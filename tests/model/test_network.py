@@ -87,5 +87,7 @@ def test_markov_models_give_back_their_chain():
 
 
 def test_every_public_name_exists_and_importing_changes_no_setting():
-    code = "import jax, jaxbc; [getattr(jaxbc, x) for x in jaxbc.__all__]; print(jax.config.jax_enable_x64)"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+    code = (
+        "import jax; c = jax.config; old = dict(c.values); from jaxbc import *; print(old.items() - c.values.items())"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

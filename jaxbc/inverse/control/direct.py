@@ -1,0 +1,98 @@
+"""The boundary control formula, as users call it."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxbc.inverse.control import formula
+from jaxbc.inverse.control.formula import BoundaryControl
+from jaxbc.inverse.outcome import restore
+from jaxbc.model import limits
+from jaxbc.model.arrays import PerSensor, real_array
+from jaxbc.model.errors import InputError
+from jaxbc.model.estimate import Estimate, Status
+from jaxbc.model.graph import Layout
+from jaxbc.model.network import Network
+from jaxbc.model.passages import Passages
+from jaxbc.model.sightings import as_passages
+from jaxbc.model.structure import Structure
+from jaxbc.model.validation import problem_status, require_problem
+from jaxbc.numerics.arrays import Scalar, concrete, namespace
+from jaxbc.numerics.batching import run
+from jaxbc.numerics.programs import program
+
+CHUNK, FITS_IN_CHUNK = 64, 2e4
+"""A CPU solves this many problems side by side, if each holds so few numbers that all stay in its cache."""
+
+
+def direct(net: Network, mu_observed: PerSensor, data: Passages, tol: float | None = None) -> Estimate:
+    """Recover mu by the boundary control formula: no iteration, and exact on exact data when H has full rank.
+
+    ``tol`` is the absolute level at which both SVDs are cut, as in the paper. By default each cut follows from
+    the noise in the counts. When H lacks rank the result is the projection of mu on its range, and ``resolved``
+    marks the vertices on which the two agree.
+
+    >>> import jaxbc
+    >>> edge = jaxbc.Network.from_edges([(0, 1)], observed=[0])
+    >>> data = jaxbc.Passages.exact(jaxbc.first_passage(edge, [2.0, 1.0], steps=3))
+    >>> jaxbc.direct(edge, [2.0], data).mu.round(5).tolist()
+    [2.0, 1.0]
+    """
+    arguments = _require(net, mu_observed, data, tol)
+    return run(estimate, *arguments, chunk=CHUNK if working_numbers(net.structure, data.steps) < FITS_IN_CHUNK else 1)
+
+
+def boundary_control(net: Network, mu_observed: PerSensor, data: Passages, tol: float | None = None) -> BoundaryControl:
+    """``direct``, with every intermediate object."""
+    arguments = _require(net, mu_observed, data, tol)
+    if not len(net.structure.unknown):
+        raise InputError("the network has no hidden vertex that a walk can reach")
+    return run(objects, *arguments)
+
+
+def working_numbers(structure: Structure, steps: int) -> float:
+    """About how many floats the formula holds at once."""
+    n, b, m = structure.size, len(structure.observed), len(structure.unknown)
+    return 5.0 * ((steps + 1) // 2 * b) ** 2 + 4.0 * n**2 + 5.0 * m * max(m, b * (b + 1) // 2) + 2.0 * steps**2 * b
+
+
+def _require(net: Network, mu_observed: Any, data: Passages, tol: Any) -> tuple[Network, Array, Passages, Any]:
+    known = require_problem(net, mu_observed, as_passages(data, "direct"))
+    limits.require_memory("direct", working_numbers(net.structure, data.steps), "Use reconstruct (--method best).")
+    if concrete(data.walks) and not np.all(np.asarray(data.walks) > 0):
+        x, y = (net.labels[k] for k in net.observed[np.argwhere(np.asarray(data.walks) <= 0)[0]])
+        raise InputError(f"the pair {x!r} -> {y!r} was not measured. {Status.MISSING_PAIRS.message}")
+    if tol is not None:
+        tol = real_array("tol", tol)
+        if tol.shape or concrete(tol) and not 0 <= float(tol) < np.inf:
+            raise InputError(f"tol must be None or one finite number that is not negative, not {tol}")
+    return net, known, data, tol
+
+
+@program()
+def _estimate_alone(inputs: formula.Inputs, tol: Scalar | None) -> Estimate:
+    return formula.solve(inputs, tol).estimate
+
+
+def estimate(net: Network, known: Float[Array, "b"], data: Passages, tol: Scalar | None) -> Estimate:
+    """``direct`` on checked arguments."""
+    layout = Layout.of(net)
+    inputs = formula.pack(layout, net.weights, known, data, problem_status(net, known, data))
+    return restore(layout, _estimate_alone(inputs, tol))
+
+
+def objects(
+    net: Network, known: Float[Array, "b"], data: Passages, tol: Scalar | None, cuts: Any = formula.CUTS
+) -> BoundaryControl:
+    """``boundary_control`` on checked arguments."""
+    layout, m = Layout.of(net, pad=False), len(net.structure.unknown)
+    parts = formula.solve(formula.pack(layout, net.weights, known, data, problem_status(net, known, data)), tol, cuts)
+    xp = namespace(parts)
+    return parts._replace(
+        estimate=restore(layout, parts.estimate),
+        harmonic=layout.unpack(parts.harmonic),
+        products=xp.asarray(parts.products)[:m],
+        product_values=xp.asarray(parts.product_values)[:m],
+    )

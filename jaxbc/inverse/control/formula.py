@@ -1,0 +1,200 @@
+"""Steps 1 to 5 in one program, with truncations that follow from the noise and a verdict on each vertex."""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from jaxbc.inverse.control import paper
+from jaxbc.inverse.outcome import condition_number, with_sensors
+from jaxbc.model.estimate import Estimate, Status
+from jaxbc.model.graph import Graph, Layout
+from jaxbc.model.passages import Passages
+from jaxbc.model.validation import first_status
+from jaxbc.numerics.arrays import Scalar, epsilon, padded
+from jaxbc.numerics.linalg import Factors, dot, reciprocal_above, solve_positive, span, truncated_solve
+from jaxbc.numerics.programs import program
+
+CUTS = (1.0, 1.0)
+"""Where W*W and H are cut, in units of the noise. ``experiments/truncation.py`` shows the error around these."""
+NOISY_TOLERANCE = 0.25
+"""With noisy data, a vertex is resolved if its error budget is below this fraction of its mu."""
+WORTH_SHRINKING = 1.5
+"""W*W is reduced to its rank first if it is at least this many times as large."""
+SHIFT = 0.01
+"""Of the cut. It keeps the columns of a subspace iteration independent, and changes no value that is kept."""
+
+
+class BoundaryControl(NamedTuple):
+    """The objects of the paper's algorithm, as one call of ``direct`` made them."""
+
+    estimate: Estimate
+    u: Float[Array, "times b b"]
+    """P^t between observed vertices. ``paper.heat_response(u, f)`` gives U^f."""
+    source_to_solution: Float[Array, "Tb Tb"]
+    connecting: Float[Array, "Tb Tb"]
+    harmonic: Float[Array, "n b"]
+    w_star_phi: Float[Array, "Tb b"]
+    controls: Float[Array, "Tb b"]
+    products: Float[Array, "m pairs"]
+    connecting_values: Float[Array, "_"]
+    """Singular values of W*W. By default these are its leading eigenvalues, at most n of them."""
+    product_values: Float[Array, "m"]
+    tolerances: Float[Array, "2"]
+    """Where the two lists of values were cut."""
+
+
+class Inputs(NamedTuple):
+    """A problem in slots."""
+
+    graph: Graph
+    known: Float[Array, "b"]
+    data: Passages
+    subspace: Float[Array, "Tb n"] | None
+    """Where the subspace iteration starts; None if W*W is solved whole."""
+    status: Int[Array, ""]
+
+
+@lru_cache(maxsize=8)
+def _subspace(half: int, sensors: int, rank: int, slots: tuple[int, int]) -> Float[np.ndarray, "Tb n"]:
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(half * sensors, rank)))[0]
+    columns = min(slots[1], half * slots[0])
+    return padded(basis.reshape(half, sensors, rank), (half, slots[0], columns)).reshape(-1, columns)
+
+
+def pack(layout: Layout, weights: Array, known: Array, data: Passages, status: Any) -> Inputs:
+    """Put a problem into slots. Padding has no arrivals, from one walk a pair."""
+    half, b, n = (data.steps + 1) // 2, len(known), layout.structure.size
+    subspace: Any = None
+    if half * b >= WORTH_SHRINKING * n:
+        subspace = _subspace(half, b, n, (layout.sensors, layout.size)).astype(known.dtype)
+    table = Passages(layout.pairs(data.counts), layout.pairs(data.walks, 1), data.is_exact)
+    return Inputs(layout.graph(weights), padded(known, (layout.sensors,), 1), table, subspace, status)
+
+
+@program()
+def solve(inputs: Inputs, tol: Scalar | None, cuts: Any = CUTS) -> BoundaryControl:
+    """All the objects, by slot."""
+    graph, known, data = inputs.graph, inputs.known, inputs.data
+    b, half = graph.sensors, (data.steps + 1) // 2
+    real, unknowns = graph.reached[:b], jnp.sum(graph.unknown)
+    sensors, r = jnp.sum(real), data.frequencies[: 2 * half - 1]
+    u = paper.transition_probabilities(r) * real
+    if tol is None:
+        u = reversible(u, known, data.walks)
+    rounding = 2 * epsilon() * jnp.sqrt(half * jnp.sum(u * u.mT))
+    noise = rounding if data.is_exact else rounding + _sampling_noise(r, data.walks, real)
+
+    phi = paper.harmonic_slots(graph)
+    connecting, flux = paper.connecting_operator(u), dot(graph.laplacian()[:b], phi)
+    w_star, weight = paper.constant_response(u, -flux / known[:, None], phi[:b]), jnp.tile(known, half)[:, None]
+    if tol is None:
+        first_cut = cuts[0] * noise + rounding
+        h, values = _symmetric_controls(connecting, w_star, jnp.sqrt(weight), first_cut, inputs)
+    else:
+        first_cut = tol
+        h, values = paper.controls(connecting, w_star, tol)
+
+    products = paper.pair_products(phi[b:])
+    matrix, rhs = paper.product_equations(products, known * real, h, w_star)
+    effort = jnp.sum(weight * h**2, 0)
+    typical = jnp.sum(known / jnp.where(graph.degree[:b] > 0, graph.degree[:b], jnp.inf)) / sensors
+    typical *= jnp.sum(graph.degree[b:] * graph.unknown) / jnp.maximum(unknowns, 1)
+    equations = jnp.maximum(sensors * (sensors + 1) // 2, unknowns)
+    null = 4 * epsilon() * jnp.sqrt(equations * jnp.sum(lax.stop_gradient(matrix) ** 2))
+    second_cut = (
+        null + cuts[1] * noise * effort.sum() / sensors / jnp.where(typical > 0, typical, 1) if tol is None else tol
+    )
+    hidden, factors = truncated_solve(matrix, rhs, second_cut)
+
+    rhs_error = _rhs_error(*lax.stop_gradient((graph, known, u, connecting, flux, h, hidden[:, 0], effort * noise)))
+    resolved = _resolved(*lax.stop_gradient((factors, hidden[:, 0], second_cut, null)), rhs_error, unknowns, data)
+    status = first_status((inputs.status != Status.OK, inputs.status), (jnp.any(data.walks <= 0), Status.MISSING_PAIRS))
+    rank = jnp.stack([jnp.sum(values > first_cut), jnp.sum(factors.values > second_cut)]).astype(jnp.int32)
+    condition = condition_number(factors.values, unknowns)
+    estimate = with_sensors("direct", graph, known, hidden[:, 0], resolved, status, condition, rank=rank)
+    lambda_mu, levels = paper.source_to_solution(u), jnp.stack([first_cut, second_cut])
+    return BoundaryControl(estimate, u, lambda_mu, connecting, phi, w_star, h, products, values, factors.values, levels)
+
+
+def _sampling_noise(r: Float[Array, "steps b b"], walks: Float[Array, "b b"], real: Bool[Array, "b"]) -> Scalar:
+    """The root of the summed variance along a row of W*W. One count is added to each pair, so it is never zero."""
+    walks = jnp.maximum(walks, 1)
+    return jnp.sqrt(jnp.sum((jnp.sum(r * (1 - r), 0) + real[:, None] * real / walks) / walks) / real.sum())
+
+
+def reversible(
+    u: Float[Array, "times b b"], known: Float[Array, "b"], walks: Float[Array, "b b"]
+) -> Float[Array, "times b b"]:
+    """mu_x u[x, y] and mu_y u[y, x] measure one number; average them by their precision."""
+    flow, precision = known[:, None] * u, jnp.maximum(walks, 1) / known[:, None]
+    share = precision / (precision + precision.T)
+    return (share * flow + share.T * flow.mT) / known[:, None]
+
+
+def _symmetric_controls(
+    connecting: Float[Array, "Tb Tb"],
+    w_star: Float[Array, "Tb b"],
+    root: Float[Array, "Tb 1"],
+    cut: Scalar,
+    inputs: Inputs,
+) -> tuple[Float[Array, "Tb b"], Float[Array, "_"]]:
+    """Step 4 where W*W is symmetric. Its rank is at most n, so two subspace iterations shrink it to n by n."""
+    matrix, rhs, basis = root * connecting / root.T, root * w_star, inputs.subspace
+    if basis is None:
+        h, factors = truncated_solve(matrix, rhs, cut, True)
+        return h / root, factors.values
+    used = jnp.any(basis != 0, 0)
+    for _ in range(2):
+        basis = used * span(dot(matrix, basis) + SHIFT * cut * basis)
+    if inputs.data.is_exact:  # W*phi lies in the range, so turning the basis changes nothing
+        basis = lax.stop_gradient(basis)
+    h, factors = truncated_solve(dot(basis.T, dot(matrix, basis)), dot(basis.T, rhs), cut, True)
+    return dot(basis, h) / root, factors.values
+
+
+def _rhs_error(
+    graph: Graph,
+    known: Float[Array, "b"],
+    u: Float[Array, "times b b"],
+    connecting: Float[Array, "Tb Tb"],
+    flux: Float[Array, "b b"],
+    h: Float[Array, "Tb b"],
+    hidden: Float[Array, "m"],
+    noise: Float[Array, "b"],
+) -> Float[Array, "pairs"]:
+    """How wrong each equation of Step 5 may be, through noise and through controls that miss their target.
+
+    The miss e = W h - phi is not seen, but its Dirichlet energy is: that of W h, from the data, less that of phi.
+    The longest mean time to reach the observed set turns the energy into a bound on the norm of e.
+    """
+    b, half = len(known), len(u) // 2
+    now = dot(connecting, h)
+    latest = dot(u[: half - 1 : -1].transpose(1, 0, 2).reshape(b, -1), h)
+    later = jnp.concatenate([latest, now[:-b]])  # W*W with u one step on is W*W moved down a block
+    excess = jnp.abs(dot(jnp.tile(known, half), h * (now - later)) - jnp.diagonal(flux))
+    times = solve_positive(paper.grounded(graph), graph.unknown * jnp.maximum(hidden, graph.degree[b:]))
+    error = jnp.sqrt(noise + times.max() * jnp.maximum(excess - 2 * noise, 0))
+    return paper.pair_products(error[None])[0]
+
+
+def _resolved(
+    factors: Factors,
+    hidden: Float[Array, "m"],
+    cut: Scalar,
+    null: Scalar,
+    rhs_error: Float[Array, "pairs"],
+    unknowns: Int[Array, ""],
+    data: Passages,
+) -> Bool[Array, "m"]:
+    """A vertex is resolved if it lies in the range of H, and if noise and truncation leave it a small error."""
+    left, values, right = factors
+    inverse = dot(right * reciprocal_above(values, cut), left[: len(rhs_error)].T)
+    lost = jnp.sum(right**2 * (values <= cut), 1) * jnp.sum(hidden**2) / unknowns
+    error = jnp.sqrt(jnp.sum((inverse * rhs_error) ** 2, 1) + lost)
+    in_range = jnp.sum(right**2 * (values <= null), 1) < epsilon() ** (2 / 3)
+    tolerance = epsilon() ** (1 / 3) if data.is_exact else NOISY_TOLERANCE
+    return in_range & (error < tolerance * hidden)

@@ -1,0 +1,139 @@
+"""Steps 1 to 5 of the boundary control method, a function for each object. Public as ``jaxbc.paper``.
+
+Gao, Li and Yang, arXiv:2603.20710. Functions of time and vertex are flattened with time first, and the paper's T
+needs 2T - 1 steps of data. In shapes, times is 2T and Tb is T b.
+``docs/method.md`` says where this departs from the paper.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from jaxbc.model.graph import Graph, Layout
+from jaxbc.model.network import Network
+from jaxbc.numerics.linalg import dot, solve_positive, truncated_solve
+
+FEW_BLOCKS = 32
+"""Up to this T, slices build W*W faster than a gather."""
+
+
+def transition_probabilities(r: Float[Array, "steps b b"]) -> Float[Array, "steps+1 b b"]:
+    """u(t) = P^t between observed vertices: u(0) = I and u(t)[x, y] = sum over s of r(s)[x, y] u(t - s)[y, y].
+
+    This renewal equation equals the paper's nested sum, at a cost of steps^2 b^2.
+    """
+
+    def advance(ahead: Float[Array, "steps b b"], _: None) -> tuple[Array, Array]:
+        """``ahead`` holds what the returns so far add to each coming u, so its first entry is complete."""
+        return jnp.pad(ahead[1:], ((0, 1), (0, 0), (0, 0))) + r * jnp.diagonal(ahead[0]), ahead[0]
+
+    r = jnp.asarray(r, float)
+    return jnp.concatenate([jnp.eye(r.shape[1])[None], lax.scan(advance, r, length=len(r))[1]])
+
+
+def _blocks(u: Float[Array, "times b b"], lag: Int[np.ndarray, "i j"]) -> Float[Array, "_ _"]:
+    """The block matrix with u(lag[i, j]) in block (i, j), and zero where the lag is negative."""
+    blocks = jnp.where((lag >= 0)[..., None, None], u[np.maximum(lag, 0)], 0)
+    return blocks.transpose(0, 2, 1, 3).reshape(lag.shape[0] * u.shape[1], -1)
+
+
+def heat_response(u: Float[Array, "times b b"], f: Float[Array, "T b"]) -> Float[Array, "times b"]:
+    """Step 1: U^f on the observed vertices, for a source f that acts during the first T steps."""
+    lag = np.arange(len(u))[:, None] - 1 - np.arange(len(f))
+    return dot(_blocks(u, lag), jnp.ravel(f)).reshape(len(u), -1)
+
+
+def source_to_solution(u: Float[Array, "times b b"]) -> Float[Array, "Tb Tb"]:
+    """Step 1: Lambda_mu, block Toeplitz with u(t - 1 - s) in block (t, s)."""
+    t = np.arange(len(u) // 2)
+    return _blocks(u, t[:, None] - 1 - t)
+
+
+def connecting_operator(u: Float[Array, "times b b"]) -> Float[Array, "Tb Tb"]:
+    """Step 2: W*W, block Hankel with u(2T - 2 - t - s) in block (t, s)."""
+    half, b = len(u) // 2, u.shape[1]
+    strip = u[-2::-1].transpose(1, 0, 2).reshape(b, -1)
+    if half > FEW_BLOCKS:
+        return _blocks(u, 2 * half - 2 - np.add.outer(np.arange(half), np.arange(half)))
+    return jnp.concatenate([strip[:, t * b : (t + half) * b] for t in range(half)])
+
+
+def grounded(graph: Graph) -> Float[Array, "m m"]:
+    """The Laplacian between the hidden slots, with the identity where no walk goes."""
+    unknown, b = graph.unknown, graph.sensors
+    return jnp.where(unknown[:, None] & unknown, graph.laplacian()[b:, b:], jnp.eye(len(unknown)))
+
+
+def harmonic_slots(graph: Graph) -> Float[Array, "n b"]:
+    """``harmonic_basis`` by slot."""
+    b = graph.sensors
+    inside = solve_positive(grounded(graph), -graph.laplacian()[b:, :b])
+    return jnp.concatenate([jnp.eye(b) * graph.reached[:b], inside])
+
+
+def harmonic_basis(net: Network) -> Float[Array, "n b"]:
+    """Column j is harmonic on the hidden vertices, 1 on the j-th observed vertex and 0 on the others."""
+    layout = Layout.of(net, pad=False)
+    return harmonic_slots(layout.graph(net.weights))[layout.slot]
+
+
+def constant_response(
+    u: Float[Array, "times b b"], delta_phi: Float[Array, "b k"], on_b: Float[Array, "b k"]
+) -> Float[Array, "Tb k"]:
+    """R Lambda_mu R (Delta phi on B) + phi on B. The source is constant, so Lambda_mu is a sum."""
+    t, b = np.arange(len(u) // 2), u.shape[1]
+    summed = dot((t[:, None] + t <= len(t) - 2).astype(u.dtype), u[: len(t)].reshape(len(t), -1))
+    return (dot(summed.reshape(-1, b), delta_phi).reshape(len(t), b, -1) + on_b).reshape(len(t) * b, -1)
+
+
+def w_star_phi(
+    u: Float[Array, "times b b"], net: Network, mu_observed: Float[Array, "b"], phi: Float[Array, "n b"]
+) -> Float[Array, "Tb b"]:
+    """Step 3: W*phi, from the values and the flux of phi at the observed vertices."""
+    flux = dot(net.to_dense()[net.observed], phi) - net.degree[net.observed, None] * phi[net.observed]
+    return constant_response(u, flux / mu_observed[:, None], phi[net.observed])
+
+
+def controls(
+    connecting: Float[Array, "Tb Tb"], w_star: Float[Array, "Tb b"], tol: Float[Array, ""] | float
+) -> tuple[Float[Array, "Tb b"], Float[Array, "Tb"]]:
+    """Step 4: h = pinv(W*W) W*phi without the singular values up to ``tol``, and all the singular values."""
+    h, factors = truncated_solve(connecting, w_star, jnp.asarray(tol, float), False)
+    return h, factors.values
+
+
+def harmonic_products(net: Network, phi: Float[Array, "n b"]) -> Float[Array, "m pairs"]:
+    """H: a column phi_j phi_k for each j <= k, on the hidden vertices that walks reach."""
+    return pair_products(phi[net.structure.unknown])
+
+
+def pair_products(phi: Float[Array, "m b"]) -> Float[Array, "m pairs"]:
+    """The product of each two columns j <= k."""
+    j, k = np.triu_indices(phi.shape[1])
+    return phi[:, j] * phi[:, k]
+
+
+def product_equations(
+    products: Float[Array, "m pairs"],
+    mu_observed: Float[Array, "b"],
+    h: Float[Array, "Tb b"],
+    w_star: Float[Array, "Tb b"],
+) -> tuple[Float[Array, "rows m"], Float[Array, "rows 1"]]:
+    """The system H^T mu = h^T (I x diag(mu_B)) W*phi - diag(mu_B), with zero rows added to make it tall."""
+    b, (m, pairs) = len(mu_observed), products.shape
+    inner = dot(h.T, jnp.tile(mu_observed, len(h) // b)[:, None] * w_star) - jnp.diag(mu_observed)
+    padding = ((0, max(m - pairs, 0)), (0, 0))
+    return jnp.pad(products.T, padding), jnp.pad(inner[np.triu_indices(b)][:, None], padding)
+
+
+def centrality(
+    products: Float[Array, "m pairs"],
+    mu_observed: Float[Array, "b"],
+    h: Float[Array, "Tb b"],
+    w_star: Float[Array, "Tb b"],
+    tol: Float[Array, ""] | float,
+) -> Float[Array, "m"]:
+    """Step 5: mu on the hidden vertices, or its projection on the range of H. The paper omits the weight mu_B."""
+    matrix, rhs = product_equations(products, mu_observed, h, w_star)
+    return truncated_solve(matrix, rhs, jnp.asarray(tol, float))[0][:, 0]

@@ -1,0 +1,1 @@
+"""The likelihood fit. ``docs/architecture.md`` describes its parts."""

@@ -1,0 +1,94 @@
+"""One local fit: a trust-region descent under the bounds, with a fixed prior and either kind of curvature."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxbc.inverse.fit.curvature.base import Curvature
+from jaxbc.inverse.fit.curvature.dense import Dense
+from jaxbc.inverse.fit.curvature.sketched import Sketched
+from jaxbc.inverse.fit.problem import Beliefs, Point, Problem, advantage
+from jaxbc.numerics.arrays import Scalar, select
+from jaxbc.numerics.programs import program
+
+FIRST_CAUTION = 0.4
+"""After the start has been evaluated, this lets the first step reach about 20."""
+GOOD, POOR = 0.6, 0.2
+"""Shares of its promise that a step keeps: above the first the next is bolder, and below the second more careful."""
+BOLDER, MORE_CAREFUL = 1 / 8, 6
+"""Factors on the caution. They differ, so that two of them never undo each other in a cycle."""
+OUTDATED, FRESH = 0.01, 2 / 3
+"""Levels of trust in the curvature: below the first a round ends, and below the second it has not converged."""
+
+
+class Descent(NamedTuple):
+    """The state of a round."""
+
+    point: Point
+    curvature: Curvature
+    trial: Float[Array, "p"]
+    promised: Scalar
+    caution: Scalar
+    """The inverse of a trust radius."""
+    iterations: Int[Array, ""]
+    converged: Bool[Array, ""]
+    going: Bool[Array, ""]
+
+
+def holder(problem: Problem) -> type[Curvature]:
+    """How this problem's curvature is held."""
+    return Dense if problem.patches is None else Sketched
+
+
+def width(beliefs: Beliefs) -> Scalar:
+    """The scale of the unknowns."""
+    return jnp.minimum(beliefs.vertices.spread, 1)
+
+
+@program(bookkeeping=True)
+def _update(
+    problem: Problem, beliefs: Beliefs, now: Descent, visited: tuple[Point, Curvature], spent: Int[Array, ""]
+) -> Descent:
+    """Accept or reject the trial, and propose the next."""
+    kind, density, iterations = holder(problem), problem.density(beliefs), now.iterations + 1
+    kept = advantage(density, now.point, visited[0], problem.dispersion(now.point.loss)) / now.promised
+    point, curvature = select(kept > 0, visited, (now.point, now.curvature))
+    caution = now.caution * jnp.where(kept > GOOD, BOLDER, jnp.where(kept > POOR, 1, MORE_CAREFUL))
+    caution, local = jnp.maximum(caution, kind.LEAST_CAUTION), problem.local(point, density)
+    step, trust = curvature.step(local, caution, width(beliefs)), curvature.trust(local)
+    arrived = step.remaining < kind.tolerances(problem)[0]
+    has_time = iterations < jnp.minimum(problem.budget.iterations - spent, kind.LONGEST_ROUND)
+    return Descent(
+        point=point,
+        curvature=curvature,
+        trial=jnp.maximum(point.x + step.move, problem.unknowns.floor()),
+        promised=jnp.maximum(step.promised, jnp.finfo(jnp.float32).tiny),
+        caution=caution,
+        iterations=iterations,
+        converged=arrived & (trust > FRESH),
+        going=~arrived & has_time & jnp.isfinite(point.loss) & (trust > OUTDATED),
+    )
+
+
+def launch(problem: Problem, beliefs: Beliefs, start: Float[Array, "p"], seed: Int[Array, ""]) -> Descent:
+    """The state before ``start`` has been evaluated."""
+    number: Any = start.dtype.type
+    zero: Any = np.int32(0)
+    return Descent(
+        point=Point(start, number(np.inf), start),
+        curvature=holder(problem).open(problem, start, beliefs, seed),
+        trial=start,
+        promised=number(1),
+        caution=number(FIRST_CAUTION),
+        iterations=zero,
+        converged=zero > 0,
+        going=zero == 0,
+    )
+
+
+def iterate(problem: Problem, beliefs: Beliefs, now: Descent, spent: Int[Array, ""]) -> Descent:
+    """One iteration. ``spent`` counts those of earlier rounds from the same start."""
+    return _update(problem, beliefs, now, now.curvature.visit(problem, now.trial), spent)

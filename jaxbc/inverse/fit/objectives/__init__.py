@@ -1,0 +1,1 @@
+"""A loss for each kind of data."""

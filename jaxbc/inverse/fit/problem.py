@@ -1,0 +1,159 @@
+"""All that a fit is given, and the objective that follows: half the loss over its dispersion, plus the prior."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxbc.inverse.fit.objectives.base import Misfit, Objective
+from jaxbc.inverse.fit.prior import Belief, Hypotheses, Prior, believe, learn, vertex_hypotheses
+from jaxbc.inverse.fit.unknowns import Unknowns
+from jaxbc.inverse.symmetry import Classes
+from jaxbc.numerics.arrays import Scalar
+from jaxbc.numerics.programs import program
+
+SENSOR_SPREAD = 3.0
+"""The prior on theta at a sensor, which the data show directly. It only keeps a silent sensor finite."""
+
+
+class Budget(NamedTuple):
+    """How long a search may go on."""
+
+    iterations: Int[Array, ""]
+    """For each start."""
+    if_stuck: Int[Array, ""]
+    if_doubtful: Int[Array, ""]
+    """Further starts: for a fit that does not explain the data, and for one that may have a rival."""
+    whole: Int[Array, ""]
+    """After this many, starts are drawn anew only where the fit is poor."""
+
+
+class Beliefs(NamedTuple):
+    """All that is learnt beside x."""
+
+    vertices: Belief
+    edges: Belief | None
+
+
+class Point(NamedTuple):
+    """The loss at x, and the gradient of half of it."""
+
+    x: Float[Array, "p"]
+    loss: Scalar
+    gradient: Float[Array, "p"]
+
+
+class Density(NamedTuple):
+    """The prior on x."""
+
+    centre: Float[Array, "p"]
+    precision: Float[Array, "p"]
+
+    def penalty(self, x: Float[Array, "p"]) -> Float[Array, "p"]:
+        """Each unknown's share of minus the log density."""
+        return self.precision * (x - self.centre) ** 2 / 2
+
+
+class Local(NamedTuple):
+    """The objective at a point, apart from the curvature of the loss."""
+
+    slope: Float[Array, "p"]
+    precision: Float[Array, "p"]
+    dispersion: Scalar
+    room: Float[Array, "p"]
+    """How far each unknown is above its bound."""
+
+    @property
+    def held(self) -> Bool[Array, "p"]:
+        """The unknowns that press against their bound."""
+        return (self.room <= 0) & (self.slope > 0)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Arrays alone, so that one compiled program serves every problem of the same shape."""
+
+    unknowns: Unknowns
+    objective: Objective
+    prior: Prior
+    edge_hypotheses: Hypotheses | None
+    start: Float[Array, "p"]
+    """NaN where the prior is to decide."""
+    lookalikes: Classes
+    budget: Budget
+    patches: Int[Array, "patches size"] | None
+    """The blocks of a sketched curvature; None for a dense one."""
+    status: Int[Array, ""]
+    """The verdict on the input."""
+
+    @property
+    def pairs(self) -> Int[Array, ""]:
+        """The number of ordered pairs of sensors, without padding."""
+        return jnp.sum(self.unknowns.graph.reached[: self.unknowns.graph.sensors]) ** 2
+
+    def dispersion(self, loss: Scalar) -> Scalar:
+        """By how much the loss exceeds all that chance could give; 1 for any fit that is near the truth.
+
+        Dividing by it lets the prior steady the first steps, and widens the error bars of a fit that stays poor.
+        """
+        return jnp.maximum(loss / self.objective.plausible_loss, 1)
+
+    def _vertex_hypotheses(self, x: Float[Array, "p"]) -> Hypotheses:
+        graph = self.unknowns.graph
+        return vertex_hypotheses(self.prior, self.unknowns.theta(x)[: graph.sensors], graph.degree[: graph.sensors] > 0)
+
+    def first_beliefs(self) -> Beliefs:
+        """From the sensors alone."""
+        edges = None if self.edge_hypotheses is None else believe(self.edge_hypotheses)
+        return Beliefs(believe(self._vertex_hypotheses(self.start)), edges)
+
+    def learnt(self, beliefs: Beliefs, x: Float[Array, "p"], mean: Float[Array, "p"], covariance: Array) -> Beliefs:
+        """From the posterior under ``beliefs``. ``covariance`` is a matrix, or the variances alone."""
+
+        def group(hypotheses: Hypotheses, belief: Belief, part: slice) -> Belief:
+            own = covariance[(part,) * covariance.ndim]
+            return learn(hypotheses, belief, mean[part], own, self.unknowns.active()[part])
+
+        vertices = group(self._vertex_hypotheses(x), beliefs.vertices, self.unknowns.hidden)
+        if self.edge_hypotheses is None or beliefs.edges is None:
+            return beliefs._replace(vertices=vertices)
+        return beliefs._replace(
+            vertices=vertices, edges=group(self.edge_hypotheses, beliefs.edges, self.unknowns.edges)
+        )
+
+    def density(self, beliefs: Beliefs, spread: Any = None) -> Density:
+        """The prior on x, with another ``spread`` at the hidden vertices if one is given."""
+        vertices, edges = beliefs.vertices, beliefs.edges or beliefs.vertices
+        centre = self.unknowns.join(vertices.centre, vertices.centre, edges.centre)
+        spreads = self.unknowns.join(SENSOR_SPREAD, vertices.spread if spread is None else spread, edges.spread)
+        return Density(jnp.where(self.unknowns.active(), centre, 0), spreads**-2)
+
+    def local(self, point: Point, density: Density) -> Local:
+        """The objective at ``point``."""
+        dispersion = self.dispersion(point.loss)
+        slope = point.gradient / dispersion + density.precision * (point.x - density.centre)
+        return Local(slope, density.precision, dispersion, point.x - self.unknowns.floor())
+
+    @program()
+    def misfit(self, x: Float[Array, "p"]) -> Misfit:
+        """The loss by pair. A known mu that is a measurement is booked on its sensor's pair with itself."""
+        chain = self.unknowns.chain(x)
+        misfit, anchors = self.objective.misfit(chain), self.unknowns.anchors(chain)
+        if anchors is None:
+            return misfit
+        miss, precision = anchors
+        own = np.eye(len(miss), dtype=miss.dtype) * (precision > 0)
+        return Misfit(
+            misfit.deviance + own * precision * miss**2, misfit.mean + own, misfit.variance + 2 * own, misfit.impossible
+        )
+
+
+def advantage(density: Density, old: Point, new: Point, dispersion: Scalar) -> Scalar:
+    """By how much ``new`` lowers the objective; infinite if ``old`` is blank."""
+    drop = (old.loss - new.loss) / (2 * dispersion) + jnp.sum(density.penalty(old.x) - density.penalty(new.x))
+    return jnp.where(jnp.isinf(old.loss), jnp.inf, drop)

@@ -1,0 +1,181 @@
+"""A network as the numerical core sees it: arrays alone, so that one compiled program serves many networks.
+
+Vertices sit in slots: the observed ones first, then the hidden ones. A ``Layout`` moves values between a network's
+order and the slots. For concrete input it pads each part to one of a few sizes, with vertices that have no edge.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int, Shaped
+
+from jaxbc.model.network import Network
+from jaxbc.model.structure import Structure
+from jaxbc.numerics.arrays import concrete, namespace, padded
+
+SIZES = (4, 8, 12, 16, 24, 32, 48, 64, 80, 96, 128, 160, 192, 256, 320, 384, 512, 640, 768, 1024)
+"""What counts are padded to. Padding at most doubles the work of a fit, except of those that take milliseconds."""
+MOST_PADDED = 256
+"""With more vertices than this, running takes longer than compiling, and padding would cost more than it saves."""
+TABLE_COST = 12
+"""A matrix product does about this many entries in the time that a neighbour table does one."""
+NARROWEST = 4
+"""Vertices with up to this many neighbours share one table."""
+
+
+class Table(NamedTuple):
+    """The edges at some vertices. Missing ones point past the last edge."""
+
+    edge: Int[Array, "rows width"]
+    neighbour: Int[Array, "rows width"] | None
+    """The row at the other end; None for a square table with a column for each slot."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """One square table, or a table for each group of vertices with about as many neighbours."""
+
+    sensors: int = field(metadata={"static": True})
+    """How many slots are set aside for observed vertices."""
+    reached: Bool[Array, "n"]
+    """False for padding, and for vertices that no walk from a sensor reaches."""
+    ends: Int[Array, "edges 2"]
+    tables: tuple[Table, ...]
+    row: Int[Array, "n"] | None
+    """Where each slot stands in the tables, if not in its own place."""
+    weights: Float[Array, "edges"]
+    couplings: tuple[Float[Array, "_ _"], ...]
+    """The weights, in the shape of each table."""
+    degree: Float[Array, "n"]
+
+    @property
+    def unknown(self) -> Bool[Array, "m"]:
+        """Which hidden slots the data can speak of."""
+        return self.reached[self.sensors :]
+
+    def with_weights(self, weights: Float[Any, "edges"]) -> "Graph":
+        """The same edges with other weights."""
+        xp = namespace(weights, self)
+        couplings = tuple(xp.append(weights, xp.zeros(1, weights.dtype))[table.edge] for table in self.tables)
+        degree = xp.concatenate([coupling.sum(1) for coupling in couplings])
+        degree = degree if self.row is None else degree[self.row]
+        return replace(self, weights=weights, couplings=couplings, degree=degree)
+
+    def at_ends(self, values: Float[Array, "edges"]) -> Float[Array, "n"]:
+        """The sum of ``values`` over the edges at each vertex."""
+        return self.with_weights(values).degree
+
+    def laplacian(self) -> Float[Array, "n n"]:
+        """L = diag(deg) - w."""
+        w = self.couplings[0]
+        if self.row is not None:
+            w = jax.numpy.zeros((len(self.row),) * 2).at[self.ends[:, 0], self.ends[:, 1]].set(self.weights)
+            w += w.T
+        return self.degree[:, None] * np.eye(len(w), dtype=bool) - w
+
+
+def is_sparse(structure: Structure) -> bool:
+    """Whether neighbour tables beat a matrix product."""
+    return structure.size**2 > TABLE_COST * (2 * len(structure.edges) + structure.size)
+
+
+def padded_size(count: int) -> int:
+    """The least of ``SIZES`` that holds ``count``, or ``count`` itself beyond them."""
+    return next((size for size in SIZES if size >= count), count)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The slots of a network's vertices. There is always a hidden slot, so that no matrix is empty."""
+
+    structure: Structure
+    sensors: int
+    hidden: int
+    edges: int
+    sparse: bool
+
+    @staticmethod
+    def of(net: Network, *, pad: bool = True, fitted_edges: bool = False) -> "Layout":
+        """Padded if the weights are concrete. Under ``jit`` the caller's program is tied to one network anyway."""
+        return _layout(net.structure, pad and concrete(net) and net.structure.size <= MOST_PADDED, fitted_edges)
+
+    @property
+    def size(self) -> int:
+        """The number of slots."""
+        return self.sensors + self.hidden
+
+    @cached_property
+    def slot(self) -> Int[np.ndarray, "vertices"]:
+        """The slot of each vertex. Among the hidden ones, those that walks reach come first."""
+        structure, slot = self.structure, np.empty(self.structure.size, np.int32)
+        slot[structure.observed] = np.arange(len(structure.observed))
+        slot[np.append(structure.unknown, structure.unreachable)] = self.sensors + np.arange(len(structure.hidden))
+        return slot
+
+    def pack(self, values: Shaped[Any, "vertices"], fill: Any = 0) -> Shaped[Any, "n"]:
+        """From the network's order to the slots."""
+        vertex = np.full(self.size, len(self.slot))
+        vertex[self.slot] = np.arange(len(self.slot))
+        return namespace(values).asarray(padded(values, (len(values) + 1,), fill))[vertex]
+
+    def unpack(self, values: Shaped[Any, "n ..."]) -> Shaped[Any, "vertices ..."]:
+        """From the slots to the network's order."""
+        return namespace(values).asarray(values)[self.slot]
+
+    def pairs(self, values: Shaped[Any, "*lead b b"], fill: Any = 0) -> Shaped[Any, "*lead _ _"]:
+        """Pad a table over pairs of sensors."""
+        return padded(values, (*values.shape[:-2], self.sensors, self.sensors), fill)
+
+    def graph(self, weights: Float[Any, "_"]) -> Graph:
+        """The network with these weights."""
+        return self._unweighted.with_weights(padded(weights, (self.edges,)))
+
+    @cached_property
+    def _unweighted(self) -> Any:
+        structure, (tail, head, edge) = self.structure, self.structure.arcs
+        reached = self.pack(~np.isin(np.arange(structure.size), structure.unreachable), False)
+        ends, tail, head = padded(self.slot[structure.edges], (self.edges, 2)), self.slot[tail], self.slot[head]
+        row: Any = None
+        if self.sparse:
+            row, tables = _neighbour_tables(self.size, tail, head, edge)
+        else:
+            square: Any = np.full((self.size,) * 2, self.edges, np.int32)
+            square[tail, head] = edge
+            tables = (Table(square, None),)
+        absent: Any = None
+        return Graph(self.sensors, reached, ends, tables, row, absent, (), absent)
+
+
+@lru_cache(maxsize=32)
+def _layout(structure: Structure, pad: bool, fitted_edges: bool) -> Layout:
+    sensors, hidden, edges = len(structure.observed), max(len(structure.hidden), 1), len(structure.edges)
+    if not pad:
+        return Layout(structure, sensors, hidden, edges, is_sparse(structure))
+    sensors, hidden = padded_size(sensors), padded_size(max(hidden, 2 * SIZES[0]))
+    every_pair = (sensors + hidden) * (sensors + hidden - 1) // 2  # idle edges cost nothing unless they are fitted
+    return Layout(structure, sensors, hidden, padded_size(max(edges, 16)) if fitted_edges else every_pair, False)
+
+
+def _neighbour_tables(
+    size: int, tail: Int[np.ndarray, "arcs"], head: Int[np.ndarray, "arcs"], edge: Int[np.ndarray, "arcs"]
+) -> tuple[Int[np.ndarray, "n"], tuple[Table, ...]]:
+    """Group vertices by their number of neighbours, so that padding at most doubles the work, hubs or not."""
+    order, count = np.lexsort((head, tail)), np.bincount(tail, minlength=size)
+    head, edge, first = head[order], edge[order], np.cumsum(count) - count
+    group = np.ceil(np.log2(np.maximum(count, NARROWEST)))
+    row = np.argsort(np.argsort(group, kind="stable")).astype(np.int32)
+    tables = []
+    for level in np.unique(group):
+        members = np.flatnonzero(group == level)
+        column = np.arange(max(count[members].max(), 1))
+        real = column < count[members, None]
+        arc = np.where(real, first[members, None] + column, 0)
+        edges: Any = np.where(real, edge[arc], len(edge) // 2).astype(np.int32)
+        others: Any = row[np.where(real, head[arc], members[:, None])]
+        tables.append(Table(edges, others))
+    return row, tuple(tables)

@@ -1,0 +1,1 @@
+"""Linear algebra and batching. Nothing here knows of graphs."""

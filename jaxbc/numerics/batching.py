@@ -1,0 +1,104 @@
+"""How functions behave under ``vmap``.
+
+Two batched LAPACK calls in one program can each hold a pool thread and wait for the other for ever. A loop over
+the batch cannot, so every factorisation in this package goes through ``unbatched_on_cpu``.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from jaxbc.numerics import sharding, tiny
+from jaxbc.numerics.arrays import concrete, is_eager
+
+Result = TypeVar("Result")
+Mapper = Callable[[Callable[..., Any], list[Any]], Any]
+"""Applies a function to each member of a batch, given as arrays with the batch first."""
+
+FEWEST_FOR_LANES = 16
+"""Smaller batches do not fill a CPU's vector registers often enough to beat LAPACK."""
+
+
+def _with_rule(function: Callable[..., Any], mapper: Mapper) -> Callable[..., Any]:
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(_: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
+        (leaves, tree), varies = jax.tree.flatten(args), jax.tree.leaves(batched)
+
+        def whole_batch(common: list[Any], rows: list[Any]) -> Any:
+            def one(*row: Any) -> Any:
+                sources = iter(common), iter(row)
+                return function(*jax.tree.unflatten(tree, [next(sources[has]) for has in varies]))
+
+            return mapper(one, rows)
+
+        parts = ([x for x, has in zip(leaves, varies, strict=True) if has == wanted] for wanted in (False, True))
+        result = _with_rule(partial(sharding.by_shard, whole_batch), mapper)(*parts)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
+def unbatched_on_cpu(function: Callable[..., Any], lanes: Callable[..., Any] | None = None) -> Callable[..., Any]:
+    """Under ``vmap``, loop over a batch of matrices on a CPU and batch as usual elsewhere.
+
+    ``lanes`` does the same job without LAPACK, with the batch last. It takes over for many tiny matrices.
+    """
+    wrapped = custom_vmap(function)
+
+    def on_cpu(args: list[Any]) -> Any:
+        size, rows, columns = args[0].shape
+        if lanes is None or size < FEWEST_FOR_LANES or rows > tiny.ROWS or columns > tiny.COLUMNS:
+            return lax.map(lambda x: wrapped(*x), args)
+        return jax.tree.map(lambda y: jnp.moveaxis(y, -1, 0), lanes(*(jnp.moveaxis(x, 0, -1) for x in args)))
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list[bool], *args: Any) -> tuple[Any, Any]:
+        full = [x if has else jnp.broadcast_to(x, (size, *x.shape)) for has, x in zip(batched, args, strict=True)]
+        result = lax.platform_dependent(full, cpu=on_cpu, default=lambda xs: jax.vmap(function)(*xs))
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
+def _in_chunks(chunk: int | None, function: Callable[..., Any], rows: list[Any]) -> Any:
+    size = len(rows[0])
+    if chunk is None or jax.default_backend() != "cpu" or not size:
+        return jax.vmap(function)(*rows)
+    if chunk == 1:
+        return lax.map(lambda row: function(*row), rows)
+    width = min(chunk, size)
+    chunks = -(-size // width)
+
+    def split(x: Any) -> Any:
+        padding = [(0, chunks * width - size)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, padding, mode="edge").reshape(chunks, width, *x.shape[1:])
+
+    results = lax.map(lambda part: jax.vmap(function)(*part), [split(x) for x in rows])
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:size], results)
+
+
+def run(function: Callable[..., Result], *args: Any, chunk: int | None = 1, **static: Any) -> Result:
+    """The way into the numerical core for every public function.
+
+    On concrete arguments ``function`` is simply called: it packs them with NumPy, and runs programs that many
+    networks share. On traced ones it is compiled whole, and is safe under ``vmap`` and ``shard_map``. A CPU then works
+    through a batch ``chunk`` problems at a time, so that each stays in cache and stops when it has converged.
+    """
+    if concrete(args) and is_eager():
+        return jax.device_put(function(*args, **static))
+    return sharding.on_mesh(partial(_traced, function, chunk, tuple(static.items())), *args)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _traced(function: Callable[..., Any], chunk: int | None, static: tuple[tuple[str, Any], ...], *args: Any) -> Any:
+    plain = jax.jit(partial(function, **dict(static)))
+    batchable = jax.custom_jvp(_with_rule(plain, partial(_in_chunks, chunk)))
+    batchable.defjvp(partial(jax.jvp, partial(sharding.untyped, plain)))  # a batching rule cannot be transposed
+    return batchable(*args)

@@ -1,0 +1,77 @@
+"""Running on a mesh of devices.
+
+JAX types each array by how it is spread over a mesh. Loops that start from a constant, here and inside optax and
+``jax.random``, break those types. A problem never spans devices, so the core runs on each device's own share with
+the types switched off.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import PartitionSpec
+
+
+def by_shard(function: Callable[[Any, Any], Any], common: list[Any], rows: list[Any]) -> Any:
+    """Call ``function(common, rows)`` on each device's share of the rows, if their type says that they are split."""
+    for sharding in (jax.typeof(x).sharding for x in rows):
+        if sharding.spec[0] is not None:
+            split = PartitionSpec(sharding.spec[0])
+            specs: Any = {"in_specs": (PartitionSpec(), split), "out_specs": split}
+            with jax.sharding.use_abstract_mesh(sharding.mesh):
+                rows = jax.sharding.reshard(rows, split)
+                return jax.shard_map(function, mesh=sharding.mesh, check_vma=False, **specs)(common, rows)
+    return function(common, rows)
+
+
+def _varying(tree: Any) -> frozenset[Any]:
+    return frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in jax.tree.leaves(tree)))
+
+
+def _marked(tree: Any, axes: frozenset[Any]) -> Any:
+    def mark(x: Any) -> Any:
+        missing = () if x.dtype == jax.dtypes.float0 else tuple(axes - _varying(x))
+        return lax.pcast(x, missing, to="varying") if missing else x
+
+    return jax.tree.map(mark, tree)
+
+
+def _unmarked(tree: Any) -> Any:
+    def unmark(x: Any) -> Any:
+        whole = PartitionSpec()
+        return (
+            jax.shard_map(lambda same: same[None][0], in_specs=whole, out_specs=whole, check_vma=False)(x)
+            if _varying(x)
+            else x
+        )
+
+    return jax.tree.map(unmark, tree)
+
+
+def _cast(there: Callable[[Any], Any], back: Callable[[Any], Any], tree: Any) -> Any:
+    """A change of type alone. JAX's own transpose of it would sum over the devices."""
+    cast = jax.custom_vjp(lambda x: there(x))
+    cast.defvjp(lambda x: (there(x), None), lambda _, cotangent: (back(cotangent),))
+    return cast(tree)
+
+
+def on_mesh(function: Callable[..., Any], *args: Any) -> Any:
+    """Call ``function`` on its arguments' mesh. Inside ``shard_map``, its results vary as its arguments do."""
+    if axes := _varying(args):
+        mark = partial(_marked, axes=axes)
+        return _cast(mark, _unmarked, function(*_cast(_unmarked, mark, mark(jax.tree.map(jnp.asarray, args)))))
+    for mesh in (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(args)):
+        if mesh.explicit_axes and jax.sharding.get_abstract_mesh().empty:
+            with jax.sharding.use_abstract_mesh(mesh):
+                return function(*args)
+    return function(*args)
+
+
+def untyped(function: Callable[..., Any], *args: Any) -> Any:
+    """Call ``function``, and leave it to the compiler to spread its work over the mesh."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return function(*args)
+    return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*args)

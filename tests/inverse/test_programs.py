@@ -1,0 +1,74 @@
+"""Problems of similar size share their compiled programs, and padding changes no result."""
+
+import jax
+import networkx as nx
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxbc
+from jaxbc.model import graph
+from jaxbc.numerics import programs
+from tests.cases import STEPS, grid, noisy, randomised
+
+METHODS = jaxbc.direct, jaxbc.least_squares, jaxbc.reconstruct
+
+
+def problem(seed):
+    """7 to 11 vertices, with or without symmetries, labels, and parts that no walk reaches."""
+    rng, n = np.random.default_rng(seed), 7 + seed % 5
+    shapes = (
+        nx.gnm_random_graph(n, n + seed % 7, seed),
+        nx.star_graph(n - 1),
+        nx.cycle_graph(n),
+        nx.random_labeled_tree(n, seed=seed),
+    )
+    named = nx.relabel_nodes(shapes[seed % 4], lambda x: f"{seed}/{x}")
+    net = jaxbc.Network.from_networkx(named, rng.choice(list(named), 3, replace=False), allow_unreachable=True)
+    net = net if seed % 3 else randomised(net, seed)[0]
+    mu = np.maximum(np.asarray(net.degree), 0.5) * rng.uniform(1.1, 2, n)
+    return (
+        net,
+        mu[net.observed],
+        jaxbc.Passages.from_counts(np.round(1e6 * np.asarray(jaxbc.first_passage(net, mu, STEPS))), 1e6 + STEPS),
+    )
+
+
+@pytest.mark.filterwarnings("ignore::jaxbc.MisfitWarning")
+def test_other_graphs_sizes_and_observed_sets_compile_nothing():
+    for method in METHODS:
+        method(*problem(0))
+    compiled = []
+
+    def listen(event, seconds, **details):
+        compiled.extend([details] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        statuses = {int(method(*problem(seed)).status) for seed in range(1, 21) for method in METHODS}
+        assert not compiled
+        jax.jit(lambda: 0)()
+        assert compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert {jaxbc.Status.OK, jaxbc.Status.PARTIAL} <= statuses
+
+
+@settings(max_examples=5)
+@given(st.integers(0, 10**6), st.sampled_from([jaxbc.direct, jaxbc.reconstruct]))
+def test_more_padding_changes_nothing(seed, method):
+    net, mu = randomised(grid(), seed)
+    data = noisy(net, mu, 10**4, seed)
+    usual = method(net, mu[:3], data)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(graph, "_layout", lambda structure, *_: graph.Layout(structure, 8, 16, 276, False))
+        roomy = method(net, mu[:3], data)
+    for one, other in zip(jax.tree.leaves(usual), jax.tree.leaves(roomy), strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-12)
+
+
+def test_an_option_that_xla_has_dropped_is_left_out():
+    assert programs.known_options((("xla_no_such_option", True), ("xla_backend_optimization_level", 0))) == {
+        "xla_backend_optimization_level": 0
+    }

@@ -1,0 +1,37 @@
+"""What programs and stored files rely on. The files in ``tests/data`` were written by the releases that they name."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import jaxbc
+from tests.surface import surface
+
+DATA = Path(__file__).parent / "data"
+
+
+@pytest.mark.parametrize("release", sorted(DATA.glob("surface-*.json")), ids=lambda path: path.stem)
+def test_released_signatures_and_flags_still_work(release):
+    """Positions, names and defaults stay. What was required may gain a default, and what is new must have one."""
+    today = surface()
+    for name, released in json.loads(release.read_text()).items():
+        old, new = (dict(word.partition("=")[::2] for word in words) for words in (released, today[name]))
+        positional = [word for word in old if not word.startswith("*")]
+        assert list(new)[: len(positional)] == positional or " " in name, name
+        assert all(word in new and default in ("", new[word]) for word, default in old.items()), name
+        assert all(default for word, default in new.items() if word not in old), name
+
+
+def test_a_released_sweep_folder_opens_and_resumes_with_the_same_draws(tmp_path):
+    folder = shutil.copytree(DATA / "sweep-0.1.0", tmp_path / "sweep")
+    stored = pd.read_csv(folder / "table.csv")
+    pd.testing.assert_frame_equal(jaxbc.read_sweep(folder).table[stored.columns], stored, check_dtype=False)
+
+    max(folder.glob("draws-*")).unlink()
+    ring = jaxbc.Network.from_edges([(0, 1), (1, 2), (2, 3), (3, 0)], observed=[0, 1])
+    resumed = jaxbc.sweep(ring, 6, steps=7, out=folder, progress=False).table
+    pd.testing.assert_frame_equal(resumed[["frne", "guess_error"]], stored[["frne", "guess_error"]], rtol=1e-9)
+    pd.testing.assert_frame_equal(resumed[stored.columns], stored, rtol=0.02, check_dtype=False)
