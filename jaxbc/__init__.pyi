@@ -7,8 +7,11 @@ from .files.sightings import read_sightings as read_sightings
 from .files.sightings import write_sightings as write_sightings
 from .files.values import read_known as read_known
 from .files.values import read_mu as read_mu
+from .files.visits import read_visits as read_visits
+from .files.visits import write_visits as write_visits
 from .forward.passage import first_passage as first_passage
 from .forward.passage import sample as sample
+from .forward.stays import simulate_visits as simulate_visits
 from .forward.walks import simulate as simulate
 from .forward.walks import simulate_trajectories as simulate_trajectories
 from .inverse.control.direct import boundary_control as boundary_control
@@ -29,6 +32,7 @@ from .model.markov import from_transition_matrix as from_transition_matrix
 from .model.network import Network as Network
 from .model.passages import Passages as Passages
 from .model.sightings import Sightings as Sightings
+from .model.visits import Visits as Visits
 from .report.page import write_report as write_report
 from .studies.check import check as check
 from .studies.choose import choose_observed as choose_observed

@@ -1,5 +1,6 @@
 """Plots of results. Each takes a matplotlib ``ax`` and returns it."""
 
-from jaxbc.report.plots import comparison, estimates, histograms, network, singular_values
+from jaxbc.report.fits import excursions, histograms
+from jaxbc.report.plots import comparison, estimates, network, singular_values
 
-__all__ = ["comparison", "estimates", "histograms", "network", "singular_values"]
+__all__ = ["comparison", "estimates", "excursions", "histograms", "network", "singular_values"]

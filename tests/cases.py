@@ -74,3 +74,12 @@ def assert_gradient(function, arguments, step=1e-6, rtol=1e-4):
         direction = rng.normal(size=np.shape(arguments[k])) * np.asarray(arguments[k])
         up, down = ([x + sign * step * direction if j == k else x for j, x in enumerate(arguments)] for sign in (1, -1))
         np.testing.assert_allclose(np.sum(gradient * direction), (function(*up) - function(*down)) / (2 * step), rtol)
+
+
+def share_coverage(net, estimate, mu):
+    (low, high), share = estimate.share_interval(0.95), mu / mu.sum(-1, keepdims=True)
+    return np.asarray((low <= share) & (share <= high))[..., net.hidden].mean()
+
+
+def share_error(net, estimate, mu):
+    return jaxbc.l2rne(estimate.share, mu / mu.sum(-1, keepdims=True), net.hidden)

@@ -10,7 +10,8 @@ from jaxbc.cli.arguments import parser
 
 def signature(function):
     return [
-        f"{'*' * (x.kind == x.KEYWORD_ONLY)}{x.name}" + ("" if x.default is x.empty else f"={default(x.default)}")
+        f"{'*' * (x.kind in (x.KEYWORD_ONLY, x.VAR_KEYWORD))}{x.name}"
+        + ("" if x.default is x.empty else f"={default(x.default)}")
         for x in inspect.signature(function).parameters.values()
     ]
 

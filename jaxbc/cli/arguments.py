@@ -7,7 +7,9 @@ from typing import Any
 from jaxbc import __version__
 
 METHODS = {"best": "reconstruct", "direct": "direct", "least-squares": "least_squares"}
-_ROLES = ("vertex", "mu", "source", "target", "time", "count", "probability", "walk")
+_ROLES = ["vertex", "mu", "source", "target", "time", "count", "probability", "walk"]
+_ROLES += ["enter", "leave", "duration", "date"]
+_WEIGHT_SPREAD = "the standard deviation of the log of each weight"
 
 
 def whole(text: str) -> int:
@@ -31,6 +33,11 @@ def interval(text: str) -> tuple[float, float]:
     """LOW,HIGH."""
     low, high = map(float, text.split(","))
     return low, high
+
+
+def spread(text: str) -> float | str:
+    """A number, or the word fit."""
+    return text if text == "fit" else float(text)
 
 
 def methods(text: str) -> list[str]:
@@ -76,7 +83,9 @@ def _command(commands: Any, name: str, purpose: str) -> Any:
 
 
 def _reconstruct(add: Any) -> None:
-    add("--known", required=True, metavar="FILE", help="vertex,mu: its vertices are the observed set")
+    add("--known", metavar="FILE", help="vertex,mu: its vertices are the observed set")
+    add("--observed", type=labels, metavar="A,B,C", help="the observed set, if mu is not known there")
+    add("--visits", metavar="FILE", help="a log in clock time: walk,vertex,enter,leave or walk,vertex,time")
     add("--passages", metavar="FILE", help="source,target,time,count")
     add("--sightings", nargs="+", metavar="FILE", help="a log walk,time,vertex, or trajectories (.npy, a state a line)")
     add("--method", choices=METHODS, default="best", help="default: best, the likelihood fit with error bars")
@@ -86,6 +95,12 @@ def _reconstruct(add: Any) -> None:
     add("--walks", type=whole, help="walks of each pair, if the passages leave out those that never arrived")
     add("--complete", action="store_true", help="the passages have no never-arrived rows because every walk arrived")
     add("--end", type=whole, metavar="TIME", help="the last recorded time of a log's walks")
+    add("--gap", type=float, metavar="TIME", help="reads of a sensor this close make one visit; seconds for dates")
+    add("--day-first", action="store_const", const=True, help="01/02/2024 is the first of February")
+    add("--month-first", action="store_const", const=False, dest="day_first", help="it is the second of January")
+    add("--weight-spread", type=spread, metavar="S|fit", help=f"best: {_WEIGHT_SPREAD} (default: 0; fit for --visits)")
+    add("--known-spread", type=float, metavar="S", help="best: the same for the known mu (default: 0)")
+    add("--stays", choices=("auto", "markov", "any"), help="best: the likelihood, or counts and mean durations alone")
     add("--tol", type=float, help="direct: where both SVDs are cut (default: from the noise)")
     add("--prior-ratio", type=float, metavar="R", help="best: the typical mu / degree (default: learnt)")
     add("--prior-spread", type=float, metavar="S", help="best: the spread of log(mu / degree) (default: learnt)")
@@ -141,6 +156,9 @@ def parser() -> argparse.ArgumentParser:
     add("--steps", type=whole, default=17, help="the horizon (default: 17)")
     add("--walks", type=whole, help="walks a pair (default: 1000000), or trajectories of a log (default: 1)")
     add("--length", type=whole, help="write a log of sightings, from trajectories of this many steps")
+    add("--moves", type=whole, help="write a log of visits in clock time, from walks of this many moves")
+    add("--stays", choices=("exponential", "lognormal", "gamma", "constant"), help="their law (default: exponential)")
+    add("--stay-spread", type=float, metavar="S", help="the spread of lognormal or gamma stays (default: 1)")
     add("--exact", action="store_true", help="write exact probabilities")
     add("--seed", type=whole, default=0, help="default: 0")
     add("--out", metavar="FILE", help="default: standard output")
@@ -152,6 +170,7 @@ def parser() -> argparse.ArgumentParser:
     add("--observed", type=labels, metavar="A,B,C", help="the observed set, if no mu is known yet")
     add("--steps", type=whole, help="the horizon (default: 31, or more if the network needs it)")
     add("--walks", type=whole, default=10**6, help="walks a pair (default: 1000000)")
+    add("--weight-spread", type=spread, default=0.0, metavar="S|fit", help=f"{_WEIGHT_SPREAD} (default: 0)")
 
     add = _command(commands, "plan", "choose the vertices to observe, and predict the errors")
     add("--count", type=whole, required=True, help="how many to observe, those kept included")
@@ -161,6 +180,7 @@ def parser() -> argparse.ArgumentParser:
     add("--steps", type=whole, default=31, help="the horizon (default: 31)")
     add("--walks", type=whole, default=10**6, help="walks a pair (default: 1000000)")
     add("--length", type=whole, help="predict for a log of this many steps instead")
+    add("--weight-spread", type=spread, default=0.0, metavar="S|fit", help=f"{_WEIGHT_SPREAD} (default: 0)")
     add("--precision", type=float, default=0.01, help="the relative error wanted (default: 0.01)")
     add("--prior-ratio", type=float, metavar="R", help="the expected mu / degree (default: 1.5, or from --known)")
     add("--prior-spread", type=float, metavar="S", help="the expected spread of its log (default: 0.3)")

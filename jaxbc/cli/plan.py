@@ -18,7 +18,7 @@ def run(args: Namespace) -> int:
     if not 0 < args.precision < 1:
         raise InputError(f"--precision is a relative error such as 0.01, not {args.precision}")
     require_outputs([args.out], [args.network, args.known])
-    net, known = inputs.with_known(args, inputs.network(args))
+    net, known = inputs.with_known(args, inputs.network(args), feasible=not args.weight_spread)
     graph = Layout.of(net, pad=False).graph(net.weights)
     learnt = None if known is None else float(np.exp(typical_theta(graph, known)))
     prior = jaxbc.Prior(learnt if args.prior_ratio is None else args.prior_ratio, args.prior_spread)
@@ -29,10 +29,24 @@ def run(args: Namespace) -> int:
             bar.set_postfix_str(f"choice {done} of at most {most}", refresh=False)
 
         chosen = jaxbc.choose_observed(
-            net, args.count, args.steps, args.walks, candidates=candidates, prior=prior, progress=progress
+            net,
+            args.count,
+            args.steps,
+            args.walks,
+            candidates=candidates,
+            prior=prior,
+            progress=progress,
+            weight_spread=args.weight_spread,
         )
         planned = net.with_observed(chosen)
-        prediction = jaxbc.predict(planned, steps=args.steps, walks=args.walks, length=args.length, prior=prior)
+        prediction = jaxbc.predict(
+            planned,
+            steps=args.steps,
+            walks=args.walks,
+            length=args.length,
+            prior=prior,
+            weight_spread=args.weight_spread,
+        )
 
     unit, name = ("walks a pair", "walks_needed") if args.length is None else ("steps of log", "length_needed")
     each, overall = prediction.needed(args.precision, each=True), prediction.needed(args.precision)

@@ -5,24 +5,28 @@ from argparse import Namespace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Shaped
 
 import jaxbc
 from jaxbc.cli import inputs
 from jaxbc.files.output import require_outputs, write_table
+from jaxbc.files.text import Source
+from jaxbc.files.visits import load_visits
+from jaxbc.model.data import Data
 from jaxbc.model.errors import InputError, InputWarning
 from jaxbc.model.estimate import Estimate, Status
 from jaxbc.model.network import Network
-from jaxbc.model.passages import Passages
-from jaxbc.model.sightings import Sightings
 from jaxbc.report.verdict import verdict
 
 
 def run(args: Namespace) -> int:
     """Read, solve and write."""
     _require_consistent(args)
-    require_outputs([args.out, args.report], [args.network, args.known, args.passages, *(args.sightings or [])])
-    net, known = inputs.with_known(args, inputs.network(args))
+    require_outputs(
+        [args.out, args.report], [args.network, args.known, args.passages, args.visits, *(args.sightings or [])]
+    )
+    net, known = inputs.with_known(
+        args, inputs.network(args), not (args.visits or args.weight_spread or args.known_spread)
+    )
     data = _data(args, net)
     if net.structure.unreachable.size:
         apart = net.structure.names(net.structure.unreachable)
@@ -44,8 +48,11 @@ def run(args: Namespace) -> int:
 
 
 def _require_consistent(args: Namespace) -> None:
-    if (args.passages is None) == (args.sightings is None):
-        raise InputError("give either --passages or --sightings")
+    if [args.passages, args.sightings, args.visits].count(None) != 2:
+        raise InputError("give either --passages or --sightings or --visits")
+    if args.known is None and not args.observed:
+        raise InputError("give the observed set with --known or --observed")
+    allows = args.weight_spread is not None or args.known_spread is not None or args.stays is not None
     sets_prior = args.prior_ratio is not None or args.prior_spread is not None
     for given, applies, message in (
         (args.tol is not None, args.method == "direct", "--tol needs --method direct"),
@@ -55,13 +62,24 @@ def _require_consistent(args: Namespace) -> None:
         (args.restarts is not None, args.method == "best", "--restarts needs --method best"),
         (args.walks is not None or args.complete, args.passages, "--walks and --complete need --passages"),
         (args.end is not None, args.sightings, "--end needs --sightings"),
+        (args.gap is not None or args.day_first is not None, args.visits, "--gap and the order of dates need --visits"),
+        (args.steps is not None or args.tol is not None, not args.visits, "--steps and --tol do not go with --visits"),
+        (args.method == "least-squares", not args.visits, "--method least-squares does not take --visits"),
+        (allows, args.method == "best", "--weight-spread, --known-spread and --stays need --method best"),
+        (args.known_spread is not None, args.known, "--known-spread needs --known"),
+        (args.stays is not None, not args.passages, "--stays needs a log"),
     ):
         if given and not applies:
             raise InputError(message)
 
 
-def _data(args: Namespace, net: Network) -> Passages | Sightings:
+def _data(args: Namespace, net: Network) -> Data:
     options = inputs.table_options(args)
+    if args.visits:
+        file = Source(args.visits, args.encoding, args.decimal, args.sheet)
+        visits, summary = load_visits(file, net, args.gap, args.day_first, dict(args.column))
+        inputs.was_read(args, summary)
+        return visits
     if args.passages:
         data = jaxbc.read_passages(
             args.passages, net, steps=args.steps, walks=args.walks, complete=args.complete, **options
@@ -73,13 +91,14 @@ def _data(args: Namespace, net: Network) -> Passages | Sightings:
         return data
     log = jaxbc.read_sightings(args.sightings, net, end=args.end, horizon=args.steps, **options)
     inputs.was_read(args, f"{', '.join(args.sightings)}: {np.asarray(log.counts).sum():,.0f} excursions")
-    return log if args.method == "best" else log.to_passages(args.steps or 31)
+    takes_log = args.method == "best" or args.method == "direct" and args.tol is None and args.steps is None
+    return log if takes_log else log.to_passages(args.steps or 31)
 
 
-def _solve(args: Namespace, net: Network, known: Shaped[Any, "b"], data: Any, bar: Any) -> Estimate:
+def _solve(args: Namespace, net: Network, known: Any, data: Any, bar: Any) -> Estimate:
     if args.method == "direct":
         return jaxbc.direct(net, known, data, args.tol)
-    options = {} if args.max_iterations is None else {"max_iterations": args.max_iterations}
+    options: dict[str, Any] = {} if args.max_iterations is None else {"max_iterations": args.max_iterations}
     if args.method == "least-squares":
         return jaxbc.least_squares(net, known, data, **options)
 
@@ -87,4 +106,5 @@ def _solve(args: Namespace, net: Network, known: Shaped[Any, "b"], data: Any, ba
         bar.set_postfix_str(f"{iterations} iterations, deviance {deviance:,.1f}", refresh=False)
 
     prior = not args.no_prior and jaxbc.Prior(args.prior_ratio, args.prior_spread)
+    options |= {"weight_spread": args.weight_spread, "known_spread": args.known_spread or 0, "stays": args.stays}
     return jaxbc.reconstruct(net, known, data, prior=prior, restarts=args.restarts, progress=progress, **options)

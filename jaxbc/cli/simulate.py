@@ -1,12 +1,15 @@
 """``jaxbc simulate``."""
 
 from argparse import Namespace
+from typing import Any
 
 import jax
 
 import jaxbc
 from jaxbc.cli import inputs
 from jaxbc.files.output import require_outputs
+from jaxbc.files.text import Source
+from jaxbc.files.values import load_mu
 from jaxbc.model.errors import InputError, whole_number
 
 REAL_STEPS = 2e9
@@ -14,16 +17,27 @@ REAL_STEPS = 2e9
 
 
 def run(args: Namespace) -> int:
-    """Write passages, exact probabilities or a log."""
+    """Write passages, exact probabilities, or a log in steps or in clock time."""
     if args.exact and (args.length is not None or args.walks is not None):
         raise InputError("--exact takes neither --walks nor --length")
+    if args.moves is not None and (args.exact or args.length is not None):
+        raise InputError("--moves takes neither --exact nor --length")
+    if args.moves is None and (args.stays is not None or args.stay_spread is not None):
+        raise InputError("--stays and --stay-spread need --moves")
     require_outputs([args.out], [args.network, args.mu])
     net = inputs.network(args)
-    mu = jaxbc.read_mu(args.mu, net, **inputs.table_options(args))
+    file = Source(args.mu, args.encoding, args.decimal, args.sheet)
+    mu = load_mu(file, net, dict(args.column), feasible=args.moves is None)
     key = jax.random.key(whole_number("--seed", args.seed, 0, 2**63 - 1))
-    walks = args.walks if args.walks is not None else 10**6 if args.length is None else 1
+    walks = args.walks if args.walks is not None else 10**6 if args.length is None and args.moves is None else 1
     with inputs.ticking("simulating"):
-        if args.length is not None:
+        if args.moves is not None:
+            law: dict[str, Any] = {
+                "stays": args.stays or "exponential",
+                "spread": 1.0 if args.stay_spread is None else args.stay_spread,
+            }
+            jaxbc.write_visits(args.out, net, jaxbc.simulate_visits(key, net, mu, args.moves, walks, **law))
+        elif args.length is not None:
             jaxbc.write_sightings(args.out, net, jaxbc.simulate_trajectories(key, net, mu, args.length, walks))
         elif args.exact:
             jaxbc.write_passages(args.out, net, jaxbc.Passages.exact(jaxbc.first_passage(net, mu, args.steps)))

@@ -1,5 +1,6 @@
 """Finding the table in a file: its titles, its header and its rows."""
 
+import io
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -11,7 +12,10 @@ import numpy as np
 from jaxbc.files import numbers
 from jaxbc.files.rows import SAMPLE, Row, sheet_rows, split, text_rows
 from jaxbc.files.table import ABSENT, Roles, Table, plain_name
-from jaxbc.files.text import Source
+from jaxbc.files.text import Source, marked_encoding
+
+PIECE = 2**23
+"""Bytes of a large log that are split into cells at once. Their texts take about twenty times as much memory."""
 
 
 def read_table(
@@ -89,6 +93,37 @@ def read_table(
     if not len(table):
         raise source.error("the table has a header and no rows", header_line)
     return table
+
+
+def read_pieces(source: Source, roles: Roles, required: int, chosen: Mapping[str, Any] | None) -> Iterator[Table]:
+    """``read_table`` for a file whose texts would not all fit in memory. Each piece is read under one header."""
+    raw = source.read()
+    if raw.startswith(b"PK\x03\x04") or len(raw) <= PIECE:
+        yield read_table(source, roles, required, chosen, raw)
+        return
+    if marked_encoding(raw) not in (None, "utf-8") or b"\n" not in raw[:PIECE]:
+        raw, source = source.decode(raw).encode(), replace(source, encoding=None)
+    start, head = 0, b""
+    while start < len(raw):
+        stop = start + PIECE if len(raw) - start > 2 * PIECE else len(raw)
+        stop = raw.find(b"\n", stop) + 1 or len(raw)
+        for _ in range(SAMPLE):  # a quoted cell may hold line ends
+            if raw.count(b'"', start, stop) % 2 == 0:
+                break
+            stop = raw.find(b"\n", stop) + 1 or len(raw)
+        table = read_table(source, roles, required, chosen, head + raw[start:stop])
+        if not start:
+            head = b"".join(
+                islice(
+                    io.BytesIO(raw),
+                    table.lines[0] - (table.header is not None or any(map(numbers.is_number, table.row(0)))),
+                )
+            )
+        yield table
+        source = replace(
+            source, skipped=source.skipped + raw.count(b"\n", start, stop) - head.count(b"\n") * (not start)
+        )
+        start = stop
 
 
 def _filled(cells: list[str]) -> int:

@@ -109,7 +109,10 @@ def _sensors(table: Table, net: Network, column: int, role: str) -> Shaped[np.nd
     vertices = table.vertices(column, role, net.labels)
     hidden = place[vertices] < 0
     if hidden.any():
-        raise table.error(hidden, f"vertex {net.labels[vertices[hidden][0]]!r} is not observed: it has no known mu")
+        raise table.error(
+            hidden,
+            f"vertex {net.labels[vertices[hidden][0]]!r} is not observed: it is in neither --known nor --observed",
+        )
     return place[vertices]
 
 

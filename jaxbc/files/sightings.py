@@ -12,15 +12,17 @@ import numpy as np
 from jaxtyping import Shaped
 
 from jaxbc.files.output import write_table
-from jaxbc.files.table import Table
+from jaxbc.files.table import Table, plain_name
 from jaxbc.files.text import Path, Source
 from jaxbc.files.values import VERTEX, vertex_table
+from jaxbc.model import clock
 from jaxbc.model.errors import InputError
+from jaxbc.model.excursions import CLOCK_ADVICE
 from jaxbc.model.network import Network
 from jaxbc.model.sightings import Sightings
 from jaxbc.model.validation import require_network
 
-_WALK = {
+WALK = {
     "walker",
     "walkid",
     "walkerid",
@@ -33,7 +35,11 @@ _WALK = {
     "particle",
     "individual",
 }
-ROLES = {"time": {"t", "step", "frame", "tick", "timestep"}, "vertex": VERTEX - {"id"}, "walk": _WALK | {"id"}}
+ROLES = {
+    "time": {"t", "step", "frame", "tick", "timestep", "timestamp"},
+    "vertex": VERTEX - {"id"},
+    "walk": WALK | {"id"},
+}
 
 
 def read_sightings(
@@ -143,15 +149,19 @@ def _event_log(
 ) -> Sightings:
     if table.header is None and not chosen and table.codes.shape[1] == 3:
         chosen = {"walk": 1, "time": 2, "vertex": 3}
-    time, vertex, walk = table.columns(ROLES, 2, chosen)
-    walks = np.zeros(len(table), np.int32)
-    if walk is not None:
-        names, walks = table.distinct(walk, "walk")
-        if "" in names:
-            raise table.error(walks == names.index(""), "the walk is empty")
-    elif table.codes.shape[1] > 2:
+    if {"enter", "leave"} <= set(map(plain_name, table.header or [])):
+        raise table.source.error(f"this log has enter and leave times. {CLOCK_ADVICE}")
+    try:
+        time, vertex, walk = table.columns(ROLES, 2, chosen)
+        times = table.numbers(time, "time", whole=True)
+    except InputError as error:
+        if any(clock.is_date(x) or clock.is_span(x) for x in table.row(0)) or "not a whole number" in str(error):
+            raise InputError(f"{error}. {CLOCK_ADVICE}") from None
+        raise
+    walks = table.walks(walk, {})
+    if walk is None and table.codes.shape[1] > 2:
         table.source.note("no column names the walk, so all rows are taken as one; --column walk=NAME names it")
-    times, vertices = table.numbers(time, "time", whole=True), table.vertices(vertex, "vertex", net.labels, blank=("",))
+    vertices = table.vertices(vertex, "vertex", net.labels, blank=("",))
     try:
         return Sightings.from_events(
             net,

@@ -115,6 +115,27 @@ class Table:
             raise self.error(found == -2, cause if text else f"the {role} is empty")
         return found
 
+    def walks(self, column: int | None, names: dict[str, int]) -> Shaped[np.ndarray, "rows"]:
+        """A number for each row's walk, from ``names``, which grows. Two Unicode forms of a name are one walk."""
+        if column is None:
+            return np.zeros(len(self), np.int32)
+        texts, which = self.distinct(column, "walk")
+        if "" in texts:
+            raise self.error(which == texts.index(""), "the walk is empty")
+        return np.array([names.setdefault(label_key(text), len(names)) for text in texts], np.int32)[which]
+
+    def counts_rows(self, column: int) -> bool:
+        """Whether a column only numbers the rows: whole numbers, all different."""
+        texts = self.distinct(column)[0]
+        return len(texts) == len(self) > 1 and all(text.isdecimal() and len(text) < 10 for text in texts)
+
+    def describe(self, found: Mapping[str, int | None]) -> str:
+        """What each column was taken for."""
+        taken = sorted((k, role) for role, k in found.items() if k is not None)
+        return ", ".join(
+            f"{role} from {repr(self.header[k]) if self.header else f'column {k + 1}'}" for k, role in taken
+        )
+
     def without_comments(self, labels: Iterable[Hashable]) -> "Table":
         """Drop the rows that begin like a comment and not with one of ``labels``."""
         if not self.doubtful.any():

@@ -33,6 +33,8 @@ class Source:
     sheet: str | None = None
     flag: str = "--column {}=NAME"
     """How the user names a column of this file."""
+    skipped: int = 0
+    """The lines before the piece of it that is being read."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -40,7 +42,7 @@ class Source:
 
     def place(self, line: int | None = None) -> str:
         """The file and line, for a message."""
-        return os.fspath(self.path) + (f", line {line}" if line else "")
+        return os.fspath(self.path) + (f", line {line + self.skipped}" if line else "")
 
     def error(self, cause: str, line: int | None = None) -> InputError:
         """An error that names its place."""
@@ -56,12 +58,11 @@ class Source:
             raise self.error(f"the file holds more than {limits.FILE_BYTES / 2**30:g} GB, which is the limit")
 
     def _drain(self, stream: io.BufferedIOBase) -> bytes:
-        parts, size = [], 0
+        content = io.BytesIO()  # which hands over its buffer, where joining parts would hold the file twice
         while part := stream.read(2**24):
-            parts.append(part)
-            size += len(part)
-            self.require_size(size)
-        return b"".join(parts)
+            self.require_size(content.tell() + len(part))
+            content.write(part)
+        return content.getvalue()
 
     def read(self) -> bytes:
         """The content, unpacked if it is gzip or bzip2."""
@@ -81,7 +82,7 @@ class Source:
 
     def decode(self, raw: bytes) -> str:
         """The text, with every line ending in a line feed."""
-        encoding = _marked_encoding(raw)
+        encoding = marked_encoding(raw)
         try:
             try:
                 text = raw.decode(encoding or "utf-8")
@@ -115,7 +116,7 @@ class Source:
         return raw.decode("cp1252")
 
 
-def _marked_encoding(raw: bytes) -> str | None:
+def marked_encoding(raw: bytes) -> str | None:
     """The encoding that a byte-order mark, a pattern of zero bytes or an XML declaration gives away."""
     for mark, encoding in _MARKS:
         if raw.startswith(mark):

@@ -17,23 +17,30 @@ ROLES = {"vertex": VERTEX, "mu": {"μ", "centrality", "vertexcentrality", "value
 
 
 def read_known(
-    path: Path, net: Network, *, columns: Mapping[str, Any] | None = None, **dialect: str | None
+    path: Path, net: Network, *, columns: Mapping[str, Any] | None = None, feasible: bool = True, **dialect: str | None
 ) -> tuple[Network, Shaped[np.ndarray, "b"]]:
     """Read ``vertex,mu``. Returns the network with those vertices observed, in the file's order, and their mu.
 
     ``columns`` names a column for a role, as in ``{"mu": "score"}``. ``dialect`` takes ``encoding``, ``decimal``
-    and ``sheet``, as ``read_network`` does.
+    and ``sheet``, as ``read_network`` does. ``feasible=False`` lets mu be below the degree, as it may be in clock time
+    or if the weights are not exact.
     """
-    vertices, values = load_values(Source(path, **dialect), net, columns)  # type: ignore[arg-type]
+    vertices, values = load_values(Source(path, **dialect), net, columns, feasible)  # type: ignore[arg-type]
     return net.with_observed(vertices), values
 
 
 def read_mu(
-    path: Path, net: Network, *, columns: Mapping[str, Any] | None = None, **dialect: str | None
+    path: Path, net: Network, *, columns: Mapping[str, Any] | None = None, feasible: bool = True, **dialect: str | None
 ) -> Shaped[np.ndarray, "n"]:
     """Read ``vertex,mu`` with a row for every vertex. Returns mu in the network's order."""
-    source = Source(path, **dialect)  # type: ignore[arg-type]
-    vertices, values = load_values(source, net, columns)
+    return load_mu(Source(path, **dialect), net, columns, feasible)  # type: ignore[arg-type]
+
+
+def load_mu(
+    source: Source, net: Network, columns: Mapping[str, Any] | None, feasible: bool = True
+) -> Shaped[np.ndarray, "n"]:
+    """``read_mu``, with the check of ``load_values``."""
+    vertices, values = load_values(source, net, columns, feasible)
     missing = np.setdiff1d(np.arange(net.structure.size), vertices)
     if missing.size:
         raise source.error(f"mu is needed at every vertex, and there is none for {net.structure.names(missing)}")
@@ -67,5 +74,6 @@ def load_values(
     if low.any():
         row = low.argmax()
         cause = f"mu at {net.labels[vertices[row]]!r} is {values[row]:.12g}, but it must be positive"
-        raise table.error(row, f"{cause} and at least the degree (the sum of the weights there), {degree[row]:.12g}")
+        least = f" and at least the degree (the sum of the weights there), {degree[row]:.12g}"
+        raise table.error(row, cause + least * feasible)
     return vertices, values

@@ -3,27 +3,31 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 from jaxtyping import Float, Real
 
-from jaxbc.forward.course import arrival_table
 from jaxbc.forward.passage import require_walk
+from jaxbc.inverse.fit.chain import Chain
 from jaxbc.inverse.fit.curvature.dense import measure
-from jaxbc.inverse.fit.objectives.arrivals import Arrivals, hazards
-from jaxbc.inverse.fit.objectives.base import Cells, Terms
+from jaxbc.inverse.fit.objectives.arrivals import Arrivals
+from jaxbc.inverse.fit.objectives.base import Block, Cells, Terms, over_blocks
+from jaxbc.inverse.fit.objectives.durations import Durations
 from jaxbc.inverse.fit.unknowns import Unknowns
 from jaxbc.model import limits
 from jaxbc.model.arrays import PerVertex, real_array
+from jaxbc.model.data import Data
 from jaxbc.model.errors import InputError
-from jaxbc.model.graph import Graph, Layout
+from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
 from jaxbc.model.validation import nan_unless_valid, require_data, require_mu, require_network
-from jaxbc.numerics.arrays import Scalar, concrete, epsilon, namespace, padded, root
+from jaxbc.model.visits import Visits
+from jaxbc.numerics.arrays import Scalar, concrete, epsilon, namespace, root
 from jaxbc.numerics.batching import run
 from jaxbc.numerics.linalg import dot, reciprocal_above, truncated_solve
 from jaxbc.numerics.programs import program
@@ -106,37 +110,41 @@ def _least_errors(fisher: Float[Array, "m m"], mu: Float[Array, "n"]) -> Float[A
     return jnp.pad(errors, (len(mu) - len(fisher), 0))
 
 
-def log_likelihood(net: Network, mu: PerVertex, data: Passages | Sightings) -> Scalar:
+def log_likelihood(net: Network, mu: PerVertex, data: Data) -> Scalar:
     """The log of the chance of the data, differentiable in ``mu`` and in ``net.weights``.
 
     It is minus infinity for data that cannot happen, and for traced mu below the degree, so a sampler steps back.
-    Exact data count as one walk a pair.
+    Exact data count as one walk a pair. For ``Visits`` it is the chance of their histograms, if stays are exponential.
     """
     require_network(net)
-    values = require_mu(net, mu)
+    values = require_mu(net, mu, feasible=not isinstance(data, Visits))
     require_data(net, data)
     if isinstance(data, Passages) and not data.independent:
         raise InputError("these histograms share their walks, so they have no likelihood; pass the Sightings")
     return run(_log_likelihood, net, values, data, chunk=None)
 
 
-def _log_likelihood(net: Network, mu: Float[Any, "n"], data: Passages | Sightings) -> Scalar:
-    layout, to_set = Layout.of(net), isinstance(data, Sightings)
-    counts = layout.pairs(data.counts)
-    trials = padded(data.at_risk, counts.shape[:2]) if isinstance(data, Sightings) else layout.pairs(data.walks)
-    value = _multinomials(layout.graph(net.weights), layout.pack(nan_unless_valid(net, mu), 1), counts, trials, to_set)
+def _log_likelihood(net: Network, mu: Float[Any, "n"], data: Data) -> Scalar:
+    layout = Layout.of(net)
+    cells: Any
+    if isinstance(data, Visits):
+        cells = Durations.of(data, layout).smooth()
+    else:
+        cells = Arrivals.of(data, layout, None)
+        cells = replace(cells, scale=namespace(cells).ones_like(cells.scale))
+    usable = nan_unless_valid(net, mu, feasible=not isinstance(data, Visits))
+    chain = Chain(layout.graph(net.weights), layout.pack(usable, 1), 0, False)
+    value = _multinomials(cells, chain)
     return value if concrete(value) else jnp.where(data.is_valid(), value, jnp.nan)
 
 
-@program("to_set")
-def _multinomials(graph: Graph, mu: Float[Array, "n"], counts: Array, trials: Array, to_set: bool) -> Scalar:
-    table = arrival_table(graph, mu, len(counts), to_set)
-    if to_set:
-        chances, counts, trials, axis = hazards(table.mT), counts.mT, trials[:, None], 1
-    else:
-        chances, trials, axis = jnp.concatenate([table, 1 - table.sum(0, keepdims=True)]), trials[None], 0
-    counts = jnp.concatenate([counts, jnp.maximum(trials - counts.sum(axis, keepdims=True), 0)], axis)
-    possible = chances > 0
-    logs = jnp.where(possible, jnp.log(jnp.where(possible, chances, 1)), -jnp.inf)
-    arrangements = gammaln(trials + 1).sum() - gammaln(counts + 1).sum()
-    return arrangements + jnp.sum(counts * jnp.where(counts > 0, logs, 0))
+@program()
+def _multinomials(objective: Arrivals | Durations, chain: Chain) -> Scalar:
+    def add(total: Scalar, block: Block) -> tuple[Scalar, None]:
+        chances, (counts, trials) = objective.predict(chain, block), objective.data(block)
+        possible, share = chances > 0, counts / jnp.where(trials > 0, trials, 1)
+        logs = jnp.where(possible, jnp.log(jnp.where(possible, chances, 1)), -jnp.inf)
+        terms = counts * jnp.where(counts > 0, logs, 0) + share * gammaln(trials + 1) - gammaln(counts + 1)
+        return total + terms.sum(), None
+
+    return over_blocks(jax.checkpoint(add) if objective.blocks > 1 else add, jnp.zeros(()), objective.blocks)[0]

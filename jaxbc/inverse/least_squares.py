@@ -19,9 +19,8 @@ from jaxbc.inverse.fit.curvature.probes import gradient_at
 from jaxbc.inverse.fit.objectives.arrivals import Arrivals
 from jaxbc.inverse.fit.objectives.base import Cells, Terms, most_trials, square_terms
 from jaxbc.inverse.fit.prior import Belief, Prior, believe, vertex_hypotheses, yardstick
-from jaxbc.inverse.fit.uncertainty import determined
 from jaxbc.inverse.fit.unknowns import Unknowns, log_ratios
-from jaxbc.inverse.outcome import condition_number, require_start, restore, start_theta, with_sensors
+from jaxbc.inverse.outcome import condition_number, is_determined, require_start, restore, start_theta, with_sensors
 from jaxbc.inverse.symmetry import Classes
 from jaxbc.model.arrays import PerSensor, PerVertex
 from jaxbc.model.errors import InputError, whole_number
@@ -30,7 +29,7 @@ from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import as_passages
-from jaxbc.model.validation import first_status, problem_status, require_problem
+from jaxbc.model.validation import first_status, known_or_measured, problem_status, require_problem
 from jaxbc.numerics.arrays import Scalar, epsilon, padded
 from jaxbc.numerics.batching import run
 from jaxbc.numerics.linalg import dot, eigh, reciprocal_above, truncated_solve
@@ -65,7 +64,7 @@ class Squares(NamedTuple):
 
 def least_squares(
     net: Network,
-    mu_observed: PerSensor,
+    mu_observed: PerSensor | None,
     data: Passages,
     *,
     optimizer: optax.GradientTransformation | None = None,
@@ -78,7 +77,7 @@ def least_squares(
     Derivatives are those of the minimum, by the implicit function theorem, so they cost no more for a long fit.
     Build a custom ``optimizer`` once: each new one is compiled anew.
     """
-    known = require_problem(net, mu_observed, as_passages(data, "least_squares"))
+    known = known_or_measured(net, require_problem(net, mu_observed, as_passages(data, "least_squares")), data)
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise InputError(f"optimizer must be an optax optimiser such as optax.adam(0.01), not {optimizer!r}")
     most = min(whole_number("max_iterations", max_iterations), np.iinfo(np.int32).max)
@@ -186,7 +185,7 @@ def _verdict(
         (excess > 1.5 + 10 / jnp.sqrt(effective) + 10 * (not data.independent), Status.MISFIT),
     )
     variance = jnp.pad(jnp.sum(rows**2, 0), (unknowns.first, 0))
-    return determined(variance, width, data.is_exact, classes)[unknowns.first :], status, condition
+    return (is_determined(variance, width, data.is_exact) & (classes.size() == 1))[unknowns.first :], status, condition
 
 
 @program("optimizer", "large")

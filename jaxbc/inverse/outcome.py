@@ -16,7 +16,16 @@ from jaxbc.model.estimate import Estimate, Status
 from jaxbc.model.graph import Graph, Layout
 from jaxbc.model.network import Network
 from jaxbc.model.validation import first_status
-from jaxbc.numerics.arrays import Scalar, concrete, namespace
+from jaxbc.numerics.arrays import Scalar, concrete, epsilon, namespace
+
+EXACT_ERROR = 1e-4
+"""On exact data, a resolved vertex has a smaller relative error than this, unless the float type forbids it."""
+
+
+def is_determined(variance: Float[Array, "n"], yardstick: Any, exact: bool) -> Bool[Array, "n"]:
+    """Whether the data at least halve the prior's spread, or pin the value if they are exact."""
+    limit = jnp.minimum(yardstick / 2, max(EXACT_ERROR, epsilon() ** 0.25)) if exact else yardstick / 2
+    return variance < limit**2
 
 
 def require_start(net: Network, start: Any) -> Float[Array, "n"] | None:
@@ -69,6 +78,7 @@ def assemble(
     )
     mu = jnp.where(given | (status < Status.FAILED), mu, jnp.nan)
     no_structure: Any = None
+    fields |= {"weights": graph.weights, "stay": mu / jnp.where(graph.degree > 0, graph.degree, jnp.nan)}
     return Estimate(
         mu, given | resolved & (status <= Status.PARTIAL), status, condition, no_structure, method, **fields
     )
@@ -93,8 +103,12 @@ def with_sensors(
 def restore(layout: Layout, estimate: Estimate) -> Estimate:
     """From slots to the network's order."""
     xp, structure, fit = namespace(estimate), layout.structure, estimate.fit
-    by_vertex = {name: getattr(estimate, name) for name in ("mu", "resolved", "stderr", "_spread", "covariance")}
+    by_vertex = {
+        name: getattr(estimate, name)
+        for name in ("mu", "resolved", "stay", "stderr", "_spread", "_share_spread", "covariance")
+    }
     fields = jax.tree.map(layout.unpack, by_vertex)
+    fields["weights"] = xp.asarray(estimate.weights)[: len(structure.edges)]
     if estimate.covariance is not None:
         fields["covariance"] = layout.unpack(fields["covariance"].T)
     if fit is not None:

@@ -21,6 +21,8 @@ from jaxbc.numerics.programs import repeat
 
 EQUAL = 1e-6
 """Weights that differ by less than this fraction count as equal."""
+ALIKE_SPREADS = 2.5
+"""Two uncertain weights that differ by fewer spreads could be each other's, at odds of 1 to 20 or better."""
 MOST_ROUNDS = 256
 """Of refinement. Vertices that differ only further away than this are beyond any horizon in use."""
 
@@ -57,6 +59,12 @@ def _plain_colours(structure: Structure) -> Int[np.ndarray, "n"]:
     colour = np.zeros(structure.size, np.int32)
     colour[alone] = np.arange(len(alone)) + bool(len(structure.unknown))
     return _refined(structure, colour, np.zeros(len(structure.edges), np.int32))
+
+
+def alike_gap(spread: Any) -> Any:
+    """The fraction within which weights count as equal, if their logs are uncertain by ``spread``."""
+    xp = namespace(spread)
+    return EQUAL + xp.expm1(ALIKE_SPREADS * xp.asarray(spread))
 
 
 def has_lookalikes(structure: Structure) -> bool:

@@ -6,13 +6,17 @@ from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
+from jaxbc.model.arrays import real_array
 from jaxbc.model.errors import InputError
 from jaxbc.model.structure import Structure
+from jaxbc.numerics.arrays import namespace
+
+NOTABLE_SCATTER = 1.5
+"""Less excess than this is common by chance, and is not worth a remark."""
 
 
 class Status(IntEnum):
@@ -39,8 +43,9 @@ _MESSAGES = {
     Status.PARTIAL: "This method cannot determine every hidden vertex from these data; rely on the resolved ones only. "
     "Try more walks, more steps, other observed vertices or float64; `check` says which would help.",
     Status.MISFIT: "The model cannot explain the data, so the estimate is not to be trusted. "
-    "Look for a wrong weight, a missing edge or a wrong known mu. "
-    "If there is none, this is chance or a stuck fit: try a start or more restarts.",
+    'If the weights are not exact, try reconstruct with weight_spread="fit" (--weight-spread fit); if the known mu are '
+    'not, known_spread; for a log whose stays have a memory, stays="any". Then look for a missing edge. '
+    "What remains is chance or a stuck fit: try a start or more restarts.",
     Status.NOT_CONVERGED: "The fit stopped before it converged. Raise max_iterations, give a start, or use float64.",
     Status.FAILED: "The computation gave values that are not finite. "
     "Use float64, and check that no zero weight cuts vertices off from the observed ones.",
@@ -60,6 +65,16 @@ class Spread(NamedTuple):
     floor: Float[Array, "n"]
 
 
+class Inexact(NamedTuple):
+    """What a fit allowed for beside the hidden mu."""
+
+    weight_spread: Float[Array, ""]
+    scatter: Float[Array, ""]
+    only_ratios: Bool[Array, ""]
+    beyond_hidden: Bool[Array, ""]
+    """Whether the data are in clock time, or anything but the hidden mu was fitted."""
+
+
 class Fit(NamedTuple):
     """How well the best-fitting mu explains the data."""
 
@@ -71,7 +86,7 @@ class Fit(NamedTuple):
     """Each ordered pair's deviance, in standard deviations above what chance gives."""
     prior_ratio: Float[Array, ""]
     prior_spread: Float[Array, ""]
-    starts: Float[Array, ""]
+    starts: Int[Array, ""]
 
 
 @jax.tree_util.register_dataclass
@@ -80,38 +95,104 @@ class Estimate:
     """A pytree of results, in the network's vertex order. Fields that a method does not give are None."""
 
     mu: Float[Array, "n"]
-    resolved: Float[Array, "n"]
+    resolved: Bool[Array, "n"]
     """True where the data determine mu, and not a prior, a start, a truncation or a symmetry."""
-    status: Float[Array, ""]
+    status: Int[Array, ""]
     condition: Float[Array, ""]
     """Ratio of the extreme singular values of H (``direct``) or of the fit's weighted Jacobian."""
     structure: Structure = field(metadata={"static": True})
     method: str = field(metadata={"static": True})
-    iterations: Float[Array, ""] | None = None
-    rank: Float[Array, "2"] | None = None
+    iterations: Int[Array, ""] | None = None
+    rank: Int[Array, "2"] | None = None
     """The ranks that ``direct`` kept, of W*W and of H."""
     stderr: Float[Array, "n"] | None = None
     covariance: Float[Array, "n n"] | None = None
     fit: Fit | None = None
     _spread: Spread | None = None
+    weights: Float[Array, "edges"] | None = None
+    """As fitted, or else as given."""
+    stay: Float[Array, "n"] | None = None
+    """mu / deg: the mean stay, in steps or in the log's unit of time."""
+    _share_spread: Spread | None = None
+    _inexact: Inexact | None = None
+    _markov: Bool[Any, ""] | None = None
 
-    def interval(self, level: float = 0.95) -> tuple[Float[Array, "n"], Float[Array, "n"]]:
-        """Lower and upper limits for mu. They are symmetric in log mu and never go below the degree."""
-        if self._spread is None:
-            raise InputError(f"{self.method} gives no error bars; use reconstruct")
+    @property
+    def share(self) -> Float[Array, "n"]:
+        """mu / sum(mu): the share of time at each vertex. A vertex without edges that is not observed has none."""
+        xp, counted = namespace(self.mu), self.structure.neighbours > 0
+        counted[self.structure.observed] = True
+        mu = xp.asarray(self.mu)
+        return real_array("share", mu / xp.where(counted, mu, 0).sum(-1, keepdims=True))
+
+    @property
+    def weight_spread(self) -> Float[Array, ""] | None:
+        """The spread of the log weights that the fit allowed for: as learnt, or the greatest that was given."""
+        return None if self._inexact is None else self._inexact.weight_spread
+
+    @property
+    def scatter(self) -> Float[Array, ""] | None:
+        """The factor by which the variance of the data was taken to exceed that of chance."""
+        return None if self._inexact is None else self._inexact.scatter
+
+    @property
+    def stays(self) -> Any:
+        """What was assumed of a log's stays: "markov" or "any". An array of them for a batch; not for use under jit."""
+        if self._markov is None:
+            return None
+        words = np.where(np.asarray(self._markov), "markov", "any")
+        return words if words.ndim else str(words)
+
+    def _interval(self, spread: Spread | None, level: float, ceiling: float) -> tuple[Array, Array]:
+        if spread is None:
+            raise InputError(f"{self.method} gives no error bars here; use reconstruct")
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, not {level}")
-        least, greatest, log_sd, floor = self._spread
-        factor = jnp.exp(NormalDist().inv_cdf(0.5 + level / 2) * log_sd)
-        return jnp.maximum(least / factor, floor), greatest * factor
+        xp = namespace(spread)
+        least, greatest, log_sd, floor = map(xp.asarray, spread)
+        with np.errstate(over="ignore"):
+            factor = xp.exp(NormalDist().inv_cdf(0.5 + level / 2) * log_sd)
+            low, high = xp.maximum(least / factor, floor), xp.minimum(greatest * factor, ceiling)
+        return real_array("low", low), real_array("high", high)
+
+    def interval(self, level: float = 0.95) -> tuple[Float[Array, "n"], Float[Array, "n"]]:
+        """Lower and upper limits for mu. They are symmetric in log mu, and never go below an exact degree."""
+        return self._interval(self._spread, level, np.inf)
+
+    def share_interval(self, level: float = 0.95) -> tuple[Float[Array, "n"], Float[Array, "n"]]:
+        """Lower and upper limits for ``share``. They are symmetric in its log, and never go above 1."""
+        return self._interval(self._share_spread, level, 1)
+
+    def remarks(self) -> list[str]:
+        """What the fit assumed and allowed for, in sentences."""
+        self._require_single()
+        remarks = []
+        if self.stays == "any":
+            remarks.append('The estimate rests on the counts and mean durations of the excursions alone (stays="any").')
+        elif self.stays == "markov" and self._inexact is not None and self._inexact.beyond_hidden:
+            remarks.append(
+                'The estimate rests on the full likelihood, which takes stays to have no memory (stays="markov").'
+            )
+        if self._inexact is None:
+            return remarks
+        spread, scatter, only_ratios, _ = map(np.asarray, self._inexact)
+        if self.stays == "any" and scatter > NOTABLE_SCATTER:
+            remarks.append(
+                f"These scatter {scatter:.2g} times as much as chance would, and the intervals allow for it."
+            )
+        if spread > 0:
+            remarks.append(f"The weights were fitted too, with a spread of {spread:.2g} in their logs.")
+        if only_ratios:
+            remarks.append("The data fix only ratios of mu: rely on the shares and the stays.")
+        return remarks
 
     @property
     def message(self) -> str:
-        """The status in words. For a batch, use ``Status(code).message`` on each code."""
+        """The status and the remarks in words. For a batch, use ``Status(code).message`` on each code."""
         self._require_single()
         status = Status(int(self.status))
         if status != Status.MISFIT or self.fit is None:
-            return status.message
+            return " ".join([status.message, *self.remarks() * (status < Status.MISFIT)])
         pairs = ", ".join(f"{x!r} -> {y!r}" for x, y in self.worst_pairs())
         return f"{status.message} The worst pairs are {pairs}."
 
@@ -126,7 +207,10 @@ class Estimate:
         return [(labels[k // len(labels)], labels[k % len(labels)]) for k in worst]
 
     def to_pandas(self) -> Any:
-        """A table with a row per vertex: vertex, mu, stderr, low, high (95%) and status."""
+        """A table with a row per vertex: vertex, mu, stderr, low, high (95%) and status.
+
+        For visits, or if anything but the hidden mu was fitted, also share, share_low, share_high and stay.
+        """
         import pandas as pd
 
         self._require_single()
@@ -136,7 +220,12 @@ class Estimate:
         status[self.structure.observed] = "observed"
         numbers = {"mu": self.mu, "stderr": blank if self.stderr is None else self.stderr, "low": low, "high": high}
         columns = {name: np.asarray(values, dtype=float) for name, values in numbers.items()}
-        return pd.DataFrame({"vertex": list(self.structure.labels), **columns, "status": status})
+        table = pd.DataFrame({"vertex": list(self.structure.labels), **columns, "status": status})
+        if self._inexact is None or not self._inexact.beyond_hidden:
+            return table
+        low, high = (blank, blank) if self._share_spread is None else self.share_interval()
+        shares = {"share": self.share, "share_low": low, "share_high": high, "stay": self.stay}
+        return table.assign(**{name: np.asarray(values, dtype=float) for name, values in shares.items()})
 
     def to_networkx(self, graph: Any) -> Any:
         """A copy of ``graph`` whose nodes carry the columns of ``to_pandas`` as attributes."""

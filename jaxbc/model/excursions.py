@@ -13,6 +13,9 @@ from jaxbc.model.network import Network
 
 STOP = -1
 """The sensor number of an event that ends a recording."""
+CLOCK_ADVICE = "Sightings count in steps of the walk; give times of the clock as --visits (Visits in Python)"
+UNIX_TIME = 3e8
+"""Later times, with no sighting a step after another, are seconds or milliseconds since 1970."""
 
 
 class Events(NamedTuple):
@@ -23,7 +26,7 @@ class Events(NamedTuple):
     place: Callable[[int], str]
 
 
-def _sensors(net: Network) -> Shaped[np.ndarray, "n+1"]:
+def sensor_numbers(net: Network) -> Shaped[np.ndarray, "n+1"]:
     """Position in the observed set by vertex; negative for hidden vertices and for index -1."""
     if not len(net.observed):
         raise InputError("the network has no observed vertex; pass observed= or call with_observed")
@@ -32,7 +35,7 @@ def _sensors(net: Network) -> Shaped[np.ndarray, "n+1"]:
     return sensors
 
 
-def _require_vertices(net: Network, vertex: Shaped[np.ndarray, "rows"], place: Callable[[int], str]) -> None:
+def require_vertices(net: Network, vertex: Shaped[np.ndarray, "rows"], place: Callable[[int], str]) -> None:
     if vertex.dtype.kind not in "iuf":
         raise InputError(f"vertices must be given by their indices, not as {vertex.dtype} values")
     bad = (vertex < -1) | (vertex >= net.structure.size)
@@ -69,8 +72,8 @@ def trajectory_events(net: Network, trajectories: Any, name: Callable[[int, int]
         gap = np.isnan(states)
         last = np.concatenate([last, np.flatnonzero(gap[1:] & ~gap[:-1])])
         states = np.where(gap, -1, states)
-    _require_vertices(net, states, place)
-    sensor = _sensors(net)[states.astype(np.int32)]
+    require_vertices(net, states, place)
+    sensor = sensor_numbers(net)[states.astype(np.int32)]
     seen = np.flatnonzero(sensor != STOP)
     last = np.unique(last[last >= 0])
     after = np.searchsorted(seen, last, side="right")
@@ -85,12 +88,14 @@ def logged_events(
     walk, time, vertex = np.asarray(walk), np.asarray(time), np.asarray(vertex)
     if walk.ndim != 1 or not walk.size or not walk.shape == time.shape == vertex.shape:
         raise InputError("walk, time and vertex must be flat arrays of one length, with at least one row")
-    _require_vertices(net, vertex, place)
+    require_vertices(net, vertex, place)
     if time.dtype.kind not in "iuf":
-        raise InputError(f"times must be whole numbers of steps, not {time.dtype} values")
+        raise InputError(f"times must be whole numbers of steps, not {time.dtype} values. {CLOCK_ADVICE}")
     broken = ~(np.abs(time) < 2**53) | (time != np.floor(time))
     if broken.any():
-        raise InputError(f"{place(int(broken.argmax()))}: time {time[broken][0]} is not a whole number of steps")
+        raise InputError(
+            f"{place(int(broken.argmax()))}: time {time[broken][0]} is not a whole number of steps. {CLOCK_ADVICE}"
+        )
     walk = walk if walk.dtype.kind in "iu" else np.unique(walk, return_inverse=True)[1]
     row = np.lexsort((vertex == STOP, time, walk))
     walk, time, vertex = walk[row], time[row].astype(np.int64), vertex[row].astype(np.int32)
@@ -99,7 +104,7 @@ def logged_events(
         k = twice[0]
         raise InputError(f"{place(row[k + 1])}: this walk already has a row for time {time[k]} ({place(row[k])})")
 
-    sensor = _sensors(net)[vertex]
+    sensor = sensor_numbers(net)[vertex]
     final = np.flatnonzero(np.append(walk[1:] != walk[:-1], True))
     unmarked = final[vertex[final] != STOP]
     if end is not None:
@@ -151,7 +156,7 @@ def _common_end(
     )
 
 
-def _shortest_excursions(net: Network) -> tuple[Shaped[np.ndarray, "b b"], Shaped[np.ndarray, "b b"]]:
+def shortest_excursions(net: Network) -> tuple[Shaped[np.ndarray, "b b"], Shaped[np.ndarray, "b b"]]:
     """Whether one step joins two observed vertices, and the fewest steps through hidden vertices alone."""
     from scipy.sparse import bmat, csr_array
     from scipy.sparse.csgraph import shortest_path
@@ -178,7 +183,13 @@ def tally(
     if not ended.any():
         raise InputError("no walk in the log is seen twice on the observed vertices, so it holds no excursion")
 
-    adjacent, shortest = _shortest_excursions(net)
+    if events.time.min() > UNIX_TIME and duration[ended].min() > 2:
+        raise InputError(f"{events.place(0)}: {events.time[0]} looks like a Unix time. {CLOCK_ADVICE}")
+    if (factor := np.gcd.reduce(duration[ended])) > 2:  # on a two-coloured graph, all may be even
+        message = f"all times between sightings are multiples of {factor}; if a step takes that long, divide them by it"
+        warnings.warn(f"{message}. {CLOCK_ADVICE}", InputWarning, stacklevel=4)
+
+    adjacent, shortest = shortest_excursions(net)
     forbidden = ended & np.where(duration == 1, ~adjacent[source, target], duration < shortest[source, target])
     if forbidden.any():
         k = int(forbidden.argmax())
@@ -189,12 +200,18 @@ def tally(
             "Look for a missing edge, a missed sighting or a gap in the recording."
         )
 
+    chosen = horizon is not None
     if horizon is None:
         # The longest excursion, rounded up to a power of two so that similar logs share compiled code.
         affordable = np.clip(2**24 // b**2, 32, 4096)
         horizon = int(min(2 ** np.ceil(np.log2(max(duration.max(), 4))), affordable))
     horizon = whole_number("horizon", horizon, most=limits.STEPS)
     limits.require_cells(horizon, b)
+    if np.mean(duration[ended] <= horizon) <= (0 if chosen else 0.5):
+        beyond = (
+            f"{np.mean(duration[ended] > horizon):.0%} of the excursions last beyond the horizon of {horizon:,} steps"
+        )
+        raise InputError(f"{beyond}, so the times may not be steps. {CLOCK_ADVICE}; or raise it with --steps")
     ended &= duration <= horizon
     cell = ((duration[ended] - 1) * b + source[ended]) * b + target[ended]
     counts = np.bincount(cell, minlength=horizon * b * b).reshape(horizon, b, b)

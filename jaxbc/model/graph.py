@@ -9,6 +9,7 @@ from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, Shaped
@@ -66,17 +67,18 @@ class Graph:
         degree = degree if self.row is None else degree[self.row]
         return replace(self, weights=weights, couplings=couplings, degree=degree)
 
-    def at_ends(self, values: Float[Array, "edges"]) -> Float[Array, "n"]:
-        """The sum of ``values`` over the edges at each vertex."""
-        return self.with_weights(values).degree
-
     def laplacian(self) -> Float[Array, "n n"]:
         """L = diag(deg) - w."""
         w = self.couplings[0]
         if self.row is not None:
-            w = jax.numpy.zeros((len(self.row),) * 2).at[self.ends[:, 0], self.ends[:, 1]].set(self.weights)
+            w = jnp.zeros((len(self.row),) * 2).at[self.ends[:, 0], self.ends[:, 1]].set(self.weights)
             w += w.T
         return self.degree[:, None] * np.eye(len(w), dtype=bool) - w
+
+    def grounded(self) -> Float[Array, "m m"]:
+        """The Laplacian between the hidden slots, with the identity where no walk goes."""
+        unknown, b = self.unknown, self.sensors
+        return jnp.where(unknown[:, None] & unknown, self.laplacian()[b:, b:], jnp.eye(len(unknown)))
 
 
 def is_sparse(structure: Structure) -> bool:

@@ -18,6 +18,7 @@ from jaxbc.model.arrays import real_array
 from jaxbc.model.errors import InputError, whole_number
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
+from jaxbc.model.totals import Totals
 from jaxbc.numerics.arrays import namespace
 
 
@@ -94,6 +95,22 @@ class Sightings:
         limits.require_cells(steps, len(self.observed))
         return _chain_excursions(self, steps)
 
+    def totals(self) -> Totals:
+        """The number of excursions and stays, and their durations in steps.
+
+        A log does not keep the lengths of single stays, so they are taken to scatter as exponential ones do.
+        """
+        xp, b = namespace(self), len(self.observed)
+        counts, at_risk = xp.asarray(self.counts), xp.asarray(self.at_risk)
+        hidden = xp.arange(self.steps, dtype=counts.dtype)[:, None, None]
+        number = counts.sum(0) - counts[0] * xp.eye(b, dtype=counts.dtype)
+        time, squares = (counts * hidden).sum(0), (counts * hidden**2).sum(0)
+        left, spent = at_risk[0] - xp.diagonal(counts[0]), at_risk[0]
+        stays = left, left, spent, 2 * spent**2 / xp.maximum(left, 1)
+        unfinished = xp.maximum((at_risk - counts.sum(2)).sum(0) - time.sum(1), 0)
+        tables = map(xp.column_stack, zip((number, counts[1:].sum(0), time, squares), stays, strict=True))
+        return Totals._make([*tables, xp.column_stack([unfinished, 0 * unfinished])])
+
     def frequencies(self) -> Float[Array, "steps b b"]:
         """The Kaplan-Meier estimate of the chance of each excursion."""
         hazard = self.counts / jnp.maximum(self.at_risk, 1)[..., None]
@@ -101,10 +118,12 @@ class Sightings:
         return hazard * jnp.concatenate([jnp.ones_like(survival[:1]), survival[:-1]])[..., None]
 
 
-def as_passages(data: Passages | Sightings, method: str) -> Passages:
+def as_passages(data: Any, method: str) -> Passages:
     """Refuse a log where a method needs histograms."""
     if isinstance(data, Sightings):
         raise InputError(f"{method} needs first-passage histograms; pass log.to_passages(steps)")
+    if hasattr(data, "stay_counts"):
+        raise InputError(f"{method} needs first-passage histograms, which a log in clock time has not; use reconstruct")
     return data
 
 

@@ -12,15 +12,14 @@ import numpy as np
 from jaxtyping import Shaped
 from matplotlib.figure import Figure
 
-from jaxbc import __version__
+from jaxbc import __version__, plots
 from jaxbc.files.output import atomic
 from jaxbc.files.text import Path
 from jaxbc.inverse.control import direct
+from jaxbc.model.data import Data
 from jaxbc.model.estimate import Estimate, Status
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
-from jaxbc.model.sightings import Sightings
-from jaxbc.report import plots
 from jaxbc.report.verdict import METHOD_NAMES, verdict
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
@@ -43,6 +42,7 @@ def _figure(draw: Callable[..., Any], caption: str, height: float = 3.6) -> str:
 
 def _table(estimate: Estimate) -> str:
     table = estimate.to_pandas()
+    table = table[[*table.columns.drop("status"), "status"]]
     rows = [
         f'<tr class="{status}"><td>{escape(str(vertex))}</td>'
         + "".join(f"<td>{'' if np.isnan(x) else f'{x:.6g}'}</td>" for x in values)
@@ -54,7 +54,7 @@ def _table(estimate: Estimate) -> str:
     return f"<details{' open' * (len(rows) <= 40)}><summary>All {len(rows):,} vertices</summary>{body}</details>"
 
 
-def _spectra(net: Network, estimate: Estimate, data: Passages | Sightings, tol: float | None) -> str:
+def _spectra(net: Network, estimate: Estimate, data: Data, tol: float | None) -> str:
     unknown, mu = net.structure.unknown, np.asarray(estimate.mu)
     if not len(unknown):
         return "<p>There is no hidden vertex to solve for.</p>"
@@ -85,7 +85,7 @@ def _spectra(net: Network, estimate: Estimate, data: Passages | Sightings, tol: 
     if estimate.stderr is None:
         return "<p>They are not worked out for this network and these data.</p>"
     precision = mu[unknown] / np.asarray(estimate.stderr)[unknown]
-    caption = "This network is too large for singular values. "
+    caption = "Singular values are not worked out for this fit. "
     caption += "In their place, each hidden vertex's precision: 100 means that it is known to 1%."
     return _figure(lambda ax: plots.singular_values(precision, label="mu / standard error", ax=ax), caption, 2.8)
 
@@ -94,7 +94,7 @@ def write_report(
     path: Path,
     net: Network,
     estimate: Estimate,
-    data: Passages | Sightings,
+    data: Data,
     *,
     truth: Shaped[Any, "n"] = None,
     tol: float | None = None,
@@ -108,26 +108,35 @@ def write_report(
     ``command`` is what made the estimate.
     """
     (headline, explanation), status = verdict(estimate), Status(int(estimate.status))
-    notes = dict.fromkeys([*notes, *([estimate.message] if status != Status.OK else [])])
+    notes = dict.fromkeys(
+        [*notes, *([estimate.message if status > Status.PARTIAL else status.message] if status != Status.OK else [])]
+    )
     sections = {
         "The network": _figure(
-            lambda ax: plots.network(net, estimate, ax=ax),
-            "Thicker edges have more weight.",
+            lambda ax: plots.network(net, estimate, shade=True, ax=ax),
+            "Colour shows the share of time, and thicker edges have more weight as given.",
             4 if net.structure.size <= 20 else 6.5,
         )
     }
     if status < Status.FAILED:
-        bars = "mu at the hidden vertices" + ("." if estimate.stderr is None else ", with 95% intervals.")
+        bars = "The hidden vertices" + ("." if estimate.stderr is None else ", with 95% intervals.")
         sections["Estimates"] = _figure(lambda ax: plots.estimates(net, estimate, truth=truth, ax=ax), bars) + _table(
             estimate
         )
         caption = "Dots are measured and lines fitted, for the two pairs that fit worst and the two busiest."
         caption += (
-            ""
+            " The lines take stays to have no memory, which the estimate does not; it rests on the next plot alone."
+            if estimate.stays == "any"
+            else ""
             if estimate.fit is None
             else f" Over all pairs, the fit has a p-value of {float(estimate.fit.p_value):.2g}."
         )
         sections["Measured against fitted"] = _figure(lambda ax: plots.histograms(net, estimate, data, ax=ax), caption)
+        if not isinstance(data, Passages):
+            caption = "Each dot is an ordered pair of sensors, and would lie on the line if the fit were perfect."
+            sections["Measured against fitted"] += _figure(
+                lambda ax: plots.excursions(net, estimate, data, ax=ax), caption
+            )
         sections["Singular values"] = _spectra(net, estimate, data, tol)
     sections["Warnings"] = _list(notes) or "<p>None.</p>"
     made = f"<p>By {METHOD_NAMES[estimate.method]}, with jaxbc {__version__}.</p>{_list(inputs)}"

@@ -1,53 +1,42 @@
-"""Plots of results. Public as ``jaxbc.plots``: each takes an ``ax`` and returns it. Labels are shown as typed."""
+"""Plots of results. Each takes an ``ax`` and returns it."""
 
 from typing import Any
 
 import numpy as np
 from jaxtyping import Shaped
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.ticker import MaxNLocator
+from matplotlib.colors import LogNorm
+from matplotlib.ticker import LogLocator, MaxNLocator
 
-from jaxbc.forward.passage import arrivals
 from jaxbc.model.errors import InputError
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network, host_degree
-from jaxbc.model.passages import Passages
-from jaxbc.model.sightings import Sightings
 from jaxbc.report.layout import positions as layout
+from jaxbc.report.style import COLOURS, LITERAL, add_legend, prepared, short
 
 STYLES = {"observed": ("#30343f", "s"), "resolved": ("#0072b2", "o"), "unresolved": ("#e69f00", "^")}
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 NAMED = 60
 """Up to this many vertices are labelled one by one."""
-LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
-def _axes(ax: Axes | None) -> Axes:
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _short(label: Any) -> str:
-    text = "".join(x if x.isprintable() else " " for x in str(label))
-    return text if len(text) <= 24 else text[:23] + "…"
-
-
-def _legend(ax: Axes) -> None:
-    legend = ax.legend(loc="lower left", bbox_to_anchor=(0, 1.01), ncols=4, frameon=False, fontsize=9)
-    for text in legend.get_texts():
-        text.set(**LITERAL)
+def _wide_enough(values: Shaped[np.ndarray, "k"]) -> tuple[float, float]:
+    """A range of at least a factor of three, so that small differences do not look large and it holds a tick."""
+    margin = max(3 * values.min() / values.max(), 1) ** 0.5
+    return values.min() / margin, values.max() * margin
 
 
 def network(
-    net: Network, estimate: Estimate | None = None, *, positions: Shaped[Any, "n 2"] = None, ax: Axes | None = None
+    net: Network,
+    estimate: Estimate | None = None,
+    *,
+    positions: Shaped[Any, "n 2"] = None,
+    shade: bool = False,
+    ax: Axes | None = None,
 ) -> Axes:
-    """The graph, with observed, resolved and unresolved vertices."""
-    ax, n, weights = _axes(ax), net.structure.size, np.asarray(net.weights)
+    """The graph, with observed, resolved and unresolved vertices. ``shade`` colours them by their share of time."""
+    ax, n, weights = prepared(ax), net.structure.size, np.asarray(net.weights)
     points = layout(net.structure) if positions is None else np.asarray(positions, float)
     scale = min(1, (NAMED / n) ** 0.5)
     widths = (0.4 + 1.6 * np.sqrt(weights / weights.max())) * max(scale, 0.3)
@@ -58,6 +47,8 @@ def network(
     )
     status = np.full(n, "resolved", object) if estimate is None else estimate.to_pandas()["status"].to_numpy()
     status = np.where(np.isin(np.arange(n), net.observed), "observed", status)
+    share = 100 * np.asarray(estimate.share) if shade and estimate is not None else np.full(n, np.nan)
+    shades = ScalarMappable(LogNorm(*_wide_enough(share[share > 0])), "viridis") if (share > 0).any() else None
     for name, (colour, marker) in STYLES.items():
         if (count := np.sum(status == name)) > 0:
             label = f"{'hidden' if estimate is None and name != 'observed' else name} ({count:,})"
@@ -65,7 +56,7 @@ def network(
                 points[status == name, 0],
                 points[status == name, 1],
                 s=max(90 * scale**1.5, 5),
-                c=colour,
+                c=colour if shades is None else shades.to_rgba(share[status == name]),
                 marker=marker,
                 linewidths=0,
                 label=label,
@@ -73,21 +64,31 @@ def network(
                 rasterized=n > 10_000,
             )
     for vertex, point in zip(net.labels, points, strict=True) if n <= NAMED else ():
-        ax.annotate(_short(vertex), point, xytext=(6, 6), textcoords="offset points", fontsize=9, **LITERAL)
+        ax.annotate(short(vertex), point, xytext=(6, 6), textcoords="offset points", fontsize=9, **LITERAL)
     ax.margins(0.1 if n <= NAMED else 0.02)
     ax.set_axis_off()
-    _legend(ax)
+    add_legend(ax)
+    if shades is not None:
+        for handle in ax.get_legend().legend_handles:  # type: ignore[union-attr]
+            handle.set(color=STYLES["observed"][0])  # type: ignore[union-attr]
+        bar = ax.figure.colorbar(shades, ax=ax, label="share of time, %", shrink=0.8, format="{x:g}")
+        bar.set_ticks(LogLocator(subs=(1, 2, 5)))
+        bar.minorticks_off()
     return ax
 
 
 def estimates(net: Network, estimate: Estimate, *, truth: Shaped[Any, "n"] = None, ax: Axes | None = None) -> Axes:
     """mu at the hidden vertices, with 95% intervals. Many are shown in order, and without labels.
 
-    With many vertices, or degrees so unequal that they would hide the intervals, the plot shows mu / degree.
+    With many vertices, or degrees so unequal that they would hide the intervals, the plot shows mu / degree. If
+    the result table has shares of time, it shows those.
     """
-    ax, table = _axes(ax), estimate.to_pandas().assign(truth=np.nan if truth is None else np.asarray(truth))
-    many, degree = len(net.hidden) > NAMED, host_degree(net)
-    relative = many or degree[net.hidden].max(initial=0) > 5 * degree[net.hidden].min(initial=np.inf)
+    ax, table = prepared(ax), estimate.to_pandas().assign(truth=np.nan if truth is None else np.asarray(truth))
+    many, degree, shares = len(net.hidden) > NAMED, host_degree(net), "share" in table
+    if shares:
+        table[["mu", "low", "high"]] = 100 * table[["share", "share_low", "share_high"]]
+        table["truth"] *= 100 / table["truth"].sum() if truth is not None else 1
+    relative = not shares and (many or degree[net.hidden].max(initial=0) > 5 * degree[net.hidden].min(initial=np.inf))
     if relative:
         table[["mu", "low", "high", "truth"]] /= np.where(degree > 0, degree, np.nan)[:, None]
     table = table.iloc[net.hidden].sort_values("mu") if many else table.iloc[net.hidden]
@@ -119,70 +120,18 @@ def estimates(net: Network, estimate: Estimate, *, truth: Shaped[Any, "n"] = Non
     if many:
         ax.set(xlabel="hidden vertices, in order of the estimate")
     else:
-        names = [_short(label) for label in table["vertex"]]
+        names = [short(label) for label in table["vertex"]]
         ax.set_xticks(
             table["place"], names, rotation=90 if sum(len(x) + 1 for x in names) > 70 else 0, fontsize=9, **LITERAL
         )
         ax.set(
             xlabel="hidden vertex",
         )
-    ax.set_ylabel("mu / degree" if relative else "mu")
+    ax.set_ylabel("share of time, %" if shares else "mu / degree" if relative else "mu")
     if len(table) and table["mu"].max() > 50 * table["mu"].min() > 0:
         ax.set_yscale("log")
     if len(table):
-        _legend(ax)
-    return ax
-
-
-def histograms(
-    net: Network,
-    estimate: Estimate,
-    data: Passages | Sightings,
-    *,
-    pairs: Shaped[Any, "k 2"] = None,
-    ax: Axes | None = None,
-) -> Axes:
-    """Measured (dots) and fitted (lines) frequencies for ``pairs`` of positions in the observed set.
-
-    By default these are the two pairs that fit worst and the two with the most arrivals.
-    """
-    ax, b, degree = _axes(ax), len(net.observed), host_degree(net)
-    mu = np.asarray(estimate.mu if estimate.fit is None else estimate.fit.mu)
-    mu = np.where(degree > 0, np.maximum(mu, degree), 1)
-    if not np.isfinite(mu).all():
-        raise InputError(f"there is no estimate to draw. {estimate.message}")
-    measured = np.asarray(data.frequencies() if isinstance(data, Sightings) else data.frequencies)
-    fitted = np.asarray(arrivals(net, mu, data.steps, isinstance(data, Sightings)))
-    if pairs is None:
-        misfit = np.abs(measured - fitted).sum(0) if estimate.fit is None else np.asarray(estimate.fit.pair_misfit)
-        worst = np.argsort(np.where(measured.any(0), -misfit, np.inf), axis=None)[:2]
-        busiest = np.argsort(-measured[1:].sum(0), axis=None)[:4]
-        pairs = [divmod(k, b) for k in list(dict.fromkeys([*worst, *busiest]))[:4]]
-    times = np.arange(1, data.steps + 1)
-    for k, (i, j) in enumerate(pairs):
-        label, colour = " → ".join(_short(net.labels[net.observed[x]]) for x in (i, j)), COLOURS[k % len(COLOURS)]
-        ax.plot(times, np.where(fitted[:, i, j] > 0, fitted[:, i, j], np.nan), color=colour, lw=1.2, marker="_")
-        ax.plot(
-            times,
-            np.where(measured[:, i, j] > 0, measured[:, i, j], np.nan),
-            "o",
-            color=colour,
-            ms=3.5,
-            label=f" {label}",
-        )
-    shown = np.stack([measured[:, i, j] for i, j in pairs], 1)
-    if shown.any():
-        ax.set(
-            yscale="log",
-            ylim=(max(shown[shown > 0].min(), 1e-9) / 3, shown.max() * 2),
-            xlim=(0.5, times[shown.any(1)].max() + 0.5),
-        )
-    ax.set(
-        xlabel="steps to the next sighting" if isinstance(data, Sightings) else "steps to first passage",
-        ylabel="frequency",
-    )
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    _legend(ax)
+        add_legend(ax)
     return ax
 
 
@@ -190,7 +139,7 @@ def singular_values(
     values: Shaped[Any, "k"], *, cut: float | None = None, label: str = "singular value", ax: Axes | None = None
 ) -> Axes:
     """Values in descending order on a log scale, and where they were cut."""
-    ax, values = _axes(ax), np.sort(np.abs(np.asarray(values, float)))[::-1]
+    ax, values = prepared(ax), np.sort(np.abs(np.asarray(values, float)))[::-1]
     ax.semilogy(
         np.arange(1, len(values) + 1),
         np.maximum(values, 1e-20 * values[0] + 1e-300),
@@ -200,7 +149,7 @@ def singular_values(
     )
     if cut:
         ax.axhline(float(cut), color=COLOURS[1], ls="--", lw=1, label="cut")
-        _legend(ax)
+        add_legend(ax)
     ax.set_xlabel("index")
     ax.set_ylabel(label, **LITERAL)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -211,7 +160,7 @@ def comparison(sweep: Any, *, x: str = "walks", ax: Axes | None = None) -> Axes:
     """A sweep's median errors, with bars from the 10th to the 90th percentile, against "walks" or "steps"."""
     if x not in ("walks", "steps"):
         raise InputError(f"x must be 'walks' or 'steps', not {x!r}")
-    ax, summary, other = _axes(ax), sweep.summary, "steps" if x == "walks" else "walks"
+    ax, summary, other = prepared(ax), sweep.summary, "steps" if x == "walks" else "walks"
     levels, groups = sorted(set(summary[x])), summary.groupby(["method", other], sort=False)
 
     def name(amount: float) -> str:

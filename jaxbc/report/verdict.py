@@ -20,12 +20,13 @@ def verdict(estimate: Estimate) -> tuple[str, str]:
     if estimate.stderr is None:
         sentences.append(f"{METHOD_NAMES[estimate.method].capitalize()} gives no error bars.")
     elif good.size:
-        relative = 100 * np.asarray(estimate.stderr)[good] / np.asarray(estimate.mu)[good]
-        sentences.append(
-            f"Their standard error is typically {np.median(relative):.2g}%, and at most {relative.max():.2g}%."
-        )
-    if estimate.fit is not None:
+        relative, what = 100 * np.asarray(estimate.stderr)[good] / np.asarray(estimate.mu)[good], "Their standard error"
+        if estimate._inexact is not None and estimate._inexact.only_ratios and estimate._share_spread is not None:
+            relative, what = 100 * np.asarray(estimate._share_spread.log_sd)[good], "The standard error of their shares"
+        sentences.append(f"{what} is typically {np.median(relative):.2g}%, and at most {relative.max():.2g}%.")
+    if estimate.fit is not None and estimate.stays != "any":
         sentences.append("The model explains the data as well as chance allows.")
+    sentences += estimate.remarks()
     if len(good) < len(hidden):
         rest = estimate.structure.names(np.setdiff1d(hidden, good))
         sentences.append(f"Do not rely on the values at {rest}: a prior, a symmetry or a truncation decides them.")

@@ -10,7 +10,7 @@ from jaxbc.forward.passage import first_passage
 from jaxbc.inverse.control import direct
 from jaxbc.inverse.fit.curvature import sketched
 from jaxbc.inverse.fit.prior import Prior
-from jaxbc.inverse.symmetry import colours
+from jaxbc.inverse.symmetry import alike_gap, colours
 from jaxbc.model import limits
 from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.errors import InputError, whole_number
@@ -19,7 +19,7 @@ from jaxbc.model.passages import Passages
 from jaxbc.model.structure import Structure
 from jaxbc.model.validation import require_network
 from jaxbc.numerics.arrays import epsilon
-from jaxbc.studies.predict import MOST, planning_prior, plausible_mu, predict
+from jaxbc.studies.predict import MOST, planning_prior, planning_spreads, plausible_mu, predict, unknown_count
 
 DETERMINED = "determined"
 _REASONS = {
@@ -30,6 +30,7 @@ _REASONS = {
     "short horizon": "The controls miss their targets, or rounding swamps them. Use more steps, or reconstruct.",
     "not identifiable": "No number of walks would do at this horizon. Use more steps, or observe a vertex near them.",
     "too few walks": "The prior would decide them. Use more walks, or observe a vertex near them.",
+    "rough weights": "The formula takes the weights as exact. Use reconstruct, with their spread.",
     "too large": "The network is too large to work this out.",
 }
 
@@ -94,10 +95,12 @@ def check(
     mu: Shaped[Any, "n"] = None,
     steps: int | None = None,
     walks: int = 10**6,
+    weight_spread: Any = 0,
 ) -> Check:
     """Test the paper's assumptions, and say which vertices each method can determine and why not the others.
 
     What depends on the hidden mu is worked out at ``mu`` if given, and otherwise at a typical, generic value.
+    ``weight_spread`` is as for ``reconstruct``, which is the one method that can allow for it.
     """
     from scipy.sparse.csgraph import dijkstra
 
@@ -119,14 +122,17 @@ def check(
     typical = np.where(np.isnan(given), plausible_mu(net, *planning_prior(prior), seed=0), np.maximum(given, degree))
 
     common = np.full(structure.size, "", dtype=object)
-    classes = colours(net)
+    spreads = planning_spreads(net, weight_spread)
+    classes = colours(net, alike_gap(0 if spreads is None else spreads.max()))
     common[np.bincount(classes)[classes] > 1] = "symmetric"
     common[2 * distance > steps] = "too far"
     common[structure.unreachable], common[net.observed] = "unreachable", "observed"
     values, rank, by_formula = _formula(net, typical, steps)
     errors, by_fit = None, np.full(structure.size, "too large", dtype=object)
-    if len(structure.unknown) <= sketched.WHOLE:
-        prediction = predict(net, typical, steps=steps, walks=walks, prior=prior)
+    if spreads is not None:
+        by_formula[by_formula == DETERMINED] = "rough weights"
+    if unknown_count(net, spreads) <= sketched.WHOLE:
+        prediction = predict(net, typical, steps=steps, walks=walks, prior=prior, weight_spread=weight_spread)
         errors, half = prediction.errors(), prediction.spread / 2
         by_fit = np.where(
             errors < half, DETERMINED, np.where(prediction.errors(MOST) < half, "too few walks", "not identifiable")

@@ -13,14 +13,14 @@ import numpy as np
 from jaxtyping import Shaped
 from scipy.linalg import lapack
 
-from jaxbc.inverse.fit.prior import Prior
+from jaxbc.inverse.fit.prior import WEIGHT_SPREADS, Prior
 from jaxbc.model import limits
 from jaxbc.model.errors import InputError, whole_number
-from jaxbc.model.network import Network
+from jaxbc.model.network import Network, host_degree
 from jaxbc.model.structure import vertex_indices
 from jaxbc.model.validation import require_mu, require_network
 from jaxbc.studies.pairs import Pairs
-from jaxbc.studies.predict import planning_prior, plausible_mu
+from jaxbc.studies.predict import planning_prior, planning_spreads, plausible_mu
 
 WORK = 5e10
 """After the greedy pass, the search stops at about this many multiplications."""
@@ -32,8 +32,8 @@ PATIENCE = 6
 class _Design:
     """A set of sites, and for every site the information that adding it would bring, under each guess at mu."""
 
-    def __init__(self, guesses: list[Pairs], spread: float) -> None:
-        self.sites, self.precision = guesses[0].sites, spread**-2
+    def __init__(self, guesses: list[Pairs], precision: Shaped[np.ndarray, "p p"]) -> None:
+        self.sites, self.precision, self.vertices = guesses[0].sites, precision, len(guesses[0].mu)
         self.chosen: list[int] = []
         self.offers = np.array([[pairs.information(i, i) for pairs in guesses] for i in range(len(self.sites))])
         self.total = np.zeros_like(self.offers[0])
@@ -60,10 +60,16 @@ class _Design:
     def _variance(self, site: int) -> float:
         known, total = self.sites[[*self.chosen, site]], 0.0
         for matrix in self.total + self.offers[site]:
+            matrix += self.precision
             matrix[known], matrix[:, known] = 0, 0
-            matrix.flat[:: len(matrix) + 1] += self.precision + 1e-14 * matrix.trace()
+            matrix[known, known] = self.precision[known, known]
+            matrix.flat[:: len(matrix) + 1] += 1e-14 * matrix.trace()
             root, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-            total += np.inf if failed else np.sum(lapack.dtrtri(root, lower=True, overwrite_c=True)[0] ** 2)
+            total += (
+                np.inf
+                if failed
+                else np.sum(lapack.dtrtri(root, lower=True, overwrite_c=True)[0][:, : self.vertices] ** 2)
+            )
         return float(np.float32(total))  # rounded, so that symmetric sites tie and the first wins
 
 
@@ -102,6 +108,18 @@ def _guesses(net: Network, ratio: float, spread: float, count: int) -> list[Shap
     return [plausible_mu(net, ratio, spread * (k > 0), 100 + k)[twin] for k in range(count)]
 
 
+def _precision(net: Network, spread: float, spreads: Any) -> Shaped[np.ndarray, "p p"]:
+    """Of the prior on log mu and the log weights. That on the vertices is about log mu less the log degree."""
+    theta = np.eye(net.structure.size)
+    if spreads is None:
+        return theta / spread**2
+    share = np.zeros((len(theta), len(net.edges)))
+    share[net.edges.T, np.arange(len(net.edges))] = np.asarray(net.weights) / host_degree(net)[net.edges.T]
+    theta = np.hstack([theta, -share])
+    exact = np.maximum(spreads, WEIGHT_SPREADS[0])
+    return theta.T @ theta / spread**2 + np.diag(np.append(np.zeros(len(theta)), exact**-2.0))
+
+
 def choose_observed(
     net: Network,
     count: int,
@@ -112,12 +130,13 @@ def choose_observed(
     mu: Shaped[Any, "n"] = None,
     prior: Prior | None = None,
     progress: Callable[[int, int], None] | None = None,
+    weight_spread: Any = 0,
 ) -> Shaped[np.ndarray, "count"]:
     """The ``count`` vertices whose observation leaves the least predicted error; ``net.observed`` stay, and come first.
 
     New ones come from ``candidates``, by default all. ``mu`` is a guess at the truth; without one, the error is
     averaged over the prior's median and a few draws from it.
-    ``progress`` is called with the choices made and their greatest number.
+    ``progress`` is called with the choices made and their greatest number. ``weight_spread`` is as for ``reconstruct``.
     """
     require_network(net, observed=False)
     n, kept, (ratio, spread) = net.structure.size, net.observed, planning_prior(prior)
@@ -130,15 +149,19 @@ def choose_observed(
         raise InputError(f"count is {count}, but there are only {len(sites)} candidate and observed vertices")
     if count in (len(kept), len(sites)):
         return sites[:count]
-    numbers = len(sites) * (n * n + 4.0 * steps * n + 3.0 * steps**2)
+    spreads = planning_spreads(net, weight_spread)
+    p = n + (0 if spreads is None else len(net.edges))
+    numbers = len(sites) * (p * p + 5.0 * steps * p + 3.0 * steps**2)
     limits.require_memory("choose_observed", numbers, "Give a shorter list of candidates.")
     free, walks = count - len(kept), whole_number("walks", walks)
-    affordable = int(WORK / (len(sites) * (n**3 + 5e5)))
+    affordable = int(WORK / (len(sites) * (p**3 + 5e5)))
     if mu is None:
         guesses = _guesses(net, ratio, spread, int(np.clip(min(affordable / (8 * free), 1e8 / numbers), 1, GUESSES)))
     else:
         guesses = [np.asarray(require_mu(net, mu), float)]
-    design = _Design([Pairs(net, guess, sites, steps, walks) for guess in guesses], spread)
+    design = _Design(
+        [Pairs(net, guess, sites, steps, walks, p > n) for guess in guesses], _precision(net, spread, spreads)
+    )
 
     most, best = free + affordable // len(guesses), list[int]()
     for done, found in enumerate(islice(_search(design, len(kept), count), most), 1):

@@ -18,7 +18,9 @@ def _times(scalar: Shaped[np.ndarray, "... times"]) -> Shaped[np.ndarray, "... t
 class Pairs:
     """Information from the powers u(t) = P^t: as power series, r[i, j] = (u[i, j] - [i = j]) / u[j, j]."""
 
-    def __init__(self, net: Network, mu: np.ndarray, sites: np.ndarray, steps: int, walks: int) -> None:
+    def __init__(
+        self, net: Network, mu: np.ndarray, sites: np.ndarray, steps: int, walks: int, edges: bool = False
+    ) -> None:
         tail, head, edge = net.structure.arcs
         moves = csr_array((np.asarray(net.weights, float)[edge] / mu[tail], (tail, head)), (len(mu),) * 2)
         walk = moves + diags_array(1 - host_degree(net) / mu)
@@ -28,12 +30,17 @@ class Pairs:
         self.mu, self.sites, self.walks = mu, sites, walks
         self.arriving = np.stack(columns).transpose(2, 0, 1).copy()  # [j, t, x] = u(t)[x, j]
         self.change = np.diff(self.arriving, axis=1, prepend=self.arriving[:, :1])
+        self.leaving = self.arriving * mu
+        if edges:  # further columns: a weight acts through the drop along its edge, a step earlier
+            drop = self.arriving[..., net.edges[:, 0]] - self.arriving[..., net.edges[:, 1]]
+            self.leaving = np.concatenate([self.leaving, drop * np.asarray(net.weights, float)], 2)
+            self.change = np.concatenate([self.change, np.pad(drop[:, :-1], ((0, 0), (1, 0), (0, 0)))], 2)
         self.divide = np.linalg.inv(_times(self.arriving[np.arange(len(sites)), :, sites]))
         self.own_slope = np.stack([self._slope(j, j) for j in range(len(sites))])
 
     def _slope(self, i: int, j: int) -> Series:
-        """The derivative of u[i, j] in log mu at each vertex."""
-        leaving, slope = self.arriving[i] * (self.mu / self.mu[self.sites[i]]), np.zeros_like(self.change[j])
+        """The derivative of u[i, j] in log mu at each vertex, and in the log of each weight if they are uncertain."""
+        leaving, slope = self.leaving[i] / self.mu[self.sites[i]], np.zeros_like(self.change[j])
         for t in range(1, len(slope)):
             slope[t:] -= leaving[: len(slope) - t] * self.change[j, t]
         return slope
@@ -46,7 +53,7 @@ class Pairs:
         r[0], rows[0] = 1 - r.sum(), -rows.sum(0)  # the walks that never arrive
         return np.sqrt(self.walks * (r > 1e-12) / np.maximum(r, 1e-12))[:, None] * rows
 
-    def information(self, i: int, j: int) -> Shaped[np.ndarray, "n n"]:
+    def information(self, i: int, j: int) -> Shaped[np.ndarray, "p p"]:
         """Of the pairs between sites i and j, in both directions. It holds for the other vertices only."""
         if i == j:
             rows = self._rows(i, i, self.own_slope[i])

@@ -13,10 +13,11 @@ from jaxbc.inverse.fit.budget import is_large, jacobian_work
 from jaxbc.inverse.fit.curvature import sketched
 from jaxbc.inverse.fit.curvature.dense import measure
 from jaxbc.inverse.fit.objectives.base import Objective
-from jaxbc.inverse.fit.prior import TYPICAL_SPREAD, Prior, require_prior
-from jaxbc.inverse.fit.unknowns import Unknowns
+from jaxbc.inverse.fit.prior import ROUGH_WEIGHTS, TYPICAL_SPREAD, Prior, require_prior
+from jaxbc.inverse.fit.problem import SENSOR_SPREAD
+from jaxbc.inverse.fit.unknowns import Unknowns, log_ratios
 from jaxbc.inverse.information import at_mu, planned
-from jaxbc.inverse.symmetry import colours
+from jaxbc.inverse.symmetry import alike_gap, colours
 from jaxbc.model.arrays import real_array
 from jaxbc.model.errors import InputError, whole_number
 from jaxbc.model.graph import Layout
@@ -24,17 +25,32 @@ from jaxbc.model.network import Network, host_degree
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
 from jaxbc.model.structure import Structure
-from jaxbc.model.validation import require_network
-from jaxbc.numerics.arrays import epsilon
+from jaxbc.model.validation import require_network, require_spread
+from jaxbc.numerics.arrays import epsilon, padded
+from jaxbc.numerics.programs import program
 
 MOST = 1e15
 """More walks than this count as no number of walks."""
+WORK, MOST_DRAWS = 1e10, 16
+"""A prediction averages as many draws of mu as these multiplications pay for; more would change it little."""
 
 
 def planning_prior(prior: Prior | None) -> tuple[float, float]:
     """The ratio and spread to plan for. The default spread is the one that the fit starts from."""
     ratio, spread = require_prior(prior or Prior())
     return 1.5 if ratio is None else float(ratio), TYPICAL_SPREAD if spread is None else float(spread)
+
+
+def planning_spreads(net: Network, weight_spread: Any) -> Float[np.ndarray, "edges"] | None:
+    """The spread of each log weight to plan for; None if they are exact. One that is to be learnt is taken as rough."""
+    is_learnt = isinstance(weight_spread, str) and weight_spread == "fit"
+    spreads = require_spread("weight_spread", ROUGH_WEIGHTS if is_learnt else weight_spread, len(net.edges))
+    return None if spreads is None else np.broadcast_to(np.asarray(spreads), len(net.edges))
+
+
+def unknown_count(net: Network, spreads: Any) -> int:
+    """With uncertain weights, mu at the sensors is fitted too."""
+    return len(net.structure.unknown) + (0 if spreads is None else len(net.observed) + len(net.edges))
 
 
 def plausible_mu(net: Network, ratio: float, spread: float, seed: int) -> Shaped[np.ndarray, "n"]:
@@ -46,20 +62,25 @@ def plausible_mu(net: Network, ratio: float, spread: float, seed: int) -> Shaped
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """Errors are posterior standard deviations of log mu, which are relative errors while they are small."""
+    """Errors are posterior standard deviations of log mu, which are relative errors while they are small.
+
+    With uncertain weights they are those of each vertex's share of the total.
+    """
 
     amount: float
     """The walks for each pair, or the steps of log, that were planned."""
     spread: float
     """The error without any data."""
     structure: Structure
-    _values: Shaped[np.ndarray, "draws m"] = field(repr=False)
-    _shares: Shaped[np.ndarray, "draws m m"] = field(repr=False)
+    _values: Shaped[np.ndarray, "draws p"] = field(repr=False)
+    """The information in a unit of data along each of its axes, over that of the prior."""
+    _shares: Shaped[np.ndarray, "draws m p"] = field(repr=False)
+    """The prior's variance at each vertex, by axis."""
     _swapped: Shaped[np.ndarray, "m"] = field(repr=False)
 
     def errors(self, amount: float | None = None) -> Shaped[np.ndarray, "n"]:
         """The error at each vertex with ``amount`` of data, by default the planned one."""
-        precision = min(self.amount if amount is None else amount, MOST) * self._values + self.spread**-2
+        precision = min(self.amount if amount is None else amount, MOST) * self._values + 1
         variance = np.einsum("dxk,dk->x", self._shares, 1 / precision) / len(precision)
         errors = np.full(self.structure.size, self.spread)
         errors[self.structure.observed] = 0
@@ -93,10 +114,12 @@ def predict(
     walks: float = 10**6,
     length: float | None = None,
     prior: Prior | None = None,
+    weight_spread: Any = 0,
 ) -> Prediction:
     """Predict the errors of ``reconstruct`` on passages or, if ``length`` is given, on a log of that many steps.
 
-    Without a guess at ``mu``, the prediction is an average over draws from ``prior``.
+    Without a guess at ``mu``, the prediction is an average over draws from ``prior``. ``weight_spread`` is as
+    for ``reconstruct``; mu at the sensors is then taken as unknown too.
     """
     require_network(net)
     structure, (ratio, spread) = net.structure, planning_prior(prior)
@@ -105,36 +128,59 @@ def predict(
     steps = require_walk(net, typical, steps)[1]
     if length is not None:  # long enough for nearly all excursions
         steps = int(np.clip(2 ** np.ceil(np.log2(12 * typical.sum() / typical[net.observed].sum())), 16, 512))
-    if m > sketched.WHOLE:
-        raise InputError(
-            f"predicting takes at most {sketched.WHOLE:,} hidden vertices, not {m:,}. Use a sweep instead."
-        )
+    spreads = planning_spreads(net, weight_spread)
+    if (count := unknown_count(net, spreads)) > sketched.WHOLE:
+        what = "hidden vertices" if spreads is None else "vertices and uncertain weights"
+        raise InputError(f"predicting takes at most {sketched.WHOLE:,} {what}, not {count:,}. Use a sweep instead.")
     if not m:
         return Prediction(amount, spread, structure, np.zeros((1, 0)), np.zeros((1, 0, 0)), np.zeros(0))
-    draws = int(np.clip(1e10 / jacobian_work(structure, steps, m), 1, 16))
+    draws = int(np.clip(WORK / jacobian_work(structure, steps, count), 1, MOST_DRAWS))
     cases = [typical] if mu is not None else [plausible_mu(net, ratio, spread, seed) for seed in range(draws)]
-    values, vectors = np.linalg.eigh([_unit_fisher(net, x, steps, length is not None) for x in cases])
-    values[values <= 8 * epsilon() * values[:, -1:]] = 0
-    classes = colours(net)
+    axes = [_axes(net, x, _experiment(net, x, steps, length is not None), spread, spreads) for x in cases]
+    classes = colours(net, alike_gap(0 if spreads is None else spreads.max()))
     swapped = 1 - 1 / np.bincount(classes)[classes[structure.unknown]]
-    return Prediction(amount, spread, structure, values, vectors**2, swapped)
+    values, shares = map(np.array, zip(*axes, strict=True))
+    return Prediction(amount, spread, structure, values, shares, swapped)
 
 
-def _unit_fisher(net: Network, mu: Float[np.ndarray, "n"], steps: int, log: bool) -> Float[np.ndarray, "m m"]:
-    """The information about log mu in one walk for each pair, or in one step of a stationary log."""
-    b, m = len(net.observed), len(net.structure.unknown)
-    large, values = is_large(net.structure, steps, m), np.asarray(real_array("mu", mu))
-    data: Any = Passages(np.zeros((steps, b, b), values.dtype), np.ones((b, b), values.dtype))  # type: ignore[arg-type]
-    if log:
-        ending = np.asarray(arrivals(net, values, steps, True)).sum(2)
-        going = 1 - np.cumsum(ending, 0) + ending
-        visits = values[net.observed] / (values.sum() - values[net.structure.unreachable].sum())
-        data = Sightings(data.counts, visits * np.where(going > 1e3 * epsilon(), going, 0), ())
-    layout = Layout.of(net, pad=not large)
-    unknowns, theta = at_mu(layout, net, values)
-    objective = planned(layout, data, None if large else len(theta))
-    fisher = _sketch(unknowns, objective, theta) if large else measure(unknowns, objective, theta)[1]
-    return np.asarray(fisher, float)[:m, :m]
+def _experiment(net: Network, mu: Float[np.ndarray, "n"], steps: int, log: bool) -> Any:
+    """One walk for each pair, or one step of a stationary log, without counts."""
+    b, values = len(net.observed), np.asarray(real_array("mu", mu))
+    empty: Any = np.zeros((steps, b, b), values.dtype)
+    if not log:
+        return Passages(empty, empty[0] + 1)
+    ending = np.asarray(arrivals(net, values, steps, True)).sum(2)
+    going = 1 - np.cumsum(ending, 0) + ending
+    visits = values[net.observed] / (values.sum() - values[net.structure.unreachable].sum())
+    return Sightings(empty, visits * np.where(going > 1e3 * epsilon(), going, 0), ())
+
+
+def _axes(
+    net: Network, mu: Float[np.ndarray, "n"], data: Any, spread: float, spreads: Any
+) -> tuple[Float[np.ndarray, "p"], Float[np.ndarray, "m p"]]:
+    """The fields of a ``Prediction`` for one mu."""
+    large, values = is_large(net.structure, data.steps, unknown_count(net, spreads)), np.asarray(real_array("mu", mu))
+    layout = Layout.of(net, pad=not large, fitted_edges=spreads is not None)
+    unknowns, x = at_mu(layout, net, values)
+    if spreads is not None:
+        seen = log_ratios(unknowns.graph, layout.pack(values, 1)[: layout.sensors])
+        unknowns = Unknowns(unknowns.graph, None, edge_scale=padded(spreads, (layout.edges,)))
+        x = unknowns.join(seen, x, x.dtype.type(0))
+    objective = planned(layout, data, None if large else len(x))
+    fisher = _sketch(unknowns, objective, x) if large else measure(unknowns, objective, x)[1]
+    widths = unknowns.join(SENSOR_SPREAD, spread, 1.0)
+    information, axes = np.linalg.eigh(widths[:, None] * np.asarray(fisher, float) * widths)
+    information[information <= 8 * epsilon() * information[-1]] = 0
+    effect = widths[:, None] * axes
+    if spreads is not None:
+        effect = np.asarray(_in_log_mu(unknowns, x, effect.T), float).T
+        effect = (effect - layout.pack(values / values.sum()) @ effect)[layout.sensors :]
+    return information, effect[: len(net.structure.unknown)] ** 2
+
+
+@program()
+def _in_log_mu(unknowns: Unknowns, x: Float[Array, "p"], changes: Float[Any, "k p"]) -> Float[Array, "k n"]:
+    return unknowns.push(unknowns.chain(x), changes)
 
 
 @jax.jit

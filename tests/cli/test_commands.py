@@ -92,6 +92,17 @@ def test_the_other_methods_on_exact_data_and_on_a_log(run, method):
     assert float(rows["$x$"]["mu"]) == pytest.approx(3.5, rel=0.3)
 
 
+def test_from_a_bare_graph_and_a_log_in_clock_time_to_a_report(run, tmp_path):
+    simulate(run, "--moves 3000 --walks 8 --stays lognormal --out visits.csv")
+    printed = run("reconstruct net.csv --weight none --observed <b>x</b>,007 --visits visits.csv --report report.html")
+    row = result(printed)["$x$"]
+    assert list(row) == ["mu", "stderr", "low", "high", "status", "share", "share_low", "share_high", "stay"]
+    assert float(row["share_low"]) < 3.5 / 21 < float(row["share_high"])
+    assert 'stays="any"' in printed.err and "only ratios" in printed.err
+    assert {"share of time, %", "their mean duration"} <= set(Page(tmp_path / "report.html").texts)
+    assert "--visits" in run("reconstruct net.csv --known known.csv --sightings visits.csv", 2).err
+
+
 def test_check_and_plan(run):
     assert "unreachable: 'far', 'off'" in run("check net.csv --known known.csv").out
     printed = run("plan net.csv --count 2 --keep 007 --candidates <b>x</b>")
@@ -108,6 +119,9 @@ def test_check_and_plan(run):
         (f"{FIT} --out nowhere/a.csv", "does not exist"),
         (f"{FIT} --tol 0.1", "needs --method direct"),
         (f"{FIT} --method direct --restarts 3", "needs --method best"),
+        (f"{FIT} --method direct --weight-spread fit", "need --method best"),
+        (f"{FIT} --stays any", "needs a log"),
+        ("reconstruct net.csv --passages passages.csv", "--known or --observed"),
         (FIT, "passages.csv: cannot read"),
         ("reconstruct net.csv --known known.csv", "either --passages or --sightings"),
         ("simulate net.csv --mu known.csv --observed 007", "none for '$x$'"),

@@ -13,8 +13,8 @@ from jaxbc.inverse.fit.curvature.dense import measure
 from jaxbc.inverse.fit.curvature.probes import gradient_at
 from jaxbc.inverse.fit.objectives.arrivals import Arrivals
 from jaxbc.inverse.fit.objectives.base import Objective
-from jaxbc.inverse.fit.reconstruct import pose
 from jaxbc.inverse.fit.regions import regional_sum
+from jaxbc.inverse.fit.request import Options, Request, pose
 from jaxbc.inverse.fit.unknowns import Unknowns
 from jaxbc.model.graph import Layout
 from tests.cases import noisy, randomised
@@ -97,7 +97,7 @@ def test_each_cluster_is_judged_by_its_nearest_sensors():
 
 
 def test_a_repair_draws_anew_only_the_neighbours_of_a_poorly_fitted_sensor():
-    problem = pose(NET, MU[:25], noisy(NET, MU, steps=15), jaxbc.Prior(), MU, True, None, 300)[1]
+    problem = pose(Request(NET, MU[:25], noisy(NET, MU, steps=15), start=MU), Options(matrix_free=True))[1]
     best = restarts.begin(problem).best
     best = best._replace(scores=best.scores.at[3, 3].set(20), converged=np.True_)
 

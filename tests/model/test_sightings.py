@@ -73,4 +73,4 @@ def test_a_log_converts_to_passages():
     with pytest.raises(InputError, match="share their walks"):
         jaxbc.reconstruct(net, mu[:3], data)
     with pytest.raises(InputError, match="to_passages"):
-        jaxbc.direct(net, mu[:3], log)
+        jaxbc.least_squares(net, mu[:3], log)

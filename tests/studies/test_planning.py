@@ -1,3 +1,5 @@
+import jax
+import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import pytest
@@ -86,3 +88,28 @@ def test_metrics():
     assert jaxbc.frne(np.full((2, 1, 1), 1.1), np.ones((2, 1, 1))) == pytest.approx(0.1)
     assert jaxbc.absolute_error([1, 5], [2, 3]).tolist() == [1, 2]
     np.testing.assert_allclose(jaxbc.no_data_guess(grid(), [2, 6, 8])[3:], 2 * grid().degree[3:])
+
+
+def test_uncertain_weights_raise_the_predicted_error_to_that_of_the_fit():
+    net, mu = randomised(grid())
+    fit = jaxbc.reconstruct(net, None, noisy(net, mu), weight_spread=0.3, prior=jaxbc.Prior(1.5, 0.3), restarts=0)
+    rough, (low, high) = jaxbc.predict(net, mu, steps=17, weight_spread=0.3), fit.share_interval(0.6827)
+    np.testing.assert_allclose(rough.errors()[3:], np.log(high / low)[3:] / 2, rtol=0.3)
+    assert rough.error() > 2 * jaxbc.predict(net, mu, steps=17).error()
+    assert set(jaxbc.check(net, steps=17, weight_spread=0.3).direct) == {"observed", "rough weights"}
+
+
+def test_the_information_of_pairs_holds_for_weights_too():
+    net, mu = randomised(grid(observed=(0, 7)))
+    pairs = Pairs(net, mu, net.observed, 9, 1, edges=True)
+
+    def cells(x):
+        r = jaxbc.first_passage(net.with_weights(net.weights * jnp.exp(x[9:])), mu * jnp.exp(x[:9]), 9)
+        return jnp.append(r, 1 - r.sum(0))
+
+    p, slope, kept = cells(np.zeros(21)), jax.jacfwd(cells)(np.zeros(21)), np.delete(np.arange(21), net.observed)
+    total = pairs.information(0, 0) + pairs.information(1, 0) + pairs.information(1, 1)
+    np.testing.assert_allclose(
+        total[np.ix_(kept, kept)], (slope[p > 0].T / p[p > 0] @ slope[p > 0])[np.ix_(kept, kept)], atol=1e-10
+    )
+    assert len(set(jaxbc.choose_observed(net, 4, weight_spread="fit").tolist())) == 4

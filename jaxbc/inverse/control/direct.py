@@ -6,20 +6,23 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxbc.inverse.control import formula
+from jaxbc.inverse.control import formula, logs
 from jaxbc.inverse.control.formula import BoundaryControl
+from jaxbc.inverse.fit.prior import Prior
 from jaxbc.inverse.outcome import restore
 from jaxbc.model import limits
 from jaxbc.model.arrays import PerSensor, real_array
+from jaxbc.model.data import Data
 from jaxbc.model.errors import InputError
 from jaxbc.model.estimate import Estimate, Status
 from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
-from jaxbc.model.sightings import as_passages
+from jaxbc.model.sightings import Sightings, as_passages
 from jaxbc.model.structure import Structure
-from jaxbc.model.validation import problem_status, require_problem
-from jaxbc.numerics.arrays import Scalar, concrete, namespace
+from jaxbc.model.validation import known_or_measured, problem_status, require_problem
+from jaxbc.model.visits import Visits
+from jaxbc.numerics.arrays import Scalar, concrete, namespace, padded
 from jaxbc.numerics.batching import run
 from jaxbc.numerics.programs import program
 
@@ -27,12 +30,15 @@ CHUNK, FITS_IN_CHUNK = 64, 2e4
 """A CPU solves this many problems side by side, if each holds so few numbers that all stay in its cache."""
 
 
-def direct(net: Network, mu_observed: PerSensor, data: Passages, tol: float | None = None) -> Estimate:
+def direct(net: Network, mu_observed: PerSensor | None, data: Data, tol: float | None = None) -> Estimate:
     """Recover mu by the boundary control formula: no iteration, and exact on exact data when H has full rank.
 
     ``tol`` is the absolute level at which both SVDs are cut, as in the paper. By default each cut follows from
     the noise in the counts. When H lacks rank the result is the projection of mu on its range, and ``resolved``
-    marks the vertices on which the two agree.
+    marks the vertices on which the two agree. Without ``mu_observed``, the stays at the sensors give it.
+
+    On a log, the time spent between each two sensors takes the place of the controls, for any law of the stays. Step 5
+    is then solved around a guess, with error bars.
 
     >>> import jaxbc
     >>> edge = jaxbc.Network.from_edges([(0, 1)], observed=[0])
@@ -40,11 +46,22 @@ def direct(net: Network, mu_observed: PerSensor, data: Passages, tol: float | No
     >>> jaxbc.direct(edge, [2.0], data).mu.round(5).tolist()
     [2.0, 1.0]
     """
+    if isinstance(data, Sightings | Visits):
+        if tol is not None:
+            raise InputError(
+                "tol cuts the controls, and a log needs none; leave it out, or pass log.to_passages(steps)"
+            )
+        known = require_problem(net, mu_observed, data, feasible=isinstance(data, Sightings))
+        n, b = net.structure.size, len(net.observed)
+        limits.require_memory("direct", 8 * n * n + 3 * n * b * b, "Use reconstruct (--method best).")
+        return run(_on_log, net, known, data, Prior())
     arguments = _require(net, mu_observed, data, tol)
     return run(estimate, *arguments, chunk=CHUNK if working_numbers(net.structure, data.steps) < FITS_IN_CHUNK else 1)
 
 
-def boundary_control(net: Network, mu_observed: PerSensor, data: Passages, tol: float | None = None) -> BoundaryControl:
+def boundary_control(
+    net: Network, mu_observed: PerSensor | None, data: Passages, tol: float | None = None
+) -> BoundaryControl:
     """``direct``, with every intermediate object."""
     arguments = _require(net, mu_observed, data, tol)
     if not len(net.structure.unknown):
@@ -59,7 +76,7 @@ def working_numbers(structure: Structure, steps: int) -> float:
 
 
 def _require(net: Network, mu_observed: Any, data: Passages, tol: Any) -> tuple[Network, Array, Passages, Any]:
-    known = require_problem(net, mu_observed, as_passages(data, "direct"))
+    known = known_or_measured(net, require_problem(net, mu_observed, as_passages(data, "direct")), data)
     limits.require_memory("direct", working_numbers(net.structure, data.steps), "Use reconstruct (--method best).")
     if concrete(data.walks) and not np.all(np.asarray(data.walks) > 0):
         x, y = (net.labels[k] for k in net.observed[np.argwhere(np.asarray(data.walks) <= 0)[0]])
@@ -95,4 +112,16 @@ def objects(
         harmonic=layout.unpack(parts.harmonic),
         products=xp.asarray(parts.products)[:m],
         product_values=xp.asarray(parts.product_values)[:m],
+    )
+
+
+def _on_log(net: Network, known: Float[Array, "b"] | None, log: Sightings | Visits, prior: Prior) -> Estimate:
+    layout, in_steps = Layout.of(net), isinstance(log, Sightings)
+    values, totals = (
+        padded(known_or_measured(net, known, log), (layout.sensors,), 1),
+        log.totals().padded(layout.sensors),
+    )
+    status = problem_status(net, known, log, feasible=in_steps)
+    return restore(
+        layout, logs.solve(layout.graph(net.weights), values, totals, prior, status, known is None, in_steps)
     )

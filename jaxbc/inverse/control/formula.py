@@ -176,7 +176,7 @@ def _rhs_error(
     latest = dot(u[: half - 1 : -1].transpose(1, 0, 2).reshape(b, -1), h)
     later = jnp.concatenate([latest, now[:-b]])  # W*W with u one step on is W*W moved down a block
     excess = jnp.abs(dot(jnp.tile(known, half), h * (now - later)) - jnp.diagonal(flux))
-    times = solve_positive(paper.grounded(graph), graph.unknown * jnp.maximum(hidden, graph.degree[b:]))
+    times = solve_positive(graph.grounded(), graph.unknown * jnp.maximum(hidden, graph.degree[b:]))
     error = jnp.sqrt(noise + times.max() * jnp.maximum(excess - 2 * noise, 0))
     return paper.pair_products(error[None])[0]
 

@@ -59,16 +59,10 @@ def connecting_operator(u: Float[Array, "times b b"]) -> Float[Array, "Tb Tb"]:
     return jnp.concatenate([strip[:, t * b : (t + half) * b] for t in range(half)])
 
 
-def grounded(graph: Graph) -> Float[Array, "m m"]:
-    """The Laplacian between the hidden slots, with the identity where no walk goes."""
-    unknown, b = graph.unknown, graph.sensors
-    return jnp.where(unknown[:, None] & unknown, graph.laplacian()[b:, b:], jnp.eye(len(unknown)))
-
-
 def harmonic_slots(graph: Graph) -> Float[Array, "n b"]:
     """``harmonic_basis`` by slot."""
     b = graph.sensors
-    inside = solve_positive(grounded(graph), -graph.laplacian()[b:, :b])
+    inside = solve_positive(graph.grounded(), -graph.laplacian()[b:, :b])
     return jnp.concatenate([jnp.eye(b) * graph.reached[:b], inside])
 
 

@@ -54,10 +54,10 @@ def _update(
 ) -> Descent:
     """Accept or reject the trial, and propose the next."""
     kind, density, iterations = holder(problem), problem.density(beliefs), now.iterations + 1
-    kept = advantage(density, now.point, visited[0], problem.dispersion(now.point.loss)) / now.promised
+    kept = advantage(density, now.point, visited[0], beliefs.dispersion(now.point.loss)) / now.promised
     point, curvature = select(kept > 0, visited, (now.point, now.curvature))
     caution = now.caution * jnp.where(kept > GOOD, BOLDER, jnp.where(kept > POOR, 1, MORE_CAREFUL))
-    caution, local = jnp.maximum(caution, kind.LEAST_CAUTION), problem.local(point, density)
+    caution, local = jnp.maximum(caution, kind.LEAST_CAUTION), problem.local(point, beliefs)
     step, trust = curvature.step(local, caution, width(beliefs)), curvature.trust(local)
     arrived = step.remaining < kind.tolerances(problem)[0]
     has_time = iterations < jnp.minimum(problem.budget.iterations - spent, kind.LONGEST_ROUND)
@@ -91,4 +91,4 @@ def launch(problem: Problem, beliefs: Beliefs, start: Float[Array, "p"], seed: I
 
 def iterate(problem: Problem, beliefs: Beliefs, now: Descent, spent: Int[Array, ""]) -> Descent:
     """One iteration. ``spent`` counts those of earlier rounds from the same start."""
-    return _update(problem, beliefs, now, now.curvature.visit(problem, now.trial), spent)
+    return _update(problem.outline(), beliefs, now, now.curvature.visit(problem, now.trial), spent)

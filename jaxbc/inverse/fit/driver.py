@@ -1,6 +1,7 @@
 """The one loop of a fit, and the derivatives of where it ends."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -28,12 +29,12 @@ def search(problem: Problem, progress: Progress | None = None) -> Search:
     def step(state: Search) -> Search:
         fit = descent.launch(fixed, state.best.beliefs, state.start, state.iterations)
         fit = repeat(lambda now: now.going, partial(descent.iterate, fixed, state.best.beliefs, spent=state.spent), fit)
-        state = restarts.decide(fixed, state, fit, fixed.misfit(fit.point.x))
+        state = restarts.decide(fixed.outline(), state, fit, fixed.misfit(fit.point.x))
         if progress is not None:
             progress(int(state.iterations), float(state.best.point.loss))
         return state
 
-    last = repeat(lambda state: state.going, step, restarts.begin(fixed))
+    last = repeat(lambda state: state.going, step, restarts.begin(fixed.outline()))
     return last if concrete(problem) else last._replace(best=_following(problem, last.best))
 
 
@@ -43,7 +44,8 @@ def _implicit(problem: Problem, best: Best) -> Best:
     Unknowns on their bound stay there. A sketch is too noisy to differentiate the learning, so its prior stays too.
     """
     fixed, best = lax.stop_gradient((problem, best))
-    local = fixed.local(best.point, fixed.density(best.beliefs))
+    problem = replace(problem, objective=problem.objective.smooth())
+    local = fixed.local(best.point, best.beliefs)
     moves = fixed.unknowns.active() & (best.x > fixed.unknowns.floor())
     flat, unravel = ravel_pytree((best.x, best.beliefs))
 
@@ -56,7 +58,7 @@ def _implicit(problem: Problem, best: Best) -> Best:
 
     def imbalance(state: Float[Array, "k"]) -> Float[Array, "k"]:
         now = visit(state)
-        here = problem.local(now.point, problem.density(now.beliefs))
+        here = problem.local(now.point, now.beliefs)
         newton = jnp.where(moves, best.curvature.precondition(local, moves * here.slope), now.x - best.x)
         learnt = best.beliefs
         if problem.patches is None:

@@ -29,6 +29,14 @@ LEAST_YARDSTICK = 0.1
 """A learnt prior that is narrower than this does not raise the bar for being resolved."""
 FLAT = 30.0
 """The spread that stands for no prior. It only keeps the equations solvable."""
+STAY_SPREAD = np.log(2).item()
+"""In clock time nothing ties the stays together, and those of two places commonly differ by a factor of two."""
+WEIGHT_SPREADS = np.geomspace(1e-4, 3, 46)
+"""The spreads of the log weights that are weighed. The first stands for exact weights."""
+EXACT_WEIGHTS = 1 / 3
+"""The chance of that, before any data. Otherwise the spread is half-normal, with the scale ``ROUGH_WEIGHTS``."""
+ROUGH_WEIGHTS = np.log(2).item()
+"""The weights of a bare graph are commonly off by a factor of two."""
 
 
 class Prior(NamedTuple):
@@ -62,17 +70,18 @@ class Hypotheses(NamedTuple):
     """Those that set the wary spread."""
 
 
-def require_prior(prior: Prior | bool | None) -> Prior:
+def require_prior(prior: Prior | bool | None, in_steps: bool = True) -> Prior:
     """The ``prior`` argument as a ``Prior`` of arrays."""
     if prior is None or isinstance(prior, bool):
         prior = Prior() if prior else Prior(spread=FLAT)
     if not isinstance(prior, Prior):
         raise InputError(f"prior must be a jaxbc.Prior, True to learn it or False for none, not {prior!r}")
     ratio, spread = (None if value is None else real_array("prior", value) for value in prior)
-    if ratio is not None and (ratio.shape or concrete(ratio) and not 1 <= float(ratio) < np.inf):
-        raise InputError(
-            f"the prior's ratio is a typical mu / deg, so it must be one number of at least 1, not {ratio}"
-        )
+    if ratio is not None and (
+        ratio.shape or concrete(ratio) and not (in_steps <= float(ratio) < np.inf and float(ratio))
+    ):
+        least = "of at least 1" if in_steps else "above 0"
+        raise InputError(f"the prior's ratio is a typical mu / deg, so it must be one number {least}, not {ratio}")
     if spread is not None and (spread.shape or concrete(spread) and not 0 < float(spread) < np.inf):
         raise InputError(f"the prior's spread must be one positive number, not {spread}")
     return Prior(ratio, spread)
@@ -92,6 +101,27 @@ def vertex_hypotheses(prior: Prior, seen: Float[Array, "b"], witness: Bool[Array
     is_apart, spreads = np.repeat([False, True], len(spread)), jnp.tile(spread, 2)
     doubt = (jnp.minimum(spreads, 1) ** 2 / count + jnp.where(is_apart, TYPICAL_SPREAD**2, 0)) * (prior.ratio is None)
     return Hypotheses(centre, jnp.ravel(jax.nn.log_softmax(jnp.stack([alike, apart])) + odds), spreads, doubt, is_apart)
+
+
+def stay_hypotheses(prior: Prior, typical: Scalar) -> Hypotheses:
+    """In clock time: around the ``typical`` log stay, which is itself uncertain by a factor of e."""
+    spread = jnp.asarray(SPREADS, typical.dtype) if prior.spread is None else prior.spread[None]
+    log_weight = -(jnp.log(spread / STAY_SPREAD) ** 2) / (2 * APART_WIDTH**2)
+    centre, doubt = typical if prior.ratio is None else jnp.log(prior.ratio), jnp.full_like(spread, prior.ratio is None)
+    return Hypotheses(centre, log_weight, spread, doubt, np.ones(len(spread), bool))
+
+
+def weight_hypotheses(spread: Any, level: Any, zero: Any) -> Hypotheses:
+    """For the logs of the weights' factors. A ``spread`` of None is learnt, and so is a mean that has a ``level``."""
+    if spread is not None:
+        return Hypotheses(zero, zero[None], spread[None], zero[None], np.ones(1, bool))
+    chance = WEIGHT_SPREADS * np.exp(-((WEIGHT_SPREADS / ROUGH_WEIGHTS) ** 2) / 2)
+    chance *= (1 - EXACT_WEIGHTS) / chance.sum()
+    chance[0] += EXACT_WEIGHTS
+    log_weight, spreads, doubt = np.array(
+        [np.log(chance), WEIGHT_SPREADS, 0 * chance + (level is not None)], zero.dtype
+    )
+    return Hypotheses(zero if level is None else level, log_weight, spreads, doubt, np.ones(len(chance), bool))
 
 
 def believe(hypotheses: Hypotheses, evidence: Any = 0.0, shift: Any = 0.0) -> Belief:

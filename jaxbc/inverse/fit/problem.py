@@ -1,6 +1,6 @@
 """All that a fit is given, and the objective that follows: half the loss over its dispersion, plus the prior."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.inverse.fit.objectives.base import Misfit, Objective
-from jaxbc.inverse.fit.prior import Belief, Hypotheses, Prior, believe, learn, vertex_hypotheses
+from jaxbc.inverse.fit.objectives.base import Misfit, Noise, Objective
+from jaxbc.inverse.fit.prior import Belief, Hypotheses, Prior, believe, learn, stay_hypotheses, vertex_hypotheses
 from jaxbc.inverse.fit.unknowns import Unknowns
 from jaxbc.inverse.symmetry import Classes
 from jaxbc.numerics.arrays import Scalar
@@ -37,6 +37,14 @@ class Beliefs(NamedTuple):
 
     vertices: Belief
     edges: Belief | None
+    plausible_loss: Scalar
+
+    def dispersion(self, loss: Scalar) -> Scalar:
+        """By how much the loss exceeds all that chance could give; 1 for any fit of a true model near the truth.
+
+        Dividing by it lets the prior steady the first steps, and widens the error bars of a fit that stays poor.
+        """
+        return jnp.maximum(loss / self.plausible_loss, 1)
 
 
 class Point(NamedTuple):
@@ -80,7 +88,10 @@ class Problem:
 
     unknowns: Unknowns
     objective: Objective
+    noise: Noise
     prior: Prior
+    typical: Scalar | None
+    """In clock time, the log of the mean hidden stay; the sensors' own say nothing of it."""
     edge_hypotheses: Hypotheses | None
     start: Float[Array, "p"]
     """NaN where the prior is to decide."""
@@ -96,21 +107,21 @@ class Problem:
         """The number of ordered pairs of sensors, without padding."""
         return jnp.sum(self.unknowns.graph.reached[: self.unknowns.graph.sensors]) ** 2
 
-    def dispersion(self, loss: Scalar) -> Scalar:
-        """By how much the loss exceeds all that chance could give; 1 for any fit that is near the truth.
-
-        Dividing by it lets the prior steady the first steps, and widens the error bars of a fit that stays poor.
-        """
-        return jnp.maximum(loss / self.objective.plausible_loss, 1)
+    def outline(self) -> "Problem":
+        """Without the cells, if the curvature is dense. Bookkeeping then compiles once for all data of a size."""
+        absent: Any = None
+        return replace(self, objective=absent) if self.patches is None else self
 
     def _vertex_hypotheses(self, x: Float[Array, "p"]) -> Hypotheses:
+        if self.typical is not None:
+            return stay_hypotheses(self.prior, self.typical)
         graph = self.unknowns.graph
         return vertex_hypotheses(self.prior, self.unknowns.theta(x)[: graph.sensors], graph.degree[: graph.sensors] > 0)
 
     def first_beliefs(self) -> Beliefs:
         """From the sensors alone."""
         edges = None if self.edge_hypotheses is None else believe(self.edge_hypotheses)
-        return Beliefs(believe(self._vertex_hypotheses(self.start)), edges)
+        return Beliefs(believe(self._vertex_hypotheses(self.start)), edges, self.noise.plausible_loss)
 
     def learnt(self, beliefs: Beliefs, x: Float[Array, "p"], mean: Float[Array, "p"], covariance: Array) -> Beliefs:
         """From the posterior under ``beliefs``. ``covariance`` is a matrix, or the variances alone."""
@@ -119,12 +130,12 @@ class Problem:
             own = covariance[(part,) * covariance.ndim]
             return learn(hypotheses, belief, mean[part], own, self.unknowns.active()[part])
 
-        vertices = group(self._vertex_hypotheses(x), beliefs.vertices, self.unknowns.hidden)
-        if self.edge_hypotheses is None or beliefs.edges is None:
-            return beliefs._replace(vertices=vertices)
-        return beliefs._replace(
-            vertices=vertices, edges=group(self.edge_hypotheses, beliefs.edges, self.unknowns.edges)
-        )
+        vertices, edges = group(self._vertex_hypotheses(x), beliefs.vertices, self.unknowns.hidden), beliefs.edges
+        if self.edge_hypotheses is not None and edges is not None:
+            edges = group(self.edge_hypotheses, edges, self.unknowns.edges)
+        variance = jnp.diagonal(covariance) if covariance.ndim == 2 else covariance
+        fitted = jnp.sum(1 - variance * self.density(beliefs).precision)
+        return Beliefs(vertices, edges, jnp.maximum(self.noise.plausible_loss - self.noise.may_scatter * fitted, 1))
 
     def density(self, beliefs: Beliefs, spread: Any = None) -> Density:
         """The prior on x, with another ``spread`` at the hidden vertices if one is given."""
@@ -133,9 +144,9 @@ class Problem:
         spreads = self.unknowns.join(SENSOR_SPREAD, vertices.spread if spread is None else spread, edges.spread)
         return Density(jnp.where(self.unknowns.active(), centre, 0), spreads**-2)
 
-    def local(self, point: Point, density: Density) -> Local:
+    def local(self, point: Point, beliefs: Beliefs) -> Local:
         """The objective at ``point``."""
-        dispersion = self.dispersion(point.loss)
+        dispersion, density = beliefs.dispersion(point.loss), self.density(beliefs)
         slope = point.gradient / dispersion + density.precision * (point.x - density.centre)
         return Local(slope, density.precision, dispersion, point.x - self.unknowns.floor())
 

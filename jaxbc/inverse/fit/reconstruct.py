@@ -1,42 +1,36 @@
 """The best estimate that the data allow, with error bars."""
 
 import warnings
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
-from jax import Array
-from jaxtyping import Float
 
-from jaxbc.inverse.control import direct
-from jaxbc.inverse.fit import budget, driver
-from jaxbc.inverse.fit.curvature import sketched
-from jaxbc.inverse.fit.objectives.arrivals import Arrivals
+from jaxbc.inverse.fit import driver
+from jaxbc.inverse.fit.objectives.durations import Durations, may_be_exponential
 from jaxbc.inverse.fit.prior import Prior, require_prior
-from jaxbc.inverse.fit.problem import Problem
+from jaxbc.inverse.fit.request import Options, Request, is_large, pose
 from jaxbc.inverse.fit.uncertainty import conclude
-from jaxbc.inverse.fit.unknowns import Unknowns
-from jaxbc.inverse.outcome import require_start, restore, start_theta
-from jaxbc.inverse.symmetry import Classes
-from jaxbc.model import limits
-from jaxbc.model.arrays import PerSensor, PerVertex
+from jaxbc.inverse.outcome import require_start, restore
+from jaxbc.inverse.symmetry import EQUAL, Classes, alike_gap
+from jaxbc.model.arrays import PerEdge, PerSensor, PerVertex
+from jaxbc.model.data import Data, sensor_stays
 from jaxbc.model.errors import InputError, MisfitWarning, whole_number
 from jaxbc.model.estimate import Estimate, Status
 from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
-from jaxbc.model.sightings import Sightings
-from jaxbc.model.validation import problem_status, require_problem
+from jaxbc.model.validation import require_network, require_problem, require_spread
+from jaxbc.model.visits import Visits
 from jaxbc.numerics.arrays import concrete, frozen, is_eager, namespace, padded
 from jaxbc.numerics.batching import run
-
-CHEAP_FORMULA = 3e7
-"""Up to this many numbers in memory, the direct formula costs no more than a fit."""
+from jaxbc.numerics.programs import branch
 
 
 def reconstruct(
     net: Network,
-    mu_observed: PerSensor,
-    data: Passages | Sightings,
+    mu_observed: PerSensor | None,
+    data: Data,
     *,
     prior: Prior | bool | None = True,
     start: PerVertex | None = None,
@@ -45,10 +39,14 @@ def reconstruct(
     error_bars: bool = True,
     matrix_free: bool | None = None,
     progress: driver.Progress | None = None,
+    weight_spread: PerEdge | float | Literal["fit"] | None = None,
+    known_spread: PerSensor | float = 0,
+    stays: Literal["auto", "markov", "any"] | None = None,
 ) -> Estimate:
     """Maximise the likelihood of the data, under mu >= deg and a weak prior on mu / deg.
 
     Args:
+        mu_observed: mu at the sensors, or None to fit it too.
         prior: True learns it, a ``Prior`` sets it, and False or None turns it off.
         start: mu to start from, in place of the degrees and the direct formula.
         restarts: the most further starts to try. By default a poor or loose fit gets as many as its size allows.
@@ -56,6 +54,11 @@ def reconstruct(
         error_bars: False skips them, which saves time on a large network; no vertex is then called resolved there.
         matrix_free: whether to fit by gradients alone, with approximate error bars. By default the size decides.
         progress: called with the iterations and the deviance after each round. Not for use under ``jit``.
+        weight_spread: the standard deviation of the log of each weight, or "fit" to learn it. By default the weights
+            are exact, except for ``Visits``, where it is learnt.
+        known_spread: the standard deviation of the log of each value in ``mu_observed``.
+        stays: for a log. "markov" takes the full likelihood, and "any" only the counts and mean durations of the
+            excursions. "auto" takes the first if it passes its check. By default "auto" for ``Visits``, else "markov".
 
     Outside ``jit``, data that no mu explains give a ``MisfitWarning``. Derivatives are those of the minimum, by the
     implicit function theorem.
@@ -66,76 +69,70 @@ def reconstruct(
     >>> jaxbc.reconstruct(path, [2.0], data).mu.round(1).tolist()
     [2.0, 3.0, 1.5]
     """
-    known = require_problem(net, mu_observed, data)
+    require_network(net)
+    clocked = isinstance(data, Visits)
+    stays = ("auto" if clocked else "markov") if stays is None else stays
+    if stays not in ("auto", "markov", "any"):
+        raise InputError(f"stays must be 'auto', 'markov' or 'any', not {stays!r}")
+    if isinstance(data, Passages) and stays == "any":
+        raise InputError("stays='any' needs a log; first-passage histograms always take the likelihood")
     if isinstance(data, Passages) and not data.independent:
         raise InputError("these histograms share their walks, so error bars would not hold; pass the Sightings")
-    structure, b, m = net.structure, len(known), len(net.structure.unknown)
-    large = budget.is_large(structure, data.steps, m) if matrix_free is None else bool(matrix_free)
-    if large:
-        numbers = data.steps * (3 * b * b + 16 * structure.size) + 1600 * m
-        limits.require_memory("reconstruct", numbers, "Use fewer steps.")
-    else:
-        numbers = 12 * m * m + 12 * data.steps * b * structure.size
-        limits.require_memory("the Jacobian", numbers, "Use matrix_free=True.")
-    inputs = net, known, data, require_prior(prior), require_start(net, start)
-    if progress is not None and not (concrete(inputs) and is_eager()):
+    learns = clocked if weight_spread is None else isinstance(weight_spread, str) and weight_spread == "fit"
+    weights = None if learns else require_spread("weight_spread", weight_spread, len(net.edges))
+    sensors = require_spread("known_spread", known_spread, len(net.observed))
+    if mu_observed is None and sensors is not None:
+        raise InputError("known_spread is the error of mu_observed, and there is none")
+    known = require_problem(
+        net, mu_observed, data, feasible=not (clocked or learns) and weights is None and sensors is None
+    )
+    request = Request(net, known, data, require_prior(prior, not clocked), require_start(net, start), sensors, weights)
+    if progress is not None and not (concrete(request) and is_eager()):
         raise InputError("progress cannot be shown under jit or vmap")
-    estimate = run(
-        _reconstruct,
-        *inputs,
-        large=large,
+    options = Options(
+        markov=stays != "any",
+        learns_weights=learns,
+        matrix_free=None if matrix_free is None else bool(matrix_free),
         restarts=None if restarts is None else whole_number("restarts", restarts, least=0),
         iterations=whole_number("max_iterations", max_iterations),
-        error_bars=bool(error_bars),
-        progress=progress,
     )
+    solve = _either if stays == "auto" and not isinstance(data, Passages) else _fit
+    estimate = run(solve, request, options=options, error_bars=bool(error_bars), progress=progress)
     if concrete(estimate) and int(estimate.status) == Status.MISFIT:
         warnings.warn(estimate.message, MisfitWarning, stacklevel=2)
     return estimate
 
 
-def _formula_start(net: Network, known: Float[Array, "b"], data: Passages | Sightings) -> Any:
-    """On exact data the direct formula often gives the answer itself. NaN where it does not."""
-    if not (
-        isinstance(data, Passages)
-        and data.is_exact
-        and direct.working_numbers(net.structure, data.steps) < CHEAP_FORMULA
-    ):
-        return np.full(net.structure.size, np.nan, known.dtype)
-    estimate = direct.estimate(*frozen((net, known, data)), None)
-    return namespace(estimate).where(estimate.resolved, estimate.mu, np.nan)
-
-
-def pose(
-    net: Network,
-    known: Float[Array, "b"],
-    data: Passages | Sightings,
-    prior: Prior,
-    start: Any,
-    large: bool,
-    restarts: int | None,
-    iterations: int,
-) -> tuple[Layout, Problem]:
-    """Put checked arguments into slots."""
-    layout = Layout.of(net, pad=not large)
-    unknowns = Unknowns(layout.graph(net.weights), padded(known, (layout.sensors,), 1))
-    if start is None:
-        start = _formula_start(net, known, data) if not large else np.full(net.structure.size, np.nan, known.dtype)
-    return layout, Problem(
-        unknowns=unknowns,
-        objective=Arrivals.of(data, layout, None if large else unknowns.size),
-        prior=prior,
-        edge_hypotheses=None,
-        start=start_theta(layout, unknowns.graph, start),
-        lookalikes=Classes.of(net, layout, None),
-        budget=budget.budget(net.structure, data.steps, len(net.structure.unknown), large, restarts, iterations),
-        patches=sketched.patches(layout, unknowns.first, False) if large else None,
-        status=problem_status(net, known, data),
-    )
-
-
-def _reconstruct(
-    net: Network, *given: Any, error_bars: bool, progress: driver.Progress | None, **options: Any
+def _fit(
+    request: Request, options: Options, error_bars: bool, progress: driver.Progress | None, hopeful: Any = True
 ) -> Estimate:
-    layout, problem = pose(net, *given, **options)
-    return restore(layout, conclude(problem, driver.search(problem, progress), Classes.of(net, layout), error_bars))
+    """With one objective. A fit that is not ``hopeful`` ends at once, as a misfit."""
+    layout, problem = pose(request, options)
+    xp = namespace(request)
+    problem = replace(
+        problem, status=xp.where(hopeful | (problem.status != Status.OK), problem.status, np.int32(Status.MISFIT))
+    )
+    search = driver.search(problem, progress)
+    edges = frozen(search.best.beliefs.edges)
+    gap = EQUAL if edges is None else alike_gap(edges.spread)
+    estimate = restore(layout, conclude(problem, search, Classes.of(request.net, layout, gap), error_bars))
+    return replace(estimate, _markov=None if isinstance(request.data, Passages) else np.bool_(options.markov))
+
+
+def _either(request: Request, options: Options, error_bars: bool, progress: driver.Progress | None) -> Estimate:
+    """The likelihood if it passes its check, and otherwise the moments."""
+    data, moments = request.data, options._replace(markov=False)
+    hopeful: Any = True
+    if isinstance(data, Visits):
+        if options.matrix_free is None and is_large(request, options):
+            return _fit(request, moments, error_bars, progress)  # in clock time, a sketch saves nothing
+        layout = Layout.of(request.net)
+        hopeful = may_be_exponential(
+            *frozen((Durations.of(data, layout), padded(sensor_stays(data), (layout.sensors,), 1)))
+        )
+    if concrete(hopeful) and not hopeful:
+        return _fit(request, moments, error_bars, progress)
+    shared = options._replace(matrix_free=is_large(request, options))  # so that both results have the same fields
+    first = _fit(request, shared, error_bars, progress, True if concrete(hopeful) else hopeful)
+    passes = namespace(first).asarray(first.status) <= Status.PARTIAL
+    return branch(passes, lambda: first, lambda: _fit(request, shared._replace(markov=False), error_bars, progress))

@@ -82,16 +82,17 @@ class Search(NamedTuple):
 def _review(problem: Problem, beliefs: Beliefs, fit: Descent, misfit: Misfit) -> Best:
     """Learn the prior anew, and judge the fit."""
     point, curvature = fit.point, fit.curvature
-    local = problem.local(point, problem.density(beliefs))
+    local = problem.local(point, beliefs)
     offset, covariance = curvature.posterior(local)
     variance = jnp.diagonal(covariance) if covariance.ndim == 2 else covariance
     beliefs = problem.learnt(beliefs, point.x, point.x + offset, covariance)
-    step = curvature.step(problem.local(point, problem.density(beliefs)), jnp.zeros(()), width(beliefs))
+    step = curvature.step(problem.local(point, beliefs), jnp.zeros(()), width(beliefs))
     settled = step.remaining < holder(problem).tolerances(problem)[1]
     short = settled & (jnp.abs(step.move).max() < LONGEST_LAST_STEP) & (problem.patches is None)
     x = jnp.maximum(point.x + jnp.where(short, step.move, 0), problem.unknowns.floor())
-    scale = min(STRICT_WALKS / most_trials(), 1) if problem.objective.is_exact else 1
+    scale = min(STRICT_WALKS / most_trials(), 1) if problem.noise.is_exact else 1
     p_value, scores = goodness.judge(misfit, jnp.sum(1 - variance * local.precision), problem.pairs, scale)
+    p_value = jnp.where(problem.noise.may_scatter, 1, p_value)
     return Best(point, curvature, misfit, fit.converged, beliefs, settled, x, variance, p_value, scores)
 
 
@@ -99,8 +100,8 @@ def _review(problem: Problem, beliefs: Beliefs, fit: Descent, misfit: Misfit) ->
 def begin(problem: Problem) -> Search:
     """The state before the first round."""
     beliefs, zero = problem.first_beliefs(), jnp.zeros((), jnp.int32)
-    start = starts.first(problem, beliefs)
-    fit, no, table = blank(launch, problem, beliefs, start, zero), zero > 0, blank(problem.misfit, start)
+    start, b = starts.first(problem, beliefs), problem.unknowns.graph.sensors
+    fit, no, table = blank(launch, problem, beliefs, start, zero), zero > 0, Misfit(*jnp.zeros((4, b, b)))
     best = Best(fit.point, fit.curvature, table, no, beliefs, no, start, start, fit.promised, table.deviance)
     return Search(
         best=best,
@@ -118,7 +119,7 @@ def begin(problem: Problem) -> Search:
 def _lead(problem: Problem, best: Best, trial: Point, misfit: Misfit) -> tuple[Scalar, Float[Array, "#n"], Any]:
     """By how much a trial beats the best fit: overall, in each vertex's region, and whether regions disagree."""
     density, unknowns = problem.density(best.beliefs), problem.unknowns
-    dispersion = problem.dispersion(jnp.minimum(trial.loss, best.point.loss))
+    dispersion = best.beliefs.dispersion(jnp.minimum(trial.loss, best.point.loss))
     overall = advantage(density, best.point, trial, dispersion)
     if problem.patches is None:
         return overall, overall[None], np.False_
@@ -134,7 +135,7 @@ def _lead(problem: Problem, best: Best, trial: Point, misfit: Misfit) -> tuple[S
 
 def loose(problem: Problem, best: Best) -> Bool[Array, "m"]:
     """The hidden vertices that the data determine only roughly."""
-    vague = (best.variance[problem.unknowns.hidden] > LOOSE**2) | (problem.dispersion(best.point.loss) > 1)
+    vague = (best.variance[problem.unknowns.hidden] > LOOSE**2) | (best.beliefs.dispersion(best.point.loss) > 1)
     return vague & problem.unknowns.graph.unknown
 
 

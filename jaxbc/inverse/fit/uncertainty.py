@@ -15,11 +15,11 @@ from jaxbc.inverse.fit.prior import yardstick
 from jaxbc.inverse.fit.problem import Problem
 from jaxbc.inverse.fit.restarts import Best, Search, loose
 from jaxbc.inverse.fit.rivals import reported
-from jaxbc.inverse.outcome import assemble, condition_number
+from jaxbc.inverse.outcome import assemble, condition_number, is_determined
 from jaxbc.inverse.symmetry import Classes
-from jaxbc.model.estimate import Estimate, Fit, Spread, Status
+from jaxbc.model.estimate import Estimate, Fit, Inexact, Spread, Status
 from jaxbc.model.validation import first_status
-from jaxbc.numerics.arrays import Scalar, concrete, epsilon, root
+from jaxbc.numerics.arrays import Scalar, concrete, root
 from jaxbc.numerics.linalg import dot, eigh
 from jaxbc.numerics.programs import branch, program, times
 
@@ -27,8 +27,6 @@ NEAR_BOUND = 0.25
 """Below this theta, the Fisher matrix may change quickly."""
 EXACT_WALKS = 1e9
 """Exact data are judged as if from this many walks, so that probabilities printed to six digits pass."""
-EXACT_ERROR = 1e-4
-"""On exact data, a resolved vertex has a smaller relative error than this, unless the float type forbids it."""
 MOST_COVARIANCE = 4096
 """The covariance of more vertices than this would take more memory than the fit."""
 
@@ -73,7 +71,7 @@ def _errors(problem: Problem, best: Best, curvature: Curvature) -> Errors:
     """
     unknowns, beliefs, chain = problem.unknowns, best.beliefs, _chain(problem, best)
     inverses = curvature.inverses(
-        problem, _upper_ends(problem, best.x, best.variance), problem.dispersion(best.point.loss)
+        problem, _upper_ends(problem, best.x, best.variance), best.beliefs.dispersion(best.point.loss)
     )
     learnt, share = problem.density(beliefs), jnp.exp(reported(chain)[1]) * (chain.graph.degree > 0)
     doubts = [unknowns.join(0.0, root(beliefs.vertices.doubt), 0.0)]
@@ -107,19 +105,13 @@ def _error_bars(problem: Problem, best: Best) -> tuple[Errors, Errors]:
     """
     if problem.patches is not None:
         return (own := _sketched_errors(problem, best, best.curvature)), own
-    own = _dense_errors(problem, best, best.curvature)
+    own = _dense_errors(problem.outline(), best, best.curvature)
 
     def look_up(before: Errors) -> Errors:
-        return _dense_errors(problem, best, best.curvature.visit(problem, before.upper_ends)[1])
+        return _dense_errors(problem.outline(), best, best.curvature.visit(problem, before.upper_ends)[1])
 
     near = problem.unknowns.bounded and own.is_near_bound
     return own, branch(near, lambda: times(2, look_up, own._replace(upper_ends=own.highest_ends)), lambda: own)
-
-
-def determined(variance: Float[Array, "n"], yardstick: Any, exact: bool, classes: Classes) -> Bool[Array, "n"]:
-    """Whether the data at least halve the prior's spread, or pin the value if exact, and no symmetry swaps it."""
-    limit = jnp.minimum(yardstick / 2, max(EXACT_ERROR, epsilon() ** 0.25)) if exact else yardstick / 2
-    return (variance < limit**2) & (classes.size() == 1)
 
 
 def conclude(problem: Problem, search: Search, classes: Classes, error_bars: bool) -> Estimate:
@@ -127,7 +119,7 @@ def conclude(problem: Problem, search: Search, classes: Classes, error_bars: boo
     errors = None
     if error_bars or problem.patches is None:  # a checkpoint spares their memory to a gradient that does not need them
         errors = (_error_bars if concrete(problem) else jax.checkpoint(_error_bars))(problem, search.best)
-    return _estimate(problem, search, classes, errors, error_bars)
+    return _estimate(problem.outline(), search, classes, errors, error_bars)
 
 
 @program("error_bars", bookkeeping=True)
@@ -154,21 +146,22 @@ def _estimate(
     between = classes.mean((scatter + ends.sum(0) ** 2 / 2).T).T
     judged = int(unknowns.only_ratios)
     width = yardstick(problem.prior, belief)
-    resolved = determined(errors.unaided[judged] + between[judged], width, problem.objective.is_exact, classes)
+    resolved = is_determined(errors.unaided[judged] + between[judged], width, problem.noise.is_exact)
+    resolved &= classes.size() == 1
 
     fitted = jnp.sum(jnp.clip(1 - errors.unknowns * problem.density(best.beliefs).precision, 0, 1))
-    scale = min(EXACT_WALKS / most_trials(), 1) if problem.objective.is_exact else 1
+    scale = min(EXACT_WALKS / most_trials(), 1) if problem.noise.is_exact else 1
     p_value, scores = goodness.judge(best.misfit, fitted, problem.pairs, scale)
     status = first_status(
         (problem.status != Status.OK, problem.status),
         (~jnp.isfinite(best.point.loss + errors.variance.sum()), Status.FAILED),
-        (p_value < goodness.LEVEL, Status.MISFIT),
+        ((p_value < goodness.LEVEL) & ~problem.noise.may_scatter, Status.MISFIT),
         (~best.converged, Status.NOT_CONVERGED),
     )
 
     exact = unknowns.exact_sensors()
     given = chain.mu if unknowns.known is None else jnp.pad(unknowns.known, (0, size - graph.sensors))
-    usable = jnp.where((status < Status.FAILED) & (graph.degree > 0), 1.0, jnp.nan)
+    usable = jnp.where((status < Status.FAILED) & (exact | (graph.degree > 0)), 1.0, jnp.nan)
 
     def as_mu(values: Array) -> Array:
         return jnp.where(exact, given, usable * values)
@@ -177,13 +170,20 @@ def _estimate(
         as_mu(chain.mu), best.misfit.deviance.sum(), p_value, scores, jnp.exp(centre), belief.spread, search.attempts
     )
     fields: dict[str, Any] = {"fit": fit, "iterations": search.iterations}
+    fields["_inexact"] = Inexact(
+        weight_spread=jnp.zeros(()) if best.beliefs.edges is None else best.beliefs.edges.spread,
+        scatter=best.beliefs.dispersion(best.point.loss),
+        only_ratios=jnp.array(unknowns.only_ratios),
+        beyond_hidden=jnp.array(not (unknowns.first and unknowns.bounded)),
+    )
     if error_bars:
         widest = classes.max(jnp.concatenate([*ends, errors.variance]).T).T
         greatest, least, sd = jnp.exp(widest[:2]), jnp.exp(-widest[2:4]), root(widest[4:])
         floor = jnp.minimum(graph.degree, as_mu(least[0])) * (unknowns.bounded and unknowns.edge_scale is None)
         stderr = jnp.where(exact, 0, usable * mu * root(variance + between[0]))
         spread = Spread(as_mu(least[0]), as_mu(greatest[0]), jnp.where(exact, 0, usable * sd[0]), floor)
-        fields |= {"stderr": stderr, "_spread": spread}
+        shares = Spread(usable * least[1], usable * greatest[1], usable * sd[1], jnp.zeros(size))
+        fields |= {"stderr": stderr, "_spread": spread, "_share_spread": shares}
         if errors.rows is not None and size <= MOST_COVARIANCE:
             rows = errors.rows * jnp.where((classes.size() == 1) & ~exact & graph.reached, as_mu(mu), 0)
             fields["covariance"] = jnp.where(jnp.eye(size, dtype=bool), stderr**2, dot(rows.T, rows))

@@ -17,6 +17,8 @@ from jaxbc.numerics.arrays import fast_key, root
 Total = TypeVar("Total")
 WORD = 32
 """One random word holds a cell's signs in a whole group of probes."""
+GROUP_ENTRIES = 2**23
+"""The rows of a group take about 64 MB at most."""
 
 
 @jax.jit
@@ -36,9 +38,9 @@ def gradient_at(unknowns: Unknowns, objective: Objective, x: Float[Array, "p"]) 
     return Point(x, loss, unknowns.pull(chain, gradient))
 
 
-def probe_plan(probes: float) -> tuple[int, int]:
-    """Groups, and probes in a group."""
-    groups = int(np.ceil(probes / WORD))
+def probe_plan(probes: float, entries: int) -> tuple[int, int]:
+    """Groups, and probes in a group, when each probe gives so many ``entries``."""
+    groups = int(np.ceil(probes / np.clip(GROUP_ENTRIES // entries, 1, WORD)))
     return groups, int(np.ceil(probes / groups))
 
 
@@ -56,7 +58,11 @@ def fold_rows(
     A probe gives random signs to the cells of a block, and one backward pass then gives all its rows at once.
     ``fold`` gets the total so far, the number of the group and its rows.
     """
-    chain, (groups, size), key = unknowns.chain(x), probe_plan(probes), fast_key(jax.random.key(seed))
+    chain, (groups, size), key = (
+        unknowns.chain(x),
+        probe_plan(probes, objective.rows * len(x)),
+        fast_key(jax.random.key(seed)),
+    )
     anchors = unknowns.anchors(chain)
 
     def add(total: Total, block: Block) -> tuple[Total, None]:

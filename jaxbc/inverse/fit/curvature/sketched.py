@@ -101,7 +101,7 @@ def inverses(
 
         return whole
     probes = max(min(WHOLE, LOW_RANK_ENTRIES / p) / objective.rows, 1)
-    groups, size = probe_plan(probes)
+    groups, size = probe_plan(probes, objective.rows * p)
     start = jnp.zeros((groups, size * objective.rows, p))
     sketch = fold_rows(unknowns, objective, x, 0, probes, lambda total, group, part: total.at[group].add(part), start)
     sketch = sketch.reshape(-1, p) / jnp.sqrt(dispersion)
@@ -145,7 +145,7 @@ class Sketched:
     def open(problem: Problem, x: Float[Array, "p"], beliefs: Beliefs, seed: Int[Array, ""]) -> "Sketched":
         assert problem.patches is not None
         point = gradient_at(problem.unknowns, problem.objective, x)
-        local = problem.local(point, problem.density(beliefs))
+        local = problem.local(point, beliefs)
         fisher = patch_fisher(problem.unknowns, problem.objective, x, problem.patches, seed + 1, COARSE)
         fisher /= local.dispersion
         ridge = _gather(local.precision + local.held * PINNED * jnp.einsum("pii->pi", fisher).max(), problem.patches, 1)

@@ -24,6 +24,7 @@ from jaxbc.inverse.fit.objectives.base import (
     Block,
     Cells,
     Misfit,
+    Noise,
     Objective,
     Terms,
     deviance_terms,
@@ -62,10 +63,9 @@ class Arrivals(Objective):
     trials: Float[Array, "#steps #b b"]
     scale: Float[Array, "#steps #b b"]
     """What all three are multiplied by, so that no multinomial has more than ``most_trials``."""
-    plausible_loss: Scalar
+    noise: Noise
     events: Scalar
     to_set: bool = field(metadata={"static": True})
-    exact: bool = field(metadata={"static": True})
     width: int = field(metadata={"static": True})
     rule: Callable[[Cells, Cells, Array], Terms] = field(default=deviance_terms, metadata={"static": True})
 
@@ -80,10 +80,10 @@ class Arrivals(Objective):
             trials, axis = xp.asarray(layout.pairs(data.walks))[None], 0
         scale = most_trials() / (xp.ones_like(trials) if exact else xp.maximum(trials, most_trials()))
         rest = xp.maximum(trials - counts.sum(axis, keepdims=True), 0)
-        plausible = goodness.plausible_deviance(counts, rest, scale=scale)
+        noise = Noise(goodness.plausible_deviance(counts, rest, scale=scale), np.False_, exact)
         events = (trials * scale)[0].sum()
         width = column_width(layout, data.steps, directions)
-        return Arrivals(counts, rest, trials, scale, plausible, events, axis == 1, exact, width)
+        return Arrivals(counts, rest, trials, scale, noise, events, axis == 1, width)
 
     @property
     def blocks(self) -> int:
@@ -93,15 +93,12 @@ class Arrivals(Objective):
     def rows(self) -> int:
         return self.width
 
-    @property
-    def is_exact(self) -> bool:
-        return self.exact
-
     def _targets(self, block: Block) -> Int[Array, "k"]:
         """The last block may overlap the one before."""
         return jnp.minimum(block * self.width, self.counts.shape[2] - self.width) + jnp.arange(self.width)
 
-    def _data(self, block: Block) -> tuple[Cells, Float[Array, "#steps #b k"]]:
+    def data(self, block: Block) -> tuple[Cells, Float[Array, "#steps #b k"]]:
+        """The counts of a block, and their trials."""
         targets = self._targets(block)
         counts, rest, trials, scale = (
             lax.dynamic_slice_in_dim(x, targets[0], self.width, 2)
@@ -119,14 +116,16 @@ class Arrivals(Objective):
 
     def _cells(self, table: Float[Array, "steps b k"]) -> Cells:
         if self.to_set:
-            return hazards(table)
+            ending = _sum(table, 1)
+            hazard = table / jnp.maximum(1 - jnp.cumsum(ending, 0) + ending, 16 * epsilon())
+            return jnp.concatenate([hazard, 1 - _sum(hazard, 1)], 1)
         return jnp.concatenate([table, 1 - _sum(table, 0)])
 
     def predict(self, chain: Chain, block: Block) -> Cells:
         return self._cells(self._course(chain, block).arrivals(len(self.counts)) * self._turn(chain, block))
 
     def terms(self, cells: Cells, block: Block) -> Terms:
-        return self.rule(cells, *self._data(block))
+        return self.rule(cells, *self.data(block))
 
     def linearise(self, chain: Chain) -> Callable[[Block], tuple[Cells, Float[Array, "p *cells"]]]:
         columns = sensitivity.jacobian(chain, len(self.counts), self.to_set)
@@ -148,7 +147,7 @@ class Arrivals(Objective):
 
         def add(total: Float[Array, "4 b b"], block: Block) -> tuple[Array, None]:
             cells, targets = self.predict(chain, block), self._targets(block)
-            parts = goodness.count_misfit(cells, *self._data(block), self.terms(cells, block).loss)
+            parts = goodness.count_misfit(cells, *self.data(block), self.terms(cells, block).loss)
             if self.to_set:  # the rest of a source's excursions is booked on its pair with itself
                 rest = parts[:, :, -1:].sum(1) * (jnp.arange(b)[:, None] == targets)
                 sums = parts[:, :, :-1].sum(1) + rest * np.array([1, 1, 1, 0], rest.dtype)[:, None, None]
@@ -159,14 +158,7 @@ class Arrivals(Objective):
 
         total = over_blocks(add, jnp.zeros((4, b, b)), self.blocks)[0]
         misfit = Misfit(*(total.mT if self.to_set else total))
-        return misfit._replace(impossible=misfit.impossible * (not self.exact))
-
-
-def hazards(table: Float[Array, "times b k"]) -> Float[Array, "times b+1 k"]:
-    """For each column, the chance of each ending given that none has come yet, and then the chance of going on."""
-    ending = _sum(table, 1)
-    hazard = table / jnp.maximum(1 - jnp.cumsum(ending, 0) + ending, 16 * epsilon())
-    return jnp.concatenate([hazard, 1 - _sum(hazard, 1)], 1)
+        return misfit._replace(impossible=misfit.impossible * (not self.noise.is_exact))
 
 
 def _sum(table: Float[Array, "steps b k"], axis: int) -> Float[Array, "#steps #b k"]:

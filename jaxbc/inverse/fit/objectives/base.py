@@ -6,12 +6,13 @@ memory stays bounded. Derivatives are automatic, unless an objective has faster 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxbc.inverse.fit.chain import Chain
 from jaxbc.numerics.arrays import Scalar, epsilon
@@ -21,7 +22,7 @@ Block = Int[Array, ""] | int
 
 PSEUDO_COUNT = 0.01
 """Added to observed and expected counts alike, so that a cell of probability 0 has a finite loss."""
-DIRECTIONS_AT_ONCE = 2**22
+DIRECTIONS_AT_ONCE = 2**19
 """Automatic Jacobians take as many directions at once as keep a tangent of the weight matrix within this size."""
 
 
@@ -69,11 +70,22 @@ def over_blocks(step: Callable[[Any, Block], tuple[Any, Any]], start: Any, block
     return total, jax.tree.map(lambda x: x[None], part)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """All that the bookkeeping of a fit needs to know of its data, so that every objective shares those programs."""
+
+    plausible_loss: Scalar
+    """No fit near the truth has a greater loss by chance. If the data ``may_scatter``, their degrees of freedom."""
+    may_scatter: Bool[Any, ""]
+    """Whether a greater loss only widens the error bars, and is no misfit."""
+    is_exact: bool = field(metadata={"static": True})
+
+
 class Objective(ABC):
     """Subclasses are frozen dataclasses, registered as pytrees."""
 
-    plausible_loss: Scalar
-    """No fit near the truth has a greater loss by chance."""
+    noise: Noise
     events: Scalar
     """About how many walks or excursions the data hold."""
 
@@ -82,10 +94,9 @@ class Objective(ABC):
         """How many blocks the cells come in."""
         return 1
 
-    @property
-    def is_exact(self) -> bool:
-        """Whether the data hold no noise."""
-        return False
+    def smooth(self) -> "Objective":
+        """The same objective, with derivatives of every order."""
+        return self
 
     @abstractmethod
     def predict(self, chain: Chain, block: Block) -> Cells:

@@ -1,0 +1,85 @@
+"""Random walks in clock time, with a choice of how long they stay."""
+
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxbc.forward.walks import trajectories
+from jaxbc.model.arrays import PerVertex
+from jaxbc.model.errors import InputError, whole_number
+from jaxbc.model.network import Network
+from jaxbc.model.validation import require_mu, require_network
+from jaxbc.numerics.arrays import epsilon, namespace
+from jaxbc.numerics.batching import run
+
+LAWS = ("exponential", "lognormal", "gamma", "constant")
+COARSEST = 1e-3
+"""The clock of a walk must resolve this share of a mean stay up to its end."""
+
+
+class Stays(NamedTuple):
+    """A row for each stay, at hidden vertices too. ``Visits.from_events(net, *stays)`` takes it."""
+
+    walk: Int[Array, "rows"]
+    vertex: Int[Array, "rows"]
+    enter: Float[Array, "rows"]
+    leave: Float[Array, "rows"]
+
+
+def simulate_visits(
+    key: Array,
+    net: Network,
+    mu: PerVertex,
+    moves: int,
+    walks: int = 1,
+    *,
+    stays: Literal["exponential", "lognormal", "gamma", "constant"] = "exponential",
+    spread: float = 1.0,
+) -> Stays:
+    """Walks of ``moves`` stays each. A stay at x has the mean mu / deg, and ends with a move to y with chance w / deg.
+
+    mu may be below the degree. ``spread`` is the standard deviation of the log of a log-normal stay, or that of a
+    gamma stay over its mean. Bad traced input gives the vertex -2 or NaN times, which ``Visits`` refuses.
+    """
+    require_network(net, observed=False)
+    values, moves, walks = (
+        require_mu(net, mu, feasible=False),
+        whole_number("moves", moves),
+        whole_number("walks", walks),
+    )
+    if stays not in LAWS or not isinstance(spread, int | float) or not 0 < spread < np.inf:
+        raise InputError(
+            f"stays must be one of {', '.join(LAWS)} and spread a positive number, not {stays!r} and {spread}"
+        )
+    if moves * walks >= 2**31:
+        raise InputError(f"{walks:,} walks of {moves:,} moves need {walks * moves / 2**25:,.0f} GB; draw them in parts")
+    if moves * epsilon() > COARSEST:
+        raise InputError(f"float32 cannot time a walk of {moves:,} moves; switch on jax_enable_x64, or draw more walks")
+    return run(_simulate, key, net, values, chunk=None, moves=moves, walks=walks, law=stays, spread=float(spread))
+
+
+def _simulate(key: Array, net: Network, mu: Float[Any, "n"], moves: int, walks: int, law: str, spread: float) -> Stays:
+    xp, (path_key, time_key) = namespace(net, mu), jax.random.split(key)
+    degree = xp.asarray(net.degree)
+    restless = xp.where(degree > 0, degree, 1)  # a walk in steps that never stays
+    path = trajectories(path_key, net, restless, degree, moves, walks)
+    return _timed(time_key, path, xp.where(xp.asarray(mu) > 0, xp.asarray(mu), np.nan) / restless, law, spread)
+
+
+@jax.jit(static_argnums=(3, 4))
+def _timed(key: Array, path: Int[Array, "walks moves"], mean: Float[Array, "n"], law: str, spread: float) -> Stays:
+    draw = {
+        "exponential": lambda: jax.random.exponential(key, path.shape),
+        "lognormal": lambda: jnp.exp(spread * jax.random.normal(key, path.shape) - spread**2 / 2),
+        "gamma": lambda: jax.random.gamma(key, spread**-2, path.shape) * spread**2,
+        "constant": lambda: jnp.ones(path.shape),
+    }[law]
+    leave = jax.lax.cummax(jnp.cumsum(mean[path] * draw(), 1), 1)  # a parallel sum may step back by a rounding
+    enter = jnp.pad(leave[:, :-1], ((0, 0), (1, 0)))
+    return Stays(
+        jnp.repeat(jnp.arange(len(path), dtype=jnp.int32), path.shape[1]), path.ravel(), enter.ravel(), leave.ravel()
+    )

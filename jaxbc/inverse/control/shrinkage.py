@@ -1,0 +1,103 @@
+"""Step 5 around a guess: what the equations do not see falls back on the guess, and not on zero.
+
+The equations are linear in z = mu / guess - 1, so under a normal prior the posterior and the evidence are closed forms.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from jaxbc.inverse.fit.prior import Belief, Hypotheses, Prior, believe, learn, yardstick
+from jaxbc.inverse.outcome import assemble, condition_number, is_determined
+from jaxbc.model.estimate import Estimate, Spread, Status
+from jaxbc.model.graph import Graph
+from jaxbc.numerics.arrays import Scalar, root
+from jaxbc.numerics.linalg import dot, eigh, inverse_root, with_ridge
+
+LEAST_RATIO = 0.05
+"""In clock time mu has no bound but 0, and a linear solve may cross that. It is kept above this share of the guess."""
+
+
+class Equations(NamedTuple):
+    """The normal equations of weighted least squares in z."""
+
+    matrix: Float[Array, "m m"]
+    rhs: Float[Array, "m"]
+
+
+class Posterior(NamedTuple):
+    """Of z."""
+
+    mean: Float[Array, "m"]
+    rows: Float[Array, "k m"]
+    """A root of its covariance."""
+    unaided: Float[Array, "m"]
+    """The variances under a prior as wide as ``yardstick``."""
+    yardstick: Scalar
+    belief: Belief
+
+
+def shrink(equations: Equations, hypotheses: Hypotheses, prior: Prior, unknown: Array) -> Posterior:
+    """Learn the prior of z from the equations, and solve them under it."""
+    hypotheses, ones = hypotheses._replace(centre=jnp.zeros(())), unknown.astype(float)
+
+    def under(spread: Scalar, centre: Scalar) -> tuple[Float[Array, "m"], Float[Array, "m m"]]:
+        rows = inverse_root(with_ridge(equations.matrix, spread[None] ** -2))
+        return dot(dot(rows, equations.rhs + centre / spread**2), rows), rows
+
+    belief = believe(hypotheses)
+    mean, rows = under(belief.spread, belief.centre)
+    belief = learn(hypotheses, belief, mean, dot(rows.T, rows), unknown)
+    width = yardstick(prior, belief)
+    means, roots = lax.map(lambda spread: under(spread, belief.centre), jnp.stack([belief.spread, belief.wary, width]))
+    follows = dot(dot(roots[1], jnp.ones_like(ones)), roots[1]) * root(belief.doubt) / belief.wary**2
+    rows = jnp.concatenate([roots[1], jnp.stack([means[1] - means[0], follows])])
+    return Posterior(means[0], rows, jnp.sum(roots[2] ** 2, 0), width, belief)
+
+
+def above_floor(graph: Graph, guess: Float[Array, "n"], posterior: Posterior, in_steps: bool) -> Float[Array, "m"]:
+    """mu at the hidden slots."""
+    b = graph.sensors
+    return jnp.maximum(guess[b:] * (1 + posterior.mean), graph.degree[b:] if in_steps else LEAST_RATIO * guess[b:])
+
+
+def with_error_bars(
+    graph: Graph,
+    guess: Float[Array, "n"],
+    equations: Equations,
+    posterior: Posterior,
+    sensor_variance: Float[Array, "b"],
+    status: Int[Array, ""],
+    *,
+    in_steps: bool,
+    exact: bool = False,
+    **fields: Any,
+) -> Estimate:
+    """The estimate, by slot. ``sensor_variance`` is that of log mu at the sensors, and 0 where it was given."""
+    b, linked = graph.sensors, graph.degree > 0
+    mu = jnp.concatenate([guess[:b], above_floor(graph, guess, posterior, in_steps)])
+    scale, is_sensor = guess[b:] / mu[b:], jnp.arange(len(mu)) < b
+    rows = jnp.concatenate(
+        [jnp.eye(b, len(mu)) * root(sensor_variance)[:, None], jnp.pad(posterior.rows * scale, ((0, 0), (b, 0)))]
+    )
+    counted = jnp.where(graph.reached | linked, mu, 0)
+    share, usable = mu / counted.sum(), jnp.where((status < Status.FAILED) & (is_sensor | linked), 1, jnp.nan)
+    sd, share_sd = (usable * root(jnp.sum(x**2, 0)) for x in (rows, rows - dot(rows, counted / counted.sum())[:, None]))
+    mu = jnp.where(is_sensor | linked, mu, jnp.nan)
+    resolved = is_determined(posterior.unaided * scale**2, posterior.yardstick * scale, exact)
+    values = eigh(lax.stop_gradient(jnp.nan_to_num(equations.matrix)))[0]
+    return assemble(
+        "direct",
+        graph,
+        mu,
+        is_sensor,
+        jnp.pad(resolved, (b, 0)),
+        status,
+        jnp.sqrt(condition_number(values, graph.unknown.sum())),
+        stderr=mu * sd,
+        _spread=Spread(mu, mu, sd, jnp.minimum(graph.degree, mu) * in_steps),
+        _share_spread=Spread(share, share, share_sd, jnp.zeros_like(mu)),
+        **fields,
+    )

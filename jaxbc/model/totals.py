@@ -1,0 +1,57 @@
+"""A log reduced to what holds for any law of the stays: how many excursions there were, and how long they took."""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Float
+
+from jaxbc.numerics.arrays import namespace, padded
+
+POOLED = 10
+"""A pair's own scatter is blended with that of all pairs, as if with this many more excursions."""
+
+
+class Totals(NamedTuple):
+    """Row i is for what starts at sensor i: a column for the excursions to each sensor, and then one for its stays."""
+
+    number: Float[Any, "b b+1"]
+    lasting: Float[Any, "b b+1"]
+    """Of those, how many took any time. A move between neighbouring sensors takes none."""
+    time: Float[Any, "b b+1"]
+    squares: Float[Any, "b b+1"]
+    """The sums of the durations, and of their squares."""
+    unfinished: Float[Any, "b 2"]
+    """The time in excursions, and in stays, that were cut short."""
+
+    def padded(self, sensors: int) -> "Totals":
+        """With more sensors, at which nothing happened."""
+        xp = namespace(self)
+
+        def widen(table: Any) -> Any:
+            pairs, stays = xp.asarray(table)[:, :-1], xp.asarray(table)[:, -1:]
+            return xp.concatenate([padded(pairs, (sensors, sensors)), padded(stays, (sensors, 1))], 1)
+
+        *tables, unfinished = self
+        return Totals._make([*map(widen, tables), padded(unfinished, (sensors, 2))])
+
+    def means(self) -> tuple[Float[Any, "b b+1"], Float[Any, "b b+1"]]:
+        """The mean durations, and one over their relative variances; both 0 where nothing took any time.
+
+        Time that was cut short goes to its source's excursions in proportion. For exponential durations that undoes
+        the bias of leaving it out, and for others most of it.
+        """
+        xp = namespace(self)
+        number, lasting, time, squares, unfinished = (xp.asarray(x) for x in self)
+
+        def over(top: Any, bottom: Any) -> Any:
+            return top / xp.where(bottom > 0, bottom, 1)
+
+        def by_kind(values: Any) -> Any:
+            return xp.stack([values[:, :-1].sum(1), values[:, -1]], 1)
+
+        kind = (xp.arange(len(number) + 1) == len(number)).astype(int)
+        excess = lasting * xp.maximum(over(lasting * squares, time**2) - 1, 0)
+        freedom = xp.maximum(lasting - 1, 0)
+        typical = (by_kind(excess).sum(0) + POOLED) / (by_kind(freedom).sum(0) + POOLED)  # 1 is an exponential's
+        scatter = (excess + POOLED * typical[kind]) / (freedom + POOLED)
+        mean = over(time, number) * (1 + over(unfinished, by_kind(time)))[:, kind]
+        return mean, lasting / (scatter + 1 - over(lasting, number))

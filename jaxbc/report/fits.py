@@ -1,0 +1,101 @@
+"""Plots of what was measured against what the estimate predicts."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from jaxbc.forward.clock import still_away
+from jaxbc.forward.passage import arrivals
+from jaxbc.inverse.fit.objectives.moments import excursion_flows
+from jaxbc.model.data import Data
+from jaxbc.model.errors import InputError
+from jaxbc.model.estimate import Estimate
+from jaxbc.model.graph import Layout
+from jaxbc.model.network import Network, host_degree
+from jaxbc.model.passages import Passages
+from jaxbc.model.sightings import Sightings
+from jaxbc.model.visits import Visits
+from jaxbc.numerics.programs import program
+from jaxbc.report.style import COLOURS, add_legend, prepared, short
+
+_still_away, _flows = program(bookkeeping=True)(still_away), program(bookkeeping=True)(excursion_flows)
+
+
+def _walk(net: Network, estimate: Estimate, data: Data) -> tuple[Network, Float[np.ndarray, "n"]]:
+    """The network and mu that fit best."""
+    mu = np.asarray(estimate.mu if estimate.fit is None else estimate.fit.mu)
+    if not np.isfinite(mu[net.structure.neighbours > 0]).all():
+        raise InputError(f"there is no estimate to draw. {estimate.message}")
+    net = net if estimate.weights is None else net.with_weights(estimate.weights)
+    degree = host_degree(net)
+    return net, np.where(degree > 0, mu if isinstance(data, Visits) else np.maximum(mu, degree), 1)
+
+
+def _tables(net: Network, mu: Float[np.ndarray, "n"], data: Data) -> tuple[Any, Any, Any]:
+    """The times, and the measured and the fitted frequency of each pair at them."""
+    if not isinstance(data, Visits):
+        measured = np.asarray(data.frequencies() if isinstance(data, Sightings) else data.frequencies)
+        return (
+            np.arange(1, data.steps + 1),
+            measured,
+            np.asarray(arrivals(net, mu, data.steps, isinstance(data, Sightings))),
+        )
+    layout, b = Layout.of(net), len(net.observed)
+    hazard = np.asarray(data.counts) / np.maximum(data.at_risk, 1)[..., None]
+    going = np.cumprod(np.pad(1 - hazard[:-1].sum(2), ((1, 0), (0, 0)), constant_values=1), 0)
+    away = np.asarray(_still_away(layout.graph(net.weights), layout.pack(mu, 1), data.edges))[:, :b, :b].mT
+    return np.asarray(data.edges)[1:], hazard * going[..., None], -np.diff(away, axis=0)
+
+
+def histograms(
+    net: Network, estimate: Estimate, data: Data, *, pairs: Int[Any, "k 2"] = None, ax: Axes | None = None
+) -> Axes:
+    """Measured (dots) and fitted (lines) frequencies for ``pairs`` of positions in the observed set.
+
+    By default these are the two pairs that fit worst and the two with the most arrivals.
+    """
+    ax, b, (times, measured, fitted) = prepared(ax), len(net.observed), _tables(*_walk(net, estimate, data), data)
+    if pairs is None:
+        misfit = np.abs(measured - fitted).sum(0) if estimate.fit is None else np.asarray(estimate.fit.pair_misfit)
+        worst = np.argsort(np.where(measured.any(0), -misfit, np.inf), axis=None)[:2]
+        busiest = np.argsort(-measured[1:].sum(0), axis=None)[:4]
+        pairs = [divmod(k, b) for k in list(dict.fromkeys([*worst, *busiest]))[:4]]
+    for k, (i, j) in enumerate(pairs):
+        label, colour = " → ".join(short(net.labels[net.observed[x]]) for x in (i, j)), COLOURS[k % len(COLOURS)]
+        line, dots = (np.where(table[:, i, j] > 0, table[:, i, j], np.nan) for table in (fitted, measured))
+        ax.plot(times, line, color=colour, lw=1.2, marker="_")
+        ax.plot(times, dots, "o", color=colour, ms=3.5, label=f" {label}")
+    shown = np.stack([measured[:, i, j] for i, j in pairs], 1)
+    if shown.any():
+        ax.set(yscale="log", ylim=(max(shown[shown > 0].min(), 1e-9) / 3, shown.max() * 2))
+    if isinstance(data, Visits):
+        ax.set(xscale="log", xlabel="duration of the excursion, up to", ylabel="frequency")
+    else:
+        ax.set(xlabel="steps to first passage" if isinstance(data, Passages) else "steps to the next sighting")
+        ax.set(ylabel="frequency", xlim=(0.5, times[shown.any(1)].max(initial=1) + 0.5))
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    add_legend(ax)
+    return ax
+
+
+def excursions(net: Network, estimate: Estimate, log: Sightings | Visits, *, ax: Axes | None = None) -> Axes:
+    """For each ordered pair of sensors, the measured number and mean duration of its excursions against the fitted."""
+    ax, b, (net, mu), totals = prepared(ax), len(net.observed), _walk(net, estimate, log), log.totals()
+    layout, number = Layout.of(net), np.asarray(totals.number)[:, :b]
+    phi, flow = map(np.asarray, _flows(layout.graph(net.weights)))
+    flow, time = flow[:b, :b], (phi.T * layout.pack(mu)[layout.sensors :] @ phi)[:b, :b]
+    series = {
+        "number of excursions": (number, flow * number.sum() / flow.sum()),
+        "their mean duration": (np.asarray(totals.means()[0])[:, :b], time / np.where(flow > 0, flow, np.inf)),
+    }
+    for (label, (measured, fitted)), colour, marker in zip(series.items(), COLOURS, "os", strict=False):
+        both = (measured > 0) & (fitted > 0)
+        ax.plot(fitted[both], measured[both], marker, color=colour, ms=4, alpha=0.7, label=label, rasterized=b > 100)
+    ax.set(xscale="log", yscale="log", xlabel="fitted", ylabel="measured")
+    ends = ax.get_xlim()
+    ax.plot(ends, ends, color="grey", lw=1, zorder=0)
+    add_legend(ax)
+    return ax
