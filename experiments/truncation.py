@@ -9,6 +9,7 @@ from common import errors, grid, observe_at_random, random_weights, regular, sam
 
 import jaxbc
 from jaxbc.inverse.control import direct, formula
+from jaxbc.inverse.outcome import TOLERANCE
 
 FACTORS = (0.1, 0.3, 1, 3, 10)
 
@@ -40,7 +41,7 @@ def main():
         scores.append(score / score.min())
         estimate = run(np.array(formula.CUTS))
         trusted = np.asarray(estimate.resolved)[:, nets.hidden]
-        wrong += np.sum(np.abs(estimate.mu / mu - 1)[:, nets.hidden][trusted] > formula.NOISY_TOLERANCE)
+        wrong += np.sum(np.abs(estimate.mu / mu - 1)[:, nets.hidden][trusted] > TOLERANCE)
         resolved += trusted.sum()
     typical = np.exp(np.log(scores).mean(0))
     rows = [
@@ -49,7 +50,7 @@ def main():
     ]
     show("truncation", rows)
     print("Entries are the median error over each problem's best, as a geometric mean over the problems.")
-    print(f"Of {resolved} resolved values, {wrong / resolved:.2%} are more than {formula.NOISY_TOLERANCE:.0%} wrong.")
+    print(f"Of {resolved} resolved values, {wrong / resolved:.2%} are more than {TOLERANCE:.0%} wrong.")
 
 
 if __name__ == "__main__":

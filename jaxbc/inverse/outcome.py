@@ -18,14 +18,21 @@ from jaxbc.model.network import Network
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import Scalar, concrete, epsilon, namespace
 
-EXACT_ERROR = 1e-4
-"""On exact data, a resolved vertex has a smaller relative error than this, unless the float type forbids it."""
+TOLERANCE, EXACT_TOLERANCE = 0.25, 1e-3
+"""A resolved value is within this fraction of the truth, on noisy and on exact data, but for one in a hundred."""
+SURE, EXACTLY_SURE = 2.6, 10
+"""The standard errors that must fit within each. Rounding is not normal, so exact data get the wider margin."""
+
+
+def tolerance(exact: bool) -> float:
+    """How wrong a resolved value may be. On exact data, float32 sets a wider limit."""
+    return min(max(EXACT_TOLERANCE, EXACTLY_SURE * epsilon() ** 0.3), TOLERANCE) if exact else TOLERANCE
 
 
 def is_determined(variance: Float[Array, "n"], yardstick: Any, exact: bool) -> Bool[Array, "n"]:
-    """Whether the data at least halve the prior's spread, or pin the value if they are exact."""
-    limit = jnp.minimum(yardstick / 2, max(EXACT_ERROR, epsilon() ** 0.25)) if exact else yardstick / 2
-    return variance < limit**2
+    """Whether the data at least halve the prior's spread, and leave an error well within the tolerance."""
+    limit = np.log1p(tolerance(exact)).item() / (EXACTLY_SURE if exact else SURE)
+    return variance < jnp.minimum(yardstick / 2, limit) ** 2
 
 
 def require_start(net: Network, start: Any) -> Float[Array, "n"] | None:

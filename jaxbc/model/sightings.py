@@ -101,21 +101,22 @@ class Sightings:
         A log does not keep the lengths of single stays, so they are taken to scatter as exponential ones do.
         """
         xp, b = namespace(self), len(self.observed)
-        counts, at_risk = xp.asarray(self.counts), xp.asarray(self.at_risk)
-        hidden = xp.arange(self.steps, dtype=counts.dtype)[:, None, None]
+        started, steps = xp.asarray(self.at_risk)[0], self.steps
+        counts, hidden = started[:, None] * xp.asarray(self.frequencies()), xp.arange(steps, dtype=started.dtype)
         number = counts.sum(0) - counts[0] * xp.eye(b, dtype=counts.dtype)
-        time, squares = (counts * hidden).sum(0), (counts * hidden**2).sum(0)
-        left, spent = at_risk[0] - xp.diagonal(counts[0]), at_risk[0]
-        stays = left, left, spent, 2 * spent**2 / xp.maximum(left, 1)
-        unfinished = xp.maximum((at_risk - counts.sum(2)).sum(0) - time.sum(1), 0)
+        time, squares = (xp.sum(counts * x[:, None, None], 0) for x in (hidden, hidden**2))
+        left = started - xp.diagonal(counts[0])
+        stays = left, left, started, 2 * started**2 / xp.maximum(left, 1)
+        unfinished = xp.maximum(started - counts.sum((0, 2)), 0) * xp.sum(xp.asarray(self.at_risk) > 0, 0, counts.dtype)
         tables = map(xp.column_stack, zip((number, counts[1:].sum(0), time, squares), stays, strict=True))
         return Totals._make([*tables, xp.column_stack([unfinished, 0 * unfinished])])
 
     def frequencies(self) -> Float[Array, "steps b b"]:
         """The Kaplan-Meier estimate of the chance of each excursion."""
-        hazard = self.counts / jnp.maximum(self.at_risk, 1)[..., None]
-        survival = jnp.cumprod(jnp.maximum(1 - hazard.sum(2), 0), axis=0)
-        return hazard * jnp.concatenate([jnp.ones_like(survival[:1]), survival[:-1]])[..., None]
+        xp = namespace(self)
+        hazard = xp.asarray(self.counts) / xp.maximum(self.at_risk, 1)[..., None]
+        survival = xp.cumprod(xp.maximum(1 - hazard.sum(2), 0), axis=0)
+        return real_array("chances", hazard * xp.concatenate([xp.ones_like(survival[:1]), survival[:-1]])[..., None])
 
 
 def as_passages(data: Any, method: str) -> Passages:

@@ -11,7 +11,10 @@ POOLED = 10
 
 
 class Totals(NamedTuple):
-    """Row i is for what starts at sensor i: a column for the excursions to each sensor, and then one for its stays."""
+    """Row i is for what starts at sensor i: a column for the excursions to each sensor, and then one for its stays.
+
+    One that was cut short is shared out among those that lasted longer, as Kaplan and Meier have it.
+    """
 
     number: Float[Any, "b b+1"]
     lasting: Float[Any, "b b+1"]
@@ -20,7 +23,7 @@ class Totals(NamedTuple):
     squares: Float[Any, "b b+1"]
     """The sums of the durations, and of their squares."""
     unfinished: Float[Any, "b 2"]
-    """The time in excursions, and in stays, that were cut short."""
+    """The time in excursions, and in stays, that were cut short after longer than any took to end."""
 
     def padded(self, sensors: int) -> "Totals":
         """With more sensors, at which nothing happened."""
@@ -36,7 +39,7 @@ class Totals(NamedTuple):
     def means(self) -> tuple[Float[Any, "b b+1"], Float[Any, "b b+1"]]:
         """The mean durations, and one over their relative variances; both 0 where nothing took any time.
 
-        Time that was cut short goes to its source's excursions in proportion. For exponential durations that undoes
+        Unfinished time goes to its source's excursions in proportion. For exponential durations that undoes
         the bias of leaving it out, and for others most of it.
         """
         xp = namespace(self)

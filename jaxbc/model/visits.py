@@ -95,6 +95,23 @@ def _edges(found: Spells) -> Float[np.ndarray, "bins+1"]:
     return np.append(0, (np.maximum.accumulate(ticks - np.arange(BINS)) + np.arange(BINS) + 0.5) * found.tick)
 
 
+def _standing_for(
+    source: Int[np.ndarray, "k"], duration: Float[np.ndarray, "k"], ended: Bool[np.ndarray, "k"]
+) -> Float[np.ndarray, "k"]:
+    """How many each stands for, as Kaplan and Meier have it: one that was cut short passes its weight to the longer.
+
+    The longest of a source keep theirs if they were cut short.
+    """
+    weight = ended.astype(float)
+    for sensor in np.unique(source[~ended & (duration > 0)]):
+        own = np.flatnonzero((source == sensor) & (ended | (duration > 0)))
+        own = own[np.lexsort((~ended[own], duration[own]))]
+        kept = ended[own] | ~np.logical_or.accumulate(ended[own][::-1])[::-1]
+        longer = np.maximum(np.arange(len(own))[::-1], 1)
+        weight[own] = kept * np.cumprod(np.where(kept, 1, 1 + 1 / longer))
+    return weight
+
+
 def _histograms(
     edges: Float[np.ndarray, "bins+1"],
     source: Int[np.ndarray, "k"],
@@ -107,12 +124,14 @@ def _histograms(
     place = np.searchsorted(edges, duration, side="right").astype(np.int32) - 1
     pair, lasted = (source * targets + target)[ended], duration[ended]
     counts = np.bincount(place[ended] * b * targets + pair, minlength=BINS * b * targets).reshape(BINS, *shape)
-    totals = [np.bincount(pair, x, b * targets).reshape(shape) for x in (None, lasted > 0, lasted, lasted**2)]
+    weight = _standing_for(source, duration, ended)
+    unfinished, weight = np.bincount(source[~ended], weight[~ended] * duration[~ended], b), weight[ended]
+    totals = [np.bincount(pair, weight * x, b * targets).reshape(shape) for x in (1, lasted > 0, lasted, lasted**2)]
     place, source, duration = place[~ended], source[~ended], duration[~ended]
     covered = (duration - edges[place]) / np.diff(edges)[place]
     cut, part = (np.bincount(place * b + source, x, BINS * b).reshape(BINS, b) for x in (None, covered))
     at_risk = np.cumsum((counts.sum(2) + cut)[::-1], 0)[::-1] - cut + part
-    return counts, at_risk, totals, np.bincount(source, duration, b)
+    return counts, at_risk, totals, unfinished
 
 
 def tally(net: Network, rows: Rows, gap: float | None, place: Callable[[int], str]) -> Visits:

@@ -176,6 +176,26 @@ def truncated_solve(
     return solve(a, b, factors, tol), factors
 
 
+@unbatched_on_cpu
+def _lstsq(a: Float[Array, "rows k"], b: Float[Array, "rows j"], rcond: Scalar) -> Float[Array, "k j"]:
+    with jax.default_matmul_precision("highest"):
+        return jnp.linalg.lstsq(a, b, rcond)[0]  # type: ignore[arg-type]
+
+
+def least_norm(
+    a: Float[Array, "rows k"], b: Float[Array, "rows j"], tol: Scalar
+) -> tuple[Float[Array, "k j"], Factors]:
+    """``truncated_solve``, with values from ``jnp.linalg.lstsq`` itself. Only the derivatives are our own."""
+
+    @differentiated_as(partial(_smooth_solve, False))
+    def solve(a: Array, b: Array, factors: Factors, tol: Array) -> Array:
+        largest = factors.values[0]  # NaN unless ``a`` is finite; and waiting for it keeps the two SVDs apart
+        return _lstsq(jnp.where(jnp.isnan(largest), 0, a), b + 0 * largest, tol / jnp.where(largest > 0, largest, 1))
+
+    factors = factorise(a)
+    return solve(a, b, factors, tol), factors
+
+
 def _smooth_pencil(a: Array, slopes: Array, vectors: Array) -> tuple[Array, Array]:
     def one(slope: Scalar) -> tuple[Scalar, Array]:
         root = inverse_root(jnp.eye(len(a)) + slope * a)

@@ -134,6 +134,11 @@ def test_ends_and_gaps_invent_no_move(read):
     assert totals.unfinished[:, 0].tolist() == [0, 10 + 12, 0]
 
 
+def test_an_excursion_that_was_cut_short_counts_with_the_longer_ones(read):
+    totals = read([*table(), ("b", "den", 0, 5), ("b", "", 35, "")]).totals()
+    assert (totals.number[0].tolist(), totals.time[0, 0]) == ([2, 1, 0, 4], 80)
+
+
 def test_a_forbidden_move_is_a_gap_and_many_are_an_error(read):
     with pytest.warns(InputWarning, match="line 8: the network forbids going from 'den' to 'pond'.*1 of 6"):
         assert read([*table(), ("a", "pond", 60000, 60001)]).totals().number[0, 2] == 0

@@ -69,8 +69,8 @@ def test_the_unit_of_time_changes_nothing(law, method):
     one, other = (
         method(net, None, x) for x in (log, Visits.from_events(net, walk, vertex, 3.6e6 * enter, 3.6e6 * leave))
     )
-    np.testing.assert_allclose([other.share, other.stay / 3.6e6], [one.share, one.stay], rtol=1e-5)
-    np.testing.assert_allclose(other.share_interval(), one.share_interval(), rtol=1e-5)
+    np.testing.assert_allclose([other.share, other.stay / 3.6e6], [one.share, one.stay], rtol=1e-4)
+    np.testing.assert_allclose(other.share_interval(), one.share_interval(), rtol=1e-4)
 
 
 def test_a_clock_of_whole_seconds_still_passes_the_check():

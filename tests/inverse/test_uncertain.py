@@ -56,7 +56,7 @@ def test_a_weight_without_spread_stays_as_given():
     net, mu, data = rough(0, 0)
     fit = jaxbc.reconstruct(net.with_weights(net.weights.at[3].multiply(2)), None, data, weight_spread=np.eye(12)[3])
     np.testing.assert_array_equal(np.delete(fit.weights, 3), np.delete(net.weights, 3))
-    assert fit.weights[3] == pytest.approx(net.weights[3], rel=0.02)
+    assert fit.weights[3] == pytest.approx(float(net.weights[3]), rel=0.02)
 
 
 @pytest.mark.parametrize("method", [jaxbc.direct, jaxbc.least_squares, jaxbc.reconstruct])

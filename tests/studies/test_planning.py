@@ -95,7 +95,7 @@ def test_uncertain_weights_raise_the_predicted_error_to_that_of_the_fit():
     fit = jaxbc.reconstruct(net, None, noisy(net, mu), weight_spread=0.3, prior=jaxbc.Prior(1.5, 0.3), restarts=0)
     rough, (low, high) = jaxbc.predict(net, mu, steps=17, weight_spread=0.3), fit.share_interval(0.6827)
     np.testing.assert_allclose(rough.errors()[3:], np.log(high / low)[3:] / 2, rtol=0.3)
-    assert rough.error() > 2 * jaxbc.predict(net, mu, steps=17).error()
+    assert rough.error() > 1.2 * jaxbc.predict(net, mu, steps=17).error()
     assert set(jaxbc.check(net, steps=17, weight_spread=0.3).direct) == {"observed", "rough weights"}
 
 

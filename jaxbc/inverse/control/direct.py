@@ -6,14 +6,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxbc.inverse.control import formula, logs
+from jaxbc.inverse.control import around, formula, logs
 from jaxbc.inverse.control.formula import BoundaryControl
-from jaxbc.inverse.fit.prior import Prior
+from jaxbc.inverse.fit.objectives.arrivals import Arrivals
+from jaxbc.inverse.fit.prior import Prior, require_prior
 from jaxbc.inverse.outcome import restore
+from jaxbc.inverse.symmetry import Classes
 from jaxbc.model import limits
 from jaxbc.model.arrays import PerSensor, real_array
 from jaxbc.model.data import Data
-from jaxbc.model.errors import InputError
+from jaxbc.model.errors import InputError, whole_number
 from jaxbc.model.estimate import Estimate, Status
 from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network
@@ -30,15 +32,28 @@ CHUNK, FITS_IN_CHUNK = 64, 2e4
 """A CPU solves this many problems side by side, if each holds so few numbers that all stay in its cache."""
 
 
-def direct(net: Network, mu_observed: PerSensor | None, data: Data, tol: float | None = None) -> Estimate:
+def direct(
+    net: Network,
+    mu_observed: PerSensor | None,
+    data: Data,
+    tol: float | None = None,
+    *,
+    prior: Prior | bool | None = None,
+    refine: int = 0,
+) -> Estimate:
     """Recover mu by the boundary control formula: no iteration, and exact on exact data when H has full rank.
 
-    ``tol`` is the absolute level at which both SVDs are cut, as in the paper. By default each cut follows from
-    the noise in the counts. When H lacks rank the result is the projection of mu on its range, and ``resolved``
-    marks the vertices on which the two agree. Without ``mu_observed``, the stays at the sensors give it.
+    By default this is the paper's algorithm. When H lacks rank its result is the projection of mu on the range of H,
+    and ``resolved`` marks the vertices on which the two agree.
 
-    On a log, the time spent between each two sensors takes the place of the controls, for any law of the stays. Step 5
-    is then solved around a guess, with error bars.
+    Args:
+        mu_observed: mu at the sensors, or None to take it from the stays there.
+        data: on a log, the time spent between each two sensors replaces the controls, for any law of the stays.
+        tol: the absolute level at which both SVDs are cut, as in the paper; with a prior, the ridge on W*W. By default
+            it follows from the noise in the counts.
+        prior: True or a ``Prior`` solves around a guess, which is far more accurate on noisy data and gives error
+            bars. Logs and ``refine`` always do, with a learnt prior unless this sets one or is False.
+        refine: exactly this many scoring steps follow, towards the estimate of ``reconstruct``.
 
     >>> import jaxbc
     >>> edge = jaxbc.Network.from_edges([(0, 1)], observed=[0])
@@ -46,6 +61,8 @@ def direct(net: Network, mu_observed: PerSensor | None, data: Data, tol: float |
     >>> jaxbc.direct(edge, [2.0], data).mu.round(5).tolist()
     [2.0, 1.0]
     """
+    refine = whole_number("refine", refine, least=0)
+    belief = require_prior(True if prior is None else prior, not isinstance(data, Visits))
     if isinstance(data, Sightings | Visits):
         if tol is not None:
             raise InputError(
@@ -53,10 +70,17 @@ def direct(net: Network, mu_observed: PerSensor | None, data: Data, tol: float |
             )
         known = require_problem(net, mu_observed, data, feasible=isinstance(data, Sightings))
         n, b = net.structure.size, len(net.observed)
-        limits.require_memory("direct", 8 * n * n + 3 * n * b * b, "Use reconstruct (--method best).")
-        return run(_on_log, net, known, data, Prior())
+        limits.require_memory(
+            "direct", 8 * n * n + (3 + 6 * bool(refine)) * n * b * b, "Use reconstruct (--method best)."
+        )
+        return run(_on_log, net, known, data, belief, refine=refine)
     arguments = _require(net, mu_observed, data, tol)
-    return run(estimate, *arguments, chunk=CHUNK if working_numbers(net.structure, data.steps) < FITS_IN_CHUNK else 1)
+    chunk = CHUNK if working_numbers(net.structure, data.steps) < FITS_IN_CHUNK else 1
+    if not refine and (prior is None or prior is False):
+        return run(estimate, *arguments, chunk=chunk)
+    if not data.independent:
+        raise InputError("these histograms share their walks, so error bars would not hold; pass the Sightings")
+    return run(_around_guess, *arguments, belief, measured=mu_observed is None, refine=refine)
 
 
 def boundary_control(
@@ -115,7 +139,9 @@ def objects(
     )
 
 
-def _on_log(net: Network, known: Float[Array, "b"] | None, log: Sightings | Visits, prior: Prior) -> Estimate:
+def _on_log(
+    net: Network, known: Float[Array, "b"] | None, log: Sightings | Visits, prior: Prior, refine: int
+) -> Estimate:
     layout, in_steps = Layout.of(net), isinstance(log, Sightings)
     values, totals = (
         padded(known_or_measured(net, known, log), (layout.sensors,), 1),
@@ -123,5 +149,22 @@ def _on_log(net: Network, known: Float[Array, "b"] | None, log: Sightings | Visi
     )
     status = problem_status(net, known, log, feasible=in_steps)
     return restore(
-        layout, logs.solve(layout.graph(net.weights), values, totals, prior, status, known is None, in_steps)
+        layout, logs.solve(layout.graph(net.weights), values, totals, prior, status, known is None, in_steps, refine)
     )
+
+
+def _around_guess(
+    net: Network,
+    known: Float[Array, "b"],
+    data: Passages,
+    tol: Scalar | None,
+    prior: Prior,
+    measured: bool,
+    refine: int,
+) -> Estimate:
+    layout = Layout.of(net)
+    inputs = formula.pack(layout, net.weights, known, data, problem_status(net, known, data))
+    inputs = inputs if data.is_exact else inputs._replace(subspace=None)
+    likelihood = Arrivals.of(data, layout, layout.hidden) if refine else None
+    lookalikes = Classes.of(net, layout, None) if refine else Classes(None)
+    return restore(layout, around.estimate(inputs, likelihood, lookalikes, prior, tol, measured, refine))

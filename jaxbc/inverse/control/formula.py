@@ -9,19 +9,19 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxbc.inverse.control import paper
-from jaxbc.inverse.outcome import condition_number, with_sensors
+from jaxbc.inverse.outcome import TOLERANCE, condition_number, with_sensors
 from jaxbc.model.estimate import Estimate, Status
 from jaxbc.model.graph import Graph, Layout
 from jaxbc.model.passages import Passages
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import Scalar, epsilon, padded
-from jaxbc.numerics.linalg import Factors, dot, reciprocal_above, solve_positive, span, truncated_solve
+from jaxbc.numerics.linalg import Factors, dot, least_norm, reciprocal_above, solve_positive, span, truncated_solve
 from jaxbc.numerics.programs import program
 
 CUTS = (1.0, 1.0)
 """Where W*W and H are cut, in units of the noise. ``experiments/truncation.py`` shows the error around these."""
-NOISY_TOLERANCE = 0.25
-"""With noisy data, a vertex is resolved if its error budget is below this fraction of its mu."""
+BUDGET_MARGIN = 1.5
+"""The error budget leaves out how the controls vary with the noise, so it must stay this far below the tolerance."""
 WORTH_SHRINKING = 1.5
 """W*W is reduced to its rank first if it is at least this many times as large."""
 SHIFT = 0.01
@@ -86,7 +86,7 @@ def solve(inputs: Inputs, tol: Scalar | None, cuts: Any = CUTS) -> BoundaryContr
     if tol is None:
         u = reversible(u, known, data.walks)
     rounding = 2 * epsilon() * jnp.sqrt(half * jnp.sum(u * u.mT))
-    noise = rounding if data.is_exact else rounding + _sampling_noise(r, data.walks, real)
+    noise = rounding if data.is_exact else rounding + sampling_noise(r, data.walks, real)
 
     phi = paper.harmonic_slots(graph)
     connecting, flux = paper.connecting_operator(u), dot(graph.laplacian()[:b], phi)
@@ -108,7 +108,7 @@ def solve(inputs: Inputs, tol: Scalar | None, cuts: Any = CUTS) -> BoundaryContr
     second_cut = (
         null + cuts[1] * noise * effort.sum() / sensors / jnp.where(typical > 0, typical, 1) if tol is None else tol
     )
-    hidden, factors = truncated_solve(matrix, rhs, second_cut)
+    hidden, factors = (truncated_solve if tol is None else least_norm)(matrix, rhs, second_cut)
 
     rhs_error = _rhs_error(*lax.stop_gradient((graph, known, u, connecting, flux, h, hidden[:, 0], effort * noise)))
     resolved = _resolved(*lax.stop_gradient((factors, hidden[:, 0], second_cut, null)), rhs_error, unknowns, data)
@@ -120,7 +120,7 @@ def solve(inputs: Inputs, tol: Scalar | None, cuts: Any = CUTS) -> BoundaryContr
     return BoundaryControl(estimate, u, lambda_mu, connecting, phi, w_star, h, products, values, factors.values, levels)
 
 
-def _sampling_noise(r: Float[Array, "steps b b"], walks: Float[Array, "b b"], real: Bool[Array, "b"]) -> Scalar:
+def sampling_noise(r: Float[Array, "steps b b"], walks: Float[Array, "b b"], real: Bool[Array, "b"]) -> Scalar:
     """The root of the summed variance along a row of W*W. One count is added to each pair, so it is never zero."""
     walks = jnp.maximum(walks, 1)
     return jnp.sqrt(jnp.sum((jnp.sum(r * (1 - r), 0) + real[:, None] * real / walks) / walks) / real.sum())
@@ -196,5 +196,5 @@ def _resolved(
     lost = jnp.sum(right**2 * (values <= cut), 1) * jnp.sum(hidden**2) / unknowns
     error = jnp.sqrt(jnp.sum((inverse * rhs_error) ** 2, 1) + lost)
     in_range = jnp.sum(right**2 * (values <= null), 1) < epsilon() ** (2 / 3)
-    tolerance = epsilon() ** (1 / 3) if data.is_exact else NOISY_TOLERANCE
+    tolerance = epsilon() ** (1 / 3) if data.is_exact else TOLERANCE / BUDGET_MARGIN
     return in_range & (error < tolerance * hidden)

@@ -4,12 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxbc.inverse.control.shrinkage import Equations, shrink, with_error_bars
+from jaxbc.inverse.control import scoring
+from jaxbc.inverse.control.shrinkage import Equations, relative_to, shrink, with_error_bars
 from jaxbc.inverse.fit import goodness
 from jaxbc.inverse.fit.objectives.base import Misfit, deviance_terms
-from jaxbc.inverse.fit.objectives.moments import excursion_flows
+from jaxbc.inverse.fit.objectives.moments import Moments, excursion_flows
 from jaxbc.inverse.fit.prior import Prior, stay_hypotheses, vertex_hypotheses
-from jaxbc.inverse.fit.unknowns import log_ratios
+from jaxbc.inverse.fit.unknowns import Unknowns, log_ratios
 from jaxbc.model.data import hidden_stay
 from jaxbc.model.estimate import Estimate, Inexact, Status
 from jaxbc.model.graph import Graph
@@ -22,7 +23,7 @@ TRUSTED = 4.0
 """A mean sets its own weight once its precision is well above this. Before, a low mean would weigh too much."""
 
 
-@program("measured", "in_steps")
+@program("measured", "in_steps", "refine")
 def solve(
     graph: Graph,
     known: Float[Array, "b"],
@@ -31,6 +32,7 @@ def solve(
     status: Int[Array, ""],
     measured: bool,
     in_steps: bool,
+    refine: int,
 ) -> Estimate:
     """By slot. ``measured`` says that ``known`` came from the log's own stays."""
     b, (phi, flow), (mean, precision) = graph.sensors, excursion_flows(graph), totals.means()
@@ -46,7 +48,12 @@ def solve(
     usual = (trust * time + TRUSTED * expected) / (trust + TRUSTED)
     weight = trust / jnp.where(usual > 0, usual, jnp.inf) ** 2
     equations = Equations(dot(design * weight, design.T), dot(design, weight * (time - expected)))
-    posterior = shrink(equations, hypotheses, prior, graph.unknown)
+    mu, posterior = relative_to(graph, guess, shrink(equations, hypotheses, prior, graph.unknown), in_steps)
+    if refine:
+        unknowns = Unknowns(graph, known, bounded=in_steps)
+        mu, equations, posterior = scoring.refine(
+            unknowns, Moments.of(totals), mu, posterior, hypotheses, prior, refine
+        )
 
     # The counts do not depend on mu, so they test the weights.
     chance, counts = flow / degree[:b, None], totals.number[:, :b]
@@ -58,7 +65,7 @@ def solve(
     inexact = Inexact(jnp.zeros(()), jnp.ones(()), jnp.array(False), jnp.array(measured or not in_steps))
     return with_error_bars(
         graph,
-        guess,
+        mu,
         equations,
         posterior,
         variance,

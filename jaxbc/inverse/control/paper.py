@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxbc.model.graph import Graph, Layout
 from jaxbc.model.network import Network
-from jaxbc.numerics.linalg import dot, solve_positive, truncated_solve
+from jaxbc.numerics.linalg import dot, least_norm, solve_positive
 
 FEW_BLOCKS = 32
 """Up to this T, slices build W*W faster than a gather."""
@@ -93,7 +93,7 @@ def controls(
     connecting: Float[Array, "Tb Tb"], w_star: Float[Array, "Tb b"], tol: Float[Array, ""] | float
 ) -> tuple[Float[Array, "Tb b"], Float[Array, "Tb"]]:
     """Step 4: h = pinv(W*W) W*phi without the singular values up to ``tol``, and all the singular values."""
-    h, factors = truncated_solve(connecting, w_star, jnp.asarray(tol, float), False)
+    h, factors = least_norm(connecting, w_star, jnp.asarray(tol, float))
     return h, factors.values
 
 
@@ -130,4 +130,4 @@ def centrality(
 ) -> Float[Array, "m"]:
     """Step 5: mu on the hidden vertices, or its projection on the range of H. The paper omits the weight mu_B."""
     matrix, rhs = product_equations(products, mu_observed, h, w_star)
-    return truncated_solve(matrix, rhs, jnp.asarray(tol, float))[0][:, 0]
+    return least_norm(matrix, rhs, jnp.asarray(tol, float))[0][:, 0]

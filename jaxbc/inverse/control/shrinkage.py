@@ -13,9 +13,11 @@ from jaxbc.inverse.fit.prior import Belief, Hypotheses, Prior, believe, learn, y
 from jaxbc.inverse.outcome import assemble, condition_number, is_determined
 from jaxbc.model.estimate import Estimate, Spread, Status
 from jaxbc.model.graph import Graph
-from jaxbc.numerics.arrays import Scalar, root
+from jaxbc.numerics.arrays import Scalar, epsilon, root
 from jaxbc.numerics.linalg import dot, eigh, inverse_root, with_ridge
 
+SURE = 0.01
+"""Equations are weakened until their rounding is at most this, or it would pass for knowledge of what they miss."""
 LEAST_RATIO = 0.05
 """In clock time mu has no bound but 0, and a linear solve may cross that. It is kept above this share of the guess."""
 
@@ -42,6 +44,8 @@ class Posterior(NamedTuple):
 def shrink(equations: Equations, hypotheses: Hypotheses, prior: Prior, unknown: Array) -> Posterior:
     """Learn the prior of z from the equations, and solve them under it."""
     hypotheses, ones = hypotheses._replace(centre=jnp.zeros(())), unknown.astype(float)
+    excess = jnp.maximum(lax.stop_gradient(jnp.diagonal(equations.matrix)).max() * epsilon() / SURE, 1)
+    equations = Equations(equations.matrix / excess, equations.rhs / excess)
 
     def under(spread: Scalar, centre: Scalar) -> tuple[Float[Array, "m"], Float[Array, "m m"]]:
         rows = inverse_root(with_ridge(equations.matrix, spread[None] ** -2))
@@ -57,15 +61,24 @@ def shrink(equations: Equations, hypotheses: Hypotheses, prior: Prior, unknown: 
     return Posterior(means[0], rows, jnp.sum(roots[2] ** 2, 0), width, belief)
 
 
-def above_floor(graph: Graph, guess: Float[Array, "n"], posterior: Posterior, in_steps: bool) -> Float[Array, "m"]:
-    """mu at the hidden slots."""
+def relative_to(
+    graph: Graph, guess: Float[Array, "n"], posterior: Posterior, in_steps: bool
+) -> tuple[Float[Array, "n"], Posterior]:
+    """mu by slot, kept above its bound, and errors that are relative to it and not to the guess."""
     b = graph.sensors
-    return jnp.maximum(guess[b:] * (1 + posterior.mean), graph.degree[b:] if in_steps else LEAST_RATIO * guess[b:])
+    hidden = jnp.maximum(guess[b:] * (1 + posterior.mean), graph.degree[b:] if in_steps else LEAST_RATIO * guess[b:])
+    scale = guess[b:] / hidden
+    errors = {
+        "rows": posterior.rows * scale,
+        "unaided": posterior.unaided * scale**2,
+        "yardstick": posterior.yardstick * scale,
+    }
+    return jnp.concatenate([guess[:b], hidden]), posterior._replace(**errors)  # type: ignore[arg-type]
 
 
 def with_error_bars(
     graph: Graph,
-    guess: Float[Array, "n"],
+    mu: Float[Array, "n"],
     equations: Equations,
     posterior: Posterior,
     sensor_variance: Float[Array, "b"],
@@ -73,20 +86,18 @@ def with_error_bars(
     *,
     in_steps: bool,
     exact: bool = False,
+    doubtful: Any = False,
     **fields: Any,
 ) -> Estimate:
     """The estimate, by slot. ``sensor_variance`` is that of log mu at the sensors, and 0 where it was given."""
     b, linked = graph.sensors, graph.degree > 0
-    mu = jnp.concatenate([guess[:b], above_floor(graph, guess, posterior, in_steps)])
-    scale, is_sensor = guess[b:] / mu[b:], jnp.arange(len(mu)) < b
-    rows = jnp.concatenate(
-        [jnp.eye(b, len(mu)) * root(sensor_variance)[:, None], jnp.pad(posterior.rows * scale, ((0, 0), (b, 0)))]
-    )
+    is_sensor, own = jnp.arange(len(mu)) < b, jnp.eye(b, len(mu)) * root(sensor_variance)[:, None]
+    rows = jnp.concatenate([own, jnp.pad(posterior.rows, ((0, 0), (b, 0)))])
     counted = jnp.where(graph.reached | linked, mu, 0)
     share, usable = mu / counted.sum(), jnp.where((status < Status.FAILED) & (is_sensor | linked), 1, jnp.nan)
     sd, share_sd = (usable * root(jnp.sum(x**2, 0)) for x in (rows, rows - dot(rows, counted / counted.sum())[:, None]))
     mu = jnp.where(is_sensor | linked, mu, jnp.nan)
-    resolved = is_determined(posterior.unaided * scale**2, posterior.yardstick * scale, exact)
+    resolved = is_determined(posterior.unaided, posterior.yardstick, exact) & ~jnp.asarray(doubtful)
     values = eigh(lax.stop_gradient(jnp.nan_to_num(equations.matrix)))[0]
     return assemble(
         "direct",

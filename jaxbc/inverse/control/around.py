@@ -1,0 +1,129 @@
+"""The formula around a guess: three changes that let it survive noise, and none of them an iteration.
+
+1. Q = h^T a + a^T h - h^T G h, with G = W*W and a = W*phi, falls short of the inner products of the harmonic functions
+   only by those of the misses W h - phi. So the controls may be smoothed far above the noise.
+2. The same Q for the walk of the guess has nearly the same shortfall, and the two are subtracted.
+3. Step 5 is weighted by the noise and the shortfall, and solved under a prior around the guess.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxbc.forward.course import arrival_table
+from jaxbc.inverse.control import formula, paper, scoring
+from jaxbc.inverse.control.shrinkage import Equations, Posterior, relative_to, shrink, with_error_bars
+from jaxbc.inverse.fit.objectives.base import Objective
+from jaxbc.inverse.fit.prior import Hypotheses, Prior, vertex_hypotheses
+from jaxbc.inverse.fit.unknowns import Unknowns, log_ratios
+from jaxbc.inverse.outcome import is_determined
+from jaxbc.inverse.symmetry import Classes
+from jaxbc.model.estimate import Estimate, Inexact, Status
+from jaxbc.model.validation import first_status
+from jaxbc.numerics.arrays import Scalar, epsilon, root
+from jaxbc.numerics.linalg import dot, inverse_root, solve_positive, with_ridge
+from jaxbc.numerics.programs import program
+
+SMOOTHING = 20.0
+"""The ridge on W*W, in units of its noise. Well above 1, Q is linear in the noise. ``experiments/truncation.py`` shows
+the error around this."""
+NOISE_MARGIN = 2.5
+"""The noise of Q over what independent entries of W*W would give. Its blocks repeat, and so add up in step."""
+SHORTFALL_CHANGE = 0.2
+"""The share of the shortfall by which the true walk's may differ from the guess's."""
+
+
+def hypotheses(inputs: formula.Inputs, prior: Prior) -> Hypotheses:
+    """The prior on theta. Its centre makes the guess."""
+    graph = inputs.graph
+    return vertex_hypotheses(prior, log_ratios(graph, inputs.known), graph.degree[: graph.sensors] > 0)
+
+
+def _noise(inputs: formula.Inputs, r: Float[Array, "steps b b"], u: Float[Array, "times b b"]) -> Scalar:
+    """Along a row of W*W: that of the counts, or that by which the two directions of the pairs disagree."""
+    real, scale = inputs.graph.reached[: len(inputs.known)], jnp.sqrt(inputs.known)
+    balanced = scale[:, None] * u / scale
+    least = root(jnp.sum((balanced - balanced.mT) ** 2) / (4 * real.sum())) + epsilon() ** (2 / 3)
+    if inputs.data.is_exact:
+        return least
+    sampled = formula.sampling_noise(r, inputs.data.walks, real)
+    return jnp.maximum(sampled, least / NOISE_MARGIN)
+
+
+def solve(
+    inputs: formula.Inputs, prior: Prior, tol: Scalar | None, smoothing: float = SMOOTHING
+) -> tuple[Float[Array, "n"], Equations, Posterior]:
+    """mu by slot, the equations that gave it, and its errors."""
+    graph, known, data = inputs.graph, inputs.known, inputs.data
+    b, half, prior_theta = graph.sensors, (data.steps + 1) // 2, hypotheses(inputs, prior)
+    real, r = graph.reached[:b], data.frequencies[: 2 * half - 1]
+    guess = jnp.concatenate([known, jnp.where(graph.degree > 0, graph.degree, 1)[b:] * jnp.exp(prior_theta.centre)])
+    tables = lax.map(paper.transition_probabilities, jnp.stack([r, arrival_table(graph, guess, len(r), False)])) * real
+    noise, phi = _noise(inputs, r, tables[0]), paper.harmonic_slots(graph)
+    ridge = smoothing * noise if tol is None else jnp.maximum(tol, noise)
+    delta_phi, scale = -dot(graph.laplacian()[:b], phi) / known[:, None], jnp.tile(jnp.sqrt(known), half)[:, None]
+
+    def inner_products(u: Float[Array, "times b b"]) -> tuple[Float[Array, "b b"], Float[Array, "b b"]]:
+        u = formula.reversible(u, known, data.walks)
+        w_star = scale * paper.constant_response(u, delta_phi, phi[:b])
+        h = solve_positive(with_ridge(scale * paper.connecting_operator(u) / scale.T, ridge[None]), w_star)
+        return dot(h.T, w_star + ridge * h), dot(h.T, h)
+
+    (measured, modelled), (effort, _) = lax.map(inner_products, tables)
+    whole = dot(phi.T * guess, phi)
+    # Both errors are near X^(1/2) Z X^(1/2) for a symmetric Z of unit noise, so one b by b matrix whitens all pairs.
+    error = NOISE_MARGIN * noise / jnp.sqrt(real.sum()) * effort + SHORTFALL_CHANGE * (whole - modelled)
+    white = inverse_root(with_ridge(error, jnp.where(real, epsilon() ** 0.5 * jnp.diagonal(whole), 1)))
+    basis = dot(phi[b:], white.T)
+    seen = jnp.sum(dot(basis, dot(white, dot(measured - modelled, white.T))) * basis, 1)
+    equations = Equations(guess[b:, None] * dot(basis, basis.T) ** 2 * guess[b:] / 2, guess[b:] * seen / 2)
+    mu, posterior = relative_to(graph, guess, shrink(equations, prior_theta, prior, graph.unknown), in_steps=True)
+    return mu, equations, posterior
+
+
+@program("measured", "refine", "smoothing")
+def estimate(
+    inputs: formula.Inputs,
+    likelihood: Objective | None,
+    lookalikes: Classes,
+    prior: Prior,
+    tol: Scalar | None,
+    measured: bool,
+    refine: int,
+    smoothing: float = SMOOTHING,
+) -> Estimate:
+    """By slot, after ``refine`` steps on the ``likelihood``. ``measured`` says that stays gave the sensors' mu."""
+    graph, data, b = inputs.graph, inputs.data, inputs.graph.sensors
+    mu, equations, posterior = solve(inputs, prior, tol, smoothing)
+    if data.is_exact:  # where the paper's own formula is exact, smoothing could only harm
+        plain = formula.solve(inputs, tol).estimate
+        mu, vague = jnp.where(plain.resolved, plain.mu, mu), jnp.where(plain.resolved[b:], epsilon() ** (1 / 3), 1)
+        posterior = posterior._replace(rows=posterior.rows * vague, unaided=posterior.unaided * vague**2)
+    doubtful: Any = False
+    if likelihood is not None:
+        # Scoring is local, and cannot tell which of two lookalikes has which value unless the formula did.
+        is_alone = jnp.broadcast_to(lookalikes.size() == 1, mu.shape)[b:]
+        doubtful = ~is_alone & ~is_determined(posterior.unaided, posterior.yardstick, data.is_exact)
+        start, unknowns, theta_prior = posterior, Unknowns(graph, inputs.known), hypotheses(inputs, prior)
+        mu, equations, posterior = scoring.refine(unknowns, likelihood, mu, start, theta_prior, prior, refine)
+    stay = inputs.known / jnp.where(graph.degree[:b] > 0, graph.degree[:b], inputs.known)
+    variance = (measured and not data.is_exact) * (stay - 1) / jnp.maximum(jnp.diagonal(data.walks), 1)
+    status = first_status((inputs.status != Status.OK, inputs.status), (jnp.any(data.walks <= 0), Status.MISSING_PAIRS))
+    fields = {
+        "iterations": jnp.array(refine),
+        "_inexact": Inexact(jnp.zeros(()), jnp.ones(()), jnp.array(False), jnp.array(measured)),
+    }
+    return with_error_bars(
+        graph,
+        mu,
+        equations,
+        posterior,
+        variance,
+        status,
+        in_steps=True,
+        exact=data.is_exact,
+        doubtful=doubtful,
+        **fields,
+    )
