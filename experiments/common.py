@@ -56,7 +56,8 @@ def solve_each(method, nets, mu, data):
 
 def errors(net, estimate, mu):
     """The relative L2 error over the hidden vertices."""
-    return np.asarray(jaxbc.l2rne(estimate, mu, net.hidden))
+    truth = np.asarray(mu)[..., net.hidden]
+    return np.linalg.norm(np.asarray(estimate)[..., net.hidden] - truth, axis=-1) / np.linalg.norm(truth, axis=-1)
 
 
 def bound(net, mu, steps, walks):
@@ -65,7 +66,7 @@ def bound(net, mu, steps, walks):
 
 
 def coverage(net, estimate, mu):
-    low, high = estimate.interval(0.95)
+    low, high, mu = map(np.asarray, (*estimate.interval(0.95), mu))
     return float(((low <= mu) & (mu <= high))[..., net.hidden].mean())
 
 

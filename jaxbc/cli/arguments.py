@@ -2,13 +2,16 @@
 
 import argparse
 import csv
+import re
 from typing import Any
 
 from jaxbc import __version__
+from jaxbc.studies import methods as sweep_methods
 
 METHODS = {"best": "reconstruct", "direct": "direct", "least-squares": "least_squares"}
 _ROLES = ["vertex", "mu", "source", "target", "time", "count", "probability", "walk"]
 _ROLES += ["enter", "leave", "duration", "date"]
+_SWEEP_METHODS = sweep_methods.NAMES.replace("reconstruct", "best").replace("_", "-")
 _WEIGHT_SPREAD = "the standard deviation of the log of each weight"
 
 
@@ -42,9 +45,9 @@ def spread(text: str) -> float | str:
 
 def methods(text: str) -> list[str]:
     """Comma-separated names of methods."""
-    names = [METHODS.get(name, name) for name in labels(text)]
-    if not set(names) <= set(METHODS.values()):
-        raise argparse.ArgumentTypeError(f"choose among {', '.join(METHODS)}")
+    names = [re.sub("^best", "reconstruct", name).replace("-", "_") for name in labels(text)]
+    if not all(map(sweep_methods.resolve, names)):
+        raise argparse.ArgumentTypeError(f"choose among {_SWEEP_METHODS}")
     return names
 
 
@@ -102,9 +105,11 @@ def _reconstruct(add: Any) -> None:
     add("--known-spread", type=float, metavar="S", help="best: the same for the known mu (default: 0)")
     add("--stays", choices=("auto", "markov", "any"), help="best: the likelihood, or counts and mean durations alone")
     add("--tol", type=float, help="direct: where both SVDs are cut (default: from the noise)")
-    add("--prior-ratio", type=float, metavar="R", help="best: the typical mu / degree (default: learnt)")
-    add("--prior-spread", type=float, metavar="S", help="best: the spread of log(mu / degree) (default: learnt)")
-    add("--no-prior", action="store_true", help="best: use no prior")
+    add("--prior", action="store_true", help="direct: solve around a guess, with error bars")
+    add("--refine", type=whole, default=0, metavar="K", help="direct: add K scoring steps; implies --prior")
+    add("--prior-ratio", type=float, metavar="R", help="the typical mu / degree (default: learnt)")
+    add("--prior-spread", type=float, metavar="S", help="the spread of log(mu / degree) (default: learnt)")
+    add("--no-prior", action="store_true", help="use no prior")
     add("--max-iterations", type=whole, metavar="N", help="best and least-squares: the limit for each start")
     add("--restarts", type=whole, metavar="N", help="best: the most further starts (default: by the size)")
 
@@ -118,9 +123,9 @@ def _sweep(add: Any) -> None:
     add(
         "--methods",
         type=methods,
-        default=["direct", "least_squares", "reconstruct"],
+        default=list(sweep_methods.DEFAULT),
         metavar="M,...",
-        help="default: all",
+        help=f"among {_SWEEP_METHODS} (default: direct,least-squares,best)",
     )
     add("--seed", type=whole, default=0, help="default: 0")
     add("--weight-range", type=interval, metavar="LOW,HIGH", help="random factors on the weights (default: 0.5,1.5)")
@@ -128,6 +133,7 @@ def _sweep(add: Any) -> None:
         "--ratio-range", type=interval, default=(1.0, 2.0), metavar="LOW,HIGH", help="random mu / degree (default: 1,2)"
     )
     add("--mu", metavar="FILE", help="vertex,mu for all draws; the weights then stay as they are by default")
+    add("--weight-error", type=float, default=0.0, metavar="S", help="the spread of log errors in the weights given")
     add("--chunk", type=whole, help="draws held at once")
     add("--cpu-devices", type=whole, metavar="N", help="split the CPU into this many devices")
     add("--distributed", action="store_true", help="join the other processes of a Slurm or MPI job")

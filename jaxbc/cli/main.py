@@ -43,7 +43,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (OSError, MemoryError, jax.errors.JaxRuntimeError) as error:
-        print(f"error: {error or 'out of memory'}", file=sys.stderr)
+        print(f"error: {error or 'out of memory'}", file=sys.stderr, flush=True)
+        if jax.distributed.is_initialized():  # at exit, JAX would wait for minutes for the process that was lost
+            os._exit(1)
         return 1
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)

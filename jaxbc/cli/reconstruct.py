@@ -56,8 +56,13 @@ def _require_consistent(args: Namespace) -> None:
     sets_prior = args.prior_ratio is not None or args.prior_spread is not None
     for given, applies, message in (
         (args.tol is not None, args.method == "direct", "--tol needs --method direct"),
-        (sets_prior or args.no_prior, args.method == "best", "only --method best has a prior"),
-        (sets_prior, not args.no_prior, "--no-prior contradicts --prior-ratio and --prior-spread"),
+        (sets_prior or args.no_prior or args.prior, args.method != "least-squares", "least squares has no prior"),
+        (args.refine, args.method == "direct", "--refine needs --method direct"),
+        (
+            sets_prior or args.prior,
+            not args.no_prior,
+            "--no-prior contradicts --prior, --prior-ratio and --prior-spread",
+        ),
         (args.max_iterations is not None, args.method != "direct", "--method direct does not iterate"),
         (args.restarts is not None, args.method == "best", "--restarts needs --method best"),
         (args.walks is not None or args.complete, args.passages, "--walks and --complete need --passages"),
@@ -91,13 +96,20 @@ def _data(args: Namespace, net: Network) -> Data:
         return data
     log = jaxbc.read_sightings(args.sightings, net, end=args.end, horizon=args.steps, **options)
     inputs.was_read(args, f"{', '.join(args.sightings)}: {np.asarray(log.counts).sum():,.0f} excursions")
-    takes_log = args.method == "best" or args.method == "direct" and args.tol is None and args.steps is None
+    takes_log = (
+        args.method == "best"
+        or args.method == "direct"
+        and args.tol is None
+        and (args.steps is None or args.prior or args.refine)
+    )
     return log if takes_log else log.to_passages(args.steps or 31)
 
 
 def _solve(args: Namespace, net: Network, known: Any, data: Any, bar: Any) -> Estimate:
+    prior = not args.no_prior and jaxbc.Prior(args.prior_ratio, args.prior_spread)
     if args.method == "direct":
-        return jaxbc.direct(net, known, data, args.tol)
+        stated = args.prior or prior != jaxbc.Prior()
+        return jaxbc.direct(net, known, data, args.tol, prior=prior if stated else None, refine=args.refine)
     options: dict[str, Any] = {} if args.max_iterations is None else {"max_iterations": args.max_iterations}
     if args.method == "least-squares":
         return jaxbc.least_squares(net, known, data, **options)
@@ -105,6 +117,5 @@ def _solve(args: Namespace, net: Network, known: Any, data: Any, bar: Any) -> Es
     def progress(iterations: int, deviance: float) -> None:
         bar.set_postfix_str(f"{iterations} iterations, deviance {deviance:,.1f}", refresh=False)
 
-    prior = not args.no_prior and jaxbc.Prior(args.prior_ratio, args.prior_spread)
     options |= {"weight_spread": args.weight_spread, "known_spread": args.known_spread or 0, "stays": args.stays}
     return jaxbc.reconstruct(net, known, data, prior=prior, restarts=args.restarts, progress=progress, **options)

@@ -82,7 +82,7 @@ class SweepFolder:
                 with atomic(self._settings) as file:
                     file.write(json.dumps({"format": FORMAT, "settings": settings}, indent=1).encode())
             stored = self.settings()
-            changed = [name for name in settings if stored.get(name) != settings[name]]
+            changed = [name for name in stored | settings if stored.get(name) != settings.get(name)]
             if changed:
                 raise InputError(
                     f"{self.folder} holds a sweep with different settings ({', '.join(changed)}); choose another"

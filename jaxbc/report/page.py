@@ -68,6 +68,7 @@ def _spectra(net: Network, estimate: Estimate, data: Data, tol: float | None) ->
         return _figure(lambda ax: plots.singular_values(values, ax=ax), caption, 2.8)
     if (
         isinstance(data, Passages)
+        and estimate.stderr is None
         and direct.working_numbers(net.structure, data.steps) < 1e8
         and np.all(np.asarray(data.walks) > 0)
     ):

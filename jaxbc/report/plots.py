@@ -171,7 +171,7 @@ def comparison(sweep: Any, *, x: str = "walks", ax: Axes | None = None) -> Axes:
         place = np.searchsorted(levels, rows[x]) + 0.3 * ((k + 0.5) / len(groups) - 0.5)
         label = method if summary[other].nunique() == 1 else f"{method}, {name(level)} {other}"
         style = ("-o", "--s", ":^")[sorted(set(summary[other])).index(level) % 3]
-        colour = COLOURS[sweep.settings["methods"].index(method)]
+        colour = COLOURS[sweep.settings["methods"].index(method) % len(COLOURS)]
         ax.vlines(place, rows["error_p10"], rows["error_p90"], color=colour, alpha=0.5)
         ax.plot(place, rows["error_median"], style, color=colour, label=label)
     ax.axhline(summary["guess_median"].iloc[0], color="grey", ls="--", lw=1, label="no data")

@@ -29,5 +29,7 @@ def verdict(estimate: Estimate) -> tuple[str, str]:
     sentences += estimate.remarks()
     if len(good) < len(hidden):
         rest = estimate.structure.names(np.setdiff1d(hidden, good))
-        sentences.append(f"Do not rely on the values at {rest}: a prior, a symmetry or a truncation decides them.")
+        sentences.append(
+            f"Do not rely on the values at {rest}: noise, a prior, a symmetry or a truncation leaves them open."
+        )
     return headline, " ".join(sentences)

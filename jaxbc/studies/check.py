@@ -10,6 +10,7 @@ from jaxbc.forward.passage import first_passage
 from jaxbc.inverse.control import direct
 from jaxbc.inverse.fit.curvature import sketched
 from jaxbc.inverse.fit.prior import Prior
+from jaxbc.inverse.outcome import SURE, TOLERANCE
 from jaxbc.inverse.symmetry import alike_gap, colours
 from jaxbc.model import limits
 from jaxbc.model.arrays import real_array, slack
@@ -133,7 +134,7 @@ def check(
         by_formula[by_formula == DETERMINED] = "rough weights"
     if unknown_count(net, spreads) <= sketched.WHOLE:
         prediction = predict(net, typical, steps=steps, walks=walks, prior=prior, weight_spread=weight_spread)
-        errors, half = prediction.errors(), prediction.spread / 2
+        errors, half = prediction.errors(), min(prediction.spread / 2, np.log1p(TOLERANCE) / SURE)
         by_fit = np.where(
             errors < half, DETERMINED, np.where(prediction.errors(MOST) < half, "too few walks", "not identifiable")
         )

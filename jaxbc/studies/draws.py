@@ -17,11 +17,17 @@ from jaxbc.forward.passage import draw_counts, first_passage
 from jaxbc.inverse.control.direct import direct
 from jaxbc.inverse.fit.reconstruct import reconstruct
 from jaxbc.inverse.least_squares import least_squares
+from jaxbc.inverse.outcome import tolerance
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
+from jaxbc.studies import methods
 from jaxbc.studies.metrics import frne, l2rne, no_data_guess
 
-METHODS: dict[str, Callable[..., Any]] = {"direct": direct, "least_squares": least_squares, "reconstruct": reconstruct}
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "direct": direct,
+    "least_squares": least_squares,
+    "reconstruct": reconstruct,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +44,12 @@ class Plan:
     walks: tuple[float, ...]
     steps: tuple[int, ...]
     methods: tuple[str, ...]
+    weight_error: float
+    """The spread of the logs of the errors in the weights that the methods are given."""
 
 
 class Case(NamedTuple):
-    """One problem and its truth."""
+    """One problem, as the methods are given it, and its truth."""
 
     net: Network
     mu: Float[Array, "n"]
@@ -62,19 +70,29 @@ def _draw(
         if exact
         else draw_counts(jax.random.fold_in(jax.random.fold_in(data_key, steps), salt), r, walks)
     )
+    if plan.weight_error:
+        errors = plan.weight_error * jax.random.normal(jax.random.fold_in(weight_key, 1), weights.shape)
+        net = net.with_weights(net.weights * jnp.exp(errors))
     return Case(net, mu, data, frne(data.frequencies, r))
 
 
 def _score(method: str, case: Case) -> dict[str, Array]:
     net, known = case.net, case.mu[case.net.observed]
-    estimate, unknown = METHODS[method](net, known, case.data), net.structure.unknown
+    (name, options), unknown = methods.resolve(method), net.structure.unknown  # type: ignore[misc]
+    feasible = jnp.maximum(known, net.degree[net.observed])  # or weights that are too high would give no estimate
+    estimate = FUNCTIONS[name](net, known if "weight_spread" in options else feasible, case.data, **options)
+    low, high = (jnp.nan, jnp.nan) if estimate.stderr is None else estimate.interval()
+    covered = jnp.where(jnp.isnan(low + estimate.mu), jnp.nan, (low <= case.mu) & (case.mu <= high))
+    wrong = estimate.resolved & (jnp.abs(estimate.mu / case.mu - 1) > tolerance(case.data.is_exact))
     return {
         "error": l2rne(estimate.mu, case.mu, unknown),
         "status": estimate.status,
         "condition": estimate.condition,
         "resolved": estimate.resolved[unknown].astype(float).mean(),
-        "guess_error": l2rne(no_data_guess(net, known), case.mu, unknown),
+        "guess_error": l2rne(no_data_guess(net, feasible), case.mu, unknown),
         "frne": case.frne,
+        "coverage": covered[unknown].mean(),
+        "wrong": wrong[unknown].sum() / estimate.resolved[unknown].sum(dtype=float),
     }
 
 
@@ -126,7 +144,7 @@ class Runner:
                 for method in plan.methods:
                     result, spent = self._call((method, steps, exact), partial(_score, method), self.whole, cases)
                     results.append({name: np.asarray(values)[: stop - first] for name, values in result.items()})
-                    seconds.append(spent)
+                    seconds.append([spent[0], spent[1] * (stop - first) / self.size])  # padding is no draw
         shape = len(plan.walks), len(plan.steps), len(plan.methods)
         columns = {name: np.stack([result[name] for result in results], 1).reshape(-1, *shape) for name in results[0]}
         return {**columns, "seconds": np.reshape(seconds, (*shape, 2))}

@@ -23,9 +23,15 @@ from jaxbc.model.estimate import Status
 from jaxbc.model.network import Network, require_weights
 from jaxbc.model.validation import require_mu, require_network
 from jaxbc.numerics.arrays import epsilon
-from jaxbc.studies.draws import METHODS, Plan, Runner
+from jaxbc.studies.draws import Plan, Runner
+from jaxbc.studies.methods import DEFAULT, NAMES, resolve
 
-_COLUMNS = ("error", "status", "condition", "resolved", "guess_error", "frne")
+_COLUMNS = ("error", "status", "condition", "resolved", "guess_error", "frne", "coverage", "wrong")
+
+
+def _column(chunk: Chunk, name: str) -> np.ndarray:
+    """Chunks of release 0.1 have neither ``coverage`` nor ``wrong``."""
+    return chunk[name] if name in chunk else np.full(chunk["error"].shape, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +51,9 @@ class Sweep:
         combinations, names = self._combinations(), np.array([status.name.lower() for status in Status])
         for first, chunk in self._chunks:
             draws = pd.DataFrame({"draw": first + np.arange(len(chunk["error"]))})
-            table = draws.merge(combinations, how="cross").assign(**{name: chunk[name].ravel() for name in _COLUMNS})
+            table = draws.merge(combinations, how="cross").assign(
+                **{name: _column(chunk, name).ravel() for name in _COLUMNS}
+            )
             yield table.assign(status=names[table["status"]])
 
     @cached_property
@@ -58,11 +66,16 @@ class Sweep:
         """A row for each number of walks, horizon and method: the spread of the errors, the failures and the times."""
         summary = self._combinations()
         errors, guesses, failed, seconds = [], [], np.zeros(len(summary)), np.zeros((len(summary), 2))
+        shares = np.zeros((2, 2, len(summary)))
         for _, chunk in self._chunks:
+            for sums, name, weight in zip(shares, ("coverage", "wrong"), (1, chunk["resolved"]), strict=True):
+                values = _column(chunk, name)
+                sums += [np.nansum(weight * x, 0).ravel() for x in (values, np.isfinite(values))]
             errors.append(chunk["error"].reshape(-1, len(summary)).astype(np.float32))
             guesses.append(chunk["guess_error"][:, 0, 0, 0].astype(np.float32))
             failed += np.sum(chunk["status"] > Status.PARTIAL, 0).ravel()
             seconds += chunk["seconds"].reshape(-1, 2)
+        coverage, wrong = shares[:, 0] / np.where(shares[:, 1] > 0, shares[:, 1], np.nan)
         table = pd.DataFrame(np.concatenate(errors), copy=False)
         return summary.assign(
             draws=len(table),
@@ -73,6 +86,8 @@ class Sweep:
             flagged=failed / len(table),
             ms_per_draw=1e3 * seconds[:, 1] / len(table),
             compile_seconds=seconds[:, 0],
+            coverage=coverage,
+            wrong=wrong,
         )
 
 
@@ -96,10 +111,11 @@ def sweep(
     ratio_range: tuple[float, float] = (1.0, 2.0),
     walks: float | Iterable[float] = 10**6,
     steps: int | Iterable[int] = 17,
-    methods: Iterable[str] = tuple(METHODS),
+    methods: Iterable[str] = DEFAULT,
     out: Path | None = None,
     chunk: int | None = None,
     progress: bool = True,
+    weight_error: float = 0.0,
 ) -> Sweep:
     """Run every method on the same data, for each draw, number of walks and horizon, on all of JAX's devices.
 
@@ -112,10 +128,12 @@ def sweep(
         walks: ``inf`` means exact data.
         out: a folder for finished chunks. Calling again with the same settings resumes.
         chunk: draws held at once. Results depend on the seed and the index of a draw, and not on this.
+        methods: see ``docs/sweeps.md`` for the variants.
+        weight_error: the methods are given weights with log-normal errors of this spread.
     """
     if weight_range is None:
         weight_range = (0.5, 1.5) if weights is None and mu is None else (1.0, 1.0)
-    plan = _plan(net, draws, seed, weights, mu, weight_range, ratio_range, walks, steps, methods)
+    plan = _plan(net, draws, seed, weights, mu, weight_range, ratio_range, walks, steps, methods, weight_error)
     affordable = max(1, min(512, int(3e7 / working_numbers(net.structure, max(plan.steps))))) * jax.device_count()
     runner = Runner(plan, min(plan.draws, affordable if chunk is None else whole_number("chunk", chunk)))
     settings, leader = _settings(plan), jax.process_index() == 0
@@ -177,6 +195,7 @@ def _plan(
     walks: Any,
     steps: Any,
     methods: Any,
+    weight_error: Any,
 ) -> Plan:
     require_network(net)
     if not len(net.structure.unknown):
@@ -190,16 +209,18 @@ def _plan(
         if len(mu) == len(weights) == 1:
             require_mu(net.with_weights(weights[0] * factors[1]), mu[0])
     methods = _listed("methods", methods)
-    if not set(methods) <= set(METHODS):
-        raise InputError(f"methods must be among {', '.join(METHODS)}, not {methods!r}")
+    if not all(isinstance(name, str) and resolve(name) for name in methods):
+        raise InputError(f"methods must be among {NAMES}, not {methods!r}")
+    if not isinstance(weight_error, int | float) or not 0 <= weight_error < np.inf:
+        raise InputError(f"weight_error must be a number that is not negative, not {weight_error!r}")
     steps = tuple(whole_number("steps", count, most=limits.STEPS) for count in _listed("steps", steps))
     limits.require_cells(max(steps), len(net.observed))
-    if "direct" in methods:
+    if any(name.startswith("direct") for name in methods):
         limits.require_memory("direct", working_numbers(net.structure, max(steps)), "Leave it out of the methods.")
     walks = tuple(x if x == np.inf else whole_number("walks", x, most=2 / epsilon()) for x in _listed("walks", walks))
     draws, seed = whole_number("draws", draws, most=2**31 - 1), whole_number("seed", seed, 0, 2**31 - 1)
     factors, ratios = _range("weight_range", factors, 0), _range("ratio_range", ratios, 1)
-    return Plan(net, draws, seed, weights, factors, mu, ratios, walks, steps, methods)
+    return Plan(net, draws, seed, weights, factors, mu, ratios, walks, steps, methods, float(weight_error))
 
 
 def _settings(plan: Plan) -> dict[str, Any]:
@@ -222,4 +243,5 @@ def _settings(plan: Plan) -> dict[str, Any]:
         "steps": list(plan.steps),
         "methods": list(plan.methods),
         "precision": jax.dtypes.canonicalize_dtype(float).name,
+        **({"weight_error": plan.weight_error} if plan.weight_error else {}),  # folders of release 0.1 lack it
     }

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxbc
-from jaxbc import Passages, Status
+from jaxbc import Passages, Status, paper
 from tests.cases import assert_gradient, error, exact, grid, noisy, noisy_batch, paper_experiment, randomised, repeated
 
 
@@ -94,3 +94,12 @@ def test_refusals():
         jaxbc.direct(net, mu[:3], Passages.exact(np.zeros((20_000, 3, 3))))
     with pytest.raises(jaxbc.InputError, match="no error bars"):
         jaxbc.direct(net, mu[:3], data).interval()
+
+
+def test_with_tol_the_values_come_from_lstsq(monkeypatch):
+    (net, mu), lstsq = randomised(grid()), jax.numpy.linalg.lstsq
+    u, phi = paper.transition_probabilities(noisy(net, mu).frequencies), paper.harmonic_basis(net)
+    system = paper.connecting_operator(u), paper.w_star_phi(u, net, mu[:3], phi)
+    expected = np.linalg.lstsq(*system, 0.01 / np.linalg.norm(system[0], 2))[0]
+    monkeypatch.setattr(jax.numpy.linalg, "lstsq", lambda *args: (2 * lstsq(*args)[0],))
+    np.testing.assert_allclose(paper.controls(*system, 0.01)[0], 2 * expected, atol=1e-10)

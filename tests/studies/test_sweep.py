@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -22,11 +23,11 @@ def reference():
     return jaxbc.sweep(NET, 600, **SETTINGS).table
 
 
-def launch(folder, *flags):
+def launch(folder, *flags, **settings):
     (folder.parent / "ring.csv").write_text("source,target\n0,1\n1,2\n2,3\n3,0\n")
     words = ["--observed", "0,1", "--draws", "600", "--walks", "1e4,1e6", "--steps", "7", "--methods", "direct"]
     command = [sys.executable, "-m", "jaxbc", "sweep", folder.parent / "ring.csv", *words, "--out", folder, *flags]
-    quick = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    quick = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", **settings}
     return subprocess.Popen(command, env=quick, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 
 
@@ -51,31 +52,27 @@ def test_errors_fall_with_the_walks(reference):
     assert medians[10**6] < medians[10**4] / 3
 
 
-def test_killed_and_resumed_on_two_devices_with_other_chunks(tmp_path, reference):
+def test_stopped_in_two_processes_and_resumed_on_two_devices_with_other_chunks(tmp_path, reference):
+    """The processes find each other as under Open MPI 5. SIGTERM to one ends both."""
     folder = tmp_path / "sweep"
-    process = launch(folder, "--chunk", "1")
-    while len(list(folder.glob("draws-*"))) < 3 and process.poll() is None:
-        time.sleep(0.005)
-    process.kill()
-    process.wait()
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        flags = ["--chunk", "2", "--distributed", "--coordinator", f"127.0.0.1:{probe.getsockname()[1]}"]
+    ranks = [{"SIZE": "2", "LOCAL_SIZE": "2", "RANK": k, "LOCAL_RANK": k} for k in "01"]
+    processes = [launch(folder, *flags, **{f"OMPI_COMM_WORLD_{x}": y for x, y in rank.items()}) for rank in ranks]
+    try:
+        while len(list(folder.glob("draws-*"))) < 3 and processes[0].poll() is None:
+            time.sleep(0.005)
+        processes[1].terminate()
+        assert processes[1].wait(60) == -signal.SIGTERM
+        assert processes[0].wait(60) != 0
+    finally:
+        for process in processes:
+            process.kill()
     assert 3 <= jaxbc.read_sweep(folder).table["draw"].nunique() < 600
     min(folder.glob("draws-*")).unlink()
     assert launch(folder, "--chunk", "75", "--cpu-devices", "2").wait() == 0
     assert_same(folder, reference)
     assert (folder / "comparison.png").read_bytes().startswith(b"\x89PNG")
-
-
-def test_two_processes(tmp_path, reference):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    flags = ["--chunk", "20", "--coordinator", address, "--processes", "2", "--process-id"]
-    processes = [launch(tmp_path / "sweep", *flags, k) for k in "01"]
-    try:
-        assert [process.wait(300) for process in processes] == [0, 0]
-    finally:
-        for process in processes:
-            process.kill()
-    assert_same(tmp_path / "sweep", reference)
 
 
 def test_folders_that_are_refused(tmp_path):
@@ -100,3 +97,13 @@ def test_a_folder_of_format_1_opens(tmp_path):
     result = jaxbc.read_sweep(tmp_path)
     assert result.table[["draw", "walks", "status"]].to_numpy().tolist() == [[4, 100, "partial"], [4, np.inf, "ok"]]
     assert result.summary["error_median"].tolist() == [0.5, 0.5]
+
+
+def test_variants_on_rough_weights_report_their_coverage_and_wrong_verdicts(tmp_path):
+    options = {"steps": 7, "methods": ["direct", "direct_refine_1"], "progress": False}
+    right = jaxbc.sweep(NET, 200, out=tmp_path, weight_error=1e-9, **options).summary
+    assert np.isnan(right["coverage"][0]) and 0.9 < right["coverage"][1] < 0.99 and (right["wrong"] < 0.01).all()
+    assert right["error_median"][1] < right["error_median"][0]
+    assert jaxbc.sweep(NET, 200, weight_error=0.3, **SETTINGS).summary["wrong"].min() > 0.05
+    with pytest.raises(InputError, match="different settings .weight_error"):
+        jaxbc.sweep(NET, 200, out=tmp_path, **options)

@@ -11,6 +11,7 @@ from jaxbc.inverse.fit.curvature.base import Curvature
 from jaxbc.inverse.fit.curvature.dense import Dense
 from jaxbc.inverse.fit.curvature.sketched import Sketched
 from jaxbc.inverse.fit.problem import Beliefs, Point, Problem, advantage
+from jaxbc.inverse.fit.rivals import RIVAL
 from jaxbc.numerics.arrays import Scalar, select
 from jaxbc.numerics.programs import program
 
@@ -22,6 +23,18 @@ BOLDER, MORE_CAREFUL = 1 / 8, 6
 """Factors on the caution. They differ, so that two of them never undo each other in a cycle."""
 OUTDATED, FRESH = 0.01, 2 / 3
 """Levels of trust in the curvature: below the first a round ends, and below the second it has not converged."""
+ROUGHLY, HOPELESS = 0.05, 0.1
+"""A trial may end with this much left to gain, or with this share of what it lags behind being a rival."""
+
+
+class Incumbent(NamedTuple):
+    """What a trial has to beat."""
+
+    point: Point
+    variance: Float[Array, "p"]
+    """A trial that heads for somewhere within this of the point will find nothing new. 0 if the point is in doubt."""
+    is_challenged: Bool[Array, ""]
+    """False if the round is no trial."""
 
 
 class Descent(NamedTuple):
@@ -35,6 +48,8 @@ class Descent(NamedTuple):
     """The inverse of a trust radius."""
     iterations: Int[Array, ""]
     converged: Bool[Array, ""]
+    is_known: Bool[Array, ""]
+    """Whether a trial was dropped on its way to the best fit."""
     going: Bool[Array, ""]
 
 
@@ -50,7 +65,12 @@ def width(beliefs: Beliefs) -> Scalar:
 
 @program(bookkeeping=True)
 def _update(
-    problem: Problem, beliefs: Beliefs, now: Descent, visited: tuple[Point, Curvature], spent: Int[Array, ""]
+    problem: Problem,
+    beliefs: Beliefs,
+    now: Descent,
+    visited: tuple[Point, Curvature],
+    spent: Int[Array, ""],
+    best: Incumbent,
 ) -> Descent:
     """Accept or reject the trial, and propose the next."""
     kind, density, iterations = holder(problem), problem.density(beliefs), now.iterations + 1
@@ -59,17 +79,24 @@ def _update(
     caution = now.caution * jnp.where(kept > GOOD, BOLDER, jnp.where(kept > POOR, 1, MORE_CAREFUL))
     caution, local = jnp.maximum(caution, kind.LEAST_CAUTION), problem.local(point, beliefs)
     step, trust = curvature.step(local, caution, width(beliefs)), curvature.trust(local)
-    arrived = step.remaining < kind.tolerances(problem)[0]
+    tolerance, trial = kind.tolerances(problem)[0], jnp.maximum(point.x + step.move, problem.unknowns.floor())
+    is_known: Any = np.False_
+    if problem.patches is None:  # a large trial may lag overall and still win a region
+        lag = -advantage(density, best.point, point, beliefs.dispersion(point.loss)) - RIVAL
+        tolerance = jnp.where(best.is_challenged, jnp.maximum(HOPELESS * lag, ROUGHLY), tolerance)
+        is_known = best.is_challenged & jnp.all((trial - best.point.x) ** 2 < best.variance)
+    arrived = step.remaining < tolerance
     has_time = iterations < jnp.minimum(problem.budget.iterations - spent, kind.LONGEST_ROUND)
     return Descent(
         point=point,
         curvature=curvature,
-        trial=jnp.maximum(point.x + step.move, problem.unknowns.floor()),
+        trial=trial,
         promised=jnp.maximum(step.promised, jnp.finfo(jnp.float32).tiny),
         caution=caution,
         iterations=iterations,
         converged=arrived & (trust > FRESH),
-        going=~arrived & has_time & jnp.isfinite(point.loss) & (trust > OUTDATED),
+        is_known=is_known,
+        going=~arrived & ~is_known & has_time & jnp.isfinite(point.loss) & (trust > OUTDATED),
     )
 
 
@@ -85,10 +112,11 @@ def launch(problem: Problem, beliefs: Beliefs, start: Float[Array, "p"], seed: I
         caution=number(FIRST_CAUTION),
         iterations=zero,
         converged=zero > 0,
+        is_known=zero > 0,
         going=zero == 0,
     )
 
 
-def iterate(problem: Problem, beliefs: Beliefs, now: Descent, spent: Int[Array, ""]) -> Descent:
+def iterate(problem: Problem, beliefs: Beliefs, now: Descent, spent: Int[Array, ""], best: Incumbent) -> Descent:
     """One iteration. ``spent`` counts those of earlier rounds from the same start."""
-    return _update(problem.outline(), beliefs, now, now.curvature.visit(problem, now.trial), spent)
+    return _update(problem.outline(), beliefs, now, now.curvature.visit(problem, now.trial), spent, best)

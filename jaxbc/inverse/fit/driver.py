@@ -28,7 +28,11 @@ def search(problem: Problem, progress: Progress | None = None) -> Search:
 
     def step(state: Search) -> Search:
         fit = descent.launch(fixed, state.best.beliefs, state.start, state.iterations)
-        fit = repeat(lambda now: now.going, partial(descent.iterate, fixed, state.best.beliefs, spent=state.spent), fit)
+        fit = repeat(
+            lambda now: now.going,
+            partial(descent.iterate, fixed, state.best.beliefs, spent=state.spent, best=state.incumbent),
+            fit,
+        )
         state = restarts.decide(fixed.outline(), state, fit, fixed.misfit(fit.point.x))
         if progress is not None:
             progress(int(state.iterations), float(state.best.point.loss))

@@ -103,19 +103,21 @@ def reconstruct(
     return estimate
 
 
-def _fit(
-    request: Request, options: Options, error_bars: bool, progress: driver.Progress | None, hopeful: Any = True
-) -> Estimate:
-    """With one objective. A fit that is not ``hopeful`` ends at once, as a misfit."""
+def fit_slots(
+    request: Request, options: Options, error_bars: bool, progress: driver.Progress | None = None, hopeful: Any = True
+) -> tuple[Layout, Estimate]:
+    """The estimate by slot, with one objective. A fit that is not ``hopeful`` ends at once, as a misfit."""
     layout, problem = pose(request, options)
-    xp = namespace(request)
-    problem = replace(
-        problem, status=xp.where(hopeful | (problem.status != Status.OK), problem.status, np.int32(Status.MISFIT))
-    )
+    status = namespace(request).where(hopeful | (problem.status != Status.OK), problem.status, np.int32(Status.MISFIT))
+    problem = replace(problem, status=status)
     search = driver.search(problem, progress)
     edges = frozen(search.best.beliefs.edges)
-    gap = EQUAL if edges is None else alike_gap(edges.spread)
-    estimate = restore(layout, conclude(problem, search, Classes.of(request.net, layout, gap), error_bars))
+    classes = Classes.of(request.net, layout, EQUAL if edges is None else alike_gap(edges.spread))
+    return layout, conclude(problem, search, classes, error_bars)
+
+
+def _fit(request: Request, options: Options, *how: Any, **more: Any) -> Estimate:
+    estimate = restore(*fit_slots(request, options, *how, **more))
     return replace(estimate, _markov=None if isinstance(request.data, Passages) else np.bool_(options.markov))
 
 

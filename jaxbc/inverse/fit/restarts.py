@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbc.inverse.fit import goodness, starts
 from jaxbc.inverse.fit.curvature.base import Curvature
-from jaxbc.inverse.fit.descent import Descent, holder, launch, width
+from jaxbc.inverse.fit.descent import Descent, Incumbent, holder, launch, width
 from jaxbc.inverse.fit.objectives.base import Misfit, most_trials
 from jaxbc.inverse.fit.problem import Beliefs, Point, Problem, advantage
 from jaxbc.inverse.fit.regions import around, regional_sum
@@ -77,6 +77,7 @@ class Search(NamedTuple):
     attempts: Int[Array, ""]
     iterations: Int[Array, ""]
     going: Bool[Array, ""]
+    incumbent: Incumbent
 
 
 def _review(problem: Problem, beliefs: Beliefs, fit: Descent, misfit: Misfit) -> Best:
@@ -113,6 +114,7 @@ def begin(problem: Problem) -> Search:
         attempts=zero + 1,
         iterations=zero,
         going=problem.status == Status.OK,
+        incumbent=Incumbent(fit.point, start, no),
     )
 
 
@@ -161,7 +163,7 @@ def decide(problem: Problem, search: Search, fit: Descent, misfit: Misfit) -> Se
     old, unknowns = search.best, problem.unknowns
     spent, refining = search.spent + fit.iterations, search.phase == Phase.REFINING
     exhausted = (spent >= problem.budget.iterations) | ~jnp.isfinite(fit.point.loss)
-    ended = fit.converged | exhausted
+    ended = fit.converged | fit.is_known | exhausted
 
     overall, lead, divided = _lead(problem, old, fit.point, misfit)
     judged = ended & (search.phase == Phase.TRIAL) & jnp.isfinite(fit.point.loss)
@@ -174,7 +176,7 @@ def decide(problem: Problem, search: Search, fit: Descent, misfit: Misfit) -> Se
         rivals = rivals.joined(reported(unknowns.chain(point.x)), jnp.where(converged, jnp.maximum(behind, 0), jnp.inf))
 
     refinements = jnp.where(refining, search.refinements, 0) + fit.converged
-    refine = adopt & ~exhausted & ~(fit.converged & (best.settled | (refinements > MOST_REFINEMENTS)))
+    refine = adopt & ~exhausted & ~(refining & fit.converged & (best.settled | (refinements > MOST_REFINEMENTS)))
     go_on = refine | ~ended
     wanted, suspect = restart(problem, best, search.attempts)
     anew = wanted & ~go_on & ~merge
@@ -187,6 +189,7 @@ def decide(problem: Problem, search: Search, fit: Descent, misfit: Misfit) -> Se
     phase = jnp.select(
         [refine, merge, anew], [x.value for x in (Phase.REFINING, Phase.MERGER, Phase.TRIAL)], search.phase
     )
+    sound = best.converged & (best.p_value >= goodness.LEVEL)
     return Search(
         best=best,
         rivals=select(judged, rivals, search.rivals),
@@ -197,4 +200,5 @@ def decide(problem: Problem, search: Search, fit: Descent, misfit: Misfit) -> Se
         attempts=search.attempts + anew,
         iterations=search.iterations + fit.iterations,
         going=(go_on | merge | anew) & jnp.isfinite(best.point.loss),
+        incumbent=Incumbent(best.point, best.variance * sound, phase == Phase.TRIAL),
     )
