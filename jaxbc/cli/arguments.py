@@ -65,7 +65,7 @@ def _command(commands: Any, name: str, purpose: str) -> Any:
         name, help=purpose, description=purpose[0].upper() + purpose[1:] + ".", allow_abbrev=False
     )
     parser.add_argument(
-        "network", metavar="NETWORK", help="edge list, matrix, GraphML, GML, GEXF, Pajek or Matrix Market"
+        "network", metavar="NETWORK", help="edge list, matrix, GraphML, GML, GEXF, Pajek, JSON and more"
     )
     add = parser.add_argument_group("reading files (needed only when a message asks)").add_argument
     add("--source", metavar="NAME", help="the network's column of first ends, by name or number from 1")

@@ -2,7 +2,7 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from threading import Event, Thread
 from typing import Any
@@ -24,15 +24,22 @@ def say(line: str) -> None:
     print(line, file=sys.stderr)
 
 
-def was_read(args: Namespace, line: str) -> None:
-    """Say what was read, and keep it for the report."""
+def was_read(args: Namespace, line: str, taken: Iterable[str] = ()) -> None:
+    """Say what was read and what each column was taken for, and keep it for the report."""
+    line = "; ".join([line, *taken])
     args.inputs.append(line)
     say(f"read {line}")
 
 
 def table_options(args: Namespace) -> dict[str, Any]:
     """The keyword arguments of the table readers."""
-    return {"columns": dict(args.column), "encoding": args.encoding, "decimal": args.decimal, "sheet": args.sheet}
+    return {
+        "columns": dict(args.column),
+        "encoding": args.encoding,
+        "decimal": args.decimal,
+        "sheet": args.sheet,
+        "taken": [],
+    }
 
 
 def network(args: Namespace) -> Network:
@@ -52,7 +59,7 @@ def with_known(args: Namespace, net: Network, feasible: bool = True) -> tuple[Ne
         raise InputError("give --known or --observed, not both")
     file = Source(args.known, args.encoding, args.decimal, args.sheet)
     vertices, known = load_values(file, net, dict(args.column), feasible)
-    was_read(args, f"{args.known}: {len(known):,} observed vertices")
+    was_read(args, f"{args.known}: {len(known):,} observed vertices", file.taken)
     return net.with_observed(vertices), known
 
 

@@ -91,11 +91,15 @@ def _data(args: Namespace, net: Network) -> Data:
         )
         amount = "exact probabilities" if data.is_exact else f"{np.asarray(data.walks).sum():,.0f} walks"
         inputs.was_read(
-            args, f"{args.passages}: {np.count_nonzero(data.walks):,} pairs, {data.steps:,} steps, {amount}"
+            args,
+            f"{args.passages}: {np.count_nonzero(data.walks):,} pairs, {data.steps:,} steps, {amount}",
+            options["taken"],
         )
         return data
     log = jaxbc.read_sightings(args.sightings, net, end=args.end, horizon=args.steps, **options)
-    inputs.was_read(args, f"{', '.join(args.sightings)}: {np.asarray(log.counts).sum():,.0f} excursions")
+    inputs.was_read(
+        args, f"{', '.join(args.sightings)}: {np.asarray(log.counts).sum():,.0f} excursions", options["taken"]
+    )
     takes_log = (
         args.method == "best"
         or args.method == "direct"

@@ -28,6 +28,7 @@ def run(args: Namespace) -> int:
     net = inputs.network(args)
     file = Source(args.mu, args.encoding, args.decimal, args.sheet)
     mu = load_mu(file, net, dict(args.column), feasible=args.moves is None)
+    inputs.was_read(args, f"{args.mu}: {len(mu):,} vertices", file.taken)
     key = jax.random.key(whole_number("--seed", args.seed, 0, 2**63 - 1))
     walks = args.walks if args.walks is not None else 10**6 if args.length is None and args.moves is None else 1
     with inputs.ticking("simulating"):

@@ -9,7 +9,7 @@ from jaxtyping import Shaped
 from jaxbc.files.text import Source
 from jaxbc.model import limits
 from jaxbc.model.errors import some
-from jaxbc.model.structure import label_key
+from jaxbc.model.structure import label_key, spelt_alike
 
 COMBINE = ("sum", "mean", "min", "max", "first")
 
@@ -42,6 +42,8 @@ def undirected_edges(
     if len(set(map(label_key, labels))) < len(labels):
         keys, times = np.unique([label_key(label) for label in labels], return_counts=True)
         raise source.error(f"two vertices have the label {str(keys[times > 1][0])!r}")
+    if alike := spelt_alike(labels):
+        source.note(f"{alike} are taken as different vertices")
 
     def edge(row: int) -> str:
         return f"{labels[ends[row, 0]]!r} to {labels[ends[row, 1]]!r}"

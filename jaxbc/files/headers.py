@@ -56,12 +56,20 @@ def read_table(
     )
     header_line, header = None, None
     for k, (line, cells) in enumerate(sample):
-        if (
-            is_header(cells)
-            and not any(map(numbers.is_number, cells))
-            and not any(_looks_like_data(row[1], usual) for row in sample[:k])
-        ):
-            first, header_line, header = k + 1, line, cells[: _filled(cells)]
+        if is_header(cells) and not any(map(numbers.is_number, cells)):
+            others = {cell for row in sample[k + 1 :] for cell in row[1] if cell}
+            data = [j for j in range(k) if _looks_like_data(sample[j][1], usual, others)]
+            if (
+                data
+                and (others | {x for j in data for x in sample[j][1]}) & set(cells) - {""}
+                or data
+                and max(map(len, cells)) < 2
+            ):
+                continue  # an edge between vertices that happen to have the names of columns
+            first, header_line, header = data[0] if data else k, line, cells[: _filled(cells)]
+            if data:
+                source.note(f"took {header} as the header, though rows stand above it", line)
+            del sample[k]
             break
     else:
         above = [
@@ -74,6 +82,16 @@ def read_table(
         )
     first = 0 if width else first
     titles = [row for row in sample[:first] if row[0] != header_line]
+    if (
+        header
+        and sample[first:]
+        and all(_filled(cells) == len(header) + 1 for _, cells in sample[first:] if cells[-1])
+        and _numbers_rows(sample[first:])
+    ):
+        header = ["", *header]  # R gives its row names no heading
+    for line, cells in titles if header else []:
+        if _filled(cells) == len(header or ()):
+            source.note(f"skipped {' '.join(cells).strip()[:60]!r} as a title", line)
     width = width or (len(header) if header else max(usual, _filled(sample[first][1])))
     texts, codes, lines = _encode(source, chain(sample[first:], rows), width)
     table = Table(
@@ -83,11 +101,10 @@ def read_table(
     table = table.take(~empty[codes].all(1))
     if header:  # files that were joined repeat their header
         suspects = np.flatnonzero((texts == header[-1])[table.codes[:, -1]])
-        table = (
-            table.take(np.setdiff1d(np.arange(len(table)), [k for k in suspects.tolist() if table.row(k) == header]))
-            if suspects.size
-            else table
-        )
+        again = [k for k in suspects.tolist() if table.row(k) == header]
+        if again:
+            source.note(f"skipped {len(again):,} row(s) that repeat the header", table.lines[again[0]])
+            table = table.take(np.setdiff1d(np.arange(len(table)), again))
     elif len(table) and empty[table.codes[:, 0]].all():  # a sheet whose table starts further right
         table = replace(table, codes=table.codes[:, np.argmax(~empty[table.codes].all(0)) :])
     if not len(table):
@@ -131,8 +148,20 @@ def _filled(cells: list[str]) -> int:
     return next((k for k in range(len(cells), 0, -1) if cells[k - 1].strip()), 0)
 
 
-def _looks_like_data(cells: list[str], usual: int) -> bool:
-    return _filled(cells) == usual > 2 and all(cells[:usual]) and numbers.is_number(cells[usual - 1])
+def _looks_like_data(cells: list[str], usual: int, below: set[str]) -> bool:
+    """Whether a full row shares a cell with the rows below, or ends in a number as they may."""
+    full = _filled(cells) == usual and all(cells[:usual])
+    return full and (bool(below & set(cells)) or usual > 2 and numbers.is_number(cells[usual - 1]))
+
+
+def _numbers_rows(rows: list[Row]) -> bool:
+    names = [cells[0] for _, cells in rows]
+    return (
+        len(set(names)) == len(names)
+        and all(name.isdecimal() for name in names)
+        and len(rows[0][1]) > 1
+        and bool(rows[0][1][-1])
+    )
 
 
 def _encode(source: Source, rows: Iterator[Row], width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

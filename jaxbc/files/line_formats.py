@@ -1,59 +1,89 @@
-"""Pajek and Matrix Market. The usual parsers drop edges or trailing characters here without a word."""
+"""Matrix Market, TNTP and Pajek. The usual parser of the last drops edges without a word."""
+
+import io
+import re
 
 import numpy as np
 
+from jaxbc.files.edge_tables import note_relations
 from jaxbc.files.edges import Listing, require_vertex_count
-from jaxbc.files.headers import read_table
-from jaxbc.files.matrices import matrix_listing, sized_entries
+from jaxbc.files.matrices import entry_listing
 from jaxbc.files.numbers import is_number, parse
 from jaxbc.files.rows import words
 from jaxbc.files.text import Source
+
+_NUMBER = r"[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?"
+_PROSE = ("", "*network", "*description")
+"""The sections of a Pajek file that hold only words."""
 
 
 def _numbers(source: Source, texts: list[str], lines: list[int]) -> np.ndarray:
     return parse(texts, " ", source.decimal, False, lambda k, cause: source.error(f"{texts[k]!r} {cause}", lines[k]))
 
 
-def read_matrix_market(source: Source, text: str) -> Listing:
+def read_matrix_market(source: Source, text: str, _: str | None) -> Listing:
     """A real, integer or pattern matrix, by coordinates or as an array. Vertices are numbered from 1."""
-    banner = text.lstrip().split("\n", 1)[0].lower().split()
-    if (
-        len(banner) != 5
-        or banner[3] not in ("real", "double", "integer", "pattern")
-        or banner[4] not in ("general", "symmetric")
-    ):
+    from scipy.io import mmread
+
+    first, _, rest = text.lstrip().partition("\n")
+    banner = re.fullmatch(
+        r"%+matrixmarket matrix (coordinate|array) (real|double|integer|pattern) (general|symmetric)",
+        " ".join(first.lower().split()),
+    )
+    if banner is None:
         raise source.error(
             "expected '%%MatrixMarket matrix', a layout, real, integer or pattern, and general or symmetric", 1
         )
-    rows = [(k, line.split()) for k, line in enumerate(text.split("\n"), 1) if line.strip()[:1] not in ("", "%")]
-    if len(rows) < 2:
-        raise source.error("the matrix has no entries")
-    if banner[2] == "coordinate":
-        table = read_table(source, {}, 0, None, text, width=3)
-        if banner[3] != "pattern":
-            table.distinct(2, "value")
-        return sized_entries(table, 1)
-    (line, sizes), texts, lines = (
-        rows[0],
-        [x for _, row in rows[1:] for x in row],
-        [k for k, row in rows[1:] for _ in row],
-    )
-    n = int(sizes[0]) if len(sizes) == 2 and sizes[0] == sizes[1] and sizes[0].isdecimal() and len(sizes[0]) < 9 else 0
-    if len(texts) != (n * n if banner[4] == "general" else n * (n + 1) // 2):
+    (layout, field, symmetry), rest = banner.groups(), re.sub(r"(?m)^[ \t]*%.*", "", rest)
+    head, _, body = rest.lstrip().partition("\n")
+    line, sizes = text.count("\n") - body.count("\n"), head.split()
+    if (
+        len(sizes) != 2 + (layout == "coordinate")
+        or not all(x.isdecimal() and len(x) < 19 for x in sizes)
+        or sizes[0] != sizes[1]
+    ):
+        raise source.error("expected the sizes of a square matrix: rows, columns and entries", line)
+    require_vertex_count(source, n := int(sizes[0]), line)
+    # SciPy reads as far into a line as it can, and ignores the rest.
+    cells = [_NUMBER] if layout == "array" else [r"\d++", r"\d++", *[_NUMBER] * (field != "pattern")]
+    row = r"[ \t]*+" + r"[ \t]++".join(cells) + r"[ \t]*+$"
+    if odd := re.search(rf"(?m)^(?![ \t]*$|{row}).*", body):
         raise source.error(
-            f"the sizes do not describe a square matrix with the {len(texts):,} entries that follow", line
+            f"expected {len(cells)} plain number(s), not {odd[0][:40]!r}", line + 1 + body.count("\n", 0, odd.start())
         )
-    stored = np.ones((n, n), bool) if banner[4] == "general" else np.triu(np.ones((n, n), bool))
-    values, places = np.zeros((n, n)), np.zeros((n, n), int)
-    values[stored], places[stored] = _numbers(source, texts, lines), lines
-    return matrix_listing([str(x + 1) for x in range(n)], values, places)
+    lines = line + 1 + np.flatnonzero(np.fromiter((not x.isspace() for x in io.StringIO(body)), bool))
+    announced = int(sizes[2]) if layout == "coordinate" else n * n if symmetry == "general" else n * (n + 1) // 2
+    if announced != len(lines) or not announced:
+        raise source.error(f"{announced} entries are announced, and {len(lines)} follow", line)
+    kind = f"{layout} {'pattern' if field == 'pattern' else 'real'} {symmetry if layout == 'array' else 'general'}"
+    try:
+        matrix = mmread(
+            io.BytesIO(f"%%MatrixMarket matrix {kind}\n{' '.join(sizes)}\n{body.replace('+', '')}\n".encode())
+        )
+    except (ValueError, OverflowError) as error:
+        raise source.error(f"cannot read the entries: {str(error).rpartition(': ')[2]}") from None
+    labels = [str(x + 1) for x in range(n)]
+    if layout == "array":
+        ends = np.argwhere((matrix.T if symmetry == "general" else np.triu(matrix)) != 0)
+        return entry_listing(labels, ends, matrix.T[tuple(ends.T)])
+    listing = entry_listing(labels, np.column_stack([matrix.row, matrix.col]), matrix.data, lines)
+    return listing._replace(weight_name=None) if field == "pattern" else listing
 
 
-def read_pajek(source: Source, text: str) -> Listing:
+def tntp_table(text: str) -> str:
+    """The links of a TNTP file as a plain table, on the same lines. Its first two columns are the ends."""
+    head, _, rest = text.partition("<END OF METADATA>")
+    rest = re.sub(r"(?m)[ \t]*;[ \t]*$", "", rest)
+    rest = re.sub(r"(?m)^[ \t]*~(?![ \t]*(init|tail|from)).*|^[ \t]*~?[ \t]*", "", rest, flags=re.IGNORECASE)
+    return "\n" * head.count("\n") + rest
+
+
+def read_pajek(source: Source, text: str, weight: str | None) -> Listing:
     """*Vertices, then any of *Edges, *Arcs, *Edgeslist, *Arcslist and *Matrix."""
     labels: list[str] = []
     entries: list[tuple[int, int, str, int, bool]] = []
-    section, matrix_row, weighted = "", 0, False
+    section, matrix_row, weighted, first_mode = "", 0, False, 0
+    relations: dict[str, str] = {}
 
     def vertex(word: str) -> int:
         if not (word.isdecimal() and len(word) < 9 and 1 <= int(word) <= len(labels)):
@@ -65,7 +95,9 @@ def read_pajek(source: Source, text: str) -> Listing:
         if not cells or cells[0][:1] in ("%", "#"):
             continue
         if cells[0].startswith("*"):
-            section, matrix_row = cells[0].lower(), 0
+            section, matrix_row = cells[0].lower().partition(":")[0], 0
+            relation = re.search(r":\s*(\d+)\s*(.*)", content) if section not in _PROSE else None
+            relations |= {relation[1]: relation[2].strip('" ') or relation[1]} if relation else {}
             if section in ("*partition", "*vector", "*permutation", "*cluster"):
                 break
             if section == "*vertices":
@@ -73,27 +105,40 @@ def read_pajek(source: Source, text: str) -> Listing:
                     raise source.error("expected one *Vertices line, with their number", line)
                 require_vertex_count(source, float(cells[1]), line)
                 labels = [str(x + 1) for x in range(int(cells[1]))]
-            elif section not in ("*network", "*edges", "*arcs", "*edgeslist", "*arcslist", "*matrix"):
+                first_mode = vertex(cells[2]) + 1 if cells[2:3] not in ([], ["0"]) and cells[2].isdecimal() else 0
+            elif section not in (*_PROSE, "*edges", "*arcs", "*edgeslist", "*arcslist", "*matrix"):
                 raise source.error(f"unknown Pajek section {cells[0][:40]!r}", line)
+        elif section in _PROSE and not labels:
+            if not section:
+                source.note(f"skipped {content.strip()[:60]!r} as a title", line)
         elif section == "*vertices":
             if len(cells) > 1 and cells[1].startswith('"') and content.count('"') % 2:
                 raise source.error("a quotation mark is not closed", line)
             labels[vertex(cells[0])] = cells[1] if len(cells) > 1 and cells[1] else cells[0]
         elif section == "*matrix":
-            if len(cells) != len(labels) or matrix_row >= len(labels):
-                raise source.error(f"the matrix must have {len(labels)} rows of {len(labels)} numbers", line)
-            entries += [(matrix_row, y, x, line, True) for y, x in enumerate(cells) if x.strip("0.")]
+            offset = first_mode * (
+                len(cells) < len(labels)
+            )  # with two modes, rows are the first and columns the second
+            rows, columns = offset or len(labels), len(labels) - offset
+            if len(cells) != columns or matrix_row >= rows:
+                raise source.error(f"the matrix must have {rows} rows of {columns} numbers", line)
+            entries += [(matrix_row, offset + y, x, line, not offset) for y, x in enumerate(cells) if x.strip("0.")]
             matrix_row, weighted = matrix_row + 1, True
         elif section.endswith("list"):
             entries += [(vertex(cells[0]), vertex(word), "1", line, section == "*arcslist") for word in cells[1:]]
         elif section in ("*edges", "*arcs") and len(cells) > 1:
-            given = len(cells) > 2 and (is_number(cells[2]) or not cells[2].isalpha() or len(cells) == 3)
+            if cells[0].endswith(":") and len(cells) > 2:
+                number = cells.pop(0).removesuffix(":")
+                relations.setdefault(number, number)
+            given = len(cells) > 2 and weight != "none" and not cells[2].startswith("[")
+            given = given and (is_number(cells[2]) or not cells[2].isalpha() or len(cells) == 3)
             entries.append((vertex(cells[0]), vertex(cells[1]), cells[2] if given else "1", line, section == "*arcs"))
             weighted |= given
         else:
             raise source.error("this line belongs to no Pajek section, or lacks a vertex", line)
     if not entries:
         raise source.error("the network has no edges")
+    note_relations(source, relations.values())
     tails, heads, texts, lines, directed = map(list, zip(*entries, strict=True))
     ends, name = np.stack([tails, heads], 1), "the edge values" if weighted else None
     return Listing(labels, ends, _numbers(source, texts, lines), np.array(lines), np.array(directed), name)

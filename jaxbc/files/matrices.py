@@ -5,44 +5,30 @@ import numpy as np
 from jaxbc.files.edges import Listing, require_vertex_count
 from jaxbc.files.numbers import is_number
 from jaxbc.files.table import Table
+from jaxbc.model.errors import some
 
 
-def sized_entries(table: Table, base: int | None) -> Listing:
-    """A line of sizes and then ``row column value``, as in Matrix Market and smat files. Indices start at ``base``."""
-    sizes = table.row(0)
-    if len(sizes) != 3 or not all(x.isdecimal() and len(x) < 19 for x in sizes) or sizes[0] != sizes[1]:
-        raise table.error(0, "expected the sizes of a square matrix: rows, columns and entries")
-    n, entries = int(sizes[0]), table.take(slice(1, None))
+def sized_entries(table: Table) -> Listing:
+    """A line ``n n entries`` and then ``row column value``, as in smat files. Indices start at 0 if they can."""
+    n, entries = int(table.row(0)[0]), table.take(slice(1, None))
     require_vertex_count(table.source, n, table.lines[0])
-    if int(sizes[2]) != len(entries) or not len(entries):
-        raise table.error(0, f"{sizes[2]} entries are announced, and {len(entries)} follow")
     ends = np.stack([entries.numbers(k, "index", whole=True) for k in range(2)], 1)
-    base = int(ends.max() >= n) if base is None else base
+    base = int(ends.max() >= n)
     outside = ((ends < base) | (ends >= n + base)).any(1)
     if outside.any():
         raise entries.error(outside, f"an index lies outside {base} to {n + base - 1}")
-    valued = entries.codes[:, 2].any()
-    weights = entries.numbers(2, "value") if valued else np.ones(len(entries))
-    ends = ends.astype(np.int64) - base
+    labels = [str(x + base) for x in range(n)]
     return Listing(
-        [str(x + base) for x in range(n)],
-        ends,
-        weights,
-        entries.lines,
-        _both_triangles(ends),
-        "the entries" if valued else None,
+        labels, ends.astype(np.int64) - base, entries.numbers(2, "value"), entries.lines, False, "the entries"
     )
 
 
-def _both_triangles(ends: np.ndarray) -> bool:
-    """A matrix that fills one triangle stands for a symmetric one."""
-    return bool((ends[:, 0] < ends[:, 1]).any() and (ends[:, 0] > ends[:, 1]).any())
-
-
-def matrix_listing(labels: list[str], values: np.ndarray, lines: np.ndarray) -> Listing:
-    """The entries of a dense matrix that are not zero. ``lines`` holds the line of each."""
-    ends = np.argwhere(values != 0)
-    return Listing(labels, ends, values[tuple(ends.T)], lines[tuple(ends.T)], _both_triangles(ends), "the entries")
+def entry_listing(labels: list[str], ends: np.ndarray, values: np.ndarray, lines: np.ndarray | None = None) -> Listing:
+    """The entries of a matrix. One that fills a single triangle stands for a symmetric one."""
+    both_triangles = bool((ends[:, 0] < ends[:, 1]).any() and (ends[:, 0] > ends[:, 1]).any())
+    return Listing(
+        labels, ends, values, np.zeros(len(ends), int) if lines is None else lines, both_triangles, "the entries"
+    )
 
 
 def square_table(table: Table, certain: bool) -> Listing | None:
@@ -59,7 +45,17 @@ def square_table(table: Table, certain: bool) -> Listing | None:
     body = table.take(slice(above, None))
     texts, which = body.distinct(slice(beside, None))
     texts = ["0" if text in ("", "\0") else text for text in texts]
-    if not (both or certain or all(map(is_number, texts))):
+    is_numeric = all(map(is_number, texts))
+    if not (is_numeric or certain or both and width > 3):
+        is_indexed = side[1:] == [str(x) for x in range(rows - 1)]  # as pandas writes an edge list
+        if (
+            rows == width > 2
+            and not top[0]
+            and not is_indexed
+            and all(map(is_number, table.take(slice(1, None)).distinct(slice(1, None))[0]))
+        ):
+            differ = some(map(repr, sorted(set(top[1:]) ^ set(side[1:]))))
+            raise table.error(0, f"the rows and columns of a matrix need the same labels, and these differ: {differ}")
         return None
     values = body.parse(texts, which, "entry")
     n = len(values)
@@ -78,4 +74,5 @@ def square_table(table: Table, certain: bool) -> Listing | None:
     if len(labels) != n or "" in labels:
         raise table.error(0, "a label of the matrix is empty")
     table.require_titles(labels if beside else [])
-    return matrix_listing(labels, values, np.broadcast_to(body.lines[:, None], values.shape))
+    ends = np.argwhere(values != 0)
+    return entry_listing(labels, ends, values[tuple(ends.T)], body.lines[ends[:, 0]])

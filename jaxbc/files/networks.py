@@ -1,25 +1,33 @@
 """Read a network from any of the supported formats. The content decides which, not the file's name."""
 
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
 
+from jaxbc.files.arrays import read_arrays
+from jaxbc.files.containers import ZIP
 from jaxbc.files.edge_tables import read_edge_table
 from jaxbc.files.edges import COMBINE, Listing, undirected_edges
-from jaxbc.files.line_formats import read_matrix_market, read_pajek
+from jaxbc.files.foreign import require_table
+from jaxbc.files.graph_formats import read_dictionaries, read_gml, read_json
+from jaxbc.files.line_formats import read_matrix_market, read_pajek, tntp_table
 from jaxbc.files.text import Path, Source
+from jaxbc.files.xml_formats import read_xml
 from jaxbc.model.errors import InputError
 from jaxbc.model.network import Network
 from jaxbc.model.structure import label_indices
 
-_SIGNS = {
-    "xml": r"\s*<(\?xml|!--|!DOCTYPE|graphml\b|gexf\b)",
-    "mtx": r"\s*%%MatrixMarket",
-    "pajek": r"\s*+([%#].*\s*+)*+\*(vertices|network)\b",
-    "gml": r"\s*+((#|Creator\b|Version\b|comment\b).*\s*+)*+graph\s*\[",
+_FORMATS: dict[str, Callable[[Source, str, str | None], Listing]] = {
+    r"\s*<(\?xml|!--|!DOCTYPE|graphml\b|gexf\b)": read_xml,
+    r"\s*%%?MatrixMarket": read_matrix_market,
+    r"\s*+([%#].*\s*+)*+(.*+\s++){0,5}?\*(vertices\s+\d|network\b)": read_pajek,
+    r"\s*+((#|Creator\b|Version\b|comment\b).*\s*+)*+graph\s*\[": read_gml,
+    r'\s*(\{\s*"[^"\n]*"\s*:|\[\s*[\[{])': read_json,
+    r"\s*+(#.*+(?<!\})\s*+)*+[^\n{]*+(?<=[ \t,;|])\{('.*)?\}[ \t]*(\n|\Z)": read_dictionaries,
 }
+"""How each format that is not a table begins."""
 
 
 def read_network(
@@ -36,7 +44,7 @@ def read_network(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> Network:
-    """Read an edge list, an adjacency matrix, GraphML, GML, GEXF, Pajek or Matrix Market. Labels are strings.
+    """Read an edge list, a matrix or a graph format; ``docs/files.md`` lists them. Labels are strings.
 
     Args:
         observed: labels of the observed vertices. A component without one is kept, and comes back unresolved.
@@ -66,19 +74,28 @@ def load_network(
     pieces = net.structure.components.max() + 1
     weights = f"weights from {listing.weight_name}" if listing.weight_name else "no weight column, so each counts 1"
     sizes = f"{len(net.labels):,} vertices, {len(net.edges):,} edges, {pieces:,} component{'s' * (int(pieces) > 1)}"
-    return net, f"{file.place()}: {sizes}; {weights}, total {np.asarray(net.weights).sum():.10g}"
+    return (
+        net,
+        f"{file.place()}: {'; '.join([sizes, *file.taken, weights])}, total {np.asarray(net.weights).sum():.10g}",
+    )
 
 
 def _listing(file: Source, chosen: dict[str, str], kind: str | None, header: bool | None) -> Listing:
     raw = file.read()
-    if raw.startswith(b"PK\x03\x04"):
+    found = read_arrays(file, raw, kind, chosen.get("weight"))
+    if found is not None:
+        return read_edge_table(file, found, "edges", False, chosen) if isinstance(found, str) else found
+    if raw.startswith(ZIP):
         return read_edge_table(file, raw, kind, header, chosen)
     text = file.decode(raw)
-    found = next((name for name, sign in _SIGNS.items() if not kind and re.match(sign, text, re.IGNORECASE)), None)
-    if found is None:
-        return read_edge_table(file, text, kind, header, chosen)
-    if found in ("mtx", "pajek"):
-        return (read_matrix_market if found == "mtx" else read_pajek)(file, text)
-    from jaxbc.files import graph_formats
-
-    return (graph_formats.read_xml if found == "xml" else graph_formats.read_gml)(file, text, chosen.get("weight"))
+    if re.match(r"\s*<[A-Z ]+>", text) and "<END OF METADATA>" in text:
+        return read_edge_table(file, tntp_table(text), "edges", True, {"source": 1, "target": 2, **chosen})._replace(
+            directed=True
+        )
+    if not kind:
+        for sign, read in _FORMATS.items():
+            if re.match(sign, text, re.IGNORECASE):
+                return read(file, text, chosen.get("weight"))
+        if not chosen.keys() >= {"source", "target"}:
+            require_table(file, text)
+    return read_edge_table(file, text, kind, header, chosen)

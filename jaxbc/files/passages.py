@@ -24,7 +24,7 @@ TIME = {"t", "step", "steps", "tau", "fpt", "passagetime", "firstpassagetime", "
 COUNT = {"counts", "n", "num", "number", "frequency", "freq", "walks", "hits", "tally", "occurrences"}
 PROBABILITY = {"prob", "p", "probabilities", "chance", "r"}
 ROLES = {"source": SOURCE, "target": TARGET, "time": TIME, "count": COUNT}
-_NEVER = {"", "inf", "+inf", "infinity", "∞", "never"}
+_NEVER = {"", "inf", "+inf", "infinity", "∞", "never", "na", "nan"}
 _NOT_COUNTS = {"", "id", "index", "row", "unnamed0", "walk", "walkid", "run", "trial", "replicate", "note", "notes"}
 
 
@@ -50,6 +50,7 @@ def read_passages(
     source, b = Source(path, **dialect), len(net.observed)  # type: ignore[arg-type]
     table = vertex_table(source, net, ROLES, 3, columns)
     tail, head, when, amount, exact = _columns(table, columns or {})
+    table.record(source=tail, target=head, time=when, **{"probability" if exact else "count": amount})
     pair = _sensors(table, net, tail, "source") * b + _sensors(table, net, head, "target")
     time, never = _times(table, when)
     values = (

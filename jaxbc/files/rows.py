@@ -7,9 +7,10 @@ import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterator
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
+from jaxbc.files.containers import members
 from jaxbc.files.text import Source
 
 Row = tuple[int, list[str]]
@@ -118,20 +119,37 @@ def _cell_text(cell: Any) -> str:
     return "" if value is None else str(value)
 
 
+def _unworked_formulas(raw: bytes) -> dict[str, str]:
+    """For each sheet that has one, the first cell with a formula and no value."""
+    from openpyxl import load_workbook
+
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        if not any(re.search(rb"<(\w+:)?f[ >]", archive.read(x)) for x in archive.namelist() if "worksheets/" in x):
+            return {}
+    found: dict[str, str] = {}
+    books = (load_workbook(io.BytesIO(raw), read_only=True, data_only=flag).worksheets for flag in (False, True))
+    for formulas, values in zip(*books, strict=True):
+        for sheet in (formulas, values):
+            sheet.reset_dimensions()
+        for written, stored in zip(*(chain.from_iterable(x.iter_rows()) for x in (formulas, values)), strict=True):
+            if written.data_type == "f" and stored.value is None and stored.data_type != "str":
+                found.setdefault(formulas.title, written.coordinate)
+    return found
+
+
 def sheet_rows(source: Source, raw: bytes, is_header: Callable[[list[str]], bool]) -> Rows:
     """The rows of an xlsx workbook's only sheet, of the only one with a known header, or of the named one."""
     from openpyxl import load_workbook
 
     try:
-        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-        source.require_size(size)
+        members(raw)
         with warnings.catch_warnings(action="ignore"):
             sheets = {}
             for sheet in load_workbook(io.BytesIO(raw), read_only=True, data_only=True).worksheets:
                 sheet.reset_dimensions()
                 rows = [(k, [_cell_text(cell) for cell in row]) for k, row in enumerate(sheet.iter_rows(), 1)]
                 sheets[sheet.title] = [row for row in rows if any(row[1])]
+            unworked = _unworked_formulas(raw)
     except Exception as error:  # openpyxl lets all kinds through from a damaged file
         raise source.error(f"cannot read this as an xlsx workbook: {error}") from None
     filled = [title for title, rows in sheets.items() if rows]
@@ -140,6 +158,9 @@ def sheet_rows(source: Source, raw: bytes, is_header: Callable[[list[str]], bool
     if len(choices) != 1 or len(filled) > 1 and source.sheet not in (None, *filled):
         raise source.error(f"cannot tell which sheet to read; those with data are {filled}. Name one with --sheet")
     rows = sheets[choices[0]]
+    if choices[0] in unworked:
+        advice = "open the workbook in a spreadsheet program and save it again"
+        raise source.error(f"the formula in cell {unworked[choices[0]]} has no stored value; {advice}")
     marked = {line for line, cells in rows if cells[0][:1] in ("#", "%")}
     width = max(len(cells) for _, cells in rows)
     kept = ((line, cells + [""] * (width - len(cells))) for line, cells in rows if line not in marked or any(cells[1:]))

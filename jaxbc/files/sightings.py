@@ -1,45 +1,31 @@
 """Logs: event tables, files with a state on each line, and NumPy arrays."""
 
-import io
 import os
 import re
-import zipfile
-import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from jaxtyping import Shaped
 
+from jaxbc.files.arrays import numpy_arrays
 from jaxbc.files.output import write_table
 from jaxbc.files.table import Table, plain_name
 from jaxbc.files.text import Path, Source
 from jaxbc.files.values import VERTEX, vertex_table
 from jaxbc.model import clock
 from jaxbc.model.errors import InputError
-from jaxbc.model.excursions import CLOCK_ADVICE
+from jaxbc.model.excursions import CLOCK_ADVICE, as_walks, has_time_column, logged_events, trajectory_events
 from jaxbc.model.network import Network
-from jaxbc.model.sightings import Sightings
+from jaxbc.model.sightings import Sightings, from_positions
 from jaxbc.model.validation import require_network
 
-WALK = {
-    "walker",
-    "walkid",
-    "walkerid",
-    "trajectory",
-    "traj",
-    "track",
-    "run",
-    "trial",
-    "session",
-    "particle",
-    "individual",
-}
-ROLES = {
-    "time": {"t", "step", "frame", "tick", "timestep", "timestamp"},
-    "vertex": VERTEX - {"id"},
-    "walk": WALK | {"id"},
-}
+WALK = {"walker", "trajectory", "traj", "track", "run", "trial", "session", "particle", "individual", "subject"}
+WALK |= {"animal", "mouse", "rat", "bird", "bat", "fish", "tag", "user", "device", "person"}
+WALK |= {f"{name}id" for name in (*WALK, "walk")}
+GAPS = ("nan", "na", "n/a", "null", "none")
+"""What stands for a step that was not recorded, in any case, unless it is a label."""
+ROLES = {"time": {"t", "step", "frame", "tick", "timestep", "timestamp"}, "vertex": VERTEX - {"id"}, "walk": WALK}
 
 
 def read_sightings(
@@ -82,29 +68,25 @@ def read_sightings(
             else source.place(where[0] + step)
         )
 
-    return Sightings.from_trajectories(net, walks, horizon=horizon, place=place)
+    return from_positions(net, trajectory_events(net, walks, place), horizon)
 
 
 def _arrays(source: Source, raw: bytes) -> list[np.ndarray] | None:
     """The trajectories of a NumPy file, or None for any other kind."""
-    try:
-        if raw.startswith(b"PK\x03\x04"):
-            with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-                if not all(name.endswith(".npy") for name in archive.namelist()):
-                    return None
-                source.require_size(sum(member.file_size for member in archive.infolist()))
-                stored = [np.load(io.BytesIO(archive.read(name))) for name in archive.namelist()]
-        elif raw.startswith(b"\x93NUMPY"):
-            stored = [np.load(io.BytesIO(raw))]
-        else:
-            return None
-    except (ValueError, OSError, EOFError, MemoryError, SyntaxError, zipfile.BadZipFile, zlib.error) as error:
-        advice = "; save trajectories of unequal length with numpy.savez" if "pickle" in str(error) else ""
-        raise source.error(f"cannot read this NumPy file: {error}{advice}") from None
+    named = numpy_arrays(source, raw)
+    if named is None:
+        return None
+    stored = list(named.values())
     if not stored or any(
         array.ndim not in (1, 2) or array.dtype.kind not in "iuf" or not array.size for array in stored
     ):
         raise source.error("expected integer arrays, flat or with a row for each trajectory")
+    for k, array in enumerate(stored):
+        if has_time_column(array) and np.ptp(np.diff(array[:, 0])) == 0:
+            source.note(
+                "took the first of the two columns as the time and the second as the state, a row for each step"
+            )
+            stored[k] = array[:, 1]
     return [row for array in stored for row in (array if array.ndim == 2 and array.shape[1] > 1 else [array.ravel()])]
 
 
@@ -131,9 +113,7 @@ def _state_lines(table: Table, net: Network) -> Shaped[np.ndarray, "steps"]:
         if text not in labels and re.fullmatch(r"-?\d+\.\d*(e[+-]\d\d)?", text) and float(text).is_integer():
             texts[k] = str(int(float(text)))
     table = table.with_texts(texts)
-    recorded = table.take(
-        ~np.array([text.lower() == "nan" and text not in labels for text in texts])[table.codes[:, 0]]
-    )
+    recorded = table.take(~np.array([text.lower() in GAPS and text not in labels for text in texts])[table.codes[:, 0]])
     states = np.full(table.lines[-1] - table.lines[0] + 1, np.nan, np.float32)
     states[recorded.lines - table.lines[0]] = recorded.vertices(0, "state", net.labels, blank=("-1",))
     if len(recorded) < len(states):
@@ -153,37 +133,37 @@ def _event_log(
         raise table.source.error(f"this log has enter and leave times. {CLOCK_ADVICE}")
     try:
         time, vertex, walk = table.columns(ROLES, 2, chosen)
+        walk = table.column("walk", {"id"}) if walk is None else walk
         times = table.numbers(time, "time", whole=True)
     except InputError as error:
         if any(clock.is_date(x) or clock.is_span(x) for x in table.row(0)) or "not a whole number" in str(error):
             raise InputError(f"{error}. {CLOCK_ADVICE}") from None
         raise
+    if (
+        walk is not None
+        and "walk" not in (chosen or {})
+        and table.header
+        and plain_name(table.header[walk]) == "id"
+        and table.counts_rows(walk)
+    ):
+        walk = None
+    table.record(time=time, vertex=vertex, walk=walk)
     walks = table.walks(walk, {})
     if walk is None and table.codes.shape[1] > 2:
         table.source.note("no column names the walk, so all rows are taken as one; --column walk=NAME names it")
-    vertices = table.vertices(vertex, "vertex", net.labels, blank=("",))
+    vertices = table.vertices(vertex, "vertex", net.labels, blank=("", "NA", "NaN", "nan"))
     try:
-        return Sightings.from_events(
-            net,
-            walks,
-            times,
-            vertices,
-            end=end,
-            horizon=horizon,
-            place=lambda row: table.source.place(table.lines[row]),
-        )
+        events = logged_events(net, walks, times, vertices, end, lambda row: table.source.place(table.lines[row]))
+        return from_positions(net, events, horizon)
     except InputError as error:
         raise (error if str(error).startswith(table.source.place()) else table.source.error(str(error))) from None
 
 
-def write_sightings(path: Path | None, net: Network, trajectories: Shaped[Any, "walks length"]) -> None:
-    """Write the visits to observed vertices as ``walk,time,vertex``. A row with no vertex marks each walk's end."""
-    labels = {x: str(net.labels[x]) for x in net.observed.tolist()}
-
-    def rows() -> Iterator[tuple[int, int, str | None]]:
-        for walk, states in enumerate(np.atleast_2d(np.asarray(trajectories))):
-            times = np.flatnonzero(np.isin(states, net.observed))
-            yield from ((walk, t, labels[x]) for t, x in zip(times.tolist(), states[times].tolist(), strict=True))
-            yield walk, len(states) - 1, None
-
-    write_table(path, ("walk", "time", "vertex"), rows())
+def write_sightings(path: Path | None, net: Network, trajectories: Any) -> None:
+    """Write the visits to observed vertices as ``walk,time,vertex``. A row with no vertex marks an end or a gap."""
+    labels = [*(str(net.labels[x]) for x in net.observed.tolist()), None]
+    events = trajectory_events(net, trajectories, "trajectory {}, step {}".format)
+    starts = np.cumsum([0, *map(len, as_walks(trajectories))])
+    walk = np.searchsorted(starts, events.time, side="right") - 1
+    rows = zip(walk, events.time - starts[walk], events.sensor, strict=True)
+    write_table(path, ("walk", "time", "vertex"), ((int(k), int(t), labels[x]) for k, t, x in rows))

@@ -15,7 +15,7 @@ from jaxbc.files.output import as_text
 from jaxbc.files.rows import Row
 from jaxbc.files.text import Source
 from jaxbc.model.errors import InputError, some
-from jaxbc.model.structure import label_key
+from jaxbc.model.structure import label_key, spelt_alike
 
 Roles = Mapping[str, Collection[str]]
 """For each kind of column, the names that it may have."""
@@ -122,7 +122,11 @@ class Table:
         texts, which = self.distinct(column, "walk")
         if "" in texts:
             raise self.error(which == texts.index(""), "the walk is empty")
-        return np.array([names.setdefault(label_key(text), len(names)) for text in texts], np.int32)[which]
+        known = len(names)
+        walks = np.array([names.setdefault(label_key(text), len(names)) for text in texts], np.int32)[which]
+        if len(names) > known and (alike := spelt_alike(names)):
+            self.source.note(f"{alike} are taken as different walks")
+        return walks
 
     def counts_rows(self, column: int) -> bool:
         """Whether a column only numbers the rows: whole numbers, all different."""
@@ -149,7 +153,8 @@ class Table:
         header = self.header or []
         if chosen is not None:
             found = [k for k, name in enumerate(header) if name == chosen]
-            found = found or [k for k, name in enumerate(header) if plain_name(name) == plain_name(str(chosen))]
+            if not isinstance(chosen, int):
+                found = found or [k for k, name in enumerate(header) if plain_name(name) == plain_name(str(chosen))]
             found = found or [k for k in range(self.codes.shape[1]) if str(k + 1) == str(chosen)]
             if not found:
                 raise self.unclear(f"there is no column {chosen!r} for the {role}")
@@ -166,7 +171,7 @@ class Table:
         """The column of each role, of which the first ``required`` must exist. With no header, they stand in order."""
         chosen, width = chosen or {}, self.codes.shape[1]
         if self.header is None and not chosen.keys() & roles.keys() and required <= width <= len(roles):
-            return [k if k < width else None for k in range(len(roles))]
+            chosen = {role: k + 1 for k, role in enumerate(roles) if k < width}
         found = [self.column(role, names, chosen.get(role)) for role, names in roles.items()]
         for role, column in islice(zip(roles, found, strict=True), required):
             if column is None:
@@ -174,6 +179,10 @@ class Table:
         if len({k for k in found if k is not None}) < sum(k is not None for k in found):
             raise self.unclear("one column is named for two things")
         return found
+
+    def record(self, **found: int | None) -> None:
+        """Tell the source what each column was taken for."""
+        self.source.taken.append(self.describe(found))
 
     def unclear(self, cause: str, role: str = "") -> InputError:
         """An error about the columns, which lists them."""

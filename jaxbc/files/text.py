@@ -1,16 +1,15 @@
-"""From a path to text: size limits, compression, encodings and line ends."""
+"""From a path to text: encodings and line ends."""
 
-import bz2
 import codecs
-import gzip
-import io
+import lzma
 import os
 import re
 import warnings
+import zipfile
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from jaxbc.model import limits
+from jaxbc.files import containers
 from jaxbc.model.errors import InputError, InputWarning
 
 Path = str | os.PathLike[str]
@@ -35,6 +34,8 @@ class Source:
     """How the user names a column of this file."""
     skipped: int = 0
     """The lines before the piece of it that is being read."""
+    taken: list[str] = field(default_factory=list, compare=False)
+    """Readers add here what they took each column for."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -52,37 +53,23 @@ class Source:
         """Tell the user what was changed or assumed."""
         warnings.warn(f"{self.place(line)}: {remark}", InputWarning, stacklevel=2)
 
-    def require_size(self, size: int) -> None:
-        """Refuse a file above the limit."""
-        if size > limits.FILE_BYTES:
-            raise self.error(f"the file holds more than {limits.FILE_BYTES / 2**30:g} GB, which is the limit")
-
-    def _drain(self, stream: io.BufferedIOBase) -> bytes:
-        content = io.BytesIO()  # which hands over its buffer, where joining parts would hold the file twice
-        while part := stream.read(2**24):
-            self.require_size(content.tell() + len(part))
-            content.write(part)
-        return content.getvalue()
-
     def read(self) -> bytes:
-        """The content, unpacked if it is gzip or bzip2."""
+        """The content, unpacked."""
         try:
-            self.require_size(os.stat(self.path).st_size)
+            containers.require_size(os.stat(self.path).st_size)
             with open(self.path, "rb") as file:
-                raw = self._drain(file)
-            if raw.startswith(b"\x1f\x8b"):
-                raw = self._drain(gzip.GzipFile(fileobj=io.BytesIO(raw)))
-            elif raw.startswith(b"BZh") and raw[4:10] == b"1AY&SY":
-                raw = self._drain(bz2.BZ2File(io.BytesIO(raw)))
-        except (OSError, EOFError, zlib.error) as error:
+                return containers.unpack(containers.drain(file))
+        except InputError as error:
+            raise self.error(str(error)) from None
+        except (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
             raise self.error(f"cannot read the file: {getattr(error, 'strerror', None) or error}") from None
-        if raw.startswith(b"\xd0\xcf\x11\xe0"):
-            raise self.error("this is an old or encrypted Excel file; save it as .xlsx or CSV")
-        return raw
 
     def decode(self, raw: bytes) -> str:
         """The text, with every line ending in a line feed."""
         encoding = marked_encoding(raw)
+        if raw.startswith((b"\x93NUMPY", b"MATLAB 5")) or not (encoding or self.encoding) and b"\0" in raw[:1000]:
+            kind = "a NumPy file" if raw[1:6] == b"NUMPY" else "a MATLAB file" if raw[:6] == b"MATLAB" else "binary"
+            raise self.error(f"this is {kind}, and not a text file or a workbook; save the table as CSV")
         try:
             try:
                 text = raw.decode(encoding or "utf-8")

@@ -65,6 +65,7 @@ def load_values(
     """The vertices and their mu, which must be positive and, if ``feasible``, at least the degree."""
     table = vertex_table(source, net, ROLES, 2, columns)
     vertex, mu = table.columns(ROLES, 2, columns)
+    table.record(vertex=vertex, mu=mu)
     vertices, values = table.vertices(vertex, "vertex", net.labels), table.numbers(mu, "mu")
     repeated = ~np.isin(np.arange(len(table)), np.unique(vertices, return_index=True)[1])
     if repeated.any():

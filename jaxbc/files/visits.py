@@ -40,24 +40,7 @@ ROLES = {
         for x in ("duration", "dur", "dwell", "dwelltime", "stay")
         for unit in ("", "s", "sec", "seconds", "ms", "min", "minutes", "h", "hours")
     },
-    "walk": WALK
-    | {
-        "id",
-        "animal",
-        "animalid",
-        "subject",
-        "tag",
-        "tagid",
-        "user",
-        "userid",
-        "device",
-        "person",
-        "mouse",
-        "rat",
-        "bird",
-        "bat",
-        "fish",
-    },
+    "walk": WALK | {"id"},
     "date": {"day"},
 }
 SECONDS = {
@@ -71,8 +54,6 @@ SECONDS = {
     "hours": 3600,
     "days": 86400,
 }
-UNIX_SECONDS = 3e8, 4e9
-"""From 1980 to 2096."""
 _EMPTY = ("", ABSENT, "NA", "NaN", "nan", "NaT")
 
 
@@ -211,8 +192,7 @@ class _Times:
         name = table.header[self.found["duration"]] if table.header else ""
         word = re.sub(r"^(duration|dur|dwelltime|dwell|stay)", "", plain_name(re.sub(r"[(\[]", " ", name)))
         stated = 1 if self.kinds["duration"] == "h:mm:ss" else SECONDS.get(word)
-        unix = [unit for unit in (1, 1e-3) if UNIX_SECONDS[0] < first * unit < UNIX_SECONDS[1]]
-        unit = 1 if self.kinds["enter"] != "numbers" else unix[0] if unix else None
+        unit = 1 if self.kinds["enter"] != "numbers" else clock.unix_unit(first)
         if stated is None and (self.kinds["enter"] != "numbers" or unit == 1e-3):
             taken = "seconds" if unit == 1 else "milliseconds"
             table.source.note(f"the durations are taken as {taken}; a header such as duration (min) states their unit")

@@ -14,6 +14,7 @@ from jaxbc.model.arrays import real_array
 from jaxbc.model.errors import InputError
 from jaxbc.model.estimate import Estimate, Status
 from jaxbc.model.graph import Graph, Layout
+from jaxbc.model.labelled import by_label
 from jaxbc.model.network import Network
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import Scalar, concrete, epsilon, namespace
@@ -39,7 +40,7 @@ def require_start(net: Network, start: Any) -> Float[Array, "n"] | None:
     """Check the ``start`` argument of a fit."""
     if start is None:
         return None
-    values = real_array("start", start)
+    values = real_array("start", by_label("start", start, net.labels, range(net.structure.size)))
     if values.shape != (net.structure.size,):
         raise InputError(f"start must have shape ({net.structure.size},), one mu per vertex, not {values.shape}")
     if concrete(values) and not np.all(np.isfinite(np.asarray(values)[net.structure.unknown])):

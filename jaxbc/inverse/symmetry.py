@@ -99,6 +99,10 @@ class Classes(NamedTuple):
         """At each slot, the size of its class."""
         return 1 if self.number is None else jnp.bincount(self.number, length=len(self.number))[self.number]
 
+    def any(self) -> Any:
+        """Whether some class has several members."""
+        return jnp.any(jnp.asarray(self.size()) > 1)
+
     def mean(self, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
         """At each slot, the mean over its class."""
         if self.number is None:

@@ -17,6 +17,8 @@ Readings = dict[str, Float[np.ndarray, "texts"]]
 """Seconds under each order of year, month and day that fits."""
 
 DAY = 86400
+UNIX_SECONDS = 9e8, 4e9
+"""From 1998 to 2096."""
 ORDERS = {"ymd": "year first", "dmy": "day first", "mdy": "month first"}
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _PART = rf"\d{{1,4}}|(?:{'|'.join(_MONTHS)})[a-z]*\.?"
@@ -39,6 +41,11 @@ _SPAN = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d):(\d\d(?:[.,]\d+)?)")
 def is_date(text: str) -> bool:
     """Whether a text is written as a date. A number is not, unless its digits spell a date and a time."""
     return bool(_DATE.match(text) or _COMPACT.fullmatch(text))
+
+
+def unix_unit(number: float) -> float | None:
+    """The seconds in a unit, if the number could be a Unix time in seconds or in milliseconds."""
+    return next((unit for unit in (1, 1e-3) if UNIX_SECONDS[0] < number * unit < UNIX_SECONDS[1]), None)
 
 
 def is_span(text: str) -> bool:

@@ -9,10 +9,11 @@ import pandas as pd
 
 from jaxbc.model import clock
 from jaxbc.model.errors import InputError
-from jaxbc.model.excursions import STOP
+from jaxbc.model.excursions import STOP, walk_numbers
+from jaxbc.model.labelled import note_positions
 from jaxbc.model.network import Network
 from jaxbc.model.stays import Rows
-from jaxbc.model.structure import label_indices, label_key
+from jaxbc.model.structure import label_indices
 
 
 def require_gap(gap: Any, needed: bool) -> float | None:
@@ -28,19 +29,10 @@ def require_gap(gap: Any, needed: bool) -> float | None:
     return None if gap is None else float(gap)
 
 
-def walk_numbers(walk: Any, place: Callable[[int], str]) -> Any:
-    """A number for each walk. Two Unicode forms of one name are one walk."""
-    which, names = pd.factorize(np.asarray(walk))
-    if (which < 0).any():
-        raise InputError(f"{place(int(which.argmin()))}: the walk is empty")
-    if names.dtype.kind not in "iuf":
-        which = pd.factorize(np.array([label_key(name) for name in names], object))[0][which]
-    return which.astype(np.int32)
-
-
 def _vertices(net: Network, vertex: Any) -> Any:
     values = np.asarray(vertex)
     if values.dtype.kind in "iuf":
+        note_positions(net.labels, vertex, "vertex")
         return values
     which, labels = pd.factorize(values)
     found = [STOP if x in ("", STOP) else label_indices(net.labels, [x], "vertex")[0] for x in labels.tolist()]

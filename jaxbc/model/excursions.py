@@ -10,6 +10,7 @@ from jaxtyping import Shaped
 from jaxbc.model import limits
 from jaxbc.model.errors import InputError, InputWarning, whole_number
 from jaxbc.model.network import Network
+from jaxbc.model.structure import label_key, spelt_alike
 
 STOP = -1
 """The sensor number of an event that ends a recording."""
@@ -48,8 +49,13 @@ def require_vertices(net: Network, vertex: Shaped[np.ndarray, "rows"], place: Ca
         )
 
 
-def trajectory_events(net: Network, trajectories: Any, name: Callable[[int, int], str]) -> Events:
-    """The sightings in one or many trajectories."""
+def has_time_column(array: Any) -> bool:
+    """Whether an array looks like rows of a time and a state, and not like walks of two steps."""
+    return np.ndim(array) == 2 and len(array) > 2 == array.shape[1] and bool((np.diff(array[:, 0]) > 0).all())
+
+
+def as_walks(trajectories: Any) -> list[Shaped[np.ndarray, "_"]]:
+    """One or many trajectories as flat arrays, with NaN for what is masked."""
     if not hasattr(trajectories, "shape"):
         trajectories = list(trajectories)
     elif not isinstance(trajectories, np.ndarray):
@@ -60,6 +66,28 @@ def trajectory_events(net: Network, trajectories: Any, name: Callable[[int, int]
     walks = [np.ma.filled(w.astype(float), np.nan) if np.ma.isMaskedArray(w) else np.asarray(w) for w in walks]
     if any(walk.ndim != 1 for walk in walks):
         raise InputError("each trajectory must be a flat array of vertex indices, one per step")
+    return walks
+
+
+def _note_padding(states: Shaped[np.ndarray, "steps"], starts: Shaped[np.ndarray, "walks+1"]) -> None:
+    """Where -1 only ever trails the walks, it more likely fills up an array than says that they were unseen."""
+    unseen = states == -1
+    comes_back = np.setdiff1d(1 + np.flatnonzero(unseen[:-1] & ~unseen[1:]), starts).size
+    if not comes_back and (unseen[:-1] & unseen[1:]).any():
+        message = (
+            "-1 stands only at the ends of walks and counts as time unseen; if it is padding, cut it off or use NaN"
+        )
+        warnings.warn(message, InputWarning, stacklevel=4)
+
+
+def trajectory_events(net: Network, trajectories: Any, name: Callable[[int, int], str]) -> Events:
+    """The sightings in one or many trajectories."""
+    if hasattr(trajectories, "shape") and has_time_column(np.asarray(trajectories)):
+        message = (
+            f"these were taken as {len(trajectories):,} walks of two steps; if column 1 is the time, pass column 2"
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+    walks = as_walks(trajectories)
     starts = np.cumsum([0] + [len(walk) for walk in walks])
     states = np.concatenate([walk for walk in walks if len(walk)] or [np.zeros(0, int)])
 
@@ -68,6 +96,8 @@ def trajectory_events(net: Network, trajectories: Any, name: Callable[[int, int]
         return name(int(walk), int(position - starts[walk]))
 
     last = starts[1:] - 1
+    if states.dtype.kind in "if":
+        _note_padding(states, starts)
     if states.dtype.kind == "f":
         gap = np.isnan(states)
         last = np.concatenate([last, np.flatnonzero(gap[1:] & ~gap[:-1])])
@@ -79,6 +109,21 @@ def trajectory_events(net: Network, trajectories: Any, name: Callable[[int, int]
     after = np.searchsorted(seen, last, side="right")
     time = np.insert(seen, after, last)
     return Events(time, np.insert(sensor[seen], after, STOP), lambda event: place(time[event]))
+
+
+def walk_numbers(walk: Any, place: Callable[[int], str]) -> Shaped[np.ndarray, "rows"]:
+    """A number for each row's walk. Two Unicode forms of one name are one walk."""
+    import pandas as pd
+
+    which, names = pd.factorize(np.asarray(walk))
+    if (which < 0).any():
+        raise InputError(f"{place(int(which.argmin()))}: the walk is empty")
+    if names.dtype.kind not in "iuf":
+        same, names = pd.factorize(np.array([label_key(name) for name in names], object))
+        which = same[which]
+        if alike := spelt_alike(names):
+            warnings.warn(f"{alike} are taken as different walks", InputWarning, stacklevel=4)
+    return which.astype(np.int32)
 
 
 def logged_events(
@@ -96,8 +141,13 @@ def logged_events(
         raise InputError(
             f"{place(int(broken.argmax()))}: time {time[broken][0]} is not a whole number of steps. {CLOCK_ADVICE}"
         )
-    walk = walk if walk.dtype.kind in "iu" else np.unique(walk, return_inverse=True)[1]
+    walk = walk if walk.dtype.kind in "iu" else walk_numbers(walk, place)
     row = np.lexsort((vertex == STOP, time, walk))
+    repeats = np.append(False, np.all([np.diff(column[row]) == 0 for column in (walk, time, vertex)], 0))
+    if repeats.any():
+        first = place(int(row[repeats].min()))
+        warnings.warn(f"{first}: dropped {repeats.sum():,} row(s) that repeat another", InputWarning, stacklevel=3)
+    row = row[~repeats]
     walk, time, vertex = walk[row], time[row].astype(np.int64), vertex[row].astype(np.int32)
     twice = np.flatnonzero((walk[1:] == walk[:-1]) & (time[1:] == time[:-1]) & (vertex[1:] != STOP))
     if twice.size:
@@ -183,9 +233,11 @@ def tally(
     if not ended.any():
         raise InputError("no walk in the log is seen twice on the observed vertices, so it holds no excursion")
 
-    if events.time.min() > UNIX_TIME and duration[ended].min() > 2:
+    factor = np.gcd.reduce(duration[ended])
+    ticks = factor > 2  # on a two-coloured graph, all may be even
+    if events.time.min() > UNIX_TIME * (1000 if ticks else 1) and duration[ended].min() > 2:
         raise InputError(f"{events.place(0)}: {events.time[0]} looks like a Unix time. {CLOCK_ADVICE}")
-    if (factor := np.gcd.reduce(duration[ended])) > 2:  # on a two-coloured graph, all may be even
+    if ticks:
         message = f"all times between sightings are multiples of {factor}; if a step takes that long, divide them by it"
         warnings.warn(f"{message}. {CLOCK_ADVICE}", InputWarning, stacklevel=4)
 

@@ -9,7 +9,13 @@ from jaxtyping import Float, Shaped
 
 from jaxbc.model.arrays import real_array
 from jaxbc.model.errors import InputError
+from jaxbc.model.labelled import observed_in, square_frame
 from jaxbc.model.network import Network
+
+MOST_STEPS, CONVERGED = 500, 1e-7
+"""Of Newton's method. After a step this short, the error is its square."""
+QUICK_MIXING = 200
+"""Iterations in which conjugate gradients solve the Laplacian of a chain that mixes quickly."""
 
 
 def from_transition_matrix(
@@ -17,10 +23,11 @@ def from_transition_matrix(
 ) -> tuple[Network, Float[Array, "n"]]:
     """The network and mu of a row-stochastic matrix P, dense or sparse: mu = pi and w = diag(pi) P.
 
-    ``rtol`` is how far row sums and detailed balance may be off.
+    ``rtol`` is how far row sums and detailed balance may be off. A data frame is aligned by its labels.
     """
     from scipy.sparse.csgraph import breadth_first_order
 
+    matrix, labels = square_frame(matrix, "transition matrix")
     p = _connected(matrix, "transition matrix")
     sums = p.sum(1)
     if np.abs(sums - 1).max() > rtol:
@@ -42,24 +49,51 @@ def from_transition_matrix(
             f"the transition matrix is not reversible: detailed balance fails between states {rows[0]} and "
             f"{columns[0]}. Estimate a reversible model, or pass the counts to from_count_matrix."
         )
-    return _from_flow(flow + flow.T, observed)
+    return _from_flow(flow + flow.T, observed, labels)
 
 
 def from_count_matrix(counts: Shaped[Any, "n n"], observed: Iterable[int] = ()) -> tuple[Network, Float[Array, "n"]]:
     """The network and mu of the reversible chain under which the transition counts C are most likely.
 
-    The flow solves x_ij = (C_ij + C_ji) / (C_i / x_i + C_j / x_j), where C_i and x_i are row sums.
+    The flow is x_ij = (C_ij + C_ji) / (exp z_i + exp z_j), for the z that minimises a convex function. Newton's
+    method finds it in a few steps, however slowly the chain mixes. A data frame is aligned by its labels.
     """
+    from scipy.sparse import coo_array
+
+    counts, labels = square_frame(counts, "count matrix")
     c = _connected(counts, "count matrix")
-    flow = (c + c.T).tocoo()
-    (i, j), both, visits = flow.coords, flow.data, c.sum(1)
-    pi = visits / visits.sum()
-    for _ in range(1_000_000):
-        flow.data = both / (visits[i] / pi[i] + visits[j] / pi[j])
-        previous, pi = pi, np.bincount(i, flow.data) / flow.data.sum()
-        if np.abs(pi / previous - 1).max() < 1e-13:
-            return _from_flow(flow.tocsr(), observed)
-    raise InputError("the reversible estimate did not converge; estimate it elsewhere and use from_transition_matrix")
+    both = (c + c.T).tocoo()
+    (i, j), z = both.coords, _balance(c)
+    log_flow = np.log(both.data) - np.logaddexp(z[i], z[j])
+    return _from_flow(coo_array((np.exp(log_flow - log_flow.max()), (i, j))).tocsr(), observed, labels)
+
+
+def _balance(c: Any) -> Shaped[np.ndarray, "n"]:
+    """Minimise the sum of C_ij log(1 + exp(z_j - z_i)) over i != j. Its Hessian is a Laplacian."""
+    from scipy.sparse import coo_array, diags_array, triu
+    from scipy.sparse.linalg import cg, spsolve
+    from scipy.special import expit
+
+    n, (i, j) = c.shape[0], triu(c + c.T, 1).tocoo().coords
+    forth, back, z = c[i, j], c[j, i], np.zeros(n)
+    for _ in range(MOST_STEPS):
+        up, down = expit(z[i] - z[j]), expit(z[j] - z[i])
+        net, stiffness = back * up - forth * down, (forth + back) * up * down
+        gradient, links = np.bincount(i, net, n) - np.bincount(j, net, n), coo_array((stiffness, (i, j)), (n, n))
+        degree = links.sum(0) + links.sum(1)
+        free = np.arange(n) != degree.argmax()  # a common shift changes nothing
+        hessian, step = (diags_array(degree) - links - links.T).tocsr()[free][:, free], np.zeros(n)
+        # Conjugate gradients are quick where a factorisation fills in, and slow where it does not.
+        step[free], failed = cg(
+            hessian, -gradient[free], rtol=1e-12, maxiter=QUICK_MIXING, M=diags_array(1 / degree[free])
+        )
+        if failed:
+            step[free] = spsolve(hessian.tocsc(), -gradient[free])
+        largest = np.abs(step[i] - step[j]).max()
+        if largest < CONVERGED:
+            return z + step
+        z += step * np.log1p(largest) / largest  # the Hessian changes by at most exp(largest), so this descends
+    raise InputError("the reversible estimate did not converge; the counts span more than a float can hold")
 
 
 def _connected(matrix: Shaped[Any, "n n"], name: str) -> Any:
@@ -79,9 +113,11 @@ def _connected(matrix: Shaped[Any, "n n"], name: str) -> Any:
     return sparse
 
 
-def _from_flow(flow: Any, observed: Iterable[int]) -> tuple[Network, Float[Array, "n"]]:
+def _from_flow(flow: Any, observed: Iterable[int], labels: Any) -> tuple[Network, Float[Array, "n"]]:
     from scipy.sparse import triu
 
     flow = flow / flow.sum()
     upper = triu(flow, 1)
-    return Network.from_scipy(upper + upper.T, observed), real_array("mu", flow.sum(1))
+    return Network.from_scipy(upper + upper.T, observed_in(labels, observed), labels=labels), real_array(
+        "mu", flow.sum(1)
+    )

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int, Shaped
 
 from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.errors import InputError, InputWarning, some
+from jaxbc.model.labelled import observed_in, square_frame
 from jaxbc.model.structure import Structure, label_indices, vertex_indices
 from jaxbc.numerics.arrays import concrete, namespace
 
@@ -130,9 +131,11 @@ class Network:
     ) -> "Network":
         """Build from a symmetric matrix; edges are its non-zero upper triangle, row by row.
 
+        A data frame is aligned by its labels and keeps them, and ``observed`` may then hold names.
         The zeros of a traced matrix are not known, so it gives a complete graph. Prefer ``with_weights`` there.
         """
-        matrix = real_array("w", w)
+        w, own = square_frame(w, "weight matrix")
+        matrix, observed, labels = real_array("w", w), observed_in(own, observed), own if labels is None else labels
         _require_square(matrix.shape, labels)
         if concrete(matrix):
             return cls.from_scipy(np.asarray(matrix), observed, labels=labels, allow_unreachable=allow_unreachable)

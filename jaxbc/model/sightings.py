@@ -4,6 +4,7 @@ Cut at each visit to the observed set, a walk falls into independent excursions 
 them loses nothing, and the count does not grow with the log.
 """
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,11 +16,15 @@ from jaxtyping import Bool, Float, Shaped
 
 from jaxbc.model import excursions, limits
 from jaxbc.model.arrays import real_array
-from jaxbc.model.errors import InputError, whole_number
+from jaxbc.model.errors import InputError, InputWarning, whole_number
+from jaxbc.model.labelled import note_positions
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.totals import Totals
-from jaxbc.numerics.arrays import namespace
+from jaxbc.numerics.arrays import concrete, namespace
+
+FEW_LOST = 2.5
+"""So many excursions of unknown end, such as the last of a walk or two, are lost in the noise of the counts."""
 
 
 @jax.tree_util.register_dataclass
@@ -55,7 +60,9 @@ class Sightings:
         nothing was recorded at that step, and no excursion is counted across it. ``horizon`` is how long an
         excursion is followed, by default as long as the longest. ``place`` names a trajectory and step in errors.
         """
-        return cls._from_events(net, excursions.trajectory_events(net, trajectories, place), horizon)
+        trajectories = trajectories if hasattr(trajectories, "shape") else list(trajectories)
+        note_positions(net.labels, trajectories, "trajectories")
+        return from_positions(net, excursions.trajectory_events(net, trajectories, place), horizon)
 
     @classmethod
     def from_events(
@@ -73,12 +80,8 @@ class Sightings:
 
         ``end`` is the last recorded step of the walks that have no such mark. ``place`` names a row in errors.
         """
-        return cls._from_events(net, excursions.logged_events(net, walk, time, vertex, end, place), horizon)
-
-    @classmethod
-    def _from_events(cls, net: Network, events: excursions.Events, horizon: int | None) -> "Sightings":
-        counts, at_risk = excursions.tally(net, events, horizon)
-        return cls(real_array("counts", counts), real_array("at_risk", at_risk), tuple(net.observed.tolist()))
+        note_positions(net.labels, vertex, "vertex")
+        return from_positions(net, excursions.logged_events(net, walk, time, vertex, end, place), horizon)
 
     def is_valid(self) -> Bool[Array, ""]:
         """Whether the counts could come from a log."""
@@ -90,9 +93,14 @@ class Sightings:
 
         The Kaplan-Meier excursion frequencies q are chained: r(t, i, j) = q(t, i, j) + sum over s < t and k != j of
         q(s, i, k) r(t - s, k, j). All pairs share the same walks, so multinomial error bars do not hold for them.
+        They end, with a warning, where the log stops following its excursions; under ``jit`` they are NaN from there.
         """
         steps = whole_number("steps", steps, most=limits.STEPS)
         limits.require_cells(steps, len(self.observed))
+        if concrete(self) and (recorded := _recorded_steps(self)) < steps:
+            steps = max(int(recorded), 1)
+            message = f"the log follows its excursions for only {steps} steps, so the histograms end there"
+            warnings.warn(message, InputWarning, stacklevel=2)
         return _chain_excursions(self, steps)
 
     def totals(self) -> Totals:
@@ -119,6 +127,20 @@ class Sightings:
         return real_array("chances", hazard * xp.concatenate([xp.ones_like(survival[:1]), survival[:-1]])[..., None])
 
 
+def from_positions(net: Network, events: excursions.Events, horizon: int | None) -> Sightings:
+    """The tallies of some events."""
+    counts, at_risk = excursions.tally(net, events, horizon)
+    return Sightings(real_array("counts", counts), real_array("at_risk", at_risk), tuple(net.observed.tolist()))
+
+
+def _recorded_steps(log: Sightings) -> Any:
+    """Up to where the chances of the excursions are known; infinite if hardly any was followed no further."""
+    xp = namespace(log)
+    at_risk = xp.asarray(log.at_risk)
+    lost = at_risk[0] * (1 - xp.asarray(log.frequencies()).sum((0, 2)))
+    return xp.where(lost > FEW_LOST, xp.sum(at_risk > 0, 0), xp.inf).min()
+
+
 def as_passages(data: Any, method: str) -> Passages:
     """Refuse a log where a method needs histograms."""
     if isinstance(data, Sightings):
@@ -138,5 +160,6 @@ def _chain_excursions(log: Sightings, steps: int) -> Passages:
         return jnp.concatenate([(r * (1 - jnp.eye(b)))[None], past[:-1]]), r
 
     r = lax.scan(advance, jnp.zeros_like(q), q)[1]
+    r = jnp.where(jnp.arange(steps)[:, None, None] < _recorded_steps(log), r, jnp.nan)
     walks = jnp.broadcast_to(log.at_risk[0][:, None], (b, b))
     return Passages(r * walks, walks, independent=False)

@@ -4,6 +4,7 @@ A structure is never traced, so whatever follows from it alone is worked out onc
 """
 
 import hashlib
+import re
 import unicodedata
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxbc.model.errors import InputError, some
+
+_WHOLE_NUMBER = re.compile(r"\+?0*(\d+)(?:\.0*)?")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,6 +120,18 @@ def vertex_indices(vertices: Any, size: int, role: str) -> Int[np.ndarray, "_"]:
 def label_key(label: Hashable) -> str:
     """What two spellings of one label share: composed accents, and plain spaces for those that do not break."""
     return unicodedata.normalize("NFC", str(label)).replace("\u00a0", " ").strip()
+
+
+def spelt_alike(labels: Iterable[Hashable]) -> str:
+    """Quote the labels that differ only in case, spacing or the spelling of a number; empty if there are none."""
+    first: dict[str, str] = {}
+    pairs = []
+    for text in map(str, labels):
+        loose = text if text.isascii() else unicodedata.normalize("NFKC", text)
+        number = _WHOLE_NUMBER.fullmatch(loose)
+        other = first.setdefault(number[1] if number else " ".join(loose.casefold().split()), text)
+        pairs += [f"{other!r} and {text!r}"] * (other != text)
+    return some(pairs, 3)
 
 
 def label_indices(labels: Iterable[Hashable], wanted: Iterable[Hashable], role: str) -> Int[np.ndarray, "_"]:

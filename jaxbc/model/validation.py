@@ -11,6 +11,7 @@ from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.data import Data, sensor_stays
 from jaxbc.model.errors import InputError
 from jaxbc.model.estimate import Status
+from jaxbc.model.labelled import by_label
 from jaxbc.model.network import Network, host_degree, require_weights
 from jaxbc.model.passages import Passages
 from jaxbc.numerics.arrays import concrete, namespace
@@ -36,7 +37,7 @@ def require_mu(
 ) -> Float[Array, "_"]:
     """Return mu at ``vertices`` (by default all) as an array, or refuse it. If ``feasible``, mu >= deg."""
     where = np.arange(net.structure.size) if vertices is None else vertices
-    values = real_array(name, mu)
+    values = real_array(name, by_label(name, mu, net.labels, where))
     if values.shape != where.shape:
         kind = "vertex" if vertices is None else "observed vertex"
         raise InputError(f"{name} must have shape {where.shape}, one value per {kind}, not {values.shape}")

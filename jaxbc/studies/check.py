@@ -15,6 +15,7 @@ from jaxbc.inverse.symmetry import alike_gap, colours
 from jaxbc.model import limits
 from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.errors import InputError, whole_number
+from jaxbc.model.labelled import by_label
 from jaxbc.model.network import Network, host_degree
 from jaxbc.model.passages import Passages
 from jaxbc.model.structure import Structure
@@ -114,7 +115,7 @@ def check(
     given = np.full(structure.size, np.nan)
     for name, values, where in (("mu", mu, np.arange(structure.size)), ("mu_observed", mu_observed, net.observed)):
         if values is not None:
-            values = np.asarray(real_array(name, values))
+            values = np.asarray(real_array(name, by_label(name, values, net.labels, where)))
             if values.shape != where.shape or not np.all(np.isfinite(values) & (values > 0)):
                 raise InputError(f"{name} must be {len(where)} positive, finite numbers")
             given[where] = values

@@ -25,7 +25,7 @@ from jaxbc.model.network import Network, host_degree
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
 from jaxbc.model.structure import Structure
-from jaxbc.model.validation import require_network, require_spread
+from jaxbc.model.validation import require_mu, require_network, require_spread
 from jaxbc.numerics.arrays import epsilon, padded
 from jaxbc.numerics.programs import program
 
@@ -124,7 +124,10 @@ def predict(
     require_network(net)
     structure, (ratio, spread) = net.structure, planning_prior(prior)
     amount = float(whole_number("walks", walks) if length is None else whole_number("length", length))
-    m, typical = len(structure.unknown), plausible_mu(net, ratio, 0, 0) if mu is None else np.asarray(mu)
+    m, typical = (
+        len(structure.unknown),
+        plausible_mu(net, ratio, 0, 0) if mu is None else np.asarray(require_mu(net, mu)),
+    )
     steps = require_walk(net, typical, steps)[1]
     if length is not None:  # long enough for nearly all excursions
         steps = int(np.clip(2 ** np.ceil(np.log2(12 * typical.sum() / typical[net.observed].sum())), 16, 512))

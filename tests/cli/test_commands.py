@@ -62,7 +62,7 @@ def test_from_simulation_to_report(run, tmp_path):
     simulate(run, "--walks 300000 --out passages.csv")
     printed = run(f"{FIT} --report report.html")
     rows = result(printed)
-    assert "7 vertices, 6 edges, 2 components; weights from 'weight'" in printed.err
+    assert "6 edges, 2 components; source from 'source', target from 'target'; weights from 'weight'" in printed.err
     assert list(rows) == LABELS
     assert list(rows["007"]) == ["mu", "stderr", "low", "high", "status"]
     assert [row["status"] for row in rows.values()] == ["observed"] * 2 + ["resolved"] * 3 + ["unresolved"] * 2

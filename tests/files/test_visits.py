@@ -46,7 +46,7 @@ def table(write=str, stays=STAYS):
 
 
 def assert_same(one, other, unit=1):
-    np.testing.assert_array_equal(one.totals().number, other.totals().number)
+    np.testing.assert_allclose(one.totals().number, other.totals().number, rtol=1e-12)
     np.testing.assert_allclose(one.totals().time, unit * other.totals().time, atol=1e-3)
 
 
@@ -166,7 +166,12 @@ def test_refusals_name_the_line_and_the_cause(read, rows, cause):
 
 @pytest.mark.parametrize(
     "write",
-    [lambda t: 1_700_000_000_000 + 1000 * t, lambda t: 1_700_000_000 + t, lambda t: str(moment(t)), lambda t: t + 0.5],
+    [
+        lambda t: 1_700_000_000_000 + 1000 * t,
+        lambda t: 1_700_000_000 + t + t // 50,
+        lambda t: str(moment(t)),
+        lambda t: t + 0.5,
+    ],
 )
 def test_clock_times_as_sightings_are_pointed_to_visits(tmp_path, write):
     (tmp_path / "log").write_text(text([("walk", "time", "vertex"), *(("a", write(t), x) for x, t, _ in STAYS)]))

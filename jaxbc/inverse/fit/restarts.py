@@ -147,7 +147,7 @@ def restart(problem: Problem, best: Best, attempts: Int[Array, ""]) -> tuple[Boo
     if problem.patches is None:
         stuck = (best.p_value < goodness.LEVEL / 10) | ~best.converged  # chance alone would cost too many restarts
         vague = loose(problem, best)
-        doubtful = vague.any() | (best.p_value < 2 * goodness.LEVEL) | starts.has_lookalikes(problem)
+        doubtful = vague.any() | (best.p_value < 2 * goodness.LEVEL) | problem.lookalikes.any()
         allowed = jnp.where(stuck, budget.if_stuck, doubtful * budget.if_doubtful)
         return (attempts <= allowed) & graph.unknown.any(), jnp.pad(vague | stuck, (graph.sensors, 0))
     by_chance = jnp.sqrt(2 * jnp.log(problem.pairs) + 1)  # about the greatest of so many normal scores

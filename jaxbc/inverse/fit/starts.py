@@ -70,7 +70,7 @@ def further(
     fresh = jnp.where(attempt == 1, 2 * belief.centre - theta, drawn)
     fresh = jnp.abs(fresh) + OFF_BOUND / 5 if unknowns.bounded else fresh
     if problem.patches is None:
-        turn = jnp.where(attempt == 1, 0, (attempt - 2) % jnp.where(has_lookalikes(problem), 4, 2))
+        turn = jnp.where(attempt == 1, 0, (attempt - 2) % jnp.where(problem.lookalikes.any(), 4, 2))
         whole, part = turn == 0, suspect & (coin < REDRAWN)
         swapped = problem.lookalikes.rotated(theta, coin < SWAPPED, level)
         theta = jnp.where(turn < 2, jnp.where(whole | part, fresh, theta), swapped)
@@ -79,9 +79,3 @@ def further(
         theta = jnp.where(whole, fresh, jnp.where(suspect, jnp.abs(drawn) if unknowns.bounded else drawn, theta))
     edges = 0.0 if beliefs.edges is None else jnp.where(whole, beliefs.edges.centre, best[unknowns.edges])
     return jnp.where(unknowns.active(), unknowns.join(best[:b], theta[b:], edges), 0)
-
-
-def has_lookalikes(problem: Problem) -> Any:
-    """Whether some hidden vertices would be symmetric if the weights were equal."""
-    number = problem.lookalikes.number
-    return number is not None and number.max() + 1 < len(number)
