@@ -70,6 +70,11 @@ def coverage(net, estimate, mu):
     return float(((low <= mu) & (mu <= high))[..., net.hidden].mean())
 
 
+def peak_gigabytes():
+    """Of this process alone, on Linux. ``getrusage`` would count its parent's."""
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 2**20
+
+
 def show(name, rows):
     """Print a table and keep it as CSV."""
     table = pd.DataFrame(rows)

@@ -5,13 +5,12 @@ import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
 
 import jax
 import networkx as nx
 import numpy as np
 import pandas as pd
-from common import grid, observe_at_random, show
+from common import grid, observe_at_random, peak_gigabytes, show
 
 import jaxbc
 
@@ -113,8 +112,7 @@ def read_and_fit(path):
     read = time.perf_counter()
     fit = jaxbc.reconstruct(net, None, log)
     error = float(jaxbc.l2rne(fit.stay, np.linspace(10, 20, 36), net.hidden))
-    peak = int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 2**20  # not the parent's
-    return {"read s": read - began, "fit s": time.perf_counter() - read, "peak GB": peak, "error": error}
+    return {"read s": read - began, "fit s": time.perf_counter() - read, "peak GB": peak_gigabytes(), "error": error}
 
 
 def size():

@@ -114,19 +114,18 @@ def _reconstruct(add: Any) -> None:
     add("--restarts", type=whole, metavar="N", help="best: the most further starts (default: by the size)")
 
 
+def _methods(add: Any) -> None:
+    text = f"among {_SWEEP_METHODS} (default: direct,least-squares,best)"
+    add("--methods", type=methods, default=list(sweep_methods.DEFAULT), metavar="M,...", help=text)
+
+
 def _sweep(add: Any) -> None:
     add("--observed", type=labels, required=True, metavar="A,B,C", help="the observed vertices")
     add("--draws", type=whole, default=1000, help="default: 1000")
     add("--out", required=True, metavar="FOLDER", help="for the results; the same command resumes")
     add("--walks", type=amounts, default=[10**6], metavar="N,...", help="walks a pair, or exact (default: 1000000)")
     add("--steps", type=amounts, default=[17], metavar="N,...", help="horizons (default: 17)")
-    add(
-        "--methods",
-        type=methods,
-        default=list(sweep_methods.DEFAULT),
-        metavar="M,...",
-        help=f"among {_SWEEP_METHODS} (default: direct,least-squares,best)",
-    )
+    _methods(add)
     add("--seed", type=whole, default=0, help="default: 0")
     add("--weight-range", type=interval, metavar="LOW,HIGH", help="random factors on the weights (default: 0.5,1.5)")
     add(
@@ -135,7 +134,7 @@ def _sweep(add: Any) -> None:
     add("--mu", metavar="FILE", help="vertex,mu for all draws; the weights then stay as they are by default")
     add("--weight-error", type=float, default=0.0, metavar="S", help="the spread of log errors in the weights given")
     add("--chunk", type=whole, help="draws held at once")
-    add("--cpu-devices", type=whole, metavar="N", help="split the CPU into this many devices")
+    add("--cpu-devices", type=whole, metavar="N", help="split the CPU into this many devices (default: one a core)")
     add("--distributed", action="store_true", help="join the other processes of a Slurm or MPI job")
     add("--coordinator", metavar="HOST:PORT", help="without such a job: the address of process 0")
     add("--processes", type=whole, metavar="N", help="with --coordinator: how many there are")
@@ -193,6 +192,12 @@ def parser() -> argparse.ArgumentParser:
     add("--out", metavar="FILE", help="default: standard output")
 
     _sweep(_command(commands, "sweep", "compare the methods on many random weights"))
+
+    add = commands.add_parser("benchmark", help="check a GPU's results against the CPU's, and time both").add_argument
+    networks = ["grid", "florentine", "karate"]
+    add("--networks", type=labels, default=networks, metavar="A,B", help=f"default: {','.join(networks)}")
+    _methods(add)
+    add("--draws", type=whole, help="problems in a batch (default: 64 to 2048, by network)")
     for command in commands.choices.values():
         command.add_argument("--no-cache", action="store_true", help="do not keep compiled programs between runs")
     return top

@@ -3,6 +3,7 @@
 import os
 import zlib
 from argparse import Namespace
+from contextlib import suppress
 
 import jax
 
@@ -10,6 +11,8 @@ from jaxbc.model.errors import InputError, whole_number
 
 PORTS = range(61440, 65536)
 """Above those that Linux hands out by itself. A job's name picks one, so that two jobs on a host seldom meet."""
+MOST_CORES = 32
+"""Each device holds a chunk of its own, of up to a quarter of a gigabyte."""
 
 
 def _open_mpi(args: Namespace) -> tuple[str, int, int, list[int]]:
@@ -23,12 +26,21 @@ def _open_mpi(args: Namespace) -> tuple[str, int, int, list[int]]:
     return args.coordinator or f"127.0.0.1:{port}", size, rank, [place]
 
 
+def _use_every_core() -> None:
+    """One CPU device works through its batch on about one core. A number that the user has set stays."""
+    if jax.config.values["jax_num_cpu_devices"] < 0 and "device_count" not in os.environ.get("XLA_FLAGS", ""):
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        with suppress(RuntimeError):  # a program that has computed already keeps its devices
+            jax.config.update("jax_num_cpu_devices", min(cores, MOST_CORES))
+
+
 def join(args: Namespace) -> None:
     """Split the CPU, and meet the other processes if there are any."""
     if args.cpu_devices is not None:
         jax.config.update("jax_num_cpu_devices", whole_number("--cpu-devices", args.cpu_devices, most=1024))
     address, size, rank, devices = args.coordinator, args.processes, args.process_id, None
     if not args.distributed and address is size is rank is None:
+        _use_every_core()
         return
     # That service catches SIGTERM for programs that poll it. A sweep is always ready to stop.
     jax.config.update("jax_enable_preemption_service", False)

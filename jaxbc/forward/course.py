@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbc.forward.transition import Transition, transition
 from jaxbc.model.graph import Graph
+from jaxbc.numerics import devices
 
 CACHED_COLUMNS, MOST_COLUMNS = 40, 256
 """Targets that advance together: few enough for a CPU's cache with neighbour tables, and otherwise for its memory."""
@@ -17,7 +18,7 @@ CACHED_COLUMNS, MOST_COLUMNS = 40, 256
 
 def block_width(sparse: bool) -> int:
     """How many targets to advance together."""
-    return CACHED_COLUMNS if sparse and jax.default_backend() == "cpu" else MOST_COLUMNS
+    return CACHED_COLUMNS if sparse and devices.is_cpu() else MOST_COLUMNS
 
 
 class Course(NamedTuple):

@@ -17,7 +17,7 @@ from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.structure import vertex_indices
 from jaxbc.model.validation import model_status, require_mu, require_network
-from jaxbc.numerics.arrays import fast_key, scramble, take_rows
+from jaxbc.numerics.arrays import random_words, scramble, take_rows
 from jaxbc.numerics.batching import run
 
 CHUNK = 2**16
@@ -31,14 +31,10 @@ def _arrival_times(
 ) -> Int[Array, "lanes"]:
     """The step at which each walk first stands on the target, or 0.
 
-    JAX's generators would take most of the time. So they give one word to each walk and one to each step, and a walk's
-    word at a step is the scrambled sum of the two. Walks are then exactly independent, given the words of the steps.
+    Fresh random words would take most of the time. So each walk gets one and each step one, and a walk's word at a
+    step is the scrambled sum of the two. Walks are then independent, given the words of the steps.
     """
-    walk_key, step_key = jax.random.split(key)
-    seeds, shifts = (
-        jax.random.bits(walk_key, sources.shape, jnp.uint32),
-        jax.random.bits(step_key, (steps,), jnp.uint32),
-    )
+    seeds, shifts = jnp.split(random_words(key, len(sources) + steps), [len(sources)])
 
     def advance(state: Int[Array, "lanes"], step: tuple[Array, Array]) -> tuple[Array, None]:
         t, shift = step  # a walk that arrived at step t holds -t for ever
@@ -79,7 +75,7 @@ def _histograms(
 
         return lax.fori_loop(0, chunks, add_chunk, jnp.zeros(steps + 1, jnp.int32))[1:]
 
-    jobs = jax.random.split(fast_key(key), b * b), jnp.repeat(sensors, b), jnp.tile(sensors, b)
+    jobs = jax.random.split(key, b * b), jnp.repeat(sensors, b), jnp.tile(sensors, b)
     together = CHUNK // lanes
     counts = lax.map(histogram, jobs, batch_size=together if together > 1 else None).T.reshape(steps, b, b)
     return Passages(jnp.where(status == Status.OK, counts.astype(float), jnp.nan), jnp.full((b, b), walks, float))
@@ -129,5 +125,5 @@ def _paths(
     def advance(state: UInt32[Array, "walks"], words: UInt32[Array, "walks"]) -> tuple[Array, Array]:
         return moves.step(state, words), take_rows(vertex, state >> alias.SHIFT)
 
-    path = lax.scan(advance, origin, jax.random.bits(fast_key(step_key), (length, walks), jnp.uint32))[1].T
+    path = lax.scan(advance, origin, random_words(step_key, length, walks))[1].T
     return jnp.where(status == Status.OK, path, -2)

@@ -14,7 +14,7 @@ from jaxbc.forward.passage import require_walk
 from jaxbc.inverse.fit.chain import Chain
 from jaxbc.inverse.fit.curvature.dense import measure
 from jaxbc.inverse.fit.objectives.arrivals import Arrivals
-from jaxbc.inverse.fit.objectives.base import Block, Cells, Terms, over_blocks
+from jaxbc.inverse.fit.objectives.base import Block, Cells, Terms
 from jaxbc.inverse.fit.objectives.durations import Durations
 from jaxbc.inverse.fit.unknowns import Unknowns
 from jaxbc.model import limits
@@ -140,11 +140,11 @@ def _log_likelihood(net: Network, mu: Float[Any, "n"], data: Data) -> Scalar:
 
 @program()
 def _multinomials(objective: Arrivals | Durations, chain: Chain) -> Scalar:
-    def add(total: Scalar, block: Block) -> tuple[Scalar, None]:
+    def add(objective: Any, chain: Chain, total: Scalar, block: Block) -> Scalar:
         chances, (counts, trials) = objective.predict(chain, block), objective.data(block)
         possible, share = chances > 0, counts / jnp.where(trials > 0, trials, 1)
         logs = jnp.where(possible, jnp.log(jnp.where(possible, chances, 1)), -jnp.inf)
         terms = counts * jnp.where(counts > 0, logs, 0) + share * gammaln(trials + 1) - gammaln(counts + 1)
-        return total + terms.sum(), None
+        return total + terms.sum()
 
-    return over_blocks(jax.checkpoint(add) if objective.blocks > 1 else add, jnp.zeros(()), objective.blocks)[0]
+    return objective.summed(jax.checkpoint(add) if objective.blocks > 1 else add, chain, jnp.zeros(()))

@@ -1,7 +1,7 @@
 """The differentiable baseline: fit the first-passage frequencies with an optax optimiser."""
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -31,19 +31,23 @@ from jaxbc.model.sightings import as_passages
 from jaxbc.model.validation import first_status, known_or_measured, require_problem
 from jaxbc.numerics.arrays import Scalar, epsilon, frozen, namespace, padded
 from jaxbc.numerics.batching import run
+from jaxbc.numerics.lbfgs import backtracking_lbfgs
 from jaxbc.numerics.linalg import dot, eigh, inverse_root, truncated_solve, with_ridge
+from jaxbc.numerics.pool import Stage, work_through
 from jaxbc.numerics.programs import program
 
 HIGHEST = 30.0
 """theta is kept below this, where a vertex holds a walk for ever anyway."""
 LOWEST_START = 1e-3
 """At theta = 0 the gradient in z vanishes, and an optimiser would never leave."""
-MEMORY = 24
+MEMORY = 32
 """Of the default L-BFGS. It is also the length of a stage, after which the coordinates are chosen anew."""
-PATIENCE, PATIENCE_WITHOUT_SEARCH = 4, 200
+PATIENCE, PATIENCE_WITHOUT_SEARCH = 10, 200
 """Iterations in which the loss may fail to fall. Optimisers without a line search overshoot for long stretches."""
 ROUNDINGS = 100
 """A change of fewer rounding units is no change."""
+LEAST_GAIN = 0.1
+"""A gain below so many rounding units, times the root of the loss, is lost in the rounding of the chances."""
 SHARED_WALKS = 10
 """Histograms made from one log count their walks about this many times over."""
 EXCESS, EXCESS_DEVIATIONS = 1.5, 10
@@ -118,11 +122,13 @@ class _Run(NamedTuple):
     idle: Int[Array, ""]
     """Iterations since the loss last fell by more than rounding."""
     iterations: Int[Array, ""]
-
-
-@cache
-def _lbfgs() -> optax.GradientTransformation:
-    return optax.lbfgs(memory_size=MEMORY)
+    left: Int[Array, ""]
+    """Iterations until the end of this stage."""
+    y: Float[Array, "m"]
+    memory: Any
+    frame: tuple[Float[Array, "m"], Float[Array, "m m"]] | None
+    """The origin and the axes of y, unless y is z."""
+    most: Int[Array, ""]
 
 
 def _theta(z: Float[Array, "m"]) -> Float[Array, "m"]:
@@ -142,43 +148,46 @@ def _minimum(
     optimizer: Any, squares: Squares, start: Float[Array, "m"], most: Int[Array, ""]
 ) -> tuple[Float[Array, "m"], Int[Array, ""], Bool[Array, ""]]:
     """theta, the iterations, and whether the loss had stopped falling."""
-    solver, whitens = (
-        optax.with_extra_args_support(optimizer or _lbfgs()),
-        optimizer is None and squares.cells is not None,
-    )
+    solver = optax.with_extra_args_support(optimizer or backtracking_lbfgs(MEMORY))
+    whitens = optimizer is None and squares.cells is not None
     searches = optax.tree.get(solver.init(start), "grad") is not None
-    patience = PATIENCE if searches else PATIENCE_WITHOUT_SEARCH
+    patience = PATIENCE if searches or optimizer is None else PATIENCE_WITHOUT_SEARCH
 
-    def going(now: _Run, limit: Array = most) -> Array:
-        return (now.idle < patience) & (now.iterations < limit)
+    def blank_memory(y: Float[Array, "m"]) -> Any:
+        return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), solver.init(y))
 
-    def stage(before: _Run) -> _Run:
-        axes = _axes(squares, before.best) if whitens else None
+    def new_stage(now: _Run) -> _Run:
+        y, left = jnp.zeros_like(start), jnp.minimum(MEMORY, most - now.iterations).astype(int)
+        return now._replace(left=left, y=y, memory=blank_memory(y), frame=(now.best, _axes(squares, now.best)))
 
+    def iterate(now: _Run) -> _Run:
         def to_z(y: Float[Array, "m"]) -> Float[Array, "m"]:
-            return y if axes is None else before.best + dot(y, axes)
+            return y if now.frame is None else now.frame[0] + dot(y, now.frame[1])
 
         def loss(y: Float[Array, "m"]) -> Scalar:
             return squares.loss(_theta(to_z(y)))
 
-        def iterate(state: tuple[_Run, Array, Any]) -> tuple[_Run, Array, Any]:
-            now, y, memory = state
-            if searches:
-                value, gradient = optax.value_and_grad_from_state(loss)(y, state=memory)
-            else:
-                value, gradient = jax.value_and_grad(loss)(y)
-            updates, memory = solver.update(gradient, memory, y, value=value, grad=gradient, value_fn=loss)
-            idle = jnp.where(value < now.lowest * (1 - ROUNDINGS * epsilon()), 0, now.idle + 1)
-            best = jnp.where(value < now.lowest, to_z(y), now.best)
-            return _Run(best, jnp.fmin(value, now.lowest), idle, now.iterations + 1), y + updates, memory
+        if searches:
+            value, gradient = optax.value_and_grad_from_state(loss)(now.y, state=now.memory)
+        else:
+            value, gradient = jax.value_and_grad(loss)(now.y)
+        idle = jnp.where(value < now.lowest * (1 - ROUNDINGS * epsilon()), 0, now.idle + 1)
+        if whitens:  # the gradient then shows what is left to gain
+            idle = jnp.where(jnp.sum(gradient**2) < LEAST_GAIN * epsilon() * jnp.sqrt(value), patience, idle)
+        updates, memory = solver.update(gradient, now.memory, now.y, value=value, grad=gradient, value_fn=loss)
+        best, lowest = jnp.where(value < now.lowest, to_z(now.y), now.best), jnp.fmin(value, now.lowest)
+        now = now._replace(iterations=now.iterations + 1, left=now.left - 1)
+        return now._replace(best=best, lowest=lowest, idle=idle, y=now.y + updates, memory=memory)
 
-        first = jnp.zeros_like(start) if whitens else before.best
-        memory = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), solver.init(first))
-        limit = jnp.minimum(before.iterations + MEMORY, most) if whitens else most
-        return lax.while_loop(lambda state: going(state[0], limit), iterate, (before, first, memory))[0]
-
-    z = jnp.sqrt(jnp.maximum(start, LOWEST_START))
-    last = lax.while_loop(going, stage, _Run(z, jnp.array(jnp.inf, float), jnp.array(0), jnp.array(0)))
+    stages = [Stage(lambda now: (now.idle < patience) & (now.left > 0), iterate)]
+    z, zero = jnp.sqrt(jnp.maximum(start, LOWEST_START)), jnp.zeros((), int)
+    first = _Run(z, jnp.array(jnp.inf, float), zero, zero, zero + most, z, blank_memory(z), None, zero + most)
+    if whitens:
+        stages.append(
+            Stage(lambda now: (now.idle < patience) & (now.left == 0) & (now.iterations < now.most), new_stage)
+        )
+        first = first._replace(left=zero, frame=(z, jnp.eye(len(z))))
+    last = work_through(stages, first)
     return _theta(last.best), last.iterations, last.idle >= patience
 
 

@@ -17,7 +17,7 @@ from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network
 from jaxbc.model.structure import Structure
 from jaxbc.numerics.arrays import concrete, frozen, namespace, scramble
-from jaxbc.numerics.programs import repeat
+from jaxbc.numerics.pool import Stage, work_through
 
 EQUAL = 1e-6
 """Weights that differ by less than this fraction count as equal."""
@@ -49,7 +49,7 @@ def _refined(structure: Structure, colour: Int[np.ndarray, "n"], shade: Int[Any,
         return finer, finer.max() > colour.max(), rounds + 1
 
     start = xp.asarray(colour) + 0 * shade[0], np.True_, np.int32(0)
-    return repeat(lambda state: state[1] & (state[2] < MOST_ROUNDS), split, start)[0]
+    return work_through([Stage(lambda state: state[1] & (state[2] < MOST_ROUNDS), split)], start)[0]
 
 
 @lru_cache(maxsize=16)

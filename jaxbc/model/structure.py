@@ -123,13 +123,13 @@ def label_key(label: Hashable) -> str:
 
 
 def spelt_alike(labels: Iterable[Hashable]) -> str:
-    """Quote the labels that differ only in case, spacing or the spelling of a number; empty if there are none."""
+    """Quote the labels, if any, that differ only in case, spacing, a final period or the spelling of a number."""
     first: dict[str, str] = {}
     pairs = []
     for text in map(str, labels):
         loose = text if text.isascii() else unicodedata.normalize("NFKC", text)
         number = _WHOLE_NUMBER.fullmatch(loose)
-        other = first.setdefault(number[1] if number else " ".join(loose.casefold().split()), text)
+        other = first.setdefault(number[1] if number else " ".join(loose.casefold().split()).rstrip("."), text)
         pairs += [f"{other!r} and {text!r}"] * (other != text)
     return some(pairs, 3)
 

@@ -1,5 +1,6 @@
 """Small helpers for values that may be traced or concrete."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -68,11 +69,14 @@ def scramble(x: UInt32[Any, "*shape"]) -> UInt32[Any, "*shape"]:
     return x ^ (x >> 14)
 
 
-def fast_key(key: Array) -> Array:
-    """A Philox key drawn from any key: its words cost half as much as the default generator's."""
-    impl = "philox4x32"
-    shape = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0, impl=impl))).shape
-    return jax.random.wrap_key_data(jax.random.bits(key, shape, jnp.uint32), impl=impl)
+def random_words(key: Array, *shape: int) -> UInt32[Array, "*shape"]:
+    """Hashes of a counter under three words from ``key``.
+
+    JAX's default generator takes several times as long, and its Philox cannot be compiled for several devices.
+    """
+    first, second, third = jax.random.bits(key, (3,), jnp.uint32)
+    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    return scramble(scramble(counter + first) ^ second) ^ scramble(counter ^ third)
 
 
 def epsilon() -> float:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jaxbc.numerics import sharding, tiny
+from jaxbc.numerics import devices, sharding, tiny
 from jaxbc.numerics.arrays import concrete, is_eager
 
 Result = TypeVar("Result")
@@ -67,14 +67,19 @@ def unbatched_on_cpu(function: Callable[..., Any], lanes: Callable[..., Any] | N
     return wrapped
 
 
-def _in_chunks(chunk: int | None, function: Callable[..., Any], rows: list[Any]) -> Any:
+def _in_chunks(chunk: int | None, memory: float, function: Callable[..., Any], rows: list[Any]) -> Any:
     size = len(rows[0])
-    if chunk is None or jax.default_backend() != "cpu" or not size:
+    if not size:
         return jax.vmap(function)(*rows)
+    if chunk is None:
+        one = jax.make_jaxpr(function)(*(x[0] for x in rows))
+        chunk = max(int(memory / devices.working_bytes(one.jaxpr)), 1)
+        if chunk >= size:
+            return jax.vmap(function)(*rows)
     if chunk == 1:
         return lax.map(lambda row: function(*row), rows)
-    width = min(chunk, size)
-    chunks = -(-size // width)
+    chunks = -(-size // chunk)
+    width = -(-size // chunks)
 
     def split(x: Any) -> Any:
         padding = [(0, chunks * width - size)] + [(0, 0)] * (x.ndim - 1)
@@ -89,16 +94,20 @@ def run(function: Callable[..., Result], *args: Any, chunk: int | None = 1, **st
 
     On concrete arguments ``function`` is simply called: it packs them with NumPy, and runs programs that many
     networks share. On traced ones it is compiled whole, and is safe under ``vmap`` and ``shard_map``. A CPU then works
-    through a batch ``chunk`` problems at a time, so that each stays in cache and stops when it has converged.
+    through a batch ``chunk`` problems at a time, so that each stays in cache. Other devices, and a CPU if ``chunk`` is
+    None, take as many as their memory allows.
     """
     if concrete(args) and is_eager():
         return jax.device_put(function(*args, **static))
-    return sharding.on_mesh(partial(_traced, function, chunk, tuple(static.items())), *args)
+    mapping = chunk if devices.is_cpu() else None, devices.chunk_bytes()
+    return sharding.on_mesh(partial(_traced, function, mapping, tuple(static.items())), *args)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _traced(function: Callable[..., Any], chunk: int | None, static: tuple[tuple[str, Any], ...], *args: Any) -> Any:
+def _traced(
+    function: Callable[..., Any], mapping: tuple[Any, ...], static: tuple[tuple[str, Any], ...], *args: Any
+) -> Any:
     plain = jax.jit(partial(function, **dict(static)))
-    batchable = jax.custom_jvp(_with_rule(plain, partial(_in_chunks, chunk)))
+    batchable = jax.custom_jvp(_with_rule(plain, partial(_in_chunks, *mapping)))
     batchable.defjvp(partial(jax.jvp, partial(sharding.untyped, plain)))  # a batching rule cannot be transposed
     return batchable(*args)

@@ -12,6 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 from jax import lax
 
+from jaxbc.numerics import devices
 from jaxbc.numerics.arrays import concrete, is_eager
 
 Arguments = ParamSpec("Arguments")
@@ -56,20 +57,11 @@ def program(
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
             leaves = jax.tree.leaves((args, kwargs))
             small = all(getattr(x, "size", 1) <= SMALL and not isinstance(x, jax.core.Tracer) for x in leaves)
-            return (quick() if small and jax.default_backend() == "cpu" and is_eager() else plain)(*args, **kwargs)
+            return (quick() if small and devices.is_cpu() and is_eager() else plain)(*args, **kwargs)
 
         return call
 
     return decorate
-
-
-def repeat(going: Callable[[Result], Any], step: Callable[[Result], Result], state: Result) -> Result:
-    """``lax.while_loop``."""
-    if not concrete(state):
-        return lax.while_loop(going, step, state)
-    while going(state):
-        state = step(state)
-    return state
 
 
 def times(count: int, step: Callable[[Result], Result], state: Result) -> Result:

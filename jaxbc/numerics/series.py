@@ -1,5 +1,7 @@
 """Convolutions in time, as products of spectra. Time is the last axis, along which a CPU vectorises."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -36,9 +38,14 @@ def product(left: Spectrum, right: Spectrum) -> Inexact[Array, "... f"]:
     return sum(rest, first)
 
 
-def samples(transform: Inexact[Array, "... f"], length: int) -> Float[Array, "... t"]:
-    """The first ``length`` terms of a convolution."""
+def samples(transform: Inexact[Array, "... f"], length: int, balanced: bool = False) -> Float[Array, "... t"]:
+    """The first ``length`` terms of a convolution and, if ``balanced``, one more that makes their sum zero."""
+
+    def extended(terms: Any, xp: Any) -> Any:
+        return xp.concatenate([terms, -terms.sum(-1, keepdims=True)], -1) if balanced else terms
+
     if length > SHORT:
-        return jnp.fft.irfft(transform, 2 * length)[..., :length]
+        return extended(jnp.fft.irfft(transform, 2 * length)[..., :length], jnp)
     twice = np.where(np.arange(length) > 0, 2, 1)[:, None]  # for the negative frequencies
-    return dot(transform, (_waves(length) * twice / (2 * length - 1)).reshape(-1, length).astype(transform.dtype))
+    waves = (_waves(length) * twice / (2 * length - 1)).reshape(-1, length)
+    return dot(transform, extended(waves, np).astype(transform.dtype))

@@ -1,8 +1,8 @@
 """Running on a mesh of devices.
 
 JAX types each array by how it is spread over a mesh. Loops that start from a constant, here and inside optax and
-``jax.random``, break those types. A problem never spans devices, so the core runs on each device's own share with
-the types switched off.
+``jax.random``, break those types. So the core runs on each device's own share with the types switched off: its
+share of a batch of problems, or of the blocks of one large problem.
 """
 
 from collections.abc import Callable
@@ -11,8 +11,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.sharding import PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxbc.numerics import devices
 
 
 def by_shard(function: Callable[[Any, Any], Any], common: list[Any], rows: list[Any]) -> Any:
@@ -75,3 +78,31 @@ def untyped(function: Callable[..., Any], *args: Any) -> Any:
     if not jax.sharding.get_abstract_mesh().explicit_axes:
         return function(*args)
     return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*args)
+
+
+def block_mesh(blocks: int) -> Mesh | None:
+    """This process's devices, up to one for each block; None if that is one."""
+    chosen = jax.local_devices(backend=devices.current().platform)[:blocks]
+    return Mesh(np.array(chosen), ("blocks",)) if len(chosen) > 1 else None
+
+
+def replicated(tree: Any, mesh: Mesh | None) -> Any:
+    """Place concrete values on every device of the mesh, or else on the default one."""
+    return jax.device_put(tree, None if mesh is None else NamedSharding(mesh, PartitionSpec()))
+
+
+def summed(add: Callable[..., Any], given: tuple[Any, ...], zero: Any, blocks: int, mesh: Mesh | None) -> Any:
+    """The sum of what ``add(*given, total, block)`` adds for each block. The devices of a mesh take blocks in turn."""
+    if blocks == 1:
+        return add(*given, zero, 0)
+    if mesh is None:
+        return lax.fori_loop(0, blocks, lambda block, total: add(*given, total, block), zero)
+
+    def own_share(given: tuple[Any, ...], zero: Any) -> Any:
+        first = lax.axis_index("blocks").astype(int)
+        turns = -((first - blocks) // mesh.size)
+        own = lax.fori_loop(0, turns, lambda k, total: add(*given, total, first + k * mesh.size), zero)
+        return lax.psum(own, "blocks")
+
+    whole = PartitionSpec()
+    return jax.shard_map(own_share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(given, zero)

@@ -22,10 +22,15 @@ from jaxbc.model.errors import InputError, whole_number
 from jaxbc.model.estimate import Status
 from jaxbc.model.network import Network, require_weights
 from jaxbc.model.validation import require_mu, require_network
+from jaxbc.numerics import devices
 from jaxbc.numerics.arrays import epsilon
 from jaxbc.studies.draws import Plan, Runner
 from jaxbc.studies.methods import DEFAULT, NAMES, resolve
 
+CPU_DRAWS, GPU_DRAWS = 2**9, 2**15
+"""The most that a device takes at once: enough to keep it busy, and few enough that a stop loses little."""
+CPU_BYTES = 2.4e8
+"""For the chunk of each CPU device. They share one memory, whose size JAX does not know."""
 _COLUMNS = ("error", "status", "condition", "resolved", "guess_error", "frne", "coverage", "wrong")
 
 
@@ -134,7 +139,10 @@ def sweep(
     if weight_range is None:
         weight_range = (0.5, 1.5) if weights is None and mu is None else (1.0, 1.0)
     plan = _plan(net, draws, seed, weights, mu, weight_range, ratio_range, walks, steps, methods, weight_error)
-    affordable = max(1, min(512, int(3e7 / working_numbers(net.structure, max(plan.steps))))) * jax.device_count()
+    most, memory = (CPU_DRAWS, CPU_BYTES) if devices.is_cpu() else (GPU_DRAWS, devices.chunk_bytes())
+    affordable = (
+        int(np.clip(memory / (8 * working_numbers(net.structure, max(plan.steps))), 1, most)) * jax.device_count()
+    )
     runner = Runner(plan, min(plan.draws, affordable if chunk is None else whole_number("chunk", chunk)))
     settings, leader = _settings(plan), jax.process_index() == 0
     store = None if out is None else SweepFolder(out)

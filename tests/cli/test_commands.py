@@ -159,3 +159,10 @@ def test_plots_and_conversions_at_a_size_without_labels():
     assert jaxbc.plots.estimates(net, estimate, ax=right).get_ylabel() == "mu / degree"
     assert estimate.to_networkx(graph).nodes[9]["status"] == "unresolved"
     assert estimate.to_pandas()["mu"][1] == 3
+
+
+def test_benchmark_compares_the_two_paths_and_says_that_no_gpu_ran(capsys):
+    assert main(["benchmark", "--networks", "grid", "--methods", "direct", "--draws", "3"]) == 0
+    printed = capsys.readouterr()
+    assert "finds no GPU" in printed.err and printed.out.splitlines()[1].split()[:4] == ["grid", "direct", "3", "1"]
+    assert main(["benchmark", "--networks", "lattice"]) == 2

@@ -7,17 +7,18 @@ import numpy as np
 import pytest
 
 import jaxbc
-from jaxbc.inverse.fit import restarts, starts
-from jaxbc.inverse.fit.curvature import sketched
+from jaxbc.inverse.fit import request, restarts, starts
+from jaxbc.inverse.fit.curvature import sketched, windows
 from jaxbc.inverse.fit.curvature.dense import measure
 from jaxbc.inverse.fit.curvature.probes import gradient_at
+from jaxbc.inverse.fit.objectives import arrivals
 from jaxbc.inverse.fit.objectives.arrivals import Arrivals
 from jaxbc.inverse.fit.objectives.base import Objective
 from jaxbc.inverse.fit.regions import regional_sum
 from jaxbc.inverse.fit.request import Options, Request, pose
 from jaxbc.inverse.fit.unknowns import Unknowns
 from jaxbc.model.graph import Layout
-from tests.cases import noisy, randomised
+from tests.cases import coverage, noisy, randomised
 
 NET, MU = randomised(jaxbc.Network.from_networkx(nx.random_regular_graph(4, 90, seed=0), range(25)))
 THETA = np.log(MU / NET.degree)
@@ -71,14 +72,38 @@ def test_the_matrix_free_fit_agrees_with_the_exact_one():
     assert np.percentile((free.stderr / exact.stderr)[25:], 95) < 1.25
 
 
-def test_beyond_one_matrix_patches_precondition_and_variances_err_on_the_safe_side(monkeypatch):
+@pytest.mark.parametrize("edges", [False, True])
+def test_windows_give_the_variances_of_the_whole_matrix(monkeypatch, edges):
+    unknowns = Unknowns(HIDDEN.graph, None, edge_scale=np.ones(180)) if edges else HIDDEN
+    cells, x = objective("passages"), np.append(THETA, np.zeros(180)) if edges else THETA[25:]
+    covariance = np.linalg.inv(measure(unknowns, cells, x)[1] + 25 * np.eye(len(x)))
+    monkeypatch.setattr(windows, "SIZE", 192 if edges else 48)
+    members = windows.windows.__wrapped__(LAYOUT, unknowns.first, edges)
+    assert sorted(k for k in members[:, : windows.CORE].ravel() if k < len(x)) == list(range(len(x)))
+    rows = jax.jit(lambda: windows.inverses(unknowns, cells, x, 1.0, members)(jnp.full(len(x), 25.0)).rows)()
+    low, middle, high = np.percentile(np.sqrt(np.sum(rows**2, 0) / np.diag(covariance)), [5, 50, 95])
+    assert low > 0.75 and 0.9 < middle < 1.1 and high < 1.2
+
+
+def test_two_devices_give_the_same_fit_as_one(monkeypatch):
+    """In three blocks, with patches and windows."""
+    monkeypatch.setattr(sketched, "WHOLE", 60)
+    monkeypatch.setattr(sketched, "patches", sketched.patches.__wrapped__)
+    monkeypatch.setattr(arrivals, "column_width", lambda *_: 9)
+    data = noisy(NET, MU, steps=11)
+    problem = pose(Request(NET, MU[:25], data), Options(matrix_free=True))[1]
+    assert problem.objective.mesh.size == 2 and problem.windows is not None
+    two = jaxbc.reconstruct(NET, MU[:25], data, matrix_free=True)
+    monkeypatch.setattr(request, "block_mesh", lambda _: None)
+    one = jaxbc.reconstruct(NET, MU[:25], data, matrix_free=True)
+    np.testing.assert_allclose([two.mu, two.stderr], [one.mu, one.stderr], rtol=1e-6)
+    assert two.status == jaxbc.Status.OK and coverage(NET, two, MU) > 0.88
+
+
+def test_patches_precondition(monkeypatch):
     cells, theta = objective("passages"), THETA[25:]
     curvature = np.asarray(measure(HIDDEN, cells, theta)[1]) + 25 * np.eye(65)
     monkeypatch.setattr(sketched, "WHOLE", 60)
-    rows = jax.jit(lambda: sketched.inverses(HIDDEN, cells, theta, 1.0)(jnp.full(65, 25.0)).rows)()
-    assert (np.sum(rows**2, 0) > np.diag(np.linalg.inv(curvature))).all()
-    assert np.median(np.sum(rows**2, 0)) < 0.2**2 / 2
-
     patches = sketched.patches.__wrapped__(LAYOUT, 25, False)
     blocks = jax.jit(lambda: sketched.patch_fisher(HIDDEN, cells, theta, patches, 0, 10))()
     estimate = 25 * np.eye(66)

@@ -13,6 +13,7 @@ FUNCTIONS = {
     "direct": lambda net, mu, data: jaxbc.direct(net, mu[:2], data).mu,
     "least_squares": lambda net, mu, data: jaxbc.least_squares(net, mu[:2], data).mu,
     "reconstruct": lambda net, mu, data: jaxbc.reconstruct(net, mu[:2], data).mu,
+    "simulate": lambda net, mu, data: jaxbc.simulate(jax.random.key(0), net, mu, 7, 100).counts,
     "sample": lambda net, mu, data: jaxbc.sample(jax.random.key(0), net, mu, 7, 100).counts,
 }
 

@@ -4,6 +4,7 @@ import pytest
 from scipy.stats import multinomial
 
 import jaxbc
+from jaxbc.numerics.devices import AS_GPU
 from tests.cases import assert_gradient, exact, grid, noisy, randomised
 
 CORE = {
@@ -33,12 +34,10 @@ def test_new_values_do_not_retrace(name):
 
 
 @pytest.mark.parametrize("name", CORE)
-def test_a_batch_lowers_for_cuda_without_callbacks(name, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    jax.clear_caches()
+def test_a_batch_lowers_for_cuda_without_callbacks(name):
     batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct((4, *x.shape), x.dtype), arguments(0))
-    text = jax.jit(jax.vmap(CORE[name])).trace(*batch).lower(lowering_platforms=("cuda",)).as_text()
-    jax.clear_caches()
+    with AS_GPU(True):
+        text = jax.jit(jax.vmap(CORE[name])).trace(*batch).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text
     assert "lapack" not in text
 

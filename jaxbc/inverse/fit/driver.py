@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,33 +11,43 @@ from jaxtyping import Float
 
 from jaxbc.inverse.fit import descent, restarts
 from jaxbc.inverse.fit.curvature.probes import gradient_at
+from jaxbc.inverse.fit.descent import Descent
 from jaxbc.inverse.fit.problem import Problem
 from jaxbc.inverse.fit.restarts import Best, Search
 from jaxbc.numerics import krylov
-from jaxbc.numerics.arrays import concrete
+from jaxbc.numerics.arrays import concrete, frozen, namespace
 from jaxbc.numerics.linalg import differentiated_as
-from jaxbc.numerics.programs import repeat
+from jaxbc.numerics.pool import Stage, work_through
+from jaxbc.numerics.programs import branch
 
 Progress = Callable[[int, float], None]
 
 
 def search(problem: Problem, progress: Progress | None = None) -> Search:
     """Run rounds until the restart policy stops. On concrete input the loop is Python's, and can be interrupted."""
-    fixed = jax.device_put(problem) if concrete(problem) else lax.stop_gradient(problem)
+    fixed = frozen(problem)
 
-    def step(state: Search) -> Search:
-        fit = descent.launch(fixed, state.best.beliefs, state.start, state.iterations)
-        fit = repeat(
-            lambda now: now.going,
-            partial(descent.iterate, fixed, state.best.beliefs, spent=state.spent, best=state.incumbent),
-            fit,
-        )
-        state = restarts.decide(fixed.outline(), state, fit, fixed.misfit(fit.point.x))
+    def launch(state: Search) -> Descent:
+        return descent.launch(fixed, state.best.beliefs, state.start, state.iterations)
+
+    def iterate(both: tuple[Search, Descent]) -> tuple[Search, Descent]:
+        state, fit = both
+        return state, descent.iterate(fixed, state.best.beliefs, fit, state.spent, state.incumbent)
+
+    def decide(both: tuple[Search, Descent]) -> tuple[Search, Descent]:
+        state = restarts.decide(fixed.outline(), *both, fixed.misfit(both[1].point.x))
         if progress is not None:
             progress(int(state.iterations), float(state.best.point.loss))
-        return state
+        return state, branch(state.going, lambda: launch(state), lambda: both[1])
 
-    last = repeat(lambda state: state.going, step, restarts.begin(fixed.outline()))
+    def in_round(both: tuple[Search, Descent]) -> Array:
+        return namespace(both).logical_and(both[0].going, both[1].going)
+
+    def after_round(both: tuple[Search, Descent]) -> Array:
+        return namespace(both).logical_and(both[0].going, namespace(both).logical_not(both[1].going))
+
+    first = restarts.begin(fixed.outline())
+    last = work_through([Stage(in_round, iterate), Stage(after_round, decide)], (first, launch(first)))[0]
     return last if concrete(problem) else last._replace(best=_following(problem, last.best))
 
 

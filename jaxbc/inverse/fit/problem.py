@@ -99,6 +99,8 @@ class Problem:
     budget: Budget
     patches: Int[Array, "patches size"] | None
     """The blocks of a sketched curvature; None for a dense one."""
+    windows: Int[Array, "windows size"] | None
+    """Where the variances come from, if there are several patches."""
     status: Int[Array, ""]
     """The verdict on the input."""
 

@@ -25,6 +25,7 @@ from jaxbc.model.visits import Visits
 from jaxbc.numerics.arrays import concrete, frozen, is_eager, namespace, padded
 from jaxbc.numerics.batching import run
 from jaxbc.numerics.programs import branch
+from jaxbc.numerics.sharding import replicated
 
 
 def reconstruct(
@@ -110,6 +111,7 @@ def fit_slots(
     layout, problem = pose(request, options)
     status = namespace(request).where(hopeful | (problem.status != Status.OK), problem.status, np.int32(Status.MISFIT))
     problem = replace(problem, status=status)
+    problem = replicated(problem, problem.objective.mesh) if concrete(problem) else problem
     search = driver.search(problem, progress)
     edges = frozen(search.best.beliefs.edges)
     classes = Classes.of(request.net, layout, EQUAL if edges is None else alike_gap(edges.spread))

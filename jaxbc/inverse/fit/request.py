@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxbc.inverse.control import direct
 from jaxbc.inverse.fit import budget
-from jaxbc.inverse.fit.curvature import sketched
+from jaxbc.inverse.fit.curvature import sketched, windows
 from jaxbc.inverse.fit.objectives.arrivals import Arrivals
 from jaxbc.inverse.fit.objectives.base import Objective
 from jaxbc.inverse.fit.objectives.durations import Durations
@@ -27,7 +27,8 @@ from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.validation import problem_status
 from jaxbc.model.visits import Visits
-from jaxbc.numerics.arrays import concrete, frozen, namespace, padded
+from jaxbc.numerics.arrays import concrete, frozen, is_eager, namespace, padded
+from jaxbc.numerics.sharding import block_mesh
 
 CHEAP_FORMULA = 3e7
 """Up to this many numbers in memory, the direct formula costs no more than a fit."""
@@ -95,7 +96,7 @@ def _require_memory(request: Request, options: Options) -> None:
         advice = "Use stays='any'." if options.markov else "Use a part of the network."
         limits.require_memory("this kind of fit", (8 + 3 * steps * options.markov) * n * n, advice)
     if is_large(request, options):
-        limits.require_memory("reconstruct", steps * (3 * b * b + 16 * n) + 1600 * p, "Use fewer steps.")
+        limits.require_memory("reconstruct", steps * (3 * b * b + 16 * n) + 2 * windows.ROWS * p, "Use fewer steps.")
     else:
         numbers = 12 * p * p + 12 * steps * b * max(p, n) + 4 * slopes
         limits.require_memory("the Jacobian", numbers, "Use matrix_free=True.")
@@ -138,6 +139,9 @@ def pose(request: Request, options: Options) -> tuple[Layout, Problem]:
         scale = padded(xp.broadcast_to(spreads / spread, net.weights.shape), (layout.edges,)) * (graph.weights > 0)
     unknowns = Unknowns(graph, known, variance, zero, scale, bounded)
     objective = _objective(data, layout, options.markov, None if large else unknowns.size)
+    patches = sketched.patches(layout, unknowns.first, weights) if large else None
+    if large and objective.blocks > 1 and concrete(request) and is_eager():
+        objective = replace(objective, mesh=block_mesh(objective.blocks))  # type: ignore[type-var]
 
     seen = xp.log(padded(sensor_stays(data), (b,), 1))
     level = None  # with nothing but the weights to fix the common factor of mu and w, it is not learnt
@@ -163,6 +167,7 @@ def pose(request: Request, options: Options) -> tuple[Layout, Problem]:
         start=unknowns.join(xp.maximum(seen, OFF_BOUND) if bounded else seen, theta, zero + np.nan),
         lookalikes=Classes.of(net, layout, None),
         budget=budget.budget(net.structure, steps, count, large, options.restarts, options.iterations),
-        patches=sketched.patches(layout, unknowns.first, weights) if large else None,
+        patches=patches,
+        windows=windows.windows(layout, unknowns.first, weights) if patches is not None and len(patches) > 1 else None,
         status=status,
     )

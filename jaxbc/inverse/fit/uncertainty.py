@@ -21,7 +21,8 @@ from jaxbc.model.estimate import Estimate, Fit, Inexact, Spread, Status
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import Scalar, concrete, root
 from jaxbc.numerics.linalg import dot, eigh
-from jaxbc.numerics.programs import branch, program, times
+from jaxbc.numerics.pool import rarely
+from jaxbc.numerics.programs import program, times
 
 NEAR_BOUND = 0.25
 """Below this theta, the Fisher matrix may change quickly."""
@@ -111,7 +112,7 @@ def _error_bars(problem: Problem, best: Best) -> tuple[Errors, Errors]:
         return _dense_errors(problem.outline(), best, best.curvature.visit(problem, before.upper_ends)[1])
 
     near = problem.unknowns.bounded and own.is_near_bound
-    return own, branch(near, lambda: times(2, look_up, own._replace(upper_ends=own.highest_ends)), lambda: own)
+    return own, rarely(near, lambda first: times(2, look_up, first._replace(upper_ends=first.highest_ends)), own)
 
 
 def conclude(problem: Problem, search: Search, classes: Classes, error_bars: bool) -> Estimate:

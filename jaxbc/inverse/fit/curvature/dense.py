@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxbc.inverse.fit.curvature.base import Inverse, Step
-from jaxbc.inverse.fit.objectives.base import Block, Objective, over_blocks
+from jaxbc.inverse.fit.objectives.base import Block, Objective
 from jaxbc.inverse.fit.problem import Beliefs, Local, Point, Problem
 from jaxbc.inverse.fit.unknowns import Unknowns
 from jaxbc.numerics.arrays import Scalar, epsilon, root
@@ -38,15 +38,18 @@ def measure(unknowns: Unknowns, objective: Objective, x: Float[Array, "p"]) -> t
     chain, p = unknowns.chain(x), len(x)
     linearised = objective.linearise(chain)
 
-    def add(total: tuple[Array, Array, Array], block: Block) -> tuple[tuple[Array, Array, Array], None]:
+    def add(objective: Objective, _: Any, total: Any, block: Block) -> Any:
         cells, slopes = linearised(block)
         terms, (loss, gradient, fisher) = objective.terms(cells, block), total
         scale = root(terms.weight)
-        rows = (scale * slopes).reshape(p, -1)
-        residual = (terms.slope / jnp.where(scale > 0, scale, 1)).ravel()
-        return (loss + terms.loss.sum(), gradient + dot(rows, residual), fisher + dot(rows, rows.T)), None
+        # Any order of the cells will do. With time last, the transforms' results need not be moved.
+        scale, residual = (
+            jnp.moveaxis(y, 0, -1).ravel() for y in (scale, terms.slope / jnp.where(scale > 0, scale, 1))
+        )
+        rows = scale * jnp.moveaxis(slopes, 1, -1).reshape(p, -1)
+        return loss + terms.loss.sum(), gradient + dot(rows, residual), fisher + dot(rows, rows.T)
 
-    loss, gradient, fisher = over_blocks(add, (jnp.zeros(()), jnp.zeros(p), jnp.zeros((p, p))), objective.blocks)[0]
+    loss, gradient, fisher = objective.summed(add, chain, (jnp.zeros(()), jnp.zeros(p), jnp.zeros((p, p))))
     if (anchors := unknowns.anchors(chain)) is not None:
         miss, precision = (jnp.pad(values, (0, p - len(values))) for values in anchors)
         loss, gradient = loss + jnp.sum(precision * miss**2), gradient + precision * miss

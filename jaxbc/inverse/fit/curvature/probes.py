@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxbc.inverse.fit.objectives.base import Block, Objective, over_blocks
+from jaxbc.inverse.fit.chain import Chain
+from jaxbc.inverse.fit.objectives.base import Block, Objective
 from jaxbc.inverse.fit.problem import Point
 from jaxbc.inverse.fit.unknowns import Unknowns
-from jaxbc.numerics.arrays import fast_key, root
+from jaxbc.numerics.arrays import random_words, root
 
 Total = TypeVar("Total")
 WORD = 32
@@ -26,12 +27,12 @@ def gradient_at(unknowns: Unknowns, objective: Objective, x: Float[Array, "p"]) 
     """The loss and its gradient, in memory for one block."""
     chain = unknowns.chain(x)
 
-    def add(total: tuple[Array, Array], block: Block) -> tuple[tuple[Array, Array], None]:
+    def add(objective: Objective, chain: Chain, total: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
         cells, pull = objective.transpose(chain, block)
         terms = objective.terms(cells, block)
-        return (total[0] + terms.loss.sum(), total[1] + pull(terms.slope).sum(0)), None
+        return total[0] + terms.loss.sum(), total[1] + pull(terms.slope).sum(0)
 
-    loss, gradient = over_blocks(add, (jnp.zeros(()), jnp.zeros_like(x)), objective.blocks)[0]
+    loss, gradient = objective.summed(add, chain, (jnp.zeros(()), jnp.zeros_like(x)))
     if (anchors := unknowns.anchors(chain)) is not None:
         miss, precision = anchors
         loss, gradient = loss + jnp.sum(precision * miss**2), gradient.at[: len(miss)].add(precision * miss)
@@ -56,22 +57,22 @@ def fold_rows(
     """Fold over rows Z whose Z^T Z, summed, estimates the Fisher matrix without bias.
 
     A probe gives random signs to the cells of a block, and one backward pass then gives all its rows at once.
-    ``fold`` gets the total so far, the number of the group and its rows.
+    ``fold`` gets the total so far, the number of the group among those of all blocks, and its rows. It must add to it.
     """
     chain, (groups, size), key = (
         unknowns.chain(x),
         probe_plan(probes, objective.rows * len(x)),
-        fast_key(jax.random.key(seed)),
+        jax.random.key(seed),
     )
     anchors = unknowns.anchors(chain)
 
-    def add(total: Total, block: Block) -> tuple[Total, None]:
+    def add(objective: Objective, chain: Chain, total: Total, block: Block) -> Total:
         cells, pull = objective.transpose(chain, block)
         scale = root(objective.terms(cells, block).weight / (groups * size))
 
         def add_group(group: Array, total: Total) -> Total:
             cell_key, anchor_key = jax.random.split(jax.random.fold_in(key, block * groups + group))
-            words = jax.random.bits(cell_key, scale.shape, jnp.uint32)
+            words = random_words(cell_key, *scale.shape)
             rows = lax.map(
                 lambda bit: pull(jnp.where(words >> bit & 1, scale, -scale)), np.arange(size, dtype=np.uint32)
             )
@@ -80,8 +81,8 @@ def fold_rows(
                 share = root(anchors[1] / (objective.blocks * groups * len(rows)))
                 signs = jax.random.rademacher(anchor_key, (len(rows), len(share)), rows.dtype)
                 rows = rows.at[:, : len(share)].add(signs * share)
-            return fold(total, group, unknowns.pull(chain, rows))
+            return fold(total, block * groups + group, unknowns.pull(chain, rows))
 
-        return lax.fori_loop(0, groups, add_group, total), None
+        return lax.fori_loop(0, groups, add_group, total)
 
-    return over_blocks(add, start, objective.blocks)[0]
+    return objective.summed(add, chain, start)

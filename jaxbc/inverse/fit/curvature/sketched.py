@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from jaxbc.inverse.fit.curvature import windows
 from jaxbc.inverse.fit.curvature.base import Inverse, Step
-from jaxbc.inverse.fit.curvature.probes import fold_rows, gradient_at, probe_plan
+from jaxbc.inverse.fit.curvature.probes import fold_rows, gradient_at
 from jaxbc.inverse.fit.objectives.base import Objective
 from jaxbc.inverse.fit.problem import Beliefs, Local, Point, Problem
 from jaxbc.inverse.fit.unknowns import Unknowns
@@ -39,8 +40,6 @@ PINNED = 10
 """An unknown on its bound is stiffened by this many times the greatest curvature."""
 MOST_FREED = 0.01
 """If a greater share of the unknowns leaves the bound, the round cannot have converged."""
-LOW_RANK_ENTRIES, DRAWS = 6e7, 256
-"""Beyond ``WHOLE``: the size of the sketch, and the draws from its posterior that give variances to 9%."""
 
 
 @lru_cache(maxsize=16)
@@ -81,44 +80,6 @@ def patch_fisher(
 
     probes = rows_each * max(size / (objective.rows * objective.blocks), 2)
     return fold_rows(unknowns, objective, x, seed, probes, fold, jnp.zeros((count, size, size)))
-
-
-def inverses(
-    unknowns: Unknowns, objective: Objective, x: Float[Array, "p"], dispersion: Scalar
-) -> Callable[[Float[Array, "p"]], Inverse]:
-    """From a prior's precision to the inverse of a fine sketch.
-
-    The inverse of an unbiased estimate is too large on average, so this errs on the safe side: by a little up to
-    ``WHOLE`` unknowns, and by more once the data determine more directions than there are rows.
-    """
-    p = len(x)
-    if p <= WHOLE:
-        fisher = patch_fisher(unknowns, objective, x, np.arange(p)[None], 0, FINE)[0] / dispersion
-
-        def whole(precision: Float[Array, "p"]) -> Inverse:
-            rows = inverse_root(with_ridge(fisher, precision))
-            return Inverse(rows, lambda vector: dot(dot(rows, vector), rows))
-
-        return whole
-    probes = max(min(WHOLE, LOW_RANK_ENTRIES / p) / objective.rows, 1)
-    groups, size = probe_plan(probes, objective.rows * p)
-    start = jnp.zeros((groups, size * objective.rows, p))
-    sketch = fold_rows(unknowns, objective, x, 0, probes, lambda total, group, part: total.at[group].add(part), start)
-    sketch = sketch.reshape(-1, p) / jnp.sqrt(dispersion)
-
-    def low_rank(precision: Float[Array, "p"]) -> Inverse:
-        """Woodbury's identity."""
-        white = inverse_root(with_ridge(dot(sketch / precision, sketch.T), jnp.ones(1)))
-
-        def explained(seen: Float[Array, "*k rows"]) -> Float[Array, "*k p"]:
-            return dot(dot(dot(seen, white.T), white), sketch) / precision
-
-        draws, noise = jnp.split(jax.random.normal(jax.random.key(0), (DRAWS, p + len(sketch))), [p], 1)
-        draws /= jnp.sqrt(precision)
-        rows = (draws - explained(dot(draws, sketch.T) + noise)) / DRAWS**0.5
-        return Inverse(rows, lambda vector: vector / precision - explained(dot(sketch, vector / precision)))
-
-    return low_rank
 
 
 @jax.tree_util.register_dataclass
@@ -204,4 +165,13 @@ class Sketched:
     def inverses(
         self, problem: Problem, x: Float[Array, "p"], dispersion: Scalar
     ) -> Callable[[Float[Array, "p"]], Inverse]:
-        return inverses(problem.unknowns, problem.objective, x, dispersion)
+        """The inverse of an unbiased estimate is too large on average, so these err a little on the safe side."""
+        if problem.windows is not None:
+            return windows.inverses(problem.unknowns, problem.objective, x, dispersion, problem.windows)
+        fisher = patch_fisher(problem.unknowns, problem.objective, x, problem.patches, 0, FINE)[0] / dispersion
+
+        def whole(precision: Float[Array, "p"]) -> Inverse:
+            rows = inverse_root(with_ridge(fisher, precision))
+            return Inverse(rows, lambda vector: dot(dot(rows, vector), rows))
+
+        return whole

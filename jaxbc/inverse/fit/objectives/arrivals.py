@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
 from jaxbc.forward.course import Course, block_width
@@ -29,7 +30,6 @@ from jaxbc.inverse.fit.objectives.base import (
     Terms,
     deviance_terms,
     most_trials,
-    over_blocks,
 )
 from jaxbc.model.graph import Layout
 from jaxbc.model.passages import Passages
@@ -68,6 +68,7 @@ class Arrivals(Objective):
     to_set: bool = field(metadata={"static": True})
     width: int = field(metadata={"static": True})
     rule: Callable[[Cells, Cells, Array], Terms] = field(default=deviance_terms, metadata={"static": True})
+    mesh: Mesh | None = field(default=None, metadata={"static": True})
 
     @staticmethod
     def of(data: Passages | Sightings, layout: Layout, directions: int | None) -> "Arrivals":
@@ -133,7 +134,7 @@ class Arrivals(Objective):
         def on_block(block: Block) -> tuple[Cells, Float[Array, "p *cells"]]:
             table, slopes = columns(self._targets(block)[0], self.width)
             cells, linear = jax.linearize(self._cells, table)
-            return cells, jax.vmap(linear)(slopes)
+            return cells, jax.vmap(linear)(slopes) if self.to_set else slopes
 
         return on_block
 
@@ -145,7 +146,7 @@ class Arrivals(Objective):
     def misfit(self, chain: Chain) -> Misfit:
         b = chain.graph.sensors
 
-        def add(total: Float[Array, "4 b b"], block: Block) -> tuple[Array, None]:
+        def add(self: Arrivals, chain: Chain, total: Float[Array, "4 b b"], block: Block) -> Array:
             cells, targets = self.predict(chain, block), self._targets(block)
             parts = goodness.count_misfit(cells, *self.data(block), self.terms(cells, block).loss)
             if self.to_set:  # the rest of a source's excursions is booked on its pair with itself
@@ -154,9 +155,9 @@ class Arrivals(Objective):
             else:
                 sums = parts.sum(1)
             before = lax.dynamic_slice_in_dim(total, targets[0], self.width, 2)
-            return lax.dynamic_update_slice_in_dim(total, before + sums, targets[0], 2), None
+            return lax.dynamic_update_slice_in_dim(total, before + sums, targets[0], 2)
 
-        total = over_blocks(add, jnp.zeros((4, b, b)), self.blocks)[0]
+        total = self.summed(add, chain, jnp.zeros((4, b, b)))
         misfit = Misfit(*(total.mT if self.to_set else total))
         return misfit._replace(impossible=misfit.impossible * (not self.noise.is_exact))
 

@@ -7,18 +7,21 @@ memory stays bounded. Derivatives are automatic, unless an objective has faster 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
 from jaxbc.inverse.fit.chain import Chain
+from jaxbc.numerics import sharding
 from jaxbc.numerics.arrays import Scalar, epsilon
 
 Cells = Float[Array, "*cells"]
 Block = Int[Array, ""] | int
+Total = TypeVar("Total")
 
 PSEUDO_COUNT = 0.01
 """Added to observed and expected counts alike, so that a cell of probability 0 has a finite loss."""
@@ -62,14 +65,6 @@ def square_terms(mean: Cells, total: Cells, precision: Float[Array, "..."]) -> T
     return Terms(precision * residual**2, precision * residual, jnp.broadcast_to(precision, mean.shape))
 
 
-def over_blocks(step: Callable[[Any, Block], tuple[Any, Any]], start: Any, blocks: int) -> tuple[Any, Any]:
-    """``lax.scan`` over the blocks, without the loop when there is one."""
-    if blocks > 1:
-        return lax.scan(step, start, jnp.arange(blocks))
-    total, part = step(start, 0)
-    return total, jax.tree.map(lambda x: x[None], part)
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Noise:
@@ -88,11 +83,17 @@ class Objective(ABC):
     noise: Noise
     events: Scalar
     """About how many walks or excursions the data hold."""
+    mesh: Mesh | None = None
+    """The devices that share out the blocks."""
 
     @property
     def blocks(self) -> int:
         """How many blocks the cells come in."""
         return 1
+
+    def summed(self, add: Callable[[Self, Chain, Total, Block], Total], chain: Chain, zero: Total) -> Total:
+        """The sum over the blocks of what ``add`` adds for each."""
+        return sharding.summed(add, (self, chain), zero, self.blocks, self.mesh)
 
     def smooth(self) -> "Objective":
         """The same objective, with derivatives of every order."""

@@ -29,6 +29,7 @@ def jacobian(chain: Chain, steps: int, to_set: bool) -> Callable[[Any, int], tup
 
     Each derivative is a convolution in time: of the walks from the source, with the change in those towards the
     target. Walks that met their target on the way are then taken off. With ``to_set`` the columns are the sources.
+    Without it, the Jacobian has a last step for the walks that never arrived.
     """
     walk, b = transition(chain.graph, chain.mu), chain.graph.sensors
     course = Course(walk, b, jnp.arange(b), to_set)
@@ -54,7 +55,7 @@ def jacobian(chain: Chain, steps: int, to_set: bool) -> Callable[[Any, int], tup
         arriving = series.spectrum(jnp.pad(table[..., :-1], ((0, 0), (0, 0), (1, 0))), left=True)
         onward = series.spectrum(series.samples(series.product(outward, inward), steps), left=False)
 
-    def columns(first: Any, width: int) -> tuple[Float[Array, "steps b k"], Float[Array, "p steps b k"]]:
+    def columns(first: Any, width: int) -> tuple[Float[Array, "steps b k"], Float[Array, "p _ b k"]]:
         def own(values: Array) -> Array:
             return lax.dynamic_slice_in_dim(values, first, width, 1)
 
@@ -69,7 +70,7 @@ def jacobian(chain: Chain, steps: int, to_set: bool) -> Callable[[Any, int], tup
         else:
             met = series.product(tuple(own(x) for x in arriving), by_column(onward))
             values, slopes = own(table), series.product(by_row(outward), by_column(inward)) - met
-        return jnp.moveaxis(values, -1, 0), jnp.moveaxis(series.samples(slopes, steps), -1, 1)
+        return jnp.moveaxis(values, -1, 0), jnp.moveaxis(series.samples(slopes, steps, not to_set), -1, 1)
 
     return columns
 

@@ -1,0 +1,113 @@
+"""Posterior variances in memory that grows with the number of unknowns, and not with its square.
+
+The data tie an unknown only to those near it. So its variance is taken from the Fisher matrix of a window around it,
+with the rest held fixed. ``experiments/accuracy.py approximation`` compares that with the whole matrix.
+"""
+
+import heapq
+import math
+from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
+from itertools import islice
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from jaxbc.inverse.fit.curvature.base import Inverse
+from jaxbc.inverse.fit.curvature.probes import fold_rows, probe_plan
+from jaxbc.inverse.fit.objectives.base import Objective
+from jaxbc.inverse.fit.unknowns import Unknowns
+from jaxbc.model.graph import Layout
+from jaxbc.numerics.arrays import Scalar
+from jaxbc.numerics.linalg import dot, reciprocal_above, solve_positive, with_ridge
+
+CORE, SIZE = 16, 192
+"""The most unknowns that a window answers for, and all that it holds: two steps around them even on an expander."""
+SPRAWL = 4
+"""A core is picked among this many times as many unknowns, so that the gaps between earlier cores fill up."""
+ROWS, FEWEST_PROBES = 2560, 20
+"""Of the sketch. An unknown is seen by few targets, so each needs its own share of probes however many there are."""
+DRAWS = 256
+"""Solves with perturbed data. They give the correlations, and so the variance of a share to 9%."""
+
+
+@lru_cache(maxsize=4)
+def windows(layout: Layout, first: int, edges: bool) -> Int[Any, "windows size"]:
+    """Each row has ``CORE`` places for its own unknowns, and then those around. Padding is an index past the last."""
+    adjacency, n = layout.structure.adjacency().tocsr(), layout.size
+    vertex = np.append(layout.pack(np.arange(n))[first:], layout.structure.edges[:, 0] if edges else []).astype(int)
+    lying: list[list[int]] = [[] for _ in range(n)]
+    for unknown, x in enumerate(vertex.tolist()):
+        lying[x].append(unknown)
+
+    def nearest(sources: Iterable[int]) -> Iterator[int]:
+        """A way through a vertex is as long as the log of its choices, so that a hub does not flood the window."""
+        seen = set(vertex[list(sources)].tolist())
+        queue = [(0.0, x) for x in sorted(seen)]
+        while queue:
+            distance, x = heapq.heappop(queue)
+            yield from lying[x]
+            around = adjacency.indices[adjacency.indptr[x] : adjacency.indptr[x + 1]]
+            for y in islice((y for y in around.tolist() if y not in seen), SIZE):
+                seen.add(y)
+                heapq.heappush(queue, (distance + math.log(1 + len(around)), y))
+
+    count, rows = len(vertex), []
+    free = np.ones(count, bool)
+    for seed in range(count):
+        if free[seed]:
+            core = [seed, *(k for k in islice(nearest([seed]), SPRAWL * CORE) if free[k] and k != seed)][:CORE]
+            free[core] = False
+            halo = list(islice((k for k in nearest(core) if k not in core), SIZE - CORE))
+            rows.append(core + [count] * (CORE - len(core)) + halo + [count] * (SIZE - CORE - len(halo)))
+    return np.array(rows, np.int32)
+
+
+def _sketch(unknowns: Unknowns, objective: Objective, x: Float[Array, "p"]) -> Float[Array, "rows p"]:
+    """About ``ROWS`` random rows. Sums of independent rows are rows as good, so the blocks share them in turn."""
+    probes = max(ROWS / (objective.rows * objective.blocks), FEWEST_PROBES)
+    size = probe_plan(probes, objective.rows * len(x))[1]
+    shared = jnp.zeros((max(round(ROWS / (size * objective.rows)), 1), size * objective.rows, len(x)))
+    total = fold_rows(unknowns, objective, x, 0, probes, lambda z, k, rows: z.at[k % len(shared)].add(rows), shared)
+    return total.reshape(-1, len(x))
+
+
+def inverses(
+    unknowns: Unknowns, objective: Objective, x: Float[Array, "p"], dispersion: Scalar, members: Int[Array, "w size"]
+) -> Callable[[Float[Array, "p"]], Inverse]:
+    """From a prior's precision to an inverse that is made of each window's rows for its core."""
+    p, sketch = len(x), _sketch(unknowns, objective, x).T / jnp.sqrt(dispersion)
+    by_data, by_prior = jnp.split(
+        jax.random.normal(jax.random.key(0), (DRAWS, sum(sketch.shape))), [sketch.shape[1]], 1
+    )
+    by_data = dot(by_data, sketch.T)
+
+    def of(values: Float[Array, "p ..."], window: Array, fill: float = 0) -> Array:
+        return values.at[window].get(mode="fill", fill_value=fill)
+
+    def by_unknown(values: Float[Array, "w core ..."]) -> Float[Array, "p ..."]:
+        return jnp.zeros((p, *values.shape[2:])).at[members[:, :CORE]].set(values, mode="drop")
+
+    def inverse(precision: Float[Array, "p"]) -> Inverse:
+        perturbed = (by_data + by_prior * jnp.sqrt(precision)).T
+
+        def local(window: Int[Array, "size"]) -> tuple[Float[Array, "core size"], Float[Array, "core draws"]]:
+            part = of(sketch, window)
+            own = solve_positive(with_ridge(dot(part, part.T), of(precision, window, 1)), jnp.eye(len(window), CORE)).T
+            draws = dot(own, of(perturbed, window))
+            length = jnp.sum(draws**2, 1)  # they are scaled to the variance, which is known better
+            return own, draws * jnp.sqrt(jnp.diagonal(own) / jnp.where(length > 0, length, 1))[:, None]
+
+        own, draws = lax.map(local, members)
+        rows = by_unknown(draws).T
+        if unknowns.edge_scale is not None:  # no window sees that all weights and mu may grow together
+            common = unknowns.join(0.0, 0.0, reciprocal_above(unknowns.edge_scale, 0))
+            stiffness = jnp.sum(dot(common, sketch) ** 2) + dot(precision, common**2)
+            rows = jnp.concatenate([rows, common[None] * lax.rsqrt(jnp.where(stiffness > 0, stiffness, 1))])
+        return Inverse(rows, lambda vector: by_unknown(dot(own, of(vector, members)[..., None])[..., 0]))
+
+    return inverse

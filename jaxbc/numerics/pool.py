@@ -1,0 +1,129 @@
+"""Loops in which, under ``vmap``, a slow problem does not hold up the rest.
+
+JAX's own rule runs every problem of a batch until the last has ended, and through both sides of every branch. Here
+each pass gathers some problems that wait for the same stage, takes them through it side by side, and puts them back.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Bool
+
+from jaxbc.numerics.arrays import concrete, take_rows
+from jaxbc.numerics.linalg import differentiated_as
+
+State = TypeVar("State")
+
+WIDE, NARROW = 1 / 4, 1 / 64
+"""The shares of a batch in one pass: while at least half as many wait, and for the stragglers. Each is compiled."""
+
+
+class Stage(NamedTuple):
+    """One kind of step. No problem waits for two stages at once."""
+
+    waits: Callable[[Any], Bool[Array, ""]]
+    step: Callable[..., Any]
+
+
+def work_through(stages: Sequence[Stage], state: State) -> State:
+    """Take steps until the state waits for no stage. On concrete values the loop is Python's. It has no derivative."""
+    if concrete(state):
+        while stage := next((stage for stage in stages if stage.waits(state)), None):
+            state = stage.step(state)
+        return state
+    state = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
+    steps, given = zip(*(_opened(stage.step, state) for stage in stages), strict=True)
+    return _loop(tuple(map(Stage, (stage.waits for stage in stages), steps)), None)(list(given), state)
+
+
+def rarely(wanted: Any, step: Callable[[State], State], state: State) -> State:
+    """``step(state) if wanted else state``. In a batch it costs only the problems that want it."""
+    if concrete(wanted):
+        return step(state) if wanted else state
+    opened, given = _opened(step, state)
+
+    @differentiated_as(lambda wanted, given, state: lax.cond(wanted, partial(opened, given), lambda same: same, state))
+    def once(wanted: Array, given: list[Array], state: State) -> State:
+        stage = Stage(lambda both: both[0], lambda both: (~both[0], opened(given, both[1])))
+        return work_through([stage], (wanted, state))[1]
+
+    return once(wanted, given, state)
+
+
+def _opened(step: Callable[[State], State], state: State) -> tuple[Callable[[list[Array], State], State], list[Array]]:
+    """The step as a function of all that it closes over, and those values."""
+    traced, tree = jax.make_jaxpr(step)(state), jax.tree.structure(state)
+    jaxpr = traced.jaxpr
+
+    def opened(given: list[Array], now: State) -> State:
+        return jax.tree.unflatten(tree, jax.core.eval_jaxpr(jaxpr, given, *jax.tree.leaves(now)))
+
+    return opened, [jnp.asarray(x) for x in traced.consts]
+
+
+def _loop(stages: tuple[Stage, ...], own: Any) -> Callable[[Any, State], State]:
+    """For one problem if ``own`` is None. Otherwise for a batch, and ``own`` marks the given values with a row each."""
+    loop = custom_vmap(partial(_alone, stages) if own is None else partial(_pooled, stages, own))
+
+    @loop.def_vmap
+    def rule(size: int, batched: list[Any], given: Any, state: Any) -> tuple[Any, Any]:
+        """Batches of batches become one."""
+        inner = () if own is None else jax.tree.leaves(state)[0].shape[int(jax.tree.leaves(batched[1])[0]) :][:1]
+
+        def rows(x: Array, has_outer: bool, has_inner: bool = True) -> Array:
+            x = x if has_outer else x[None]
+            x = x[:, None] if inner and not has_inner else x
+            shape = x.shape[1 + len(inner) :]
+            return lax.collapse(jnp.broadcast_to(x, (size, *inner, *shape)), 0, 1 + len(inner))
+
+        before = jax.tree.map(lambda _: False, given) if own is None else own
+        given = jax.tree.map(lambda x, *has: rows(x, *has) if any(has) else x, given, batched[0], before)
+        last = _loop(stages, jax.tree.map(max, batched[0], before))(given, jax.tree.map(rows, state, batched[1]))
+        return jax.tree.map(lambda x: x.reshape(size, *inner, *x.shape[1:]), last), jax.tree.map(lambda _: True, last)
+
+    return loop
+
+
+def _alone(stages: tuple[Stage, ...], given: list[list[Array]], state: State) -> State:
+    def each_in_turn(now: State) -> State:
+        for stage, values in zip(stages, given, strict=True):
+            now = lax.while_loop(stage.waits, partial(stage.step, values), now)
+        return now
+
+    if len(stages) == 1:
+        return each_in_turn(state)
+    return lax.while_loop(lambda now: jnp.stack([stage.waits(now) for stage in stages]).any(), each_in_turn, state)
+
+
+def _pooled(stages: tuple[Stage, ...], own: list[list[bool]], given: list[list[Array]], state: State) -> State:
+    size = len(jax.tree.leaves(state)[0])
+    wide, narrow = (max(int(share * size), 1) for share in (WIDE, NARROW))
+
+    def one_pass(k: int, width: int, now: State) -> State:
+        """Spare lanes repeat the first problem, so that their inner loops end with it."""
+        (chosen,) = jnp.nonzero(jax.vmap(stages[k].waits)(now), size=width, fill_value=size)
+        take = partial(take_rows, rows=jnp.where(chosen < size, chosen, chosen[0]))
+        values = [take(x) if has else x for x, has in zip(given[k], own[k], strict=True)]
+        moved = jax.vmap(stages[k].step, ([0 if has else None for has in own[k]], 0))(values, jax.tree.map(take, now))
+        return jax.tree.map(lambda every, some: every.at[chosen].set(some, mode="drop"), now, moved)
+
+    def waiting(now: State) -> Array:
+        return jnp.stack([jax.vmap(stage.waits)(now).sum() for stage in stages])
+
+    def next_pass(now: State) -> Array:
+        """The stage and the width: a wide pass if one is worth it, and else a narrow one for the longest queue."""
+        queues = waiting(now)
+        return jnp.where(queues.any(), queues.argmax() + len(stages) * (wide > 2 * queues.max()) * (wide > narrow), -1)
+
+    def each_in_turn(now: State) -> State:
+        """Loops update the batch in place, where branches would copy it."""
+        for number, (width, k) in enumerate((x, k) for x in dict.fromkeys((wide, narrow)) for k in range(len(stages))):
+            now = lax.while_loop(lambda x, due=number: next_pass(x) == due, partial(one_pass, k, width), now)  # type: ignore[misc]
+        return now
+
+    return lax.while_loop(lambda now: next_pass(now) >= 0, each_in_turn, state) if size else state
