@@ -4,6 +4,7 @@ Usage: accuracy.py [SECTION ...] [--network FILE[:WEIGHT] ...]
 """
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -24,6 +25,10 @@ from common import (
 )
 
 import jaxbc
+from jaxbc.inverse.fit.curvature.dense import measure
+from jaxbc.inverse.fit.curvature.sketched import Sketched
+from jaxbc.inverse.fit.curvature.windows import windows
+from jaxbc.inverse.fit.request import Options, Request, pose
 
 SHIPPED = {
     "Florentine families": nx.florentine_families_graph,
@@ -163,18 +168,23 @@ def planning(_):
 
 
 def approximation(_):
-    """The matrix-free fit and its error bars against the exact ones, on 200 vertices with 40 observed."""
-    rng = np.random.default_rng(0)
-    net = observe_at_random(regular(200), 40, rng).with_weights(rng.uniform(0.5, 1.5, 400))
-    mu = net.degree * rng.uniform(1, 2, 200)
-    data = jaxbc.sample(jax.random.key(0), net, mu, 23, 10**6)
-    exact, free = (jaxbc.reconstruct(net, mu[net.observed], data, matrix_free=flag) for flag in (False, True))
-    ratio = np.percentile((free.stderr / exact.stderr)[net.hidden], [5, 50, 95])
-    apart = np.sqrt(np.mean(((free.mu - exact.mu) / exact.stderr)[net.hidden] ** 2))
-    show(
-        "approximation",
-        [{**dict(zip(("stderr ratio p5", "median", "p95"), ratio, strict=True)), "rms gap in stderr": apart}],
-    )
+    """Matrix-free error bars over the exact ones, by one matrix and by windows, with 120 of 600 observed."""
+    graphs = {"4-regular": nx.random_regular_graph(4, 600, seed=0), "grid": nx.grid_2d_graph(20, 30)}
+    graphs |= {"hubs": nx.barabasi_albert_graph(600, 2, seed=0), "tree": nx.random_labeled_tree(600, seed=0)}
+    rng, rows = np.random.default_rng(0), []
+    for name, graph in graphs.items():
+        net = observe_at_random(jaxbc.Network.from_networkx(graph), 120, rng)
+        net = net.with_weights(rng.uniform(0.5, 1.5, len(net.edges)))
+        mu = np.asarray(net.degree) * rng.uniform(1, 2, 600)
+        request = Request(net, mu[net.observed], jaxbc.sample(jax.random.key(0), net, mu, 23, 10**6))
+        (layout, free), dense = pose(request, Options(matrix_free=True)), pose(request, Options(matrix_free=False))[1]
+        x, precision = np.log(mu / np.asarray(net.degree))[net.hidden], np.full(480, 0.2**-2)
+        exact = np.diag(np.linalg.inv(measure(dense.unknowns, dense.objective, x)[1] + np.diag(precision)))
+        for how, members in (("one matrix", None), ("windows", windows(layout, layout.sensors, False))):
+            root = jax.jit(lambda *given: Sketched.inverses(None, *given[:2], 1.0)(given[2]).rows)
+            ratio = np.sqrt(np.sum(root(replace(free, windows=members), x, precision) ** 2, 0) / exact)
+            rows.append({"graph": name, "by": how, **{f"p{q}": np.percentile(ratio, q) for q in (5, 50, 95)}})
+    show("approximation", rows)
 
 
 SECTIONS = {section.__name__: section for section in (efficiency, minima, networks, logs, planning, approximation)}

@@ -5,7 +5,6 @@ that process, after compilation, and the fastest turn of each counts.
 """
 
 import json
-import resource
 import subprocess
 import sys
 import tempfile
@@ -17,7 +16,8 @@ import jax
 import networkx as nx
 import numpy as np
 import scipy.sparse
-from common import errors, grid, observe_at_random, random_weights, regular, sample_each, show
+from common import errors, grid, observe_at_random, peak_gigabytes, regular, show
+from suite import SUITE, WALKS, batch, geometric_means
 
 import jaxbc
 
@@ -37,13 +37,6 @@ def race(ours, theirs=None, turns=5):
         "baseline s": times[1],
         "ratio": times[1] / times[0],
     }
-
-
-def batch(draws):
-    rng = np.random.default_rng(0)
-    nets = random_weights(grid(3, 3, [0, 1, 2]), draws, rng)
-    mu = np.asarray(nets.degree * rng.uniform(1.1, 2, (draws, 9)))
-    return nets, mu, sample_each(nets, mu, 17, 10**6), np.asarray(jax.vmap(jaxbc.Network.to_dense)(nets))
 
 
 def large(graph, observed=400):
@@ -79,22 +72,27 @@ def simulate(peer=None, graph="grid", walks=10**6):
     return race(lambda: jaxbc.simulate(jax.random.key(0), net, mu, 17, walks), theirs, 2)
 
 
-def batched(name, draws=4096, compare=True):
-    nets, mu, data, w = batch(draws)
-    ours = partial(jax.jit(jax.vmap(getattr(jaxbc, name))), nets, mu[:, :3], data)
-    if name == "direct":
+def batched(method, name, scale=1, **options):
+    """At the usual size the loop runs too: on a quarter of a large batch, which is all that it needs to be timed."""
+    nets, mu, data = batch(name, method, scale)
+    ours = partial(jax.jit(jax.vmap(partial(getattr(jaxbc, method), **options))), nets, mu[:, nets.observed], data)
+    if scale > 1:
+        return race(ours, None, 1)
+    if method == "direct":
         one, tables = partial(baselines.direct, tol=1e-3), np.asarray(data.frequencies)
     else:
-        one, tables = partial(baselines.likelihood_fit, walks=10**6), np.asarray(data.counts)
-    found = np.array(mu)
+        one, tables = partial(baselines.likelihood_fit, walks=WALKS), np.asarray(data.counts)
+    count = len(mu) // 4 if len(mu) > 16 else len(mu)
+    w, found = np.asarray(jax.vmap(jaxbc.Network.to_dense)(nets)), np.array(mu[:count])
 
     def theirs():
-        for k in range(draws):
-            found[k, 3:] = one(w[k], nets.observed, nets.hidden, mu[k, :3], tables[k])
+        for k in range(count):
+            found[k, nets.hidden] = one(w[k], nets.observed, nets.hidden, mu[k, nets.observed], tables[k])
 
-    result = race(ours, theirs if compare else None, 9 if name == "direct" else 2)
-    note = f"median error {np.median(errors(nets, ours().mu, mu)):.2%}"
-    return result | {"note": note + (f", baseline {np.median(errors(nets, found, mu)):.2%}" if compare else "")}
+    result = race(ours, theirs, 3 if method == "direct" else 1 + (count > 4))
+    medians = (np.median(errors(nets, x[:count], mu[:count])) for x in (ours().mu, found))
+    scaled = {key: result[key] * len(mu) / count for key in ("baseline s", "ratio")}
+    return result | scaled | {"note": "median error {:.2%}, baseline {:.2%}".format(*medians)}
 
 
 def first_passage(make):
@@ -113,10 +111,29 @@ def large_fit(n=2000, observed=400, steps=23, error_bars=False):
         fits.append(jaxbc.reconstruct(net, mu[net.observed], data, error_bars=error_bars))
         return fits[-1]
 
-    result = race(fit, None, 1) if n <= 2000 else {"run s": seconds(fit)}  # too long to run twice
+    result = race(fit, None, 1)
     passes = result["run s"] / min(seconds(forward) for _ in range(5))
     note = f"error {errors(net, fits[0].mu, mu):.2%}, {jaxbc.Status(int(fits[0].status)).name}"
     return result | {"note": note + f", time of {passes:.0f} SciPy passes" * (steps == 23)}
+
+
+def count_matrix(states=1000):
+    """A lazy walk on a path, whose slowest time is about 10**6 steps, against the closed form."""
+    up, down, same = np.random.default_rng(0).poisson([[10**4], [10**4], [10**5]], (3, states))
+    counts = np.diag(up[:-1], 1) + np.diag(down[1:], -1) + np.diag(same)
+    chances = counts / counts.sum(1, keepdims=True)
+    exact = np.cumprod([1, *np.diagonal(chances, 1) / np.diagonal(chances, -1)])
+    gap = np.abs(jaxbc.from_count_matrix(counts)[1] / exact * exact.sum() - 1).max()
+    slowest = 1 / (1 - np.sort(np.linalg.eigvals(chances).real)[-2])
+    return {"run s": seconds(lambda: jaxbc.from_count_matrix(counts)), "note": f"slowest {slowest:.2g}, gap {gap:.1g}"}
+
+
+def read_network(edges):
+    pairs = np.column_stack([np.arange(edges) // 10, np.arange(edges) // 10 + 1 + np.arange(edges) % 10])
+    with tempfile.NamedTemporaryFile("w", suffix=".csv") as file:
+        file.writelines(f"v{x},v{y},1.5\n" for x, y in pairs.tolist())
+        file.flush()
+        return {"run s": min(seconds(lambda: jaxbc.read_network(file.name)) for _ in range(2))}
 
 
 def sweep(draws):
@@ -155,10 +172,10 @@ BENCHMARKS = {
     **{f"simulate/quantecon/{graph}": partial(simulate, "quantecon", graph) for graph in WALKED},
     "simulate/numba": partial(simulate, "numba"),
     "simulate/x10": partial(simulate, walks=10**7),
-    "direct/numpy": partial(batched, "direct"),
-    "direct/x10": partial(batched, "direct", 40_960, False),
-    "reconstruct/scipy": partial(batched, "reconstruct"),
-    "reconstruct/x10": partial(batched, "reconstruct", 40_960, False),
+    **{f"direct/numpy/{name}": partial(batched, "direct", name) for name in SUITE},
+    **{f"reconstruct/scipy/{name}": partial(batched, "reconstruct", name) for name in SUITE},
+    **{f"no_restarts/scipy/{name}": partial(batched, "reconstruct", name, restarts=0) for name in SUITE},
+    **{f"{method}/x10": partial(batched, method, "grid", 10) for method in ("direct", "reconstruct")},
     "first_passage/scipy": partial(first_passage, partial(regular, 2000)),
     "first_passage/hubs": partial(
         first_passage, lambda: jaxbc.Network.from_networkx(nx.barabasi_albert_graph(2000, 2, seed=0))
@@ -167,13 +184,14 @@ BENCHMARKS = {
     "fit/200": partial(large_fit, 200, 40, 79, True),
     "fit/2000": large_fit,
     "fit/2000+error_bars": partial(large_fit, error_bars=True),
-    "fit/20000": partial(large_fit, 20_000),
     "sweep/10000": partial(sweep, 10_000),
     "sweep/100000": partial(sweep, 100_000),
     "log/10000000": long_log,
     "plan/200": lambda: {"run s": seconds(lambda: jaxbc.choose_observed(regular(200), 20))},
     "read/1000000": partial(read, 10**6),
     "read/10000000": partial(read, 10**7),
+    **{f"network/{edges}": partial(read_network, edges) for edges in (10**5, 10**6)},
+    "count_matrix": count_matrix,
     "command/help": partial(command, "--help"),
     "command/demo": partial(command, "demo", "--no-cache"),
 }
@@ -181,7 +199,7 @@ BENCHMARKS = {
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--one"]:
         result = BENCHMARKS[sys.argv[2]]()
-        print(json.dumps({"peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20} | result))
+        print(json.dumps({"peak GB": peak_gigabytes()} | result))
     else:
         rows = []
         for name in (name for name in BENCHMARKS if name.startswith(tuple(sys.argv[1:]) or "")):
@@ -191,4 +209,5 @@ if __name__ == "__main__":
             rows.append({"benchmark": name, **json.loads(printed)})
             print(rows[-1], file=sys.stderr)
         print(f"JAX {jax.__version__} on {jax.devices()}")
-        show("benchmarks", rows)
+        if "ratio" in (table := show("benchmarks", rows)):
+            geometric_means(table["benchmark"], table["ratio"])

@@ -1,7 +1,7 @@
 """One large fit with error bars: its coverage and memory. Usage: large.py [regular|hubs|grid] [VERTICES] [SENSORS]
 
-The default is a 4-regular network of 10,000 vertices with a fifth observed. The data are drawn in a process of their own,
-so that the peak memory is that of the fit.
+The default is a 4-regular network of 10,000 vertices with a fifth observed. The data are drawn in a process of their
+own, so that the peak memory is that of the fit.
 """
 
 import subprocess

@@ -37,7 +37,7 @@ def run(graph, log, observed):
     with tempfile.TemporaryDirectory() as folder:
         words = "--visits", visits, "--observed", ",".join(observed), "--report", OUTPUT / f"{graph}-{observed[0]}.html"
         subprocess.run(
-            [sys.executable, "-m", "jaxbc", "reconstruct", network, *words, "--out", f"{folder}/a.csv"], check=False
+            [sys.executable, "-m", "jaxbc", "reconstruct", network, *words, "--out", f"{folder}/a.csv"], check=True
         )
         table = pd.read_csv(f"{folder}/a.csv")
     return {

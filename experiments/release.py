@@ -8,7 +8,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
@@ -17,16 +16,12 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 from common import grid, observe_at_random, show
+from suite import SUITE, geometric_means, solve_batch, timed
 
 import jaxbc
 
 RELEASE, ROOT, TURNS = "87c9b19", Path(__file__).parent.parent, 2
-
-
-def timed(work):
-    wall, processor = time.perf_counter(), time.process_time()
-    jax.block_until_ready(work())
-    return {"s": time.perf_counter() - wall, "processor s": time.process_time() - processor}
+METHODS = "reconstruct", "direct", "least_squares"
 
 
 def karate_sized(seed, graph=None):
@@ -79,15 +74,18 @@ def simulate():
 
 
 BENCHMARKS = {
-    **{f"first/{name}": partial(first_call, name) for name in ("reconstruct", "direct", "least_squares")},
-    **{f"others/{name}": partial(others, name) for name in ("reconstruct", "direct", "least_squares")},
+    **{f"first/{name}": partial(first_call, name) for name in METHODS},
+    **{f"others/{name}": partial(others, name) for name in METHODS},
     "command": repeated_command,
     "simulate": simulate,
+    **{f"batch/{method}/{name}": partial(solve_batch, name, method) for method in METHODS for name in SUITE},
 }
 
 
 def measure(name, source):
-    settings = os.environ | {"PYTHONPATH": str(source), "JAX_COMPILATION_CACHE_DIR": ""}
+    """Batches are timed after compilation, so they alone may use a cache."""
+    settings = os.environ | {"PYTHONPATH": str(source)}
+    settings |= {} if name.startswith("batch") else {"JAX_COMPILATION_CACHE_DIR": ""}
     return json.loads(subprocess.check_output([sys.executable, __file__, "--one", name], env=settings))
 
 
@@ -107,4 +105,9 @@ if __name__ == "__main__":
             archive = subprocess.check_output(["git", "archive", RELEASE, "jaxbc"], cwd=ROOT)
             subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
             wanted = [name for name in BENCHMARKS if name.startswith(tuple(sys.argv[1:]) or "")]
-            show("release", [{"benchmark": name, **compare(name, folder)} for name in wanted])
+            rows = []
+            for name in wanted:
+                rows.append({"benchmark": name, **compare(name, folder)})
+                print(rows[-1], file=sys.stderr)
+            if "ratio s" in (table := show("release", rows)):
+                geometric_means(table["benchmark"], 1 / table["ratio s"])

@@ -56,3 +56,12 @@ def solve_batch(name, method, turns=2, **options):
     found = []
     best = min((timed(lambda: found.append(solve(*arguments)) or found) for _ in range(turns)), key=lambda x: x["s"])
     return best | {"error": float(np.median(errors(nets, found[0].mu, mu)))}
+
+
+def geometric_means(names, speed_ups):
+    """Print the headline of each benchmark that ran on the whole suite."""
+    for kind, group in speed_ups.groupby(names.str.rpartition("/")[0]):
+        if group.count() == len(SUITE):
+            print(
+                f"{kind}: {np.exp(np.log(group).mean()):.3g} times as fast, from {group.min():.3g} to {group.max():.3g}"
+            )

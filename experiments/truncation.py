@@ -1,4 +1,4 @@
-"""How the error of `direct` depends on its two default truncations, over several graphs and amounts of data."""
+"""How the error of `direct` depends on its two default cuts and its smoothing, over graphs and amounts of data."""
 
 from functools import partial
 
@@ -8,8 +8,9 @@ import numpy as np
 from common import errors, grid, observe_at_random, random_weights, regular, sample_each, show
 
 import jaxbc
-from jaxbc.inverse.control import direct, formula
+from jaxbc.inverse.control import around, direct, formula
 from jaxbc.inverse.outcome import TOLERANCE
+from jaxbc.model.graph import Layout
 
 FACTORS = (0.1, 0.3, 1, 3, 10)
 
@@ -31,14 +32,24 @@ def problems():
             yield nets, mu, sample_each(nets, mu, 21, walks)
 
 
+@jax.jit
+@partial(jax.vmap, in_axes=(0, 0, 0, None))
+def smoothed(net, known, data, factor):
+    layout = Layout.of(net)
+    inputs = formula.pack(layout, net.weights, known, data, 0)
+    return layout.unpack(around.solve(inputs, jaxbc.Prior(), None, factor * around.SMOOTHING)[0])
+
+
 def main():
-    scores, wrong, resolved = [], 0, 0
+    scores, smooth, wrong, resolved = [], [], 0, 0
     solve = jax.jit(jax.vmap(lambda n, k, d, cuts: direct.objects(n, k, d, None, cuts).estimate, (0, 0, 0, None)))
     for nets, mu, data in problems():
         run = partial(solve, nets, mu[:, nets.observed], data)
         cuts = [[np.array(formula.CUTS) * (x, y) for y in FACTORS] for x in FACTORS]
         score = np.array([[np.median(errors(nets, run(pair).mu, mu)) for pair in row] for row in cuts])
         scores.append(score / score.min())
+        score = [np.median(errors(nets, smoothed(nets, mu[:, nets.observed], data, float(x)), mu)) for x in FACTORS]
+        smooth.append(score / np.min(score))
         estimate = run(np.array(formula.CUTS))
         trusted = np.asarray(estimate.resolved)[:, nets.hidden]
         wrong += np.sum(np.abs(estimate.mu / mu - 1)[:, nets.hidden][trusted] > TOLERANCE)
@@ -49,6 +60,7 @@ def main():
         for x, row in zip(FACTORS, typical, strict=True)
     ]
     show("truncation", rows)
+    show("smoothing", [{f"x{x}": v for x, v in zip(FACTORS, np.exp(np.log(smooth).mean(0)), strict=True)}])
     print("Entries are the median error over each problem's best, as a geometric mean over the problems.")
     print(f"Of {resolved} resolved values, {wrong / resolved:.2%} are more than {TOLERANCE:.0%} wrong.")
 

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -139,4 +140,5 @@ def _either(request: Request, options: Options, error_bars: bool, progress: driv
     shared = options._replace(matrix_free=is_large(request, options))  # so that both results have the same fields
     first = _fit(request, shared, error_bars, progress, True if concrete(hopeful) else hopeful)
     passes = namespace(first).asarray(first.status) <= Status.PARTIAL
-    return branch(passes, lambda: first, lambda: _fit(request, shared._replace(markov=False), error_bars, progress))
+    second = partial(_fit, request, shared._replace(markov=False), error_bars, progress, ~passes)
+    return branch(passes, lambda: first, second)  # a batch takes both sides, but a fit without hope costs nothing
