@@ -102,7 +102,8 @@ def clock(draws=20):
     table = pd.DataFrame(rows).astype({"flagged": bool}).assign(over_bound=lambda x: x["error"] / x["bound"])
     how = dict.fromkeys(("error", "over_bound"), lambda x: np.sqrt(np.mean(x**2)))
     how |= dict.fromkeys(("coverage", "likelihood", "flagged"), "mean")
-    show("clock", table.groupby(["network", "stays", "method"], sort=False).agg(how).reset_index())
+    groups = table.groupby(["network", "stays", "method"], sort=False)
+    show("clock", groups.agg(how).assign(median=groups["error"].median()).reset_index())
 
 
 def read_and_fit(path):

@@ -1,6 +1,7 @@
 """This checkout against release 0.1.0, as ratios in one run. Usage: release.py [NAME ...]; needs git.
 
-Every measurement is a process of its own. The two versions take turns, and the fastest turn of each counts.
+Every measurement is a process of its own. The two versions take turns, and the fastest turn of each counts. A
+batch takes its turns within one process, after compilation.
 """
 
 import json
@@ -92,7 +93,7 @@ def measure(name, source):
 def compare(name, release):
     if name.startswith("others"):
         return measure(name, ROOT)
-    turns = [[measure(name, source) for source in (ROOT, release)] for _ in range(TURNS)]
+    turns = [[measure(name, source) for source in (ROOT, release)] for _ in range(1 if "batch" in name else TURNS)]
     ours, theirs = (pd.DataFrame(side).min() for side in zip(*turns, strict=True))
     return {**ours, **theirs.add_prefix("release "), **(ours / theirs).add_prefix("ratio ")}
 

@@ -11,7 +11,7 @@ from common import errors, observe_at_random, random_weights, sample_each
 
 import jaxbc
 
-WALKS = 10**6
+WALKS, SECONDS = 10**6, 5
 
 
 class Entry(NamedTuple):
@@ -48,14 +48,15 @@ def timed(work):
     return {"s": time.perf_counter() - wall, "processor s": time.process_time() - processor}
 
 
-def solve_batch(name, method, turns=2, **options):
-    """The fastest turn of a compiled batch, and its median error."""
+def solve_batch(name, method, **options):
+    """The fastest of as many turns of a compiled batch as fit in ``SECONDS``, and its median error."""
     nets, mu, data = batch(name, method)
     arguments = nets, mu[:, nets.observed], data
     solve = jax.jit(jax.vmap(partial(getattr(jaxbc, method), **options))).lower(*arguments).compile()
-    found = []
-    best = min((timed(lambda: found.append(solve(*arguments)) or found) for _ in range(turns)), key=lambda x: x["s"])
-    return best | {"error": float(np.median(errors(nets, found[0].mu, mu)))}
+    found, turns = [], []
+    while sum(turn["s"] for turn in turns) < SECONDS:
+        turns.append(timed(lambda: found.append(solve(*arguments)) or found[-1]))
+    return min(turns, key=lambda turn: turn["s"]) | {"error": float(np.median(errors(nets, found[0].mu, mu)))}
 
 
 def geometric_means(names, speed_ups):

@@ -2,6 +2,7 @@
 
 import io
 import re
+import warnings
 
 import numpy as np
 
@@ -57,9 +58,9 @@ def read_matrix_market(source: Source, text: str, _: str | None) -> Listing:
         raise source.error(f"{announced} entries are announced, and {len(lines)} follow", line)
     kind = f"{layout} {'pattern' if field == 'pattern' else 'real'} {symmetry if layout == 'array' else 'general'}"
     try:
-        matrix = mmread(
-            io.BytesIO(f"%%MatrixMarket matrix {kind}\n{' '.join(sizes)}\n{body.replace('+', '')}\n".encode())
-        )
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of the type that it returns
+            plain = f"%%MatrixMarket matrix {kind}\n{' '.join(sizes)}\n{body.replace('+', '')}\n"
+            matrix = mmread(io.BytesIO(plain.encode()))
     except (ValueError, OverflowError) as error:
         raise source.error(f"cannot read the entries: {str(error).rpartition(': ')[2]}") from None
     labels = [str(x + 1) for x in range(n)]

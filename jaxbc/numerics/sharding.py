@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxbc.numerics import devices
@@ -42,22 +44,22 @@ def _marked(tree: Any, axes: frozenset[Any]) -> Any:
     return jax.tree.map(mark, tree)
 
 
-def _unmarked(tree: Any) -> Any:
-    def unmark(x: Any) -> Any:
-        whole = PartitionSpec()
-        return (
-            jax.shard_map(lambda same: same[None][0], in_specs=whole, out_specs=whole, check_vma=False)(x)
-            if _varying(x)
-            else x
-        )
+_UNMARK = Primitive("unmark")
+"""The identity, which forgets that a value varies over the devices. JAX has a cast for the other way alone."""
+_UNMARK.def_impl(lambda x: x)
+_UNMARK.def_abstract_eval(lambda x: x.update(manual_axis_type=x.manual_axis_type.update(varying=frozenset())))
+mlir.register_lowering(_UNMARK, lambda _, x: [x])
+batching.primitive_batchers[_UNMARK] = lambda values, axes: (_UNMARK.bind(*values), axes[0])
 
-    return jax.tree.map(unmark, tree)
+
+def _unmarked(tree: Any) -> Any:
+    return jax.tree.map(lambda x: _UNMARK.bind(x) if _varying(x) else x, tree)
 
 
 def _cast(there: Callable[[Any], Any], back: Callable[[Any], Any], tree: Any) -> Any:
     """A change of type alone. JAX's own transpose of it would sum over the devices."""
     cast = jax.custom_vjp(lambda x: there(x))
-    cast.defvjp(lambda x: (there(x), None), lambda _, cotangent: (back(cotangent),))
+    cast.defvjp(lambda x: (cast(x), None), lambda _, cotangent: (_cast(back, there, cotangent),))
     return cast(tree)
 
 

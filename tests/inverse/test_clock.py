@@ -48,7 +48,8 @@ def test_a_log_of_ch82_gives_its_shares_over_five_decades():
     log = Visits.from_events(net, *jaxbc.simulate_visits(jax.random.key(0), net, mu, 400_000))
     fit = jaxbc.reconstruct(net, None, log)
     assert fit.stays == "markov"
-    np.testing.assert_allclose(fit.share, mu / mu.sum(), rtol=0.1)
+    low, high = fit.share_interval(0.99)
+    assert np.all((low < mu / mu.sum()) & (mu / mu.sum() < high) & (high < 2 * low))
 
 
 @pytest.mark.parametrize(("law", "chosen"), [("exponential", "markov"), ("lognormal", "any"), ("constant", "any")])
