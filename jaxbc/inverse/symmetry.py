@@ -122,6 +122,22 @@ class Classes(NamedTuple):
         first, stop = (xp.searchsorted(self.number[order], self.number, side) for side in ("left", "right"))
         return (xp.argsort(order) + 0.5 - first) / (stop - first) - 0.5
 
+    def close_pairs(self, degree: Float[Array, "n"], place: Float[Array, "n"], rank: Any) -> Any:
+        """In each class, the two members that are closest in degree, or the next closest for a greater ``rank``.
+
+        They are the likeliest rivals. ``place`` settles ties.
+        """
+        if self.number is None:
+            return False
+        index = jnp.arange(len(degree))
+        group, degree, place, order = jax.lax.sort((self.number, degree, place, index), num_keys=3)
+        has_next = jnp.append(group[1:] == group[:-1], False)
+        gap = jnp.where(has_next, jnp.roll(degree, -1) / degree, jnp.inf)
+        by_gap = jax.lax.sort((group, gap, place, index), num_keys=3)[-1]
+        first = jax.ops.segment_min(index, group, len(index))[group]
+        lower = has_next & (index == by_gap[first + rank % jnp.maximum(self.size()[order] - 1, 1)])
+        return jnp.zeros(len(index), bool).at[order].set(lower | jnp.roll(lower, 1), unique_indices=True)
+
     def rotated(
         self, values: Float[Array, "n"], moving: Bool[Array, "n"], place: Float[Array, "n"]
     ) -> Float[Array, "n"]:

@@ -102,4 +102,5 @@ def test_with_tol_the_values_come_from_lstsq(monkeypatch):
     system = paper.connecting_operator(u), paper.w_star_phi(u, net, mu[:3], phi)
     expected = np.linalg.lstsq(*system, 0.01 / np.linalg.norm(system[0], 2))[0]
     monkeypatch.setattr(jax.numpy.linalg, "lstsq", lambda *args: (2 * lstsq(*args)[0],))
-    np.testing.assert_allclose(paper.controls(*system, 0.01)[0], 2 * expected, atol=1e-10)
+    with jax.disable_jit():  # or a program from an earlier test would answer
+        np.testing.assert_allclose(paper.controls(*system, 0.01)[0], 2 * expected, atol=1e-10)

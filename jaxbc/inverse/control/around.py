@@ -26,12 +26,12 @@ from jaxbc.numerics.arrays import Scalar, epsilon, root
 from jaxbc.numerics.linalg import dot, inverse_root, solve_positive, with_ridge
 from jaxbc.numerics.programs import program
 
-SMOOTHING = 10.0
+SMOOTHING = 20.0
 """The ridge on W*W, in units of its noise. Well above 1, Q is linear in the noise. ``experiments/truncation.py`` shows
 the error around this."""
 NOISE_MARGIN = 2.0
 """The noise of Q over what independent entries of W*W would give. Its blocks repeat, and so add up in step."""
-SHORTFALL_CHANGE = 0.2
+SHORTFALL_CHANGE = 0.15
 """The share of the shortfall by which the true walk's may differ from the guess's."""
 
 

@@ -19,7 +19,7 @@ from jaxbc.inverse.fit.descent import Descent, Incumbent, holder, launch, width
 from jaxbc.inverse.fit.objectives.base import Misfit, most_trials
 from jaxbc.inverse.fit.problem import Beliefs, Point, Problem, advantage
 from jaxbc.inverse.fit.regions import around, regional_sum
-from jaxbc.inverse.fit.rivals import Rivals, reported
+from jaxbc.inverse.fit.rivals import Rivals, margin, reported
 from jaxbc.model.estimate import Status
 from jaxbc.numerics.arrays import Scalar, blank, select
 from jaxbc.numerics.programs import program
@@ -173,7 +173,8 @@ def decide(problem: Problem, search: Search, fit: Descent, misfit: Misfit) -> Se
 
     rivals = search.rivals.overtaken(jnp.maximum(lead, 0))
     for point, converged, behind in ((old.point, old.converged, lead), (fit.point, fit.converged, -lead)):
-        rivals = rivals.joined(reported(unknowns.chain(point.x)), jnp.where(converged, jnp.maximum(behind, 0), jnp.inf))
+        behind = jnp.where(converged, jnp.maximum(behind, 0), jnp.inf)
+        rivals = rivals.joined(reported(unknowns.chain(point.x)), behind, margin(problem, best.point))
 
     refinements = jnp.where(refining, search.refinements, 0) + fit.converged
     refine = adopt & ~exhausted & ~(refining & fit.converged & (best.settled | (refinements > MOST_REFINEMENTS)))

@@ -57,7 +57,7 @@ def further(
 ) -> Float[Array, "p"]:
     """The start of a restart: the mirror image of ``best`` about the prior's centre, and then others in turns.
 
-    These are a draw from the prior, ``best`` with some suspects drawn anew, and twice with lookalikes swapped.
+    These are a draw from the prior, ``best`` with some suspects drawn anew, and with close or any lookalikes swapped.
     A sketched fit, whose regions are judged one by one, takes whole draws, and later draws of all its suspects.
     """
     unknowns, belief, b = problem.unknowns, beliefs.vertices, problem.unknowns.graph.sensors
@@ -72,7 +72,9 @@ def further(
     if problem.patches is None:
         turn = jnp.where(attempt == 1, 0, (attempt - 2) % jnp.where(problem.lookalikes.any(), 4, 2))
         whole, part = turn == 0, suspect & (coin < REDRAWN)
-        swapped = problem.lookalikes.rotated(theta, coin < SWAPPED, level)
+        close = problem.lookalikes.close_pairs(unknowns.graph.degree, level, (attempt - 2) // 4)
+        moving = jnp.where((turn == 2) & (problem.lookalikes.size() > 2), close, coin < SWAPPED)
+        swapped = problem.lookalikes.rotated(theta, moving, level)
         theta = jnp.where(turn < 2, jnp.where(whole | part, fresh, theta), swapped)
     else:
         whole = (attempt <= problem.budget.whole) | ~suspect[b:].any()

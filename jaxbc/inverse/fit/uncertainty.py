@@ -14,7 +14,7 @@ from jaxbc.inverse.fit.objectives.base import most_trials
 from jaxbc.inverse.fit.prior import yardstick
 from jaxbc.inverse.fit.problem import Problem
 from jaxbc.inverse.fit.restarts import Best, Search, loose
-from jaxbc.inverse.fit.rivals import reported
+from jaxbc.inverse.fit.rivals import margin, reported
 from jaxbc.inverse.outcome import assemble, condition_number, is_determined
 from jaxbc.inverse.symmetry import Classes
 from jaxbc.model.estimate import Estimate, Fit, Inexact, Spread, Status
@@ -141,7 +141,7 @@ def _estimate(
         )
 
     values = reported(chain)
-    ends = search.rivals.range(values, errors.variance)
+    ends = search.rivals.range(values, errors.variance, margin(problem, best.point))
     mu, variance = classes.mean(jnp.stack([chain.mu, errors.variance[0]], 1)).T
     scatter = (values[0] - jnp.log(mu)) ** 2
     between = classes.mean((scatter + ends.sum(0) ** 2 / 2).T).T
