@@ -1,6 +1,6 @@
 """Every method on the same random problems: error against time, and whether the verdicts hold.
 
-Usage: comparison.py [errors] [verdicts] [times]
+Usage: comparison.py [errors] [verdicts] [times] [picture]
 """
 
 import sys
@@ -121,35 +121,43 @@ def verdicts():
 
 
 def times():
-    """Milliseconds a problem in a compiled batch, with 10**6 walks; drawn against the errors, which must exist."""
-    rows, table = [], pd.read_csv(OUTPUT / "comparison.csv").query("walks == 10**6").set_index("network")
-    figure = Figure((15, 3.8), layout="constrained")
-    for (name, (net, steps, draws)), ax in zip(
-        NETWORKS.items(), figure.subplots(1, len(NETWORKS), sharey=True), strict=True
-    ):
+    """Milliseconds a problem in a compiled batch, with 10**6 walks."""
+    rows = []
+    for name, (net, steps, draws) in NETWORKS.items():
         rng, row = np.random.default_rng(0), {"network": name}
         nets = random_weights(net, draws, rng)
         mu = np.asarray(nets.degree) * rng.uniform(1.1, 2, (draws, len(net.labels)))
         batch = nets, mu[:, net.observed], jax.block_until_ready(sample_each(nets, mu, steps, 10**6))
-        for (method, function), marker in zip(METHODS.items(), "os^vDP", strict=True):
+        for method, function in METHODS.items():
             compiled, turns = jax.jit(jax.vmap(function)).lower(*batch).compile(), []
             while len(turns) < 2 or sum(turns) < 1:
                 began = time.perf_counter()
                 jax.block_until_ready(compiled(*batch))
                 turns.append(time.perf_counter() - began)
             row[method] = 1e3 * min(turns) / draws
-            ax.loglog(row[method], table.loc[name, method], marker, label=method)
-        ax.axhline(table.loc[name, "bound"], color="black", ls="--", lw=1, label="Cramér-Rao bound")
-        ax.axhline(table.loc[name, "no data"], color="grey", ls=":", label="no data")
-        ax.set(title=name, xlabel="ms a problem")
         rows.append(row)
-    figure.axes[0].set_ylabel("median relative error")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
-    figure.savefig(OUTPUT / "comparison.png", dpi=90)
     show("comparison_times", rows)
 
 
-SECTIONS = {"errors": error_table, "verdicts": verdicts, "times": times}
+def picture():
+    """Error against time, from the tables of the sections before."""
+    table = pd.read_csv(OUTPUT / "comparison.csv", index_col="network").query("walks == 10**6")
+    spent, figure = (
+        pd.read_csv(OUTPUT / "comparison_times.csv", index_col="network"),
+        Figure((15, 3.8), layout="constrained"),
+    )
+    for name, ax in zip(NETWORKS, figure.subplots(1, len(NETWORKS), sharex=True, sharey=True), strict=True):
+        for method, marker in zip(METHODS, "os^vDP", strict=True):
+            ax.loglog(spent.loc[name, method], table.loc[name, method], marker, label=method)
+        ax.axhline(table.loc[name, "bound"], color="black", ls="--", lw=1, label="Cramér-Rao bound")
+        ax.axhline(table.loc[name, "no data"], color="grey", ls=":", label="no data")
+        ax.set(title=name, xlabel="ms a problem")
+    figure.axes[0].set_ylabel("median relative error")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    figure.savefig(OUTPUT / "comparison.png", dpi=90)
+
+
+SECTIONS = {"errors": error_table, "verdicts": verdicts, "times": times, "picture": picture}
 
 if __name__ == "__main__":
     for section in sys.argv[1:] or SECTIONS:

@@ -25,9 +25,9 @@ AMOUNTS = 10**4, 10**6, 10**9, None
 @pytest.mark.filterwarnings("ignore::jaxbc.MisfitWarning")
 @pytest.mark.parametrize("name", METHODS)
 def test_resolved_values_are_right_and_many_are_resolved(name):
-    wrong = []
+    wrong, rounds = [], 15 if name == "direct" else 3  # it resolves fewer values, and costs little
 
-    for seed, (graph, walks, equal_weights, _) in enumerate(product(GRAPHS, AMOUNTS, (False, True), range(3))):
+    for seed, (graph, walks, equal_weights, _) in enumerate(product(GRAPHS, AMOUNTS, (False, True), range(rounds))):
         net = jaxbc.Network.from_networkx(graph).with_observed(np.random.default_rng(seed).choice(len(graph), 3, False))
         net = net if equal_weights else randomised(net, seed)[0]
         mu = np.asarray(net.degree) * np.random.default_rng(seed).uniform(1, 3, len(graph))

@@ -20,7 +20,7 @@ from jaxbc.numerics.programs import program
 
 CUTS = (1.0, 1.0)
 """Where W*W and H are cut, in units of the noise. ``experiments/truncation.py`` shows the error around these."""
-BUDGET_MARGIN = 1.5
+BUDGET_MARGIN = 2.5
 """The error budget leaves out how the controls vary with the noise, so it must stay this far below the tolerance."""
 WORTH_SHRINKING = 1.5
 """W*W is reduced to its rank first if it is at least this many times as large."""
