@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxbc.files import numbers
+from jaxbc.files.containers import ZIP
 from jaxbc.files.rows import SAMPLE, Row, sheet_rows, split, text_rows
 from jaxbc.files.table import ABSENT, Roles, Table, plain_name
 from jaxbc.files.text import Source, marked_encoding
@@ -38,7 +39,7 @@ def read_table(
         return bool(wanted) and all(names & options for options in wanted)
 
     raw = source.read() if raw is None else raw
-    if isinstance(raw, bytes) and raw.startswith(b"PK\x03\x04"):
+    if isinstance(raw, bytes) and raw.startswith(ZIP):
         rows, delimiter, comments, doubtful = sheet_rows(source, raw, is_header)
     else:
         rows, delimiter, comments, doubtful = text_rows(
@@ -115,7 +116,7 @@ def read_table(
 def read_pieces(source: Source, roles: Roles, required: int, chosen: Mapping[str, Any] | None) -> Iterator[Table]:
     """``read_table`` for a file whose texts would not all fit in memory. Each piece is read under one header."""
     raw = source.read()
-    if raw.startswith(b"PK\x03\x04") or len(raw) <= PIECE:
+    if raw.startswith(ZIP) or len(raw) <= PIECE:
         yield read_table(source, roles, required, chosen, raw)
         return
     if marked_encoding(raw) not in (None, "utf-8") or b"\n" not in raw[:PIECE]:
