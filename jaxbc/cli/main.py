@@ -43,10 +43,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (OSError, MemoryError, jax.errors.JaxRuntimeError) as error:
-        print(f"error: {error or 'out of memory'}", file=sys.stderr, flush=True)
-        if jax.distributed.is_initialized():  # at exit, JAX would wait for minutes for the process that was lost
-            os._exit(1)
-        return 1
+        status, reason = 1, f"error: {str(error) or 'out of memory'}"
     except KeyboardInterrupt:
-        print("interrupted", file=sys.stderr)
-        return 130
+        status, reason = 130, "interrupted"
+    print(reason, file=sys.stderr, flush=True)
+    if jax.distributed.is_initialized():  # at exit, JAX would wait for minutes for the other processes
+        os._exit(status)
+    return status

@@ -116,7 +116,10 @@ class Runner:
             sharded = jax.shard_map(jax.vmap(function), mesh=self.mesh, in_specs=spec, out_specs=spec, check_vma=False)
             self._programs[name] = jax.jit(sharded, out_shardings=out).lower(*args).compile()
         compiled = time.perf_counter()
-        result = jax.block_until_ready(self._programs[name](*args))
+        try:
+            result = jax.block_until_ready(self._programs[name](*args))
+        except ValueError as error:  # how JAX reports a lost process, if it is noticed as the program starts
+            raise jax.errors.JaxRuntimeError(str(error)) from error
         return result, [compiled - began, time.perf_counter() - compiled]
 
     def from_leader(self, *numbers: int) -> list[int]:
