@@ -96,7 +96,9 @@ def _require_memory(request: Request, options: Options) -> None:
         advice = "Use stays='any'." if options.markov else "Use a part of the network."
         limits.require_memory("this kind of fit", (8 + 3 * steps * options.markov) * n * n, advice)
     if is_large(request, options):
-        limits.require_memory("reconstruct", steps * (3 * b * b + 16 * n) + 2 * windows.ROWS * p, "Use fewer steps.")
+        limits.require_memory(
+            "reconstruct", steps * (3 * b * b + 16 * n) + 2 * windows.FEWEST_ROWS * p, "Use fewer steps."
+        )
     else:
         numbers = 12 * p * p + 12 * steps * b * max(p, n) + 4 * slopes
         limits.require_memory("the Jacobian", numbers, "Use matrix_free=True.")

@@ -21,6 +21,7 @@ from jaxbc.inverse.fit.curvature.base import Inverse
 from jaxbc.inverse.fit.curvature.probes import fold_rows, probe_plan
 from jaxbc.inverse.fit.objectives.base import Objective
 from jaxbc.inverse.fit.unknowns import Unknowns
+from jaxbc.model import limits
 from jaxbc.model.graph import Layout
 from jaxbc.numerics.arrays import Scalar
 from jaxbc.numerics.linalg import dot, reciprocal_above, solve_positive, with_ridge
@@ -31,6 +32,8 @@ SPRAWL = 4
 """A core is picked among this many times as many unknowns, so that the gaps between earlier cores fill up."""
 ROWS, FEWEST_PROBES = 2560, 20
 """Of the sketch. An unknown is seen by few targets, so each needs its own share of probes however many there are."""
+FEWEST_ROWS = 800
+"""Where memory allows no more, a sketch of so many rows still gives error bars that are only about a sixth too wide."""
 DRAWS = 256
 """Solves with perturbed data. They give the correlations, and so the variance of a share to 9%."""
 
@@ -69,9 +72,10 @@ def windows(layout: Layout, first: int, edges: bool) -> Int[Any, "windows size"]
 
 def _sketch(unknowns: Unknowns, objective: Objective, x: Float[Array, "p"]) -> Float[Array, "rows p"]:
     """About ``ROWS`` random rows. Sums of independent rows are rows as good, so the blocks share them in turn."""
-    probes = max(ROWS / (objective.rows * objective.blocks), FEWEST_PROBES)
+    wanted = int(np.clip(limits.WORKING_BYTES / (2 * 8 * len(x)), FEWEST_ROWS, ROWS))  # it is held twice
+    probes = max(wanted / (objective.rows * objective.blocks), FEWEST_PROBES)
     size = probe_plan(probes, objective.rows * len(x))[1]
-    shared = jnp.zeros((max(round(ROWS / (size * objective.rows)), 1), size * objective.rows, len(x)))
+    shared = jnp.zeros((max(round(wanted / (size * objective.rows)), 1), size * objective.rows, len(x)))
     total = fold_rows(unknowns, objective, x, 0, probes, lambda z, k, rows: z.at[k % len(shared)].add(rows), shared)
     return total.reshape(-1, len(x))
 
