@@ -1,7 +1,7 @@
 """How functions behave under ``vmap``.
 
-Two batched LAPACK calls in one program can each hold a pool thread and wait for the other for ever. A loop over
-the batch cannot, so every factorisation in this package goes through ``unbatched_on_cpu``.
+Two batched LAPACK calls in one program can each hold a pool thread and wait for the other for ever. A call for
+each matrix cannot, so every factorisation in this package goes through ``unbatched_on_cpu``.
 """
 
 from collections.abc import Callable
@@ -22,6 +22,9 @@ Mapper = Callable[[Callable[..., Any], list[Any]], Any]
 
 FEWEST_FOR_LANES = 16
 """Smaller batches do not fill a CPU's vector registers often enough to beat LAPACK."""
+SIDE_BY_SIDE = range(10, 33)
+"""Batches that get a call for each matrix. XLA shares out calls among the cores once more than nine are ready, and
+more than these would take long to compile."""
 
 
 def _with_rule(function: Callable[..., Any], mapper: Mapper) -> Callable[..., Any]:
@@ -46,7 +49,7 @@ def _with_rule(function: Callable[..., Any], mapper: Mapper) -> Callable[..., An
 
 
 def unbatched_on_cpu(function: Callable[..., Any], lanes: Callable[..., Any] | None = None) -> Callable[..., Any]:
-    """Under ``vmap``, loop over a batch of matrices on a CPU and batch as usual elsewhere.
+    """Under ``vmap``, take a batch of matrices one by one on a CPU, and batch as usual elsewhere.
 
     ``lanes`` does the same job without LAPACK, with the batch last. It takes over for many tiny matrices.
     """
@@ -54,9 +57,12 @@ def unbatched_on_cpu(function: Callable[..., Any], lanes: Callable[..., Any] | N
 
     def on_cpu(args: list[Any]) -> Any:
         size, rows, columns = args[0].shape
-        if lanes is None or size < FEWEST_FOR_LANES or rows > tiny.ROWS or columns > tiny.COLUMNS:
-            return lax.map(lambda x: wrapped(*x), args)
-        return jax.tree.map(lambda y: jnp.moveaxis(y, -1, 0), lanes(*(jnp.moveaxis(x, 0, -1) for x in args)))
+        is_tiny = rows <= tiny.ROWS and columns <= tiny.COLUMNS
+        if is_tiny and lanes is not None and size >= FEWEST_FOR_LANES:
+            return jax.tree.map(lambda y: jnp.moveaxis(y, -1, 0), lanes(*(jnp.moveaxis(x, 0, -1) for x in args)))
+        if not is_tiny and size in SIDE_BY_SIDE:
+            return jax.tree.map(lambda *ys: jnp.stack(ys), *(wrapped(*(x[k] for x in args)) for k in range(size)))
+        return lax.map(lambda x: wrapped(*x), args)
 
     @wrapped.def_vmap
     def rule(size: int, batched: list[bool], *args: Any) -> tuple[Any, Any]:

@@ -85,6 +85,13 @@ def test_a_large_batch_neither_hangs_nor_suffers_from_a_bad_member(optimised):
     assert error(nets, estimate, mu)[5:].max() < 1e-8
 
 
+def test_a_batch_whose_factorisations_run_side_by_side_gives_each_its_own_result():
+    nets, mu = randomised(grid(4, 4, range(5)), draws=(11,))
+    arguments = nets, mu[:, :5], noisy_batch(nets, mu)
+    alone = [jaxbc.direct(*jax.tree.map(lambda x, k=k: x[k], arguments)).mu for k in range(11)]
+    np.testing.assert_allclose(jax.jit(jax.vmap(jaxbc.direct))(*arguments).mu, alone, rtol=1e-6)
+
+
 def test_refusals():
     net, mu = randomised(grid())
     data = noisy(net, mu)

@@ -28,8 +28,9 @@ from jaxbc.numerics.arrays import Scalar, concrete, namespace, padded
 from jaxbc.numerics.batching import run
 from jaxbc.numerics.programs import program
 
-CHUNK, FITS_IN_CHUNK = 64, 2e4
-"""A CPU solves this many problems side by side, if each holds so few numbers that all stay in its cache."""
+CHUNKS = (2e4, 64), (8e4, 32), (3e5, 16)
+"""If each holds at most so many numbers, a CPU solves so many problems side by side: within its cache, and on several
+cores. Larger ones use the cores one by one."""
 
 
 def direct(
@@ -75,7 +76,7 @@ def direct(
         )
         return run(_on_log, net, known, data, belief, refine=refine)
     arguments = _require(net, mu_observed, data, tol)
-    chunk = CHUNK if working_numbers(net.structure, data.steps) < FITS_IN_CHUNK else 1
+    chunk = next((size for most, size in CHUNKS if working_numbers(net.structure, data.steps) < most), 1)
     if not refine and (prior is None or prior is False):
         return run(estimate, *arguments, chunk=chunk)
     if not data.independent:

@@ -91,9 +91,10 @@ def solve(inputs: Inputs, tol: Scalar | None, cuts: Any = CUTS) -> BoundaryContr
     phi = paper.harmonic_slots(graph)
     connecting, flux = paper.connecting_operator(u), dot(graph.laplacian()[:b], phi)
     w_star, weight = paper.constant_response(u, -flux / known[:, None], phi[:b]), jnp.tile(known, half)[:, None]
+    balanced = paper.connecting_operator(jnp.sqrt(known[:, None] / known) * u)
     if tol is None:
         first_cut = cuts[0] * noise + rounding
-        h, values = _symmetric_controls(connecting, w_star, jnp.sqrt(weight), first_cut, inputs)
+        h, values = _symmetric_controls(balanced, w_star, jnp.sqrt(weight), first_cut, inputs)
     else:
         first_cut = tol
         h, values = paper.controls(connecting, w_star, tol)
@@ -110,7 +111,7 @@ def solve(inputs: Inputs, tol: Scalar | None, cuts: Any = CUTS) -> BoundaryContr
     )
     hidden, factors = (truncated_solve if tol is None else least_norm)(matrix, rhs, second_cut)
 
-    rhs_error = _rhs_error(*lax.stop_gradient((graph, known, u, connecting, flux, h, hidden[:, 0], effort * noise)))
+    rhs_error = _rhs_error(*lax.stop_gradient((graph, known, u, balanced, flux, h, hidden[:, 0], effort * noise)))
     resolved = _resolved(*lax.stop_gradient((factors, hidden[:, 0], second_cut, null)), rhs_error, unknowns, data)
     status = first_status((inputs.status != Status.OK, inputs.status), (jnp.any(data.walks <= 0), Status.MISSING_PAIRS))
     rank = jnp.stack([jnp.sum(values > first_cut), jnp.sum(factors.values > second_cut)]).astype(jnp.int32)
@@ -136,14 +137,14 @@ def reversible(
 
 
 def _symmetric_controls(
-    connecting: Float[Array, "Tb Tb"],
+    matrix: Float[Array, "Tb Tb"],
     w_star: Float[Array, "Tb b"],
     root: Float[Array, "Tb 1"],
     cut: Scalar,
     inputs: Inputs,
 ) -> tuple[Float[Array, "Tb b"], Float[Array, "_"]]:
-    """Step 4 where W*W is symmetric. Its rank is at most n, so two subspace iterations shrink it to n by n."""
-    matrix, rhs, basis = root * connecting / root.T, root * w_star, inputs.subspace
+    """Step 4 on W*W balanced by ``root``. Its rank is at most n, so two subspace iterations shrink it to n by n."""
+    rhs, basis = root * w_star, inputs.subspace
     if basis is None:
         h, factors = truncated_solve(matrix, rhs, cut, True)
         return h / root, factors.values
@@ -152,7 +153,7 @@ def _symmetric_controls(
         basis = used * span(dot(matrix, basis) + SHIFT * cut * basis)
     if inputs.data.is_exact:  # W*phi lies in the range, so turning the basis changes nothing
         basis = lax.stop_gradient(basis)
-    h, factors = truncated_solve(dot(basis.T, dot(matrix, basis)), dot(basis.T, rhs), cut, True)
+    h, factors = truncated_solve(dot(dot(basis.T, matrix), basis), dot(basis.T, rhs), cut, True)
     return dot(basis, h) / root, factors.values
 
 
@@ -160,7 +161,7 @@ def _rhs_error(
     graph: Graph,
     known: Float[Array, "b"],
     u: Float[Array, "times b b"],
-    connecting: Float[Array, "Tb Tb"],
+    balanced: Float[Array, "Tb Tb"],
     flux: Float[Array, "b b"],
     h: Float[Array, "Tb b"],
     hidden: Float[Array, "m"],
@@ -172,7 +173,8 @@ def _rhs_error(
     The longest mean time to reach the observed set turns the energy into a bound on the norm of e.
     """
     b, half = len(known), len(u) // 2
-    now = dot(connecting, h)
+    root = jnp.tile(jnp.sqrt(known), half)[:, None]
+    now = dot(balanced, root * h) / root
     latest = dot(u[: half - 1 : -1].transpose(1, 0, 2).reshape(b, -1), h)
     later = jnp.concatenate([latest, now[:-b]])  # W*W with u one step on is W*W moved down a block
     excess = jnp.abs(dot(jnp.tile(known, half), h * (now - later)) - jnp.diagonal(flux))

@@ -5,6 +5,7 @@ needs 2T - 1 steps of data. In shapes, times is 2T and Tb is T b.
 ``docs/method.md`` says where this departs from the paper.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,15 +22,19 @@ FEW_BLOCKS = 32
 def transition_probabilities(r: Float[Array, "steps b b"]) -> Float[Array, "steps+1 b b"]:
     """u(t) = P^t between observed vertices: u(0) = I and u(t)[x, y] = sum over s of r(s)[x, y] u(t - s)[y, y].
 
-    This renewal equation equals the paper's nested sum, at a cost of steps^2 b^2.
+    This renewal equation equals the paper's nested sum, at a cost of steps^2 b^2. Only the returns u[y, y] need a loop.
     """
-
-    def advance(ahead: Float[Array, "steps b b"], _: None) -> tuple[Array, Array]:
-        """``ahead`` holds what the returns so far add to each coming u, so its first entry is complete."""
-        return jnp.pad(ahead[1:], ((0, 1), (0, 0), (0, 0))) + r * jnp.diagonal(ahead[0]), ahead[0]
-
     r = jnp.asarray(r, float)
-    return jnp.concatenate([jnp.eye(r.shape[1])[None], lax.scan(advance, r, length=len(r))[1]])
+    steps, b, first_returns = len(r), r.shape[1], jnp.diagonal(r, 0, 1, 2).T
+
+    def advance(ahead: Float[Array, "b steps"], _: None) -> tuple[Array, Array]:
+        """``ahead`` holds what the returns so far add to each coming one, so its first entry is complete."""
+        return jnp.pad(ahead[:, 1:], ((0, 0), (0, 1))) + first_returns * ahead[:, :1], ahead[:, 0]
+
+    later = lax.scan(advance, first_returns, length=steps - 1)[1].T
+    returns = jnp.concatenate([jnp.zeros((b, steps)), jnp.ones((b, 1)), later], 1)
+    delayed = jax.vmap(lambda lag: lax.dynamic_slice_in_dim(returns, steps - lag, steps, 1), out_axes=1)
+    return jnp.concatenate([jnp.eye(b)[None], dot(r.T, delayed(jnp.arange(steps))).T])
 
 
 def _blocks(u: Float[Array, "times b b"], lag: Int[np.ndarray, "i j"]) -> Float[Array, "_ _"]:
