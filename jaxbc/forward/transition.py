@@ -8,13 +8,14 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxbc.model.graph import Graph
+from jaxbc.numerics import devices
 from jaxbc.numerics.arrays import take_rows
 from jaxbc.numerics.linalg import dot
 
 UNROLLED = 8
 """Tables up to this wide are summed column by column, which fuses into one pass over memory."""
 INLINED = 4096
-"""Up to this many multiplications, a call to the matrix library costs more than it saves."""
+"""Up to this many multiplications, a call to a CPU's matrix library costs more than it saves."""
 
 
 class Transition(NamedTuple):
@@ -28,7 +29,7 @@ class Transition(NamedTuple):
     def apply(self, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
         """P @ values."""
         if self.matrix is not None:
-            inline = len(self.matrix) * values.size <= INLINED
+            inline = len(self.matrix) * values.size <= INLINED and devices.is_cpu()
             return jnp.sum(self.matrix[..., None] * values, 1) if inline else dot(self.matrix, values)
         assert self.stay is not None
         parts, first = [], 0

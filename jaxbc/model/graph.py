@@ -100,6 +100,8 @@ class Layout:
     hidden: int
     edges: int
     sparse: bool
+    shared: bool = False
+    """Whether other networks of about this size are to get arrays of the same shapes."""
 
     @staticmethod
     def of(net: Network, *, pad: bool = True, fitted_edges: bool = False) -> "Layout":
@@ -160,7 +162,7 @@ def _layout(structure: Structure, pad: bool, fitted_edges: bool) -> Layout:
         return Layout(structure, sensors, hidden, edges, is_sparse(structure))
     sensors, hidden = padded_size(sensors), padded_size(max(hidden, 2 * SIZES[0]))
     every_pair = (sensors + hidden) * (sensors + hidden - 1) // 2  # idle edges cost nothing unless they are fitted
-    return Layout(structure, sensors, hidden, padded_size(max(edges, 16)) if fitted_edges else every_pair, False)
+    return Layout(structure, sensors, hidden, padded_size(max(edges, 16)) if fitted_edges else every_pair, False, True)
 
 
 def _neighbour_tables(

@@ -57,9 +57,13 @@ def blank(function: Callable[..., State], *args: Any) -> State:
     return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function, *args))
 
 
+@jax.custom_jvp
 def root(variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A square root whose slope at 0 is 0, and not infinite."""
-    return jnp.where(variance <= 0, 0, jnp.sqrt(jnp.where(variance <= 0, 1, variance)))
+    return jnp.sqrt(jnp.maximum(variance, 0))
+
+
+root.defjvps(lambda change, value, _: change / jnp.where(value > 0, 2 * value, jnp.inf))
 
 
 def scramble(x: UInt32[Any, "*shape"]) -> UInt32[Any, "*shape"]:

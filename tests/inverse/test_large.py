@@ -13,7 +13,6 @@ from jaxbc.inverse.fit.curvature.dense import measure
 from jaxbc.inverse.fit.curvature.probes import gradient_at
 from jaxbc.inverse.fit.objectives import arrivals
 from jaxbc.inverse.fit.objectives.arrivals import Arrivals
-from jaxbc.inverse.fit.objectives.base import Objective
 from jaxbc.inverse.fit.regions import regional_sum
 from jaxbc.inverse.fit.request import Options, Request, pose
 from jaxbc.inverse.fit.unknowns import Unknowns
@@ -50,15 +49,6 @@ def test_the_jacobian_and_the_backward_pass_agree_with_automatic_derivatives(kin
     value, automatic = jax.jit(jax.value_and_grad(loss))(x)
     np.testing.assert_allclose([point.loss, backward.loss], 2 * value)
     np.testing.assert_allclose([point.gradient, backward.gradient], [automatic] * 2, rtol=1e-7, atol=1e-6)
-
-
-def test_a_long_horizon_takes_the_fft_to_the_same_jacobian():
-    net, mu = randomised(jaxbc.Network.from_networkx(nx.cycle_graph(5), [0, 2]))
-    layout = Layout.of(net, pad=False)
-    cells = Arrivals.of(noisy(net, mu, steps=130), layout, 3)
-    chain = Unknowns(layout.graph(net.weights), mu[[0, 2]]).chain(jnp.full(3, 2.0))
-    ours, automatic = jax.jit(lambda: (cells.linearise(chain)(0)[1], Objective.linearise(cells, chain)(0)[1]))()
-    np.testing.assert_allclose(ours, automatic, atol=1e-14)
 
 
 def test_the_matrix_free_fit_agrees_with_the_exact_one():

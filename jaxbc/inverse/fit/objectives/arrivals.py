@@ -7,6 +7,7 @@ end. Reversibility turns that table so that no multinomial spans two columns, an
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,7 +21,7 @@ from jaxbc.forward.course import Course, block_width
 from jaxbc.forward.transition import transition
 from jaxbc.inverse.fit import goodness
 from jaxbc.inverse.fit.chain import Chain
-from jaxbc.inverse.fit.objectives import sensitivity
+from jaxbc.inverse.fit.objectives import sensitivity, tangents
 from jaxbc.inverse.fit.objectives.base import (
     Block,
     Cells,
@@ -69,6 +70,8 @@ class Arrivals(Objective):
     width: int = field(metadata={"static": True})
     rule: Callable[[Cells, Cells, Array], Terms] = field(default=deviance_terms, metadata={"static": True})
     mesh: Mesh | None = field(default=None, metadata={"static": True})
+    pattern: tangents.Pattern | None = None
+    """Set where the Jacobian comes by recursion."""
 
     @staticmethod
     def of(data: Passages | Sightings, layout: Layout, directions: int | None) -> "Arrivals":
@@ -84,7 +87,8 @@ class Arrivals(Objective):
         noise = Noise(goodness.plausible_deviance(counts, rest, scale=scale), np.False_, exact)
         events = (trials * scale)[0].sum()
         width = column_width(layout, data.steps, directions)
-        return Arrivals(counts, rest, trials, scale, noise, events, axis == 1, width)
+        pattern = None if directions is None else tangents.pattern(layout, data.steps)
+        return Arrivals(counts, rest, trials, scale, noise, events, axis == 1, width, pattern=pattern)
 
     @property
     def blocks(self) -> int:
@@ -129,6 +133,8 @@ class Arrivals(Objective):
         return self.rule(cells, *self.data(block))
 
     def linearise(self, chain: Chain) -> Callable[[Block], tuple[Cells, Float[Array, "p *cells"]]]:
+        if self.pattern is not None:
+            return partial(self._by_recursion, chain, self.pattern)
         columns = sensitivity.jacobian(chain, len(self.counts), self.to_set)
 
         def on_block(block: Block) -> tuple[Cells, Float[Array, "p *cells"]]:
@@ -137,6 +143,21 @@ class Arrivals(Objective):
             return cells, jax.vmap(linear)(slopes) if self.to_set else slopes
 
         return on_block
+
+    def _by_recursion(self, chain: Chain, pattern: tangents.Pattern, block: Block) -> tuple[Cells, Array]:
+        table, slopes = tangents.jacobian(chain, self._course(chain, block), pattern, len(self.counts))
+
+        def cells(values: Float[Array, "steps b k"], change: Float[Array, "p"]) -> Cells:
+            return self._cells(values * self._turn(chain.moved(change), block))
+
+        if self.to_set:
+            found, linear = jax.linearize(cells, table, jnp.zeros(chain.directions))
+            return found, jax.vmap(linear)(slopes, jnp.eye(chain.directions))
+        return self._cells(table), slopes
+
+    @property
+    def time_last(self) -> bool:
+        return self.pattern is None
 
     def transpose(self, chain: Chain, block: Block) -> tuple[Cells, Callable[[Cells], Float[Array, "k p"]]]:
         table, backwards = sensitivity.adjoint(chain, self._course(chain, block), len(self.counts))
@@ -149,11 +170,10 @@ class Arrivals(Objective):
         def add(self: Arrivals, chain: Chain, total: Float[Array, "4 b b"], block: Block) -> Array:
             cells, targets = self.predict(chain, block), self._targets(block)
             parts = goodness.count_misfit(cells, *self.data(block), self.terms(cells, block).loss)
+            sums = jnp.concatenate([_sum(part, 0) for part in parts])
             if self.to_set:  # the rest of a source's excursions is booked on its pair with itself
-                rest = parts[:, :, -1:].sum(1) * (jnp.arange(b)[:, None] == targets)
-                sums = parts[:, :, :-1].sum(1) + rest * np.array([1, 1, 1, 0], rest.dtype)[:, None, None]
-            else:
-                sums = parts.sum(1)
+                rest = sums[:, -1:] * (jnp.arange(b)[:, None] == targets)
+                sums = sums[:, :-1] + rest * np.array([1, 1, 1, 0], rest.dtype)[:, None, None]
             before = lax.dynamic_slice_in_dim(total, targets[0], self.width, 2)
             return lax.dynamic_update_slice_in_dim(total, before + sums, targets[0], 2)
 

@@ -95,6 +95,11 @@ class Objective(ABC):
         """The sum over the blocks of what ``add`` adds for each."""
         return sharding.summed(add, (self, chain), zero, self.blocks, self.mesh)
 
+    @property
+    def time_last(self) -> bool:
+        """Whether the Jacobian lies in memory with the first axis of its cells last."""
+        return True
+
     def smooth(self) -> "Objective":
         """The same objective, with derivatives of every order."""
         return self

@@ -16,10 +16,11 @@ from jaxbc.forward.course import Course
 from jaxbc.forward.transition import Transition, transition
 from jaxbc.inverse.fit.chain import Chain
 from jaxbc.numerics import series
-from jaxbc.numerics.arrays import take_rows
+from jaxbc.numerics.arrays import padded, take_rows
 
 
-def _drops(chain: Chain, walk: Transition, values: Float[Array, "n ..."]) -> Float[Array, "edges ..."]:
+def drops(chain: Chain, walk: Transition, values: Float[Array, "n ..."]) -> Float[Array, "edges ..."]:
+    """The difference along each edge."""
     one, other = walk.row[chain.graph.ends].T
     return take_rows(values, one) - take_rows(values, other)
 
@@ -47,9 +48,9 @@ def jacobian(chain: Chain, steps: int, to_set: bool) -> Callable[[Any, int], tup
     leaving = walk.at(before[:, -b:], free)
     change = walk.at((before - moved)[:, :b], free) * chain.mu[free, None, None]
     if chain.edges:
-        drops = _drops(chain, walk, before)
-        leaving = jnp.concatenate([leaving, drops[:, -b:]])
-        change = jnp.concatenate([change, -chain.graph.weights[:, None, None] * drops[:, :b]])
+        falls = drops(chain, walk, before)
+        leaving = jnp.concatenate([leaving, falls[:, -b:]])
+        change = jnp.concatenate([change, -chain.graph.weights[:, None, None] * falls[:, :b]])
     outward, inward = series.spectrum(leaving / chain.mu[:b, None], left=True), series.spectrum(change, left=False)
     if not to_set:
         arriving = series.spectrum(jnp.pad(table[..., :-1], ((0, 0), (0, 0), (1, 0))), left=True)
@@ -94,9 +95,13 @@ def adjoint(
     def pull(weights: Float[Array, "steps b k"]) -> Float[Array, "k p"]:
         def backwards(state: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
             (adjoint, later, by_vertex, by_edge), (source, earlier) = state, inputs
-            adjoint = course.advance(adjoint)[0].at[course.sources].add(source, mode="promise_in_bounds")
+            adjoint = course.advance(adjoint)[0]
+            if walk.matrix is None:
+                adjoint = adjoint.at[course.sources].add(source, mode="promise_in_bounds")
+            else:  # the sensors come first, and this fuses with the rest of the step
+                adjoint += padded(source, adjoint.shape)
             if chain.edges:
-                by_edge += _drops(chain, walk, adjoint) * _drops(chain, walk, earlier)
+                by_edge += drops(chain, walk, adjoint) * drops(chain, walk, earlier)
             return (adjoint, earlier, by_vertex + adjoint * (earlier - later), by_edge), None
 
         zero = jnp.zeros_like(history[0])
