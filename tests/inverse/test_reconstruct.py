@@ -5,6 +5,7 @@ import pytest
 
 import jaxbc
 from jaxbc import Network, Passages, Prior, Status
+from jaxbc.inverse.fit import descent
 from tests.cases import coverage, error, exact, grid, noisy, noisy_batch, paper_experiment, randomised, repeated, twins
 
 solve_batch = jax.jit(jax.vmap(jaxbc.reconstruct))
@@ -69,6 +70,23 @@ def test_restarts_escape_local_minima():
     fit = solve_batch(nets, mu[:, :4], data)
     from_truth = jax.vmap(lambda net, x, one: jaxbc.reconstruct(net, x[:4], one, start=x, restarts=0))(nets, mu, data)
     assert np.sum(fit.fit.deviance > from_truth.fit.deviance + 1) <= 2
+
+
+def test_a_step_that_failed_is_not_tried_again(monkeypatch):
+    iterate, shrinkages = descent.iterate, []
+
+    def watched(problem, beliefs, now, *rest):
+        new = iterate(problem, beliefs, now, *rest)
+        if new.point.loss == now.point.loss:
+            shrinkages.append(np.linalg.norm(new.trial - new.point.x) / np.linalg.norm(now.trial - now.point.x))
+        return new
+
+    monkeypatch.setattr(descent, "iterate", watched)
+    for seed in range(8):
+        net, mu = randomised(Network.from_networkx(nx.balanced_tree(2, 3), [0, 7, 10, 14]), seed)
+        jaxbc.reconstruct(net, mu[net.observed], noisy(net, mu, 10**9))
+    assert len(shrinkages) > 10
+    assert np.quantile(shrinkages, 0.9) < 0.9
 
 
 def test_exact_data_with_a_pair_missing():

@@ -4,6 +4,8 @@ import pytest
 from scipy.stats import multinomial
 
 import jaxbc
+from jaxbc.inverse.fit import restarts
+from jaxbc.inverse.fit.curvature import dense
 from jaxbc.numerics.devices import AS_GPU
 from tests.cases import assert_gradient, exact, grid, noisy, randomised
 
@@ -55,6 +57,18 @@ def test_in_float32_a_result_is_accurate_or_flagged(method):
     assert trusted >= 20
 
 
+@pytest.fixture
+def fits_that_go_on_to_the_minimum(monkeypatch):
+    """A fit that stops within a fraction of a standard error has differences that depend on where it stopped."""
+    monkeypatch.setattr(dense, "CONVERGED", 1e-9)
+    monkeypatch.setattr(dense, "SETTLED", 1e-9)
+    monkeypatch.setattr(restarts, "MOST_REFINEMENTS", 60)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+@pytest.mark.usefixtures("fits_that_go_on_to_the_minimum")
 def test_the_gradient_of_reconstruct_follows_the_learnt_prior_and_reaches_the_error_bars():
     """With so few walks, the prior carries much of the estimate."""
     net, mu = randomised(grid())
@@ -63,7 +77,7 @@ def test_the_gradient_of_reconstruct_follows_the_learnt_prior_and_reaches_the_er
         estimate = jaxbc.reconstruct(net.with_weights(weights), known, jaxbc.Passages.from_counts(counts, 10**4))
         return (estimate.mu**2).sum() + 30 * estimate.stderr.sum()
 
-    assert_gradient(function, (np.asarray(net.weights), mu[:3], np.asarray(noisy(net, mu, 10**4).counts)), 1e-5, 2e-2)
+    assert_gradient(function, (np.asarray(net.weights), mu[:3], np.asarray(noisy(net, mu, 10**4).counts)), 1e-5, 1e-3)
 
 
 def test_the_gradient_of_a_matrix_free_fit_makes_the_round_trip_the_identity():

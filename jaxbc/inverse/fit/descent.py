@@ -12,11 +12,11 @@ from jaxbc.inverse.fit.curvature.dense import Dense
 from jaxbc.inverse.fit.curvature.sketched import Sketched
 from jaxbc.inverse.fit.problem import Beliefs, Point, Problem, advantage
 from jaxbc.inverse.fit.rivals import RIVAL
-from jaxbc.numerics.arrays import Scalar, select
+from jaxbc.numerics.arrays import Scalar, namespace, select
 from jaxbc.numerics.programs import program
 
-FIRST_CAUTION = 0.4
-"""After the start has been evaluated, this lets the first step reach about 20."""
+FIRST_CAUTION = 0.04
+"""After the start has been evaluated, this lets the first step reach about 200."""
 GOOD, POOR = 0.6, 0.2
 """Shares of its promise that a step keeps: above the first the next is bolder, and below the second more careful."""
 BOLDER, MORE_CAREFUL = 1 / 8, 6
@@ -32,9 +32,14 @@ class Incumbent(NamedTuple):
 
     point: Point
     variance: Float[Array, "p"]
-    """A trial that heads for somewhere within this of the point will find nothing new. 0 if the point is in doubt."""
+    """0 if the point is in doubt, and wherever no trial is to be dropped."""
     is_challenged: Bool[Array, ""]
     """False if the round is no trial."""
+
+    def covers(self, x: Float[Array, "p"]) -> Bool[Array, ""]:
+        """Whether a trial that heads for x will find nothing new, as that is within a standard error."""
+        x, point, variance = map(namespace(self, x).asarray, (x, self.point.x, self.variance))
+        return ((x - point) ** 2 < variance).all()
 
 
 class Descent(NamedTuple):
@@ -46,6 +51,8 @@ class Descent(NamedTuple):
     promised: Scalar
     caution: Scalar
     """The inverse of a trust radius."""
+    restraint: Scalar
+    """The least caution after a trial that fails, so that the same one is not made again."""
     iterations: Int[Array, ""]
     converged: Bool[Array, ""]
     is_known: Bool[Array, ""]
@@ -77,15 +84,14 @@ def _update(
     kept = advantage(density, now.point, visited[0], beliefs.dispersion(now.point.loss)) / now.promised
     point, curvature = select(kept > 0, visited, (now.point, now.curvature))
     caution = now.caution * jnp.where(kept > GOOD, BOLDER, jnp.where(kept > POOR, 1, MORE_CAREFUL))
+    caution = jnp.fmax(caution, jnp.where(kept > 0, 0, now.restraint))
     caution, local = jnp.maximum(caution, kind.LEAST_CAUTION), problem.local(point, beliefs)
     step, trust = curvature.step(local, caution, width(beliefs)), curvature.trust(local)
     tolerance, trial = kind.tolerances(problem)[0], jnp.maximum(point.x + step.move, problem.unknowns.floor())
-    is_known: Any = np.False_
     if problem.patches is None:  # a large trial may lag overall and still win a region
         lag = -advantage(density, best.point, point, beliefs.dispersion(point.loss)) - RIVAL
         tolerance = jnp.where(best.is_challenged, jnp.maximum(HOPELESS * lag, ROUGHLY), tolerance)
-        is_known = best.is_challenged & jnp.all((trial - best.point.x) ** 2 < best.variance)
-    arrived = step.remaining < tolerance
+    arrived, is_known = step.remaining < tolerance, best.covers(trial)
     has_time = iterations < jnp.minimum(problem.budget.iterations - spent, kind.LONGEST_ROUND)
     return Descent(
         point=point,
@@ -93,6 +99,7 @@ def _update(
         trial=trial,
         promised=jnp.maximum(step.promised, jnp.finfo(jnp.float32).tiny),
         caution=caution,
+        restraint=jnp.asarray(step.restraint, caution.dtype),
         iterations=iterations,
         converged=arrived & (trust > FRESH),
         is_known=is_known,
@@ -100,7 +107,9 @@ def _update(
     )
 
 
-def launch(problem: Problem, beliefs: Beliefs, start: Float[Array, "p"], seed: Int[Array, ""]) -> Descent:
+def launch(
+    problem: Problem, beliefs: Beliefs, start: Float[Array, "p"], seed: Int[Array, ""], is_known: Any = np.False_
+) -> Descent:
     """The state before ``start`` has been evaluated."""
     number: Any = start.dtype.type
     zero: Any = np.int32(0)
@@ -110,10 +119,11 @@ def launch(problem: Problem, beliefs: Beliefs, start: Float[Array, "p"], seed: I
         trial=start,
         promised=number(1),
         caution=number(FIRST_CAUTION),
+        restraint=number(0),
         iterations=zero,
         converged=zero > 0,
-        is_known=zero > 0,
-        going=zero == 0,
+        is_known=is_known,
+        going=~is_known,
     )
 
 

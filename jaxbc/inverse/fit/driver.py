@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -28,26 +29,30 @@ def search(problem: Problem, progress: Progress | None = None) -> Search:
     fixed = frozen(problem)
 
     def launch(state: Search) -> Descent:
-        return descent.launch(fixed, state.best.beliefs, state.start, state.iterations)
+        return descent.launch(
+            fixed, state.best.beliefs, state.start, state.iterations, state.incumbent.covers(state.start)
+        )
 
     def iterate(both: tuple[Search, Descent]) -> tuple[Search, Descent]:
         state, fit = both
         return state, descent.iterate(fixed, state.best.beliefs, fit, state.spent, state.incumbent)
 
     def decide(both: tuple[Search, Descent]) -> tuple[Search, Descent]:
-        state = restarts.decide(fixed.outline(), *both, fixed.misfit(both[1].point.x))
+        state, fit = both
+        misfit = branch(fit.is_known, lambda: state.best.misfit, lambda: fixed.misfit(fit.point.x))
+        state = restarts.decide(fixed.outline(), state, fit, misfit)
         if progress is not None:
             progress(int(state.iterations), float(state.best.point.loss))
-        return state, branch(state.going, lambda: launch(state), lambda: both[1])
+        return state, branch(state.going, lambda: launch(state), lambda: fit)
 
-    def in_round(both: tuple[Search, Descent]) -> Array:
-        return namespace(both).logical_and(both[0].going, both[1].going)
-
-    def after_round(both: tuple[Search, Descent]) -> Array:
-        return namespace(both).logical_and(both[0].going, namespace(both).logical_not(both[1].going))
+    def waits(in_round: bool, both: tuple[Search, Descent]) -> Array:
+        searching, descending = (namespace(part.going).asarray(part.going) for part in both)
+        return searching & (descending == in_round)
 
     first = restarts.begin(fixed.outline())
-    last = work_through([Stage(in_round, iterate), Stage(after_round, decide)], (first, launch(first)))[0]
+    last = work_through(
+        [Stage(partial(waits, True), iterate), Stage(partial(waits, False), decide)], (first, launch(first))
+    )[0]
     return last if concrete(problem) else last._replace(best=_following(problem, last.best))
 
 

@@ -26,7 +26,7 @@ from jaxbc.numerics.programs import program
 
 LOOSE = 0.08
 """With a standard error of theta above this, a worse minimum may pass the fit check, so other starts are tried."""
-MARGIN = 0.01
+MARGIN = 0.05
 """A trial that leads by less has found the same minimum again."""
 MOST_REFINEMENTS = 6
 """Converged rounds in a row that go on because the prior has moved."""
@@ -114,7 +114,7 @@ def begin(problem: Problem) -> Search:
         attempts=zero + 1,
         iterations=zero,
         going=problem.status == Status.OK,
-        incumbent=Incumbent(fit.point, start, no),
+        incumbent=Incumbent(fit.point, fit.point.x, no),
     )
 
 
@@ -168,7 +168,7 @@ def decide(problem: Problem, search: Search, fit: Descent, misfit: Misfit) -> Se
     overall, lead, divided = _lead(problem, old, fit.point, misfit)
     judged = ended & (search.phase == Phase.TRIAL) & jnp.isfinite(fit.point.loss)
     merge = judged & divided
-    adopt = refining | ended & ~merge & (overall > MARGIN)
+    adopt = refining | ended & ~merge & ~fit.is_known & (overall > MARGIN)
     best = lax.cond(adopt, lambda: _review(problem, old.beliefs, fit, misfit), lambda: old)
 
     rivals = search.rivals.overtaken(jnp.maximum(lead, 0))
@@ -190,7 +190,7 @@ def decide(problem: Problem, search: Search, fit: Descent, misfit: Misfit) -> Se
     phase = jnp.select(
         [refine, merge, anew], [x.value for x in (Phase.REFINING, Phase.MERGER, Phase.TRIAL)], search.phase
     )
-    sound = best.converged & (best.p_value >= goodness.LEVEL)
+    may_drop = (phase == Phase.TRIAL) & best.converged & (best.p_value >= goodness.LEVEL) & (problem.patches is None)
     return Search(
         best=best,
         rivals=select(judged, rivals, search.rivals),
@@ -201,5 +201,5 @@ def decide(problem: Problem, search: Search, fit: Descent, misfit: Misfit) -> Se
         attempts=search.attempts + anew,
         iterations=search.iterations + fit.iterations,
         going=(go_on | merge | anew) & jnp.isfinite(best.point.loss),
-        incumbent=Incumbent(best.point, best.variance * sound, phase == Phase.TRIAL),
+        incumbent=Incumbent(best.point, best.variance * may_drop, phase == Phase.TRIAL),
     )

@@ -18,6 +18,8 @@ class Step(NamedTuple):
     """By how much it should lower the objective."""
     remaining: Scalar
     """By how much the objective may still fall in all."""
+    restraint: Scalar | float = 0.0
+    """Less caution than this would hardly shorten the move."""
 
 
 class Inverse(NamedTuple):

@@ -14,12 +14,12 @@ from jaxbc.inverse.fit.curvature.base import Inverse, Step
 from jaxbc.inverse.fit.objectives.base import Block, Objective
 from jaxbc.inverse.fit.problem import Beliefs, Local, Point, Problem
 from jaxbc.inverse.fit.unknowns import Unknowns
-from jaxbc.numerics.arrays import Scalar, epsilon, root
+from jaxbc.numerics.arrays import Scalar, root
 from jaxbc.numerics.linalg import dot, inverse_root, solve_positive, with_ridge
 from jaxbc.numerics.programs import program
 
-CONVERGED = 1e-4
-"""A step that gains less is worth about a hundredth of a standard error."""
+CONVERGED = 0.01
+"""A step that gains less is worth a seventh of a standard error, and is taken unseen. float32 can still tell that."""
 SETTLED = 0.05
 """A new prior that moves the minimum by less, about a third of a standard error, needs no further round."""
 MOST_SOLVES = 4
@@ -28,6 +28,8 @@ HOPELESS = 1e3
 """So much caution follows only from steps that rounding spoils, so the fit is at its minimum."""
 DAMPED_DISCOUNT = 1e4
 """A strongly damped step may promise this many times less than remains."""
+RESTRAINT = 0.25
+"""Damping of this share of the mean curvature along a step about halves it, as most of it is in flatter directions."""
 STANDSTILL = 1e-6
 """A step this short is no step, whatever it promises."""
 
@@ -42,12 +44,13 @@ def measure(unknowns: Unknowns, objective: Objective, x: Float[Array, "p"]) -> t
         cells, slopes = linearised(block)
         terms, (loss, gradient, fisher) = objective.terms(cells, block), total
         scale = root(terms.weight)
-        # Any order of the cells will do. With time last, the transforms' results need not be moved.
-        scale, residual = (
-            jnp.moveaxis(y, 0, -1).ravel() for y in (scale, terms.slope / jnp.where(scale > 0, scale, 1))
+        last = -1 if objective.time_last else 1  # any order of the cells will do, so the cheapest is taken
+        scale, residual, slopes = (
+            jnp.moveaxis(y, 1, last).reshape(len(y), -1)
+            for y in (scale[None], terms.slope[None] / jnp.where(scale > 0, scale, 1), slopes)
         )
-        rows = scale * jnp.moveaxis(slopes, 1, -1).reshape(p, -1)
-        return loss + terms.loss.sum(), gradient + dot(rows, residual), fisher + dot(rows, rows.T)
+        rows = scale * slopes
+        return loss + terms.loss.sum(), gradient + dot(rows, residual[0]), fisher + dot(rows, rows.T)
 
     loss, gradient, fisher = objective.summed(add, chain, (jnp.zeros(()), jnp.zeros(p), jnp.zeros((p, p))))
     if (anchors := unknowns.anchors(chain)) is not None:
@@ -79,7 +82,7 @@ class Dense:
 
     @staticmethod
     def tolerances(problem: Problem) -> tuple[float, float]:
-        return max(CONVERGED, 30 * epsilon() ** 0.5), SETTLED  # in float32, the rounding of the loss is the limit
+        return CONVERGED, SETTLED
 
     def visit(self, problem: Problem, x: Float[Array, "p"]) -> tuple[Point, "Dense"]:
         point, fisher = measure(problem.unknowns, problem.objective, x)
@@ -87,7 +90,8 @@ class Dense:
 
     def step(self, local: Local, caution: Scalar, width: Scalar) -> Step:
         """The Newton step, damped by ``caution`` times the length of the gradient."""
-        damping = caution * jnp.linalg.norm(jnp.where(local.held, 0, local.slope))
+        steepness = jnp.linalg.norm(jnp.where(local.held, 0, local.slope))
+        damping = caution * steepness
         matrix = with_ridge(self.fisher / local.dispersion, local.precision + damping)
 
         def solve(last: _Bounded) -> _Bounded:
@@ -107,7 +111,8 @@ class Dense:
         promised = -jnp.sum(move * (local.slope + (dot(matrix, move) - damping * move) / 2))
         remaining = promised * jnp.where((damping * width**2 < 1) | (caution > HOPELESS), 1, DAMPED_DISCOUNT)
         spoilt = (promised < 0) & (caution <= HOPELESS) & (length >= STANDSTILL)
-        return Step(move, promised, jnp.where(spoilt, jnp.inf, remaining))
+        restraint = RESTRAINT * 2 * promised / (steepness * jnp.sum(move**2))
+        return Step(move, promised, jnp.where(spoilt, jnp.inf, remaining), restraint)
 
     def trust(self, local: Local) -> float:
         return 1.0
