@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jaxbc.forward.course import arrival_table
 from jaxbc.inverse.fit import starts
 from jaxbc.inverse.fit.curvature.dense import measure
+from jaxbc.inverse.fit.curvature.probes import gradient_at
 from jaxbc.inverse.fit.objectives.arrivals import Arrivals
 from jaxbc.inverse.fit.objectives.base import Cells, Terms, most_trials, square_terms
 from jaxbc.inverse.fit.reconstruct import fit_slots
@@ -41,7 +42,9 @@ HIGHEST = 30.0
 LOWEST_START = 1e-3
 """At theta = 0 the gradient in z vanishes, and an optimiser would never leave."""
 MEMORY = 32
-"""Of the default L-BFGS. It is also the length of a stage, after which the coordinates are chosen anew."""
+"""Of the default L-BFGS. It is also the greatest length of a stage, after which the coordinates are chosen anew."""
+FIRST_STAGE = 3
+"""Far from the minimum the coordinates soon go out of date. Each later stage doubles the iterations."""
 PATIENCE, PATIENCE_WITHOUT_SEARCH = 10, 200
 """Iterations in which the loss may fail to fall. Optimisers without a line search overshoot for long stretches."""
 ROUNDINGS = 100
@@ -67,6 +70,17 @@ class Squares(NamedTuple):
         chain = self.unknowns.chain(theta)
         residual = arrival_table(chain.graph, chain.mu, self.data.steps, False) - self.data.frequencies
         return jnp.sum(jnp.where(self.data.walks > 0, residual, 0) ** 2)
+
+    def quick_loss(self, theta: Float[Array, "m"]) -> Scalar:
+        """The same, with a faster first derivative in theta and no other."""
+        loss = jax.custom_jvp(lambda squares, x: squares.loss(x))
+
+        @loss.defjvp
+        def slope(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Scalar, Scalar]:
+            point = gradient_at(primals[0].unknowns, primals[0].cells, primals[1])
+            return point.loss, 2 * dot(point.gradient, tangents[1])
+
+        return loss(self, theta)
 
 
 def least_squares(
@@ -157,7 +171,8 @@ def _minimum(
         return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), solver.init(y))
 
     def new_stage(now: _Run) -> _Run:
-        y, left = jnp.zeros_like(start), jnp.minimum(MEMORY, most - now.iterations).astype(int)
+        length = jnp.clip(now.iterations, FIRST_STAGE, MEMORY)
+        y, left = jnp.zeros_like(start), jnp.minimum(length, most - now.iterations).astype(int)
         return now._replace(left=left, y=y, memory=blank_memory(y), frame=(now.best, _axes(squares, now.best)))
 
     def iterate(now: _Run) -> _Run:
@@ -165,7 +180,7 @@ def _minimum(
             return y if now.frame is None else now.frame[0] + dot(y, now.frame[1])
 
         def loss(y: Float[Array, "m"]) -> Scalar:
-            return squares.loss(_theta(to_z(y)))
+            return (squares.quick_loss if whitens else squares.loss)(_theta(to_z(y)))
 
         if searches:
             value, gradient = optax.value_and_grad_from_state(loss)(now.y, state=now.memory)
