@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxbc.model.graph import Graph
+from jaxbc.model.structure import Structure
 from jaxbc.numerics import devices
 from jaxbc.numerics.arrays import take_rows
 from jaxbc.numerics.linalg import dot
@@ -16,6 +17,14 @@ UNROLLED = 8
 """Tables up to this wide are summed column by column, which fuses into one pass over memory."""
 INLINED = 4096
 """Up to this many multiplications, a call to a CPU's matrix library costs more than it saves."""
+SIDE_BY_SIDE = 4, 16
+"""Fewer walks than the first gain less from vector registers than batching costs, and the second fill them."""
+
+
+def walks_side_by_side(structure: Structure) -> int:
+    """How many of a batch a CPU should step at once. XLA hands a sum of ``INLINED`` terms or more to the library."""
+    count = (INLINED - 1) // (structure.size**2 * len(structure.observed))
+    return min(count, SIDE_BY_SIDE[1]) if count >= SIDE_BY_SIDE[0] else 1
 
 
 class Transition(NamedTuple):

@@ -9,7 +9,7 @@ import pytest
 
 import jaxbc
 from jaxbc import Passages, Prior, Status
-from tests.cases import assert_gradient, coverage, error, exact, grid, noisy, paper_experiment, randomised
+from tests.cases import assert_gradient, coverage, error, exact, grid, noisy, noisy_batch, paper_experiment, randomised
 
 FLORENTINE = jaxbc.Network.from_networkx(nx.florentine_families_graph()).with_observed([0, 3, 6, 9, 12])
 around = partial(jaxbc.direct, prior=True)
@@ -66,3 +66,15 @@ def test_gradients_and_batches():
     batch = jax.vmap(around, (None, 0, None))(net, np.stack([mu[:3], mu[:3] / 9]), noisy(net, mu))
     assert batch.status[1] == Status.BAD_MU and np.isnan(batch.stderr[1, 3:]).all()
     np.testing.assert_allclose(batch.mu[0], around(net, mu[:3], noisy(net, mu)).mu, rtol=1e-8)
+
+
+def test_tiny_problems_solved_side_by_side_keep_their_own_results():
+    nets, mu = randomised(grid(), draws=(32,))
+    known = mu[:, :3].copy()
+    known[0] /= 9
+    arguments, method = (nets, known, noisy_batch(nets, mu)), partial(around, refine=2)
+    batch = jax.jit(jax.vmap(method))(*arguments)
+    alone = [method(*jax.tree.map(lambda x, k=k: x[k], arguments)) for k in range(1, 32)]
+    assert batch.status[0] == Status.BAD_MU
+    np.testing.assert_allclose(batch.mu[1:], [one.mu for one in alone], rtol=1e-7)
+    np.testing.assert_allclose(batch.stderr[1:], [one.stderr for one in alone], rtol=1e-6)

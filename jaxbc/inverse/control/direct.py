@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxbc.forward.transition import walks_side_by_side
 from jaxbc.inverse.control import around, formula, logs
 from jaxbc.inverse.control.formula import BoundaryControl
 from jaxbc.inverse.fit.objectives.arrivals import Arrivals
@@ -76,12 +77,13 @@ def direct(
         )
         return run(_on_log, net, known, data, belief, refine=refine)
     arguments = _require(net, mu_observed, data, tol)
-    chunk = next((size for most, size in CHUNKS if working_numbers(net.structure, data.steps) < most), 1)
     if not refine and (prior is None or prior is False):
+        chunk = next((size for most, size in CHUNKS if working_numbers(net.structure, data.steps) < most), 1)
         return run(estimate, *arguments, chunk=chunk)
     if not data.independent:
         raise InputError("these histograms share their walks, so error bars would not hold; pass the Sightings")
-    return run(_around_guess, *arguments, belief, measured=mu_observed is None, refine=refine)
+    chunk = walks_side_by_side(net.structure)
+    return run(_around_guess, *arguments, belief, chunk=chunk, measured=mu_observed is None, refine=refine)
 
 
 def boundary_control(
