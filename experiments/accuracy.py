@@ -25,10 +25,10 @@ from common import (
 )
 
 import jaxbc
-from jaxbc.inverse.fit.curvature.dense import measure
 from jaxbc.inverse.fit.curvature.sketched import Sketched
 from jaxbc.inverse.fit.curvature.windows import windows
 from jaxbc.inverse.fit.request import Options, Request, pose
+from jaxbc.inverse.scoring import point_and_fisher
 
 SHIPPED = {
     "Florentine families": nx.florentine_families_graph,
@@ -179,7 +179,7 @@ def approximation(_):
         request = Request(net, mu[net.observed], jaxbc.sample(jax.random.key(0), net, mu, 23, 10**6))
         (layout, free), dense = pose(request, Options(matrix_free=True)), pose(request, Options(matrix_free=False))[1]
         x, precision = np.log(mu / np.asarray(net.degree))[net.hidden], np.full(480, 0.2**-2)
-        exact = np.diag(np.linalg.inv(measure(dense.unknowns, dense.objective, x)[1] + np.diag(precision)))
+        exact = np.diag(np.linalg.inv(point_and_fisher(dense.unknowns, dense.objective, x)[1] + np.diag(precision)))
         for how, members in (("one matrix", None), ("windows", windows(layout, layout.sensors, False))):
             root = jax.jit(lambda *given: Sketched.inverses(None, *given[:2], 1.0)(given[2]).rows)
             ratio = np.sqrt(np.sum(root(replace(free, windows=members), x, precision) ** 2, 0) / exact)

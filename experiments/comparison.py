@@ -16,7 +16,7 @@ from common import OUTPUT, bound, coverage, errors, grid, observe_at_random, ran
 from matplotlib.figure import Figure
 
 import jaxbc
-from jaxbc.inverse.outcome import tolerance
+from jaxbc.inverse.verdicts import tolerance
 
 warnings.simplefilter("ignore", jaxbc.MisfitWarning)
 METHODS = {

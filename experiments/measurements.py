@@ -57,12 +57,12 @@ def weights():
 
 def bound(net, mu, log):
     """The Cramér-Rao bound on that error for exact weights, from the curvature of the likelihood at the truth."""
-    from jaxbc.inverse.fit.curvature.dense import measure
     from jaxbc.inverse.fit.request import Options, Request, pose
+    from jaxbc.inverse.scoring import point_and_fisher
 
     layout, problem = pose(Request(net, None, log), Options())
     fisher = np.asarray(
-        measure(problem.unknowns, problem.objective, layout.pack(np.log(mu / np.asarray(net.degree))))[1]
+        point_and_fisher(problem.unknowns, problem.objective, layout.pack(np.log(mu / np.asarray(net.degree))))[1]
     )
     share = mu / mu.sum()
     slopes = (np.diag(share) - np.outer(share, share))[net.hidden]

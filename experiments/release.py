@@ -83,7 +83,7 @@ BENCHMARKS = {
 }
 
 
-def measure(name, source):
+def point_and_fisher(name, source):
     """Batches are timed after compilation, so they alone may use a cache."""
     settings = os.environ | {"PYTHONPATH": str(source)}
     settings |= {} if name.startswith("batch") else {"JAX_COMPILATION_CACHE_DIR": ""}
@@ -92,8 +92,10 @@ def measure(name, source):
 
 def compare(name, release):
     if name.startswith("others"):
-        return measure(name, ROOT)
-    turns = [[measure(name, source) for source in (ROOT, release)] for _ in range(1 if "batch" in name else TURNS)]
+        return point_and_fisher(name, ROOT)
+    turns = [
+        [point_and_fisher(name, source) for source in (ROOT, release)] for _ in range(1 if "batch" in name else TURNS)
+    ]
     ours, theirs = (pd.DataFrame(side).min() for side in zip(*turns, strict=True))
     return {**ours, **theirs.add_prefix("release "), **(ours / theirs).add_prefix("ratio ")}
 

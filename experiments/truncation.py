@@ -9,7 +9,7 @@ from common import errors, grid, observe_at_random, random_weights, regular, sam
 
 import jaxbc
 from jaxbc.inverse.control import around, direct, formula
-from jaxbc.inverse.outcome import TOLERANCE
+from jaxbc.inverse.verdicts import TOLERANCE
 from jaxbc.model.graph import Layout
 
 FACTORS = (0.1, 0.3, 1, 3, 10)

@@ -1,5 +1,8 @@
 from . import paper as paper
 from . import plots as plots
+from .errors import InputError as InputError
+from .errors import InputWarning as InputWarning
+from .errors import MisfitWarning as MisfitWarning
 from .files.networks import read_network as read_network
 from .files.passages import read_passages as read_passages
 from .files.passages import write_passages as write_passages
@@ -14,17 +17,14 @@ from .forward.passage import sample as sample
 from .forward.stays import simulate_visits as simulate_visits
 from .forward.walks import simulate as simulate
 from .forward.walks import simulate_trajectories as simulate_trajectories
+from .inverse.baseline.least_squares import least_squares as least_squares
 from .inverse.control.direct import boundary_control as boundary_control
 from .inverse.control.direct import direct as direct
-from .inverse.fit.prior import Prior as Prior
 from .inverse.fit.reconstruct import reconstruct as reconstruct
 from .inverse.information import cramer_rao as cramer_rao
 from .inverse.information import fisher_information as fisher_information
 from .inverse.information import log_likelihood as log_likelihood
-from .inverse.least_squares import least_squares as least_squares
-from .model.errors import InputError as InputError
-from .model.errors import InputWarning as InputWarning
-from .model.errors import MisfitWarning as MisfitWarning
+from .inverse.prior import Prior as Prior
 from .model.estimate import Estimate as Estimate
 from .model.estimate import Status as Status
 from .model.markov import from_count_matrix as from_count_matrix
@@ -33,6 +33,7 @@ from .model.network import Network as Network
 from .model.passages import Passages as Passages
 from .model.sightings import Sightings as Sightings
 from .model.visits import Visits as Visits
+from .numerics.parallel import batch as batch
 from .report.page import write_report as write_report
 from .studies.check import check as check
 from .studies.choose import choose_observed as choose_observed

@@ -25,8 +25,9 @@ def test_released_signatures_and_flags_still_work(release):
         assert all(default for word, default in new.items() if word not in old), name
 
 
-def test_a_released_sweep_folder_opens_and_resumes_with_the_same_draws(tmp_path):
-    folder = shutil.copytree(DATA / "sweep-0.1.0", tmp_path / "sweep")
+@pytest.mark.parametrize("release", sorted(DATA.glob("sweep-*")), ids=lambda path: path.name)
+def test_a_released_sweep_folder_opens_and_resumes_with_the_same_draws(release, tmp_path):
+    folder = shutil.copytree(release, tmp_path / "sweep")
     stored = pd.read_csv(folder / "table.csv")
     pd.testing.assert_frame_equal(jaxbc.read_sweep(folder).table[stored.columns], stored, check_dtype=False)
 

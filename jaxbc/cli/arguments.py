@@ -111,6 +111,7 @@ def _reconstruct(add: Any) -> None:
     add("--prior-spread", type=float, metavar="S", help="the spread of log(mu / degree) (default: learnt)")
     add("--no-prior", action="store_true", help="use no prior")
     add("--max-iterations", type=whole, metavar="N", help="best and least-squares: the limit for each start")
+    add("--verdicts", choices=("own", "reconstruct"), help="least-squares: what 'resolved' rests on (default: own)")
     add("--restarts", type=whole, metavar="N", help="best: the most further starts (default: by the size)")
 
 
@@ -133,8 +134,9 @@ def _sweep(add: Any) -> None:
     )
     add("--mu", metavar="FILE", help="vertex,mu for all draws; the weights then stay as they are by default")
     add("--weight-error", type=float, default=0.0, metavar="S", help="the spread of log errors in the weights given")
+    add("--sampler", choices=("stable", "fast"), default="stable", help="fast draws other histograms of the same law")
     add("--chunk", type=whole, help="draws held at once")
-    add("--cpu-devices", type=whole, metavar="N", help="split the CPU into this many devices (default: one a core)")
+    add("--cpu-devices", type=whole, metavar="N", help="how many cores to use (default: all)")
     add("--distributed", action="store_true", help="join the other processes of a Slurm or MPI job")
     add("--coordinator", metavar="HOST:PORT", help="without such a job: the address of process 0")
     add("--processes", type=whole, metavar="N", help="with --coordinator: how many there are")
@@ -198,6 +200,7 @@ def parser() -> argparse.ArgumentParser:
     add("--networks", type=labels, default=networks, metavar="A,B", help=f"default: {','.join(networks)}")
     _methods(add)
     add("--draws", type=whole, help="problems in a batch (default: 64 to 2048, by network)")
+    add("--compile-only", action="store_true", help="compile for an A100 without one, and count kernels and memory")
     for command in commands.choices.values():
         command.add_argument("--no-cache", action="store_true", help="do not keep compiled programs between runs")
     return top

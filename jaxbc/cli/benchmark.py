@@ -1,8 +1,11 @@
 """``jaxbc benchmark``."""
 
+import os
 import time
 from argparse import Namespace
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +15,9 @@ import pandas as pd
 
 import jaxbc
 from jaxbc.cli import inputs
-from jaxbc.model.errors import InputError, some, whole_number
+from jaxbc.errors import InputError, some, whole_number
 from jaxbc.numerics import devices
-from jaxbc.studies import methods
+from jaxbc.studies import gpu, methods
 
 NETWORKS = {
     "grid": (partial(nx.grid_2d_graph, 3, 3), range(3), 17, 2048),
@@ -22,8 +25,13 @@ NETWORKS = {
     "karate": (nx.karate_club_graph, range(0, 30, 3), 31, 64),
 }
 """With the observed vertices, the steps, and as many draws as take a CPU some seconds."""
-ALIKE, FEW = 1e-4, 0.02
-"""Two results agree within the first. In a few problems, rounding decides between two minima or two verdicts."""
+ALIKE = 1e-4
+"""Two results agree within this fraction."""
+FEW = 0.02
+"""In so many problems, rounding may decide between two minima or two verdicts."""
+WALKS = 10**6
+COMPILED_DRAWS = 1024
+"""A batch that keeps a GPU busy."""
 
 
 class Run(NamedTuple):
@@ -39,19 +47,19 @@ def _problems(name: str, draws: int | None) -> tuple[Any, ...]:
     net, draws = jaxbc.Network.from_networkx(graph()).with_observed(observed), draws or usual
     nets = net.with_weights(np.asarray(net.weights) * rng.uniform(0.5, 1.5, (draws, len(net.edges))))
     mu = np.asarray(nets.degree) * rng.uniform(1.1, 2, (draws, len(net.labels)))
-    data = jax.vmap(partial(jaxbc.sample, steps=steps, walks=10**6))(
+    data = jaxbc.batch(partial(jaxbc.sample, steps=steps, walks=WALKS))(
         jax.random.split(jax.random.key(0), draws), nets, mu
     )
     return nets, mu[:, net.observed], data
 
 
 def _run(method: str, problems: tuple[Any, ...], device: Any, as_gpu: bool) -> Run:
-    """The faster of two turns, after compilation."""
+    """The fastest of three turns, of which the first compiles."""
     name, options = methods.resolve(method)  # type: ignore[misc]
     with jax.default_device(device), devices.AS_GPU(as_gpu):
         placed, turns = jax.block_until_ready(jax.device_put(problems, device)), []
-        solve = jax.jit(jax.vmap(partial(getattr(jaxbc, name), **options))).lower(*placed).compile()
-        for _ in range(2):
+        solve = jaxbc.batch(partial(getattr(jaxbc, name), **options))
+        for _ in range(3):
             wall, processor = time.perf_counter(), time.process_time()
             estimate = jax.block_until_ready(solve(*placed))
             turns.append(Run(estimate, time.perf_counter() - wall, time.process_time() - processor))
@@ -70,11 +78,48 @@ def _compare(ours: Run, cpu: Run) -> dict[str, float]:
     }
 
 
+def _batched_calls(name: str, method_names: list[str]) -> Iterator[tuple[str, Callable[..., Any], tuple[Any, ...]]]:
+    """Each function to compile, with the arguments of one problem."""
+    graph, observed, steps, _ = NETWORKS[name]
+    net = jaxbc.Network.from_networkx(graph()).with_observed(observed)
+    mu = 2 * net.degree
+    key = jax.random.key(0)
+    yield "simulate", partial(jaxbc.simulate, steps=steps, walks=WALKS), (key, net, mu)
+    yield "sample", partial(jaxbc.sample, steps=steps, walks=WALKS), (key, net, mu)
+    yield "sample, fast", partial(jaxbc.sample, steps=steps, walks=WALKS, sampler="fast"), (key, net, mu)
+    yield "first_passage", partial(jaxbc.first_passage, steps=steps), (net, mu)
+    data = jaxbc.Passages.from_counts(np.zeros((steps, len(observed), len(observed))), WALKS)
+    for method in method_names:
+        function, options = methods.resolve(method)  # type: ignore[misc]
+        yield method, partial(getattr(jaxbc, function), **options), (net, np.asarray(mu)[net.observed], data)
+
+
+def _compile_only(networks: list[str], method_names: list[str], draws: int) -> int:
+    """Returns 1 if a program calls back to the host, or factorises one member of the batch at a time."""
+    if not os.environ.get("JAX_PLATFORMS"):
+        jax.config.update("jax_platforms", "cpu")  # so that the plugin looks for no driver
+    jax.config.update("jax_enable_compilation_cache", False)  # a program for an absent device cannot be loaded
+    device = gpu.a100()
+    inputs.say(f"JAX {jax.__version__}: compiling batches of {draws:,} for an A100; nothing is run")
+    rows = []
+    for name, precision in product(networks, ("float32", "float64")):
+        with jax.enable_x64(precision == "float64"):
+            for label, function, arguments in _batched_calls(name, method_names):
+                with inputs.ticking(f"{name}, {precision}, {label}"):
+                    found = gpu.profile(function, arguments, draws, device)
+                rows.append({"network": name, "precision": precision, "function": label, **found._asdict()})
+    table = pd.DataFrame(rows)
+    print(table.to_string(index=False, float_format="{:.3g}".format))
+    return int(table[["unbatched_calls", "callbacks"]].any(axis=None))
+
+
 def run(args: Namespace) -> int:
     """Solve the same batches on the default device and on the CPU. Returns 1 if they disagree."""
     if unknown := [name for name in args.networks if name not in NETWORKS]:
         raise InputError(f"--networks must be among {', '.join(NETWORKS)}, not {some(map(repr, unknown))}")
     draws = None if args.draws is None else whole_number("--draws", args.draws)
+    if args.compile_only:
+        return _compile_only(args.networks, args.methods, draws or COMPILED_DRAWS)
     device, cpu, rows = devices.current(), jax.local_devices(backend="cpu")[0], []
     if device == cpu:
         inputs.say("JAX finds no GPU, so the GPU's path runs on the CPU. That checks its numbers, and not a GPU")

@@ -13,6 +13,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 
 import jax
@@ -24,6 +25,8 @@ from jaxbc import __version__
 MOST_BYTES = 2**29
 """For all processors and versions together. A fit takes about 1 MB."""
 _OWN_FOLDER = re.compile(r"programs-[0-9a-f]{16}")
+_AUTOTUNING = "xla_gpu_per_fusion_autotune_cache_dir"
+"""Where JAX keeps the tile sizes that XLA has measured on a GPU."""
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(.*?)'")
 
 
@@ -63,9 +66,11 @@ def _tidy(folder: Path, damaged: set[str], began: float) -> None:
     """Remove the entries of ``damaged`` programs, and then the least recently used ones above the limit."""
     entries = []
     for own in (x for x in folder.parent.iterdir() if _OWN_FOLDER.fullmatch(x.name) and not x.is_symlink()):
-        for file in own.glob("*-cache"):
+        for file in chain(own.glob("*-cache"), own.glob(f"{_AUTOTUNING}/*")):
             with suppress(OSError):
                 info = file.stat()
+                if not file.is_file():
+                    continue
                 if own == folder and file.name.rsplit("-", 2)[0] in damaged and info.st_mtime < began:
                     file.unlink()
                 else:

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 import jaxbc
 from jaxbc.cli import inputs
-from jaxbc.model.errors import InputError
+from jaxbc.errors import InputError
 
 
 def run(args: Namespace) -> int:

@@ -3,16 +3,13 @@
 import os
 import zlib
 from argparse import Namespace
-from contextlib import suppress
 
 import jax
 
-from jaxbc.model.errors import InputError, whole_number
+from jaxbc.errors import InputError, whole_number
 
 PORTS = range(61440, 65536)
 """Above those that Linux hands out by itself. A job's name picks one, so that two jobs on a host seldom meet."""
-MOST_CORES = 32
-"""Each device holds a chunk of its own, of up to a quarter of a gigabyte."""
 
 
 def _open_mpi(args: Namespace) -> tuple[str, int, int, list[int]]:
@@ -26,21 +23,25 @@ def _open_mpi(args: Namespace) -> tuple[str, int, int, list[int]]:
     return args.coordinator or f"127.0.0.1:{port}", size, rank, [place]
 
 
-def _use_every_core() -> None:
-    """One CPU device works through its batch on about one core. A number that the user has set stays."""
-    if jax.config.values["jax_num_cpu_devices"] < 0 and "device_count" not in os.environ.get("XLA_FLAGS", ""):
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        with suppress(RuntimeError):  # a program that has computed already keeps its devices
-            jax.config.update("jax_num_cpu_devices", min(cores, MOST_CORES))
+def _slurm_device() -> list[int] | None:
+    """A task that Slurm shows all the GPUs of its host takes the one with its own number, as JAX's detection would."""
+    place = os.environ.get("SLURM_LOCALID")
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    if place is None or visible is not None and "," not in visible:
+        return None
+    return (
+        [int(place)]
+        if int(os.environ.get("SLURM_STEP_TASKS_PER_NODE", "2").partition("(")[0].partition(",")[0]) > 1
+        else None
+    )
 
 
 def join(args: Namespace) -> None:
-    """Split the CPU, and meet the other processes if there are any."""
+    """Set the number of CPU threads, and meet the other processes if there are any."""
     if args.cpu_devices is not None:
         jax.config.update("jax_num_cpu_devices", whole_number("--cpu-devices", args.cpu_devices, most=1024))
     address, size, rank, devices = args.coordinator, args.processes, args.process_id, None
     if not args.distributed and address is size is rank is None:
-        _use_every_core()
         return
     # That service catches SIGTERM for programs that poll it. A sweep is always ready to stop.
     jax.config.update("jax_enable_preemption_service", False)
@@ -55,5 +56,6 @@ def join(args: Namespace) -> None:
         return
     if None in (address, size, rank) or not 0 <= rank < size or not address.rpartition(":")[2].isdecimal():
         raise InputError("give --coordinator HOST:PORT, --processes N and a --process-id from 0 to N - 1 together")
+    devices = _slurm_device() if devices is None else devices
     bind = address if address.startswith(("127.", "localhost:", "[::1]")) else None
     jax.distributed.initialize(address, size, rank, devices, "deactivate", coordinator_bind_address=bind)

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Shaped
 from tqdm import tqdm
 
+from jaxbc.errors import InputError
 from jaxbc.files.networks import load_network
 from jaxbc.files.text import Source
 from jaxbc.files.values import load_values
-from jaxbc.model.errors import InputError
 from jaxbc.model.network import Network
 from jaxbc.model.structure import label_indices
 

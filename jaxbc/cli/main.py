@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from jaxbc.cli.arguments import parser
-from jaxbc.model.errors import InputError, InputWarning, MisfitWarning
+from jaxbc.errors import InputError, InputWarning, MisfitWarning
 
 
 def main(argv: Sequence[str] | None = None) -> int:

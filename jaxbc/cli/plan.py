@@ -6,9 +6,9 @@ import numpy as np
 
 import jaxbc
 from jaxbc.cli import inputs
+from jaxbc.errors import InputError
 from jaxbc.files.output import require_outputs, write_table
-from jaxbc.inverse.fit.unknowns import typical_theta
-from jaxbc.model.errors import InputError
+from jaxbc.inverse.unknowns import typical_theta
 from jaxbc.model.graph import Layout
 from jaxbc.model.structure import label_indices
 

@@ -8,11 +8,11 @@ import numpy as np
 
 import jaxbc
 from jaxbc.cli import inputs
+from jaxbc.errors import InputError, InputWarning
 from jaxbc.files.output import require_outputs, write_table
 from jaxbc.files.text import Source
 from jaxbc.files.visits import load_visits
 from jaxbc.model.data import Data
-from jaxbc.model.errors import InputError, InputWarning
 from jaxbc.model.estimate import Estimate, Status
 from jaxbc.model.network import Network
 from jaxbc.report.verdict import verdict
@@ -65,6 +65,7 @@ def _require_consistent(args: Namespace) -> None:
         ),
         (args.max_iterations is not None, args.method != "direct", "--method direct does not iterate"),
         (args.restarts is not None, args.method == "best", "--restarts needs --method best"),
+        (args.verdicts is not None, args.method == "least-squares", "--verdicts needs --method least-squares"),
         (args.walks is not None or args.complete, args.passages, "--walks and --complete need --passages"),
         (args.end is not None, args.sightings, "--end needs --sightings"),
         (args.gap is not None or args.day_first is not None, args.visits, "--gap and the order of dates need --visits"),
@@ -116,7 +117,7 @@ def _solve(args: Namespace, net: Network, known: Any, data: Any, bar: Any) -> Es
         return jaxbc.direct(net, known, data, args.tol, prior=prior if stated else None, refine=args.refine)
     options: dict[str, Any] = {} if args.max_iterations is None else {"max_iterations": args.max_iterations}
     if args.method == "least-squares":
-        return jaxbc.least_squares(net, known, data, **options)
+        return jaxbc.least_squares(net, known, data, verdicts=args.verdicts or "own", **options)
 
     def progress(iterations: int, deviance: float) -> None:
         bar.set_postfix_str(f"{iterations} iterations, deviance {deviance:,.1f}", refresh=False)

@@ -19,7 +19,18 @@ def run(args: Namespace) -> int:
     if Path(args.out).is_dir():
         require_outputs([table, summary, picture], [args.network, args.mu])
     mu = None if args.mu is None else jaxbc.read_mu(args.mu, net, **inputs.table_options(args))
-    names = ("seed", "weight_range", "ratio_range", "walks", "steps", "methods", "out", "chunk", "weight_error")
+    names = (
+        "seed",
+        "weight_range",
+        "ratio_range",
+        "walks",
+        "steps",
+        "methods",
+        "out",
+        "chunk",
+        "weight_error",
+        "sampler",
+    )
     result = jaxbc.sweep(net, args.draws, mu=mu, **{name: getattr(args, name) for name in names})
     if jax.process_index():
         return 0

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxbc.errors import some
 from jaxbc.files.edge_tables import NOT_WEIGHTS, RELATION, WEIGHT, note_relations
 from jaxbc.files.edges import Listing, require_vertex_count
 from jaxbc.files.numbers import is_number
 from jaxbc.files.table import plain_name
 from jaxbc.files.text import Source
-from jaxbc.model.errors import some
 
 
 class Edge(NamedTuple):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxbc.errors import InputError, some
 from jaxbc.files.edge_roles import note_weights, require_ends, starts_with_times
 from jaxbc.files.edges import Listing
 from jaxbc.files.foreign import ADJACENCY_LIST
@@ -16,7 +17,6 @@ from jaxbc.files.numbers import is_number
 from jaxbc.files.rows import SAMPLE, words
 from jaxbc.files.table import Table, plain_name
 from jaxbc.files.text import Source
-from jaxbc.model.errors import InputError, some
 from jaxbc.model.structure import label_key
 
 _ENDS = ["node", "vertex", "id", "name", "character", "actor", "person", "author", "gene", "protein", "point"]

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Shaped
 
+from jaxbc.errors import some
 from jaxbc.files.text import Source
 from jaxbc.model import limits
-from jaxbc.model.errors import some
 from jaxbc.model.structure import label_key, spelt_alike
 
 COMBINE = ("sum", "mean", "min", "max", "first")

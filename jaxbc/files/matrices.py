@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from jaxbc.errors import some
 from jaxbc.files.edges import Listing, require_vertex_count
 from jaxbc.files.numbers import is_number
 from jaxbc.files.table import Table
-from jaxbc.model.errors import some
 
 
 def sized_entries(table: Table) -> Listing:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxbc.errors import InputError
 from jaxbc.files.arrays import read_arrays
 from jaxbc.files.containers import ZIP
 from jaxbc.files.edge_tables import read_edge_table
@@ -15,7 +16,6 @@ from jaxbc.files.graph_formats import read_dictionaries, read_gml, read_json
 from jaxbc.files.line_formats import read_matrix_market, read_pajek, tntp_table
 from jaxbc.files.text import Path, Source
 from jaxbc.files.xml_formats import read_xml
-from jaxbc.model.errors import InputError
 from jaxbc.model.network import Network
 from jaxbc.model.structure import label_indices
 

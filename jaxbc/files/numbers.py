@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Shaped
 
+from jaxbc.errors import InputError
 from jaxbc.files.rows import SHEET
-from jaxbc.model.errors import InputError
 
 _BLANKS = " \u00a0\u202f\u2009'\u2019"
 _PLAIN = re.compile(r"[0-9eE+\-.\n]*")

@@ -13,8 +13,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import IO, Any
 
+from jaxbc.errors import InputError
 from jaxbc.files.text import Path
-from jaxbc.model.errors import InputError
 
 TEMPORARY = ".jaxbc-part"
 SHEET_ROWS = 1_048_576

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Shaped
 
+from jaxbc.errors import InputError, whole_number
 from jaxbc.files.edge_tables import SOURCE, TARGET
 from jaxbc.files.numbers import is_number
 from jaxbc.files.output import write_table
@@ -15,7 +16,6 @@ from jaxbc.files.text import Path, Source
 from jaxbc.files.values import vertex_table
 from jaxbc.model import limits
 from jaxbc.model.arrays import real_array
-from jaxbc.model.errors import InputError, whole_number
 from jaxbc.model.network import Network
 from jaxbc.model.passages import EXCESS, Passages
 from jaxbc.model.validation import require_network

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Shaped
 
+from jaxbc.errors import InputError
 from jaxbc.files.arrays import numpy_arrays
 from jaxbc.files.output import write_table
 from jaxbc.files.table import Table, plain_name
 from jaxbc.files.text import Path, Source
 from jaxbc.files.values import VERTEX, vertex_table
 from jaxbc.model import clock
-from jaxbc.model.errors import InputError
 from jaxbc.model.excursions import CLOCK_ADVICE, as_walks, has_time_column, logged_events, trajectory_events
 from jaxbc.model.network import Network
 from jaxbc.model.sightings import Sightings, from_positions

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
+from jaxbc.errors import InputError
 from jaxbc.files.output import TEMPORARY, atomic
 from jaxbc.files.text import Path
-from jaxbc.model.errors import InputError
 
 FORMAT = 1
 Chunk = dict[str, np.ndarray]

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Shaped
 
+from jaxbc.errors import InputError, some
 from jaxbc.files import numbers
 from jaxbc.files.output import as_text
 from jaxbc.files.rows import Row
 from jaxbc.files.text import Source
-from jaxbc.model.errors import InputError, some
 from jaxbc.model.structure import label_key, spelt_alike
 
 Roles = Mapping[str, Collection[str]]

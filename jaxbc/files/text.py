@@ -9,8 +9,8 @@ import zipfile
 import zlib
 from dataclasses import dataclass, field
 
+from jaxbc.errors import InputError, InputWarning
 from jaxbc.files import containers
-from jaxbc.model.errors import InputError, InputWarning
 
 Path = str | os.PathLike[str]
 _MARKS = (

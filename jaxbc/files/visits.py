@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxbc.errors import InputError
 from jaxbc.files.headers import read_pieces
 from jaxbc.files.numbers import is_number
 from jaxbc.files.output import write_table
@@ -15,7 +16,6 @@ from jaxbc.files.table import ABSENT, Table, plain_name
 from jaxbc.files.text import Path, Source
 from jaxbc.files.values import VERTEX
 from jaxbc.model import clock
-from jaxbc.model.errors import InputError
 from jaxbc.model.events import require_gap
 from jaxbc.model.excursions import STOP
 from jaxbc.model.network import Network

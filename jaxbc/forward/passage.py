@@ -1,21 +1,20 @@
 """Exact first-passage probabilities, and histograms drawn from them."""
 
-from typing import Any
+from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
-from jaxbc.forward.course import arrival_table
+from jaxbc.errors import InputError, whole_number
+from jaxbc.forward.multinomial import draw_counts, require_sampler
+from jaxbc.forward.recursion import arrival_table
 from jaxbc.model import limits
 from jaxbc.model.arrays import PerVertex
-from jaxbc.model.errors import InputError, whole_number
 from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.validation import nan_unless_valid, require_mu, require_network
-from jaxbc.numerics.arrays import epsilon, namespace
+from jaxbc.numerics.arrays import epsilon, in_float32, namespace
 from jaxbc.numerics.batching import run
 from jaxbc.numerics.programs import program
 
@@ -35,15 +34,19 @@ def first_passage(net: Network, mu: PerVertex, steps: int) -> Float[Array, "step
     return run(arrivals, net, values, chunk=None, steps=steps, to_set=False)
 
 
-def sample(key: Array, net: Network, mu: PerVertex, steps: int, walks: int) -> Passages:
+def sample(
+    key: Array, net: Network, mu: PerVertex, steps: int, walks: int, *, sampler: Literal["stable", "fast"] = "stable"
+) -> Passages:
     """Histograms with the same distribution as ``simulate`` gives, at a cost that does not depend on ``walks``."""
     walks = whole_number("walks", walks)
     if walks > 2 / epsilon():
         raise InputError(
-            f"{walks:,} walks cannot be counted exactly in this float type, whose limit is {int(2 / epsilon()):,}. "
-            "In float32, switch on jax_enable_x64."
+            f"{walks:,} walks cannot be counted exactly in this float type, whose limit is {int(2 / epsilon()):,}."
+            + in_float32(" Switch on jax_enable_x64.")
         )
-    return run(draw_counts, key, first_passage(net, mu, steps), float(walks), chunk=None)
+    return run(
+        draw_counts, key, first_passage(net, mu, steps), float(walks), chunk=None, sampler=require_sampler(sampler)
+    )
 
 
 def require_walk(net: Network, mu: Any, steps: int) -> tuple[Float[Array, "n"], int]:
@@ -52,21 +55,6 @@ def require_walk(net: Network, mu: Any, steps: int) -> tuple[Float[Array, "n"], 
     steps = whole_number("steps", steps, most=limits.STEPS)
     limits.require_cells(steps, len(net.observed))
     return require_mu(net, mu), steps
-
-
-@program()
-def draw_counts(key: Array, r: Float[Array, "steps b b"], walks: Float[Any, ""]) -> Passages:
-    """One multinomial draw per pair, never-arrived bin included, as a binomial draw per step."""
-    ahead = jnp.maximum(1 - r.sum(0), 0) + lax.cumsum(r, reverse=True)
-    hazard = jnp.clip(jnp.nan_to_num(r / ahead), 0, 1)
-
-    def draw(left: Float[Array, "b b"], step: tuple[Array, Array]) -> tuple[Array, Array]:
-        arrived = jax.random.binomial(step[0], left, step[1], dtype=r.dtype)
-        return left - arrived, arrived
-
-    totals = jnp.full(r.shape[1:], walks, r.dtype)
-    counts = lax.scan(draw, totals, (jax.random.split(key, len(r)), hazard))[1]
-    return Passages(jnp.where(jnp.isnan(r), jnp.nan, counts), totals)
 
 
 _arrival_table = program("steps", "to_set")(arrival_table)

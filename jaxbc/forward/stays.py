@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.walks import trajectories
 from jaxbc.model.arrays import PerVertex
-from jaxbc.model.errors import InputError, whole_number
 from jaxbc.model.network import Network
 from jaxbc.model.validation import require_mu, require_network
-from jaxbc.numerics.arrays import epsilon, namespace
+from jaxbc.numerics.arrays import epsilon, in_float32, namespace
 from jaxbc.numerics.batching import run
 
 LAWS = ("exponential", "lognormal", "gamma", "constant")
@@ -58,7 +58,9 @@ def simulate_visits(
     if moves * walks >= 2**31:
         raise InputError(f"{walks:,} walks of {moves:,} moves need {walks * moves / 2**25:,.0f} GB; draw them in parts")
     if moves * epsilon() > COARSEST:
-        raise InputError(f"float32 cannot time a walk of {moves:,} moves; switch on jax_enable_x64, or draw more walks")
+        raise InputError(
+            f"this float type cannot time a walk of {moves:,} moves; draw more walks{in_float32(', or switch on jax_enable_x64')}"
+        )
     return run(_simulate, key, net, values, chunk=None, moves=moves, walks=walks, law=stays, spread=float(spread))
 
 

@@ -8,16 +8,16 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, UInt32
 
+from jaxbc.errors import InputError, whole_number
 from jaxbc.forward import alias
 from jaxbc.forward.passage import require_walk
 from jaxbc.model.arrays import PerVertex
-from jaxbc.model.errors import InputError, whole_number
 from jaxbc.model.estimate import Status
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.structure import vertex_indices
 from jaxbc.model.validation import model_status, require_mu, require_network
-from jaxbc.numerics.arrays import random_words, scramble, take_rows
+from jaxbc.numerics.arrays import scramble, take_rows
 from jaxbc.numerics.batching import run
 
 CHUNK = 2**16
@@ -34,7 +34,7 @@ def _arrival_times(
     Fresh random words would take most of the time. So each walk gets one and each step one, and a walk's word at a
     step is the scrambled sum of the two. Walks are then independent, given the words of the steps.
     """
-    seeds, shifts = jnp.split(random_words(key, len(sources) + steps), [len(sources)])
+    seeds, shifts = jnp.split(jax.random.bits(key, (len(sources) + steps,), jnp.uint32), [len(sources)])
 
     def advance(state: Int[Array, "lanes"], step: tuple[Array, Array]) -> tuple[Array, None]:
         t, shift = step  # a walk that arrived at step t holds -t for ever
@@ -125,5 +125,5 @@ def _paths(
     def advance(state: UInt32[Array, "walks"], words: UInt32[Array, "walks"]) -> tuple[Array, Array]:
         return moves.step(state, words), take_rows(vertex, state >> alias.SHIFT)
 
-    path = lax.scan(advance, origin, random_words(step_key, length, walks))[1].T
+    path = lax.scan(advance, origin, jax.random.bits(step_key, (length, walks), jnp.uint32))[1].T
     return jnp.where(status == Status.OK, path, -2)

@@ -10,40 +10,35 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 from jaxtyping import Float, Real
 
+from jaxbc.errors import InputError
 from jaxbc.forward.passage import require_walk
-from jaxbc.inverse.fit.chain import Chain
-from jaxbc.inverse.fit.curvature.dense import measure
-from jaxbc.inverse.fit.objectives.arrivals import Arrivals
-from jaxbc.inverse.fit.objectives.base import Block, Cells, Terms
-from jaxbc.inverse.fit.objectives.durations import Durations
-from jaxbc.inverse.fit.unknowns import Unknowns
+from jaxbc.inverse.chain import Chain
+from jaxbc.inverse.likelihoods import kind_of
+from jaxbc.inverse.likelihoods.base import Block, Likelihood
+from jaxbc.inverse.scoring import point_and_fisher
+from jaxbc.inverse.unknowns import Unknowns
 from jaxbc.model import limits
 from jaxbc.model.arrays import PerVertex, real_array
 from jaxbc.model.data import Data
-from jaxbc.model.errors import InputError
 from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
-from jaxbc.model.validation import nan_unless_valid, require_data, require_mu, require_network
-from jaxbc.model.visits import Visits
+from jaxbc.model.validation import nan_unless_valid, require_mu, require_network
 from jaxbc.numerics.arrays import Scalar, concrete, epsilon, namespace, root
 from jaxbc.numerics.batching import run
-from jaxbc.numerics.linalg import dot, reciprocal_above, truncated_solve
+from jaxbc.numerics.linalg import dot, truncated_solve
 from jaxbc.numerics.programs import program
 
 Walks = Real[Array | np.ndarray, "#b #b"] | Real[Array | np.ndarray, ""] | float
+STIRLING_FROM = 20.0
+"""From this count on, three terms of Stirling's series are right to 1e-12."""
 
 
-def information_terms(chance: Cells, counts: Cells, trials: Float[Array, "..."]) -> Terms:
-    """The multinomial weight trials / chance. A cell that cannot happen is left out."""
-    weight = trials * reciprocal_above(chance, 8 * epsilon())
-    return Terms(jnp.zeros_like(weight), jnp.zeros_like(weight), weight)
-
-
-def planned(layout: Layout, data: Passages | Sightings, directions: int | None) -> Arrivals:
+def planned(layout: Layout, data: Passages | Sightings, matrix_free: bool) -> Likelihood:
     """An experiment that has its trials and no counts yet."""
-    return replace(Arrivals.of(data, layout, directions), rule=information_terms)
+    likelihood: Any = kind_of(data).LIKELIHOODS["markov"].of(data, layout, matrix_free)
+    return replace(likelihood, is_planned=True)
 
 
 def at_mu(layout: Layout, net: Network, mu: Float[Any, "n"]) -> tuple[Unknowns, Float[Any, "m"]]:
@@ -87,7 +82,7 @@ def _information(net: Network, mu: Float[Any, "n"], walks: Any, steps: int) -> t
     most = xp.maximum(xp.asarray(walks).max(), 1)
     data = Passages(xp.zeros((steps, b, b), mu.dtype), xp.broadcast_to(xp.asarray(walks) / most, (b, b)))
     unknowns, theta = at_mu(layout, net, nan_unless_valid(net, mu))
-    return layout, most * xp.asarray(measure(unknowns, planned(layout, data, len(theta)), theta)[1])
+    return layout, most * xp.asarray(point_and_fisher(unknowns, planned(layout, data, False), theta)[1])
 
 
 def _fisher_information(net: Network, mu: Float[Any, "n"], walks: Any, steps: int) -> Float[Any, "hidden hidden"]:
@@ -117,34 +112,51 @@ def log_likelihood(net: Network, mu: PerVertex, data: Data) -> Scalar:
     Exact data count as one walk a pair. For ``Visits`` it is the chance of their histograms, if stays are exponential.
     """
     require_network(net)
-    values = require_mu(net, mu, feasible=not isinstance(data, Visits))
-    require_data(net, data)
-    if isinstance(data, Passages) and not data.independent:
-        raise InputError("these histograms share their walks, so they have no likelihood; pass the Sightings")
+    kind = kind_of(data)
+    values = require_mu(net, mu, feasible=kind.MOTION.is_bounded)
+    kind.require_matching(net)
+    kind.require_likelihood()
     return run(_log_likelihood, net, values, data, chunk=None)
 
 
 def _log_likelihood(net: Network, mu: Float[Any, "n"], data: Data) -> Scalar:
+    kind = kind_of(data)
     layout = Layout.of(net)
-    cells: Any
-    if isinstance(data, Visits):
-        cells = Durations.of(data, layout).smooth()
-    else:
-        cells = Arrivals.of(data, layout, None)
-        cells = replace(cells, scale=namespace(cells).ones_like(cells.scale))
-    usable = nan_unless_valid(net, mu, feasible=not isinstance(data, Visits))
-    chain = Chain(layout.graph(net.weights), layout.pack(usable, 1), 0, False)
-    value = _multinomials(cells, chain)
+    likelihood = kind.LIKELIHOODS["markov"].of(data, layout, True).smooth().unscaled()
+    usable = nan_unless_valid(net, mu, feasible=kind.MOTION.is_bounded)
+    value = _multinomials(likelihood, Chain(layout.graph(net.weights), layout.pack(usable, 1), 0, False))
     return value if concrete(value) else jnp.where(data.is_valid(), value, jnp.nan)
 
 
-@program()
-def _multinomials(objective: Arrivals | Durations, chain: Chain) -> Scalar:
-    def add(objective: Any, chain: Chain, total: Scalar, block: Block) -> Scalar:
-        chances, (counts, trials) = objective.predict(chain, block), objective.data(block)
-        possible, share = chances > 0, counts / jnp.where(trials > 0, trials, 1)
-        logs = jnp.where(possible, jnp.log(jnp.where(possible, chances, 1)), -jnp.inf)
-        terms = counts * jnp.where(counts > 0, logs, 0) + share * gammaln(trials + 1) - gammaln(counts + 1)
-        return total + terms.sum()
+def _log_factorial_rest(count: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
+    """log count! - count log count + count. For large counts it comes from Stirling's series, without cancellation."""
+    large = jnp.maximum(count, STIRLING_FROM)
+    series = jnp.log(2 * np.pi * large) / 2 + 1 / (12 * large) - 1 / (360 * large**3) + 1 / (1260 * large**5)
+    small = jnp.minimum(count, STIRLING_FROM)
+    exact = gammaln(small + 1) - small * jnp.log(jnp.where(small > 0, small, 1)) + small
+    return jnp.where(count < STIRLING_FROM, exact, series)
 
-    return objective.summed(jax.checkpoint(add) if objective.blocks > 1 else add, chain, jnp.zeros(()))
+
+@program()
+def _multinomials(likelihood: Likelihood, chain: Chain) -> Scalar:
+    """The log of N! prod p^c / c!, as the sum of c log(N p / c) + c - N p and of what Stirling's formula leaves.
+
+    Each term is then of order 1, where c log p and log c! would cancel to more digits than float32 has.
+    """
+
+    def add(likelihood: Any, chain: Chain, total: Scalar, block: Block) -> Scalar:
+        chance = likelihood.predict(chain, block)
+        counts, trials = likelihood.data(block)
+        is_possible = chance > 0
+        expected = trials * jnp.where(is_possible, chance, 0)
+        is_finite = is_possible & (counts > 0)
+        divisor = jnp.where(is_finite, counts, 1)
+        excess = jnp.where(is_finite, expected - counts, 0) / divisor
+        log_ratio = jnp.where(
+            excess > -0.5, jnp.log1p(jnp.maximum(excess, -0.5)), jnp.log(jnp.where(is_finite, expected, 1) / divisor)
+        )
+        by_chance = jnp.where(is_finite, counts * (log_ratio - excess), jnp.where(counts > 0, -jnp.inf, -expected))
+        share = counts / jnp.where(trials > 0, trials, 1)
+        return total + jnp.sum(by_chance + share * _log_factorial_rest(trials) - _log_factorial_rest(counts))
+
+    return likelihood.summed(jax.checkpoint(add) if likelihood.blocks > 1 else add, chain, jnp.zeros(()))

@@ -9,43 +9,24 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.inverse.fit.unknowns import typical_theta
-from jaxbc.model.arrays import real_array
-from jaxbc.model.errors import InputError
+from jaxbc.inverse.scoring import OFF_BOUND
+from jaxbc.inverse.symmetry import Lookalikes
+from jaxbc.inverse.unknowns import typical_theta
 from jaxbc.model.estimate import Estimate, Status
 from jaxbc.model.graph import Graph, Layout
-from jaxbc.model.labelled import by_label
-from jaxbc.model.network import Network
 from jaxbc.model.validation import first_status
-from jaxbc.numerics.arrays import Scalar, concrete, epsilon, namespace
+from jaxbc.numerics.arrays import Scalar, namespace
 
-TOLERANCE, EXACT_TOLERANCE = 0.25, 1e-3
-"""A resolved value is within this fraction of the truth, on noisy and on exact data, but for one in a hundred."""
-SURE, EXACTLY_SURE = 2.6, 10
-"""The standard errors that must fit within each. Rounding is not normal, so exact data get the wider margin."""
+MOST_UNEVEN = 0.3
+"""The range of theta over which lookalikes start apart."""
 
 
-def tolerance(exact: bool) -> float:
-    """How wrong a resolved value may be. On exact data, float32 sets a wider limit."""
-    return min(max(EXACT_TOLERANCE, EXACTLY_SURE * epsilon() ** 0.3), TOLERANCE) if exact else TOLERANCE
-
-
-def is_determined(variance: Float[Array, "n"], yardstick: Any, exact: bool) -> Bool[Array, "n"]:
-    """Whether the data at least halve the prior's spread, and leave an error well within the tolerance."""
-    limit = np.log1p(tolerance(exact)).item() / (EXACTLY_SURE if exact else SURE)
-    return variance < jnp.minimum(yardstick / 2, limit) ** 2
-
-
-def require_start(net: Network, start: Any) -> Float[Array, "n"] | None:
-    """Check the ``start`` argument of a fit."""
-    if start is None:
-        return None
-    values = real_array("start", by_label("start", start, net.labels, range(net.structure.size)))
-    if values.shape != (net.structure.size,):
-        raise InputError(f"start must have shape ({net.structure.size},), one mu per vertex, not {values.shape}")
-    if concrete(values) and not np.all(np.isfinite(np.asarray(values)[net.structure.unknown])):
-        raise InputError("start must be finite at the hidden vertices")
-    return values
+def theta_from_degrees(centre: Scalar, lookalikes: Lookalikes, is_bounded: bool = True) -> Float[Array, "m"]:
+    """A start at the hidden slots: the prior's centre, a little off the bound and off any symmetry."""
+    if not is_bounded:
+        return centre + MOST_UNEVEN * lookalikes.offset
+    level = jnp.maximum(centre, OFF_BOUND)
+    return level + jnp.minimum(level, MOST_UNEVEN) * lookalikes.offset
 
 
 def start_theta(layout: Layout, graph: Graph, mu: Float[Any, "n"]) -> Float[Any, "m"]:

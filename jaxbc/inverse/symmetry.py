@@ -81,27 +81,52 @@ def colours(net: Network, gap: Any = EQUAL) -> Int[Any, "n"]:
     return _refined(net.structure, plain, _groups(kind, *frozen((net.weights, gap))))
 
 
+def _by_slot(layout: Layout, colour: Int[Any, "vertices"]) -> Int[Any, "n"]:
+    """Each slot of padding gets a class of its own."""
+    size = layout.structure.size
+    number = layout.pack(colour, -1)
+    spare = size + np.cumsum(layout.pack(np.zeros(size, int), 1)) - 1
+    return namespace(number).where(number < 0, spare.astype(np.int32), number)
+
+
+class Lookalikes(NamedTuple):
+    """The hidden vertices that a symmetry would swap if all weights were equal."""
+
+    number: Int[Any, "m"]
+    """The class of each hidden slot."""
+    size: Int[Any, "m"]
+    offset: Float[Any, "m"]
+    """Within (-1/2, 1/2), and different inside each class. An even start would sit on a saddle."""
+
+    @staticmethod
+    def of(layout: Layout, dtype: Any) -> "Lookalikes":
+        """They follow from the structure alone."""
+        number = _by_slot(layout, _plain_colours(layout.structure))[layout.sensors :]
+        order = np.argsort(number, kind="stable")
+        rank = np.argsort(order) - np.searchsorted(number[order], number)
+        size = np.bincount(number)[number].astype(np.int32)
+        return Lookalikes(number, size, ((rank + 0.5) / size - 0.5).astype(dtype))
+
+    def pairs(self) -> Bool[Any, "m m"]:
+        """Which two slots are of one class."""
+        return self.number[:, None] == self.number
+
+
 class Classes(NamedTuple):
-    """The class of each slot; None where it is known while tracing that each stands alone."""
+    """The slots that a symmetry swaps: the class of each, or None if it is known while tracing that there are none."""
 
     number: Int[Array, "n"] | None
 
     @staticmethod
     def of(net: Network, layout: Layout, gap: Any = EQUAL) -> "Classes":
-        """The vertices that a symmetry swaps. A ``gap`` of None takes all weights as equal."""
+        """Weights within the fraction ``gap`` count as equal."""
         if not concrete(net) and not has_lookalikes(net.structure):
             return Classes(None)
-        number = layout.pack(_plain_colours(net.structure) if gap is None else colours(net, gap), -1)
-        spare = net.structure.size + np.cumsum(layout.pack(np.zeros(net.structure.size, int), 1)) - 1
-        return Classes(namespace(number).where(number < 0, spare.astype(np.int32), number))
+        return Classes(_by_slot(layout, colours(net, gap)))
 
     def size(self) -> Any:
         """At each slot, the size of its class."""
         return 1 if self.number is None else jnp.bincount(self.number, length=len(self.number))[self.number]
-
-    def any(self) -> Any:
-        """Whether some class has several members."""
-        return jnp.any(jnp.asarray(self.size()) > 1)
 
     def mean(self, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
         """At each slot, the mean over its class."""
@@ -112,40 +137,3 @@ class Classes(NamedTuple):
     def max(self, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
         """At each slot, the greatest value in its class."""
         return values if self.number is None else jax.ops.segment_max(values, self.number, len(values))[self.number]
-
-    def uneven(self) -> Any:
-        """Offsets within (-1/2, 1/2) that differ inside each class. An even start would sit on a saddle."""
-        if self.number is None:
-            return 0.0
-        xp = namespace(self)
-        order = xp.argsort(self.number, stable=True)
-        first, stop = (xp.searchsorted(self.number[order], self.number, side) for side in ("left", "right"))
-        return (xp.argsort(order) + 0.5 - first) / (stop - first) - 0.5
-
-    def close_pairs(self, degree: Float[Array, "n"], place: Float[Array, "n"], rank: Any) -> Any:
-        """In each class, the two members that are closest in degree, or the next closest for a greater ``rank``.
-
-        They are the likeliest rivals. ``place`` settles ties.
-        """
-        if self.number is None:
-            return False
-        index = jnp.arange(len(degree))
-        group, degree, place, order = jax.lax.sort((self.number, degree, place, index), num_keys=3)
-        has_next = jnp.append(group[1:] == group[:-1], False)
-        gap = jnp.where(has_next, jnp.roll(degree, -1) / degree, jnp.inf)
-        by_gap = jax.lax.sort((group, gap, place, index), num_keys=3)[-1]
-        first = jax.ops.segment_min(index, group, len(index))[group]
-        lower = has_next & (index == by_gap[first + rank % jnp.maximum(self.size()[order] - 1, 1)])
-        return jnp.zeros(len(index), bool).at[order].set(lower | jnp.roll(lower, 1), unique_indices=True)
-
-    def rotated(
-        self, values: Float[Array, "n"], moving: Bool[Array, "n"], place: Float[Array, "n"]
-    ) -> Float[Array, "n"]:
-        """Pass values on by one among the ``moving`` slots of each class, in the order of ``place``."""
-        if self.number is None:
-            return values
-        index = jnp.arange(len(values))
-        group, _, order = jax.lax.sort((jnp.where(moving, self.number, len(values) + index), place, index), num_keys=2)
-        first = jax.ops.segment_min(index, group, 2 * len(values))[group]
-        following = jnp.where(jnp.append(group[1:], -1) == group, index + 1, first)
-        return values.at[order].set(values[order[following]], unique_indices=True)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Real
 
-from jaxbc.model.errors import InputError
+from jaxbc.errors import InputError
 from jaxbc.numerics.arrays import concrete, epsilon
 
 PerVertex: TypeAlias = Real[Array | np.ndarray, "n"] | Sequence[float]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxbc.model.errors import InputError, InputWarning
+from jaxbc.errors import InputError, InputWarning
 
 Complaint = Callable[[int, str], InputError]
 """Makes an error from the index of a text and the cause."""

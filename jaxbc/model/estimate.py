@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array
-from jaxbc.model.errors import InputError
 from jaxbc.model.structure import Structure
-from jaxbc.numerics.arrays import namespace
+from jaxbc.numerics.arrays import in_float32, namespace
 
 NOTABLE_SCATTER = 1.5
 """Less excess than this is common by chance, and is not worth a remark."""
@@ -35,20 +35,21 @@ class Status(IntEnum):
     @property
     def message(self) -> str:
         """What the code means, and what to try next."""
-        return _MESSAGES[self]
+        return _MESSAGES[self] + in_float32(_FLOAT64 * (self in (Status.PARTIAL, Status.NOT_CONVERGED, Status.FAILED)))
 
 
+_FLOAT64 = " float64 may help too: switch on jax_enable_x64."
 _MESSAGES = {
     Status.OK: "The data determine every hidden vertex.",
     Status.PARTIAL: "This method cannot determine every hidden vertex from these data; rely on the resolved ones only. "
-    "Try more walks, more steps, other observed vertices or float64; `check` says which would help.",
+    "Try more walks, more steps or other observed vertices; `check` says which would help.",
     Status.MISFIT: "The model cannot explain the data, so the estimate is not to be trusted. "
     'If the weights are not exact, try reconstruct with weight_spread="fit" (--weight-spread fit); if the known mu are '
     'not, known_spread; for a log whose stays have a memory, stays="any". Then look for a missing edge. '
     "What remains is chance or a stuck fit: try a start or more restarts.",
-    Status.NOT_CONVERGED: "The fit stopped before it converged. Raise max_iterations, give a start, or use float64.",
+    Status.NOT_CONVERGED: "The fit stopped before it converged. Raise max_iterations or give a start.",
     Status.FAILED: "The computation gave values that are not finite. "
-    "Use float64, and check that no zero weight cuts vertices off from the observed ones.",
+    "Check that no zero weight cuts vertices off from the observed ones.",
     Status.BAD_WEIGHTS: "The weights must be finite, symmetric and at least 0, and not all 0 at a vertex.",
     Status.BAD_MU: "Each known mu must be finite, positive and at least the vertex's degree.",
     Status.BAD_DATA: "Counts must be finite, not negative and at most the walks, and some pair must be measured.",

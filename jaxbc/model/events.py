@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxbc.errors import InputError
 from jaxbc.model import clock
-from jaxbc.model.errors import InputError
 from jaxbc.model.excursions import STOP, walk_numbers
 from jaxbc.model.labelled import note_positions
 from jaxbc.model.network import Network

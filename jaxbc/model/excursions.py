@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Shaped
 
+from jaxbc.errors import InputError, InputWarning, whole_number
 from jaxbc.model import limits
-from jaxbc.model.errors import InputError, InputWarning, whole_number
 from jaxbc.model.network import Network
 from jaxbc.model.structure import label_key, spelt_alike
 

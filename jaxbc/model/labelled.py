@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbc.model.errors import InputError, InputWarning, some
+from jaxbc.errors import InputError, InputWarning, some
 from jaxbc.model.structure import label_indices, label_key
 
 
@@ -82,3 +82,13 @@ def note_positions(labels: Sequence[Hashable], values: Any, role: str) -> None:
                 InputWarning,
                 stacklevel=3,
             )
+
+
+def rows_by_label(name: str, values: Any, labels: Sequence[Hashable]) -> Any:
+    """``by_label`` for all vertices, and for a data frame with a column for each."""
+    if not hasattr(values, "columns"):
+        return by_label(name, values, labels, range(len(labels)))
+    import pandas as pd
+
+    order = by_label(name, pd.Series(np.arange(values.shape[1]), values.columns), labels, range(len(labels)))
+    return values.to_numpy()[:, order]

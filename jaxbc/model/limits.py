@@ -1,6 +1,6 @@
 """Sizes above which work is refused before anything is allocated. ``docs/files.md`` states them."""
 
-from jaxbc.model.errors import InputError
+from jaxbc.errors import InputError
 
 FILE_BYTES = 2 * 2**30
 VERTICES = 1_000_000

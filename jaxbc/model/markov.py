@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Shaped
 
+from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array
-from jaxbc.model.errors import InputError
 from jaxbc.model.labelled import observed_in, square_frame
 from jaxbc.model.network import Network
 

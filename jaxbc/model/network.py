@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Shaped
 
+from jaxbc.errors import InputError, InputWarning, some
 from jaxbc.model.arrays import real_array, slack
-from jaxbc.model.errors import InputError, InputWarning, some
 from jaxbc.model.labelled import observed_in, square_frame
 from jaxbc.model.structure import Structure, label_indices, vertex_indices
 from jaxbc.numerics.arrays import concrete, namespace

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Shaped
 
+from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array, slack
-from jaxbc.model.errors import InputError
 from jaxbc.numerics.arrays import concrete, namespace
 
 EXCESS = 1e-6

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Shaped
 
+from jaxbc.errors import InputWarning, whole_number
 from jaxbc.model import excursions, limits
 from jaxbc.model.arrays import real_array
-from jaxbc.model.errors import InputError, InputWarning, whole_number
 from jaxbc.model.labelled import note_positions
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
@@ -139,15 +139,6 @@ def _recorded_steps(log: Sightings) -> Any:
     at_risk = xp.asarray(log.at_risk)
     lost = at_risk[0] * (1 - xp.asarray(log.frequencies()).sum((0, 2)))
     return xp.where(lost > FEW_LOST, xp.sum(at_risk > 0, 0), xp.inf).min()
-
-
-def as_passages(data: Any, method: str) -> Passages:
-    """Refuse a log where a method needs histograms."""
-    if isinstance(data, Sightings):
-        raise InputError(f"{method} needs first-passage histograms; pass log.to_passages(steps)")
-    if hasattr(data, "stay_counts"):
-        raise InputError(f"{method} needs first-passage histograms, which a log in clock time has not; use reconstruct")
-    return data
 
 
 @jax.jit(static_argnums=1)

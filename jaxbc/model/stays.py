@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.model.errors import InputError, InputWarning
+from jaxbc.errors import InputError, InputWarning
 from jaxbc.model.excursions import STOP, require_vertices, sensor_numbers, shortest_excursions
 from jaxbc.model.network import Network
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from jaxbc.model.errors import InputError, some
+from jaxbc.errors import InputError, some
 
 _WHOLE_NUMBER = re.compile(r"\+?0*(\d+)(?:\.0*)?")
 

@@ -7,14 +7,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Shaped
 
+from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array, slack
-from jaxbc.model.data import Data, sensor_stays
-from jaxbc.model.errors import InputError
 from jaxbc.model.estimate import Status
 from jaxbc.model.labelled import by_label
 from jaxbc.model.network import Network, host_degree, require_weights
-from jaxbc.model.passages import Passages
-from jaxbc.numerics.arrays import concrete, namespace
+from jaxbc.numerics.arrays import concrete
 
 
 def require_network(net: Network, *, observed: bool = True) -> None:
@@ -67,48 +65,6 @@ def require_spread(name: str, spread: Any, size: int) -> Float[Array, "#k"] | No
     return None if concrete(values) and not np.any(np.asarray(values)) else values
 
 
-def require_problem(net: Network, mu_observed: Any, data: Data, feasible: bool = True) -> Float[Array, "b"] | None:
-    """Check the three arguments of every method, and return ``mu_observed`` as an array if it is given."""
-    require_network(net)
-    known = None if mu_observed is None else require_mu(net, mu_observed, "mu_observed", net.observed, feasible)
-    require_data(net, data)
-    return known
-
-
-def known_or_measured(net: Network, known: Float[Array, "b"] | None, data: Data) -> Float[Array, "b"]:
-    """mu at the sensors, for a method that does not fit it: as given, or from their mean stays."""
-    if known is not None:
-        return known
-    if isinstance(data, Passages) and concrete(data) and not np.diagonal(data.walks).all():
-        raise InputError("without mu_observed, each sensor's pair with itself must be measured; or use reconstruct")
-    degree = namespace(net).asarray(net.degree)[net.observed]
-    return real_array("mu_observed", (degree + (degree == 0)) * sensor_stays(data))
-
-
-def require_data(net: Network, data: Data) -> None:
-    """Refuse data that do not belong to this network, or that no experiment could give."""
-    b = len(net.observed)
-    if not isinstance(data, Data):
-        raise InputError(
-            f"data must be Passages, Sightings or Visits, not {type(data).__name__}; "
-            "wrap an array with Passages.exact or Passages.from_counts"
-        )
-    if data.counts.shape[1:] != (b, b):
-        raise InputError(f"the data have shape {data.counts.shape}, but {b} observed vertices need (steps, {b}, {b})")
-    if not isinstance(data, Passages) and data.observed != tuple(net.observed.tolist()):
-        raise InputError("the log was made for another observed set, or for the same set in another order")
-    if (
-        not isinstance(data, Passages)
-        and concrete(data)
-        and not (data.is_valid() and np.any(np.asarray(data.at_risk) > 0))
-    ):
-        raise InputError(Status.BAD_DATA.message)
-    if isinstance(data, Passages) and concrete(data):
-        data.require_valid()
-        if not np.any(np.asarray(data.walks) > 0):
-            raise InputError("no pair was measured: all walks are 0")
-
-
 def _feasible(mu: Shaped[Any, "k"], degree: Shaped[Any, "k"]) -> Shaped[Any, "k"]:
     return (mu > 0) & (mu < np.inf) & (mu >= degree * (1 - slack()))
 
@@ -130,15 +86,6 @@ def model_status(
 def nan_unless_valid(net: Network, mu: Float[Array, "n"], feasible: bool = True) -> Float[Array, "n"]:
     """mu, or NaN if traced input is bad, so that all that follows from it is NaN."""
     return mu if concrete(net, mu) else jnp.where(model_status(net, mu, feasible=feasible) == Status.OK, mu, jnp.nan)
-
-
-def problem_status(net: Network, known: Float[Array, "b"] | None, data: Data, feasible: bool = True) -> Int[Any, ""]:
-    """The traceable form of ``require_problem``."""
-    if concrete(net, known, data):
-        return np.int32(Status.OK)
-    status = model_status(net, jnp.ones(1) if known is None else known, net.observed, feasible and known is not None)
-    usable = data.is_valid() & jnp.any((data.walks if isinstance(data, Passages) else data.at_risk) > 0)
-    return first_status((status != Status.OK, status), (~usable, Status.BAD_DATA))
 
 
 def first_status(*cases: tuple[Any, Any]) -> Int[Array, ""]:

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxbc.errors import InputError
 from jaxbc.model import limits
 from jaxbc.model.arrays import real_array
-from jaxbc.model.errors import InputError
 from jaxbc.model.excursions import STOP
 from jaxbc.model.network import Network
 from jaxbc.model.stays import Rows, Spells, spells

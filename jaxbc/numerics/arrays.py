@@ -1,7 +1,5 @@
 """Small helpers for values that may be traced or concrete."""
 
-import math
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -52,11 +50,6 @@ def select(first: Any, one: State, other: State) -> State:
     return jax.tree.map(lambda x, y: jnp.where(first, x, y), one, other)
 
 
-def blank(function: Callable[..., State], *args: Any) -> State:
-    """Zeros in the shape of a result, so that a loop can start without compiling the function twice."""
-    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function, *args))
-
-
 @jax.custom_jvp
 def root(variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A square root whose slope at 0 is 0, and not infinite."""
@@ -73,16 +66,16 @@ def scramble(x: UInt32[Any, "*shape"]) -> UInt32[Any, "*shape"]:
     return x ^ (x >> 14)
 
 
-def random_words(key: Array, *shape: int) -> UInt32[Array, "*shape"]:
-    """Hashes of a counter under three words from ``key``.
-
-    JAX's default generator takes several times as long, and its Philox cannot be compiled for several devices.
-    """
-    first, second, third = jax.random.bits(key, (3,), jnp.uint32)
-    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    return scramble(scramble(counter + first) ^ second) ^ scramble(counter ^ third)
-
-
 def epsilon() -> float:
     """The rounding unit of JAX's default float type."""
     return float(jnp.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
+
+
+def is_float32() -> bool:
+    """Whether JAX's default float type is float32."""
+    return bool(epsilon() > np.finfo(float).eps)
+
+
+def in_float32(advice: str) -> str:
+    """Advice that holds only while JAX computes in float32; otherwise nothing."""
+    return advice if is_float32() else ""

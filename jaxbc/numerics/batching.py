@@ -13,18 +13,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jaxbc.numerics import devices, sharding, tiny
+from jaxbc.numerics import devices, sharding
 from jaxbc.numerics.arrays import concrete, is_eager
 
 Result = TypeVar("Result")
 Mapper = Callable[[Callable[..., Any], list[Any]], Any]
 """Applies a function to each member of a batch, given as arrays with the batch first."""
-
-FEWEST_FOR_LANES = 16
-"""Smaller batches do not fill a CPU's vector registers often enough to beat LAPACK."""
-SIDE_BY_SIDE = range(10, 33)
-"""Batches that get a call for each matrix. XLA shares out calls among the cores once more than nine are ready, and
-more than these would take long to compile."""
 
 
 def _with_rule(function: Callable[..., Any], mapper: Mapper) -> Callable[..., Any]:
@@ -48,20 +42,11 @@ def _with_rule(function: Callable[..., Any], mapper: Mapper) -> Callable[..., An
     return wrapped
 
 
-def unbatched_on_cpu(function: Callable[..., Any], lanes: Callable[..., Any] | None = None) -> Callable[..., Any]:
-    """Under ``vmap``, take a batch of matrices one by one on a CPU, and batch as usual elsewhere.
-
-    ``lanes`` does the same job without LAPACK, with the batch last. It takes over for many tiny matrices.
-    """
+def unbatched_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Under ``vmap``, take a batch of matrices one by one on a CPU, and batch as usual elsewhere."""
     wrapped = custom_vmap(function)
 
     def on_cpu(args: list[Any]) -> Any:
-        size, rows, columns = args[0].shape
-        is_tiny = rows <= tiny.ROWS and columns <= tiny.COLUMNS
-        if is_tiny and lanes is not None and size >= FEWEST_FOR_LANES:
-            return jax.tree.map(lambda y: jnp.moveaxis(y, -1, 0), lanes(*(jnp.moveaxis(x, 0, -1) for x in args)))
-        if not is_tiny and size in SIDE_BY_SIDE:
-            return jax.tree.map(lambda *ys: jnp.stack(ys), *(wrapped(*(x[k] for x in args)) for k in range(size)))
         return lax.map(lambda x: wrapped(*x), args)
 
     @wrapped.def_vmap

@@ -1,6 +1,7 @@
 """What the core needs to know of the device that it is traced for."""
 
 import math
+import os
 from typing import Any
 
 import jax
@@ -28,9 +29,21 @@ def is_cpu() -> bool:
     return platform == "cpu" and not AS_GPU.value
 
 
+def local() -> list[Any]:
+    """This process's devices of the current kind."""
+    return jax.local_devices(backend=current().platform)
+
+
+def cpu_threads() -> int:
+    """The cores that this process may use, or the number of CPU devices if the user has asked for some."""
+    if jax.config.values["jax_num_cpu_devices"] > 0:
+        return jax.config.values["jax_num_cpu_devices"]
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def chunk_bytes() -> float:
-    """The memory that a chunk of a batch may take."""
-    return SHARE * (current().memory_stats() or {}).get("bytes_limit", UNKNOWN_MEMORY)
+    """The memory that a chunk of a batch may take on each device."""
+    return SHARE * min((device.memory_stats() or {}).get("bytes_limit", UNKNOWN_MEMORY) for device in local())
 
 
 def _largest(jaxpr: core.Jaxpr) -> int:

@@ -14,12 +14,14 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Bool, Float
 
-from jaxbc.numerics import tiny
+from jaxbc.numerics import devices
 from jaxbc.numerics.arrays import Scalar, epsilon
 from jaxbc.numerics.batching import unbatched_on_cpu
 
 dot = partial(jnp.matmul, precision="highest")
 """A product that a GPU does not round to TF32."""
+BATCHED_SVD = 32
+"""cuSOLVER's Jacobi SVD takes a whole batch at once, of matrices up to this size."""
 
 
 def differentiated_as(twin: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -38,20 +40,41 @@ def _change(a: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return a - lax.stop_gradient(a)
 
 
-@partial(unbatched_on_cpu, lanes=tiny.eigh)
+@unbatched_on_cpu
 def eigh(a: Float[Array, "k k"]) -> tuple[Float[Array, "k"], Float[Array, "k k"]]:
     """Eigenvalues, descending, and eigenvectors of a symmetric matrix that carries no derivative."""
     values, vectors = jnp.linalg.eigh(-a, symmetrize_input=False)
     return -values, vectors
 
 
-@partial(unbatched_on_cpu, lanes=tiny.svd)
+def _qr(a: Float[Array, "rows k"]) -> tuple[Float[Array, "rows k"], Float[Array, "k k"]]:
+    """The thin QR decomposition.
+
+    A GPU would form Q one matrix of a batch at a time. So there it comes from the Householder vectors V in the compact
+    form Q = I - V T V', where T^-1 is the upper triangle of V' V with half its diagonal.
+    """
+    if devices.is_cpu():
+        return tuple(jnp.linalg.qr(a))  # type: ignore[return-value]
+    k = a.shape[1]
+    transposed, scales = jnp.linalg.qr(a, mode="raw")
+    vectors = (jnp.tril(transposed.T, -1) + jnp.eye(*a.shape)) * (scales != 0)  # a scale of 0 is no reflection
+    inverse_t = jnp.triu(dot(vectors.T, vectors), 1) + jnp.diag(1 / jnp.where(scales != 0, scales, 1))
+    q = jnp.eye(*a.shape) - dot(vectors, solve_triangular(inverse_t, vectors[:k].T))
+    return q, jnp.triu(transposed.T[:k])
+
+
+@unbatched_on_cpu
 def _svd(a: Float[Array, "rows k"]) -> tuple[Float[Array, "rows k"], Float[Array, "k"], Float[Array, "k k"]]:
-    left, values, right = jnp.linalg.svd(a, full_matrices=False)
-    return left, values, right.T
+    """A GPU batches the SVD only up to ``BATCHED_SVD`` rows, so there a tall matrix is first reduced to its R."""
+    if devices.is_cpu() or not a.shape[1] <= BATCHED_SVD < len(a):
+        left, values, right = jnp.linalg.svd(a, full_matrices=False)
+        return left, values, right.T
+    q, r = _qr(a)
+    left, values, right = jnp.linalg.svd(r)
+    return dot(q, left), values, right.T
 
 
-@partial(unbatched_on_cpu, lanes=tiny.solve_positive)
+@unbatched_on_cpu
 def _cholesky_solve(a: Float[Array, "k k"], b: Float[Array, "k j"]) -> Float[Array, "k j"]:
     return cho_solve((lax.linalg.cholesky(a, symmetrize_input=False), True), b)
 
@@ -88,7 +111,7 @@ def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ar
 
 @unbatched_on_cpu
 def _qr_with_inverse(a: Float[Array, "rows k"]) -> tuple[Float[Array, "rows k"], Float[Array, "k k"]]:
-    q, r = jnp.linalg.qr(a)
+    q, r = _qr(a)
     return q, solve_triangular(r, jnp.eye(len(r)))
 
 
@@ -103,7 +126,7 @@ def _smooth_span(a: Float[Array, "rows k"]) -> Float[Array, "rows k"]:
 @differentiated_as(_smooth_span)
 def span(a: Float[Array, "rows k"]) -> Float[Array, "rows k"]:
     """An orthonormal basis of the columns. Three derivatives are right, for whatever depends on the span alone."""
-    return unbatched_on_cpu(lambda x: jnp.linalg.qr(x)[0], tiny.span)(a)
+    return unbatched_on_cpu(_qr)(a)[0]
 
 
 class Factors(NamedTuple):

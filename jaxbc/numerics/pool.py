@@ -15,12 +15,11 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Bool
 
 from jaxbc.numerics.arrays import concrete, take_rows
-from jaxbc.numerics.linalg import differentiated_as
 
 State = TypeVar("State")
 
-WIDE, NARROW = 1 / 4, 1 / 64
-"""The shares of a batch in one pass: while at least half as many wait, and for the stragglers. Each is compiled."""
+SHARE = 1 / 8
+"""Of a batch, in one pass. More would waste lanes on the last few problems, and fewer would leave a GPU idle."""
 
 
 class Stage(NamedTuple):
@@ -39,20 +38,6 @@ def work_through(stages: Sequence[Stage], state: State) -> State:
     state = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
     steps, given = zip(*(_opened(stage.step, state) for stage in stages), strict=True)
     return _loop(tuple(map(Stage, (stage.waits for stage in stages), steps)), None)(list(given), state)
-
-
-def rarely(wanted: Any, step: Callable[[State], State], state: State) -> State:
-    """``step(state) if wanted else state``. In a batch it costs only the problems that want it."""
-    if concrete(wanted):
-        return step(state) if wanted else state
-    opened, given = _opened(step, state)
-
-    @differentiated_as(lambda wanted, given, state: lax.cond(wanted, partial(opened, given), lambda same: same, state))
-    def once(wanted: Array, given: list[Array], state: State) -> State:
-        stage = Stage(lambda both: both[0], lambda both: (~both[0], opened(given, both[1])))
-        return work_through([stage], (wanted, state))[1]
-
-    return once(wanted, given, state)
 
 
 def _opened(step: Callable[[State], State], state: State) -> tuple[Callable[[list[Array], State], State], list[Array]]:
@@ -102,9 +87,9 @@ def _alone(stages: tuple[Stage, ...], given: list[list[Array]], state: State) ->
 
 def _pooled(stages: tuple[Stage, ...], own: list[list[bool]], given: list[list[Array]], state: State) -> State:
     size = len(jax.tree.leaves(state)[0])
-    wide, narrow = (max(int(share * size), 1) for share in (WIDE, NARROW))
+    width = max(int(SHARE * size), 1)
 
-    def one_pass(k: int, width: int, now: State) -> State:
+    def one_pass(k: int, now: State) -> State:
         """Spare lanes repeat the first problem, so that their inner loops end with it."""
         (chosen,) = jnp.nonzero(jax.vmap(stages[k].waits)(now), size=width, fill_value=size)
         take = partial(take_rows, rows=jnp.where(chosen < size, chosen, chosen[0]))
@@ -112,18 +97,15 @@ def _pooled(stages: tuple[Stage, ...], own: list[list[bool]], given: list[list[A
         moved = jax.vmap(stages[k].step, ([0 if has else None for has in own[k]], 0))(values, jax.tree.map(take, now))
         return jax.tree.map(lambda every, some: every.at[chosen].set(some, mode="drop"), now, moved)
 
-    def waiting(now: State) -> Array:
-        return jnp.stack([jax.vmap(stage.waits)(now).sum() for stage in stages])
-
-    def next_pass(now: State) -> Array:
-        """The stage and the width: a wide pass if one is worth it, and else a narrow one for the longest queue."""
-        queues = waiting(now)
-        return jnp.where(queues.any(), queues.argmax() + len(stages) * (wide > 2 * queues.max()) * (wide > narrow), -1)
+    def longest_queue(now: State) -> Array:
+        """The stage that most problems wait for, or -1 if all have ended."""
+        queues = jnp.stack([jax.vmap(stage.waits)(now).sum() for stage in stages])
+        return jnp.where(queues.any(), queues.argmax(), -1)
 
     def each_in_turn(now: State) -> State:
         """Loops update the batch in place, where branches would copy it."""
-        for number, (width, k) in enumerate((x, k) for x in dict.fromkeys((wide, narrow)) for k in range(len(stages))):
-            now = lax.while_loop(lambda x, due=number: next_pass(x) == due, partial(one_pass, k, width), now)  # type: ignore[misc]
+        for k in range(len(stages)):
+            now = lax.while_loop(lambda x, due=k: longest_queue(x) == due, partial(one_pass, k), now)  # type: ignore[misc]
         return now
 
-    return lax.while_loop(lambda now: next_pass(now) >= 0, each_in_turn, state) if size else state
+    return lax.while_loop(lambda now: longest_queue(now) >= 0, each_in_turn, state) if size else state

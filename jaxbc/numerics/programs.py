@@ -64,15 +64,6 @@ def program(
     return decorate
 
 
-def times(count: int, step: Callable[[Result], Result], state: Result) -> Result:
-    """``lax.fori_loop``."""
-    if not concrete(state):
-        return lax.fori_loop(0, count, lambda _, now: step(now), state)
-    for _ in range(count):
-        state = step(state)
-    return state
-
-
 def branch(first: Any, one: Callable[[], Result], other: Callable[[], Result]) -> Result:
     """``lax.cond``."""
     if not concrete(first):

@@ -84,7 +84,7 @@ def untyped(function: Callable[..., Any], *args: Any) -> Any:
 
 def block_mesh(blocks: int) -> Mesh | None:
     """This process's devices, up to one for each block; None if that is one."""
-    chosen = jax.local_devices(backend=devices.current().platform)[:blocks]
+    chosen = devices.local()[:blocks]
     return Mesh(np.array(chosen), ("blocks",)) if len(chosen) > 1 else None
 
 

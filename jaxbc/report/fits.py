@@ -7,11 +7,11 @@ from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from jaxbc.errors import InputError
 from jaxbc.forward.clock import still_away
 from jaxbc.forward.passage import arrivals
-from jaxbc.inverse.fit.objectives.moments import excursion_flows
+from jaxbc.inverse.likelihoods.moments import excursion_flows
 from jaxbc.model.data import Data
-from jaxbc.model.errors import InputError
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network, host_degree

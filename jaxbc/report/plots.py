@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from jaxbc.model.errors import InputError
+from jaxbc.errors import InputError
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network, host_degree
 from jaxbc.report.layout import positions as layout

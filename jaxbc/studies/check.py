@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Shaped
 
+from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.passage import first_passage
 from jaxbc.inverse.control import direct
 from jaxbc.inverse.fit.curvature import sketched
-from jaxbc.inverse.fit.prior import Prior
-from jaxbc.inverse.outcome import SURE, TOLERANCE
+from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.symmetry import alike_gap, colours
+from jaxbc.inverse.verdicts import STANDARD_ERRORS, TOLERANCE
 from jaxbc.model import limits
 from jaxbc.model.arrays import real_array, slack
-from jaxbc.model.errors import InputError, whole_number
 from jaxbc.model.labelled import by_label
 from jaxbc.model.network import Network, host_degree
 from jaxbc.model.passages import Passages
@@ -135,7 +135,7 @@ def check(
         by_formula[by_formula == DETERMINED] = "rough weights"
     if unknown_count(net, spreads) <= sketched.WHOLE:
         prediction = predict(net, typical, steps=steps, walks=walks, prior=prior, weight_spread=weight_spread)
-        errors, half = prediction.errors(), min(prediction.spread / 2, np.log1p(TOLERANCE) / SURE)
+        errors, half = prediction.errors(), min(prediction.spread / 2, np.log1p(TOLERANCE) / STANDARD_ERRORS)
         by_fit = np.where(
             errors < half, DETERMINED, np.where(prediction.errors(MOST) < half, "too few walks", "not identifiable")
         )

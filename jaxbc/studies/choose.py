@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Shaped
 from scipy.linalg import lapack
 
-from jaxbc.inverse.fit.prior import WEIGHT_SPREADS, Prior
+from jaxbc.errors import InputError, whole_number
+from jaxbc.inverse.prior import WEIGHT_SPREADS, Prior
 from jaxbc.model import limits
-from jaxbc.model.errors import InputError, whole_number
 from jaxbc.model.network import Network, host_degree
 from jaxbc.model.structure import vertex_indices
 from jaxbc.model.validation import require_mu, require_network

@@ -1,26 +1,28 @@
-"""One chunk of a sweep: random problems and their solutions, spread over all devices."""
+"""One chunk of a sweep: random problems and their solutions."""
 
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float, Shaped
 
-from jaxbc.forward.passage import draw_counts, first_passage
+from jaxbc.forward.multinomial import draw_counts
+from jaxbc.forward.passage import first_passage
+from jaxbc.inverse.baseline.least_squares import least_squares
 from jaxbc.inverse.control.direct import direct
 from jaxbc.inverse.fit.reconstruct import reconstruct
-from jaxbc.inverse.least_squares import least_squares
-from jaxbc.inverse.outcome import tolerance
+from jaxbc.inverse.verdicts import tolerance
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
-from jaxbc.studies import methods
+from jaxbc.numerics.parallel import Batched
+from jaxbc.studies import methods, processes
 from jaxbc.studies.metrics import frne, l2rne, no_data_guess
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -46,6 +48,7 @@ class Plan:
     methods: tuple[str, ...]
     weight_error: float
     """The spread of the logs of the errors in the weights that the methods are given."""
+    sampler: str
 
 
 class Case(NamedTuple):
@@ -68,7 +71,7 @@ def _draw(
     data = (
         Passages.exact(r)
         if exact
-        else draw_counts(jax.random.fold_in(jax.random.fold_in(data_key, steps), salt), r, walks)
+        else draw_counts(jax.random.fold_in(jax.random.fold_in(data_key, steps), salt), r, walks, plan.sampler)
     )
     if plan.weight_error:
         errors = plan.weight_error * jax.random.normal(jax.random.fold_in(weight_key, 1), weights.shape)
@@ -97,57 +100,42 @@ def _score(method: str, case: Case) -> dict[str, Array]:
 
 
 class Runner:
-    """Compiled programs for chunks of ``size`` draws. Every process must make the same calls."""
+    """Compiled programs for chunks of ``size`` draws. Each process takes an equal share, and all make the same calls."""
 
     def __init__(self, plan: Plan, size: int) -> None:
-        self.plan, self.mesh = plan, Mesh(np.array(jax.devices()), ("draws",))
-        self.size = -(-size // self.mesh.size) * self.mesh.size
-        self.split, self.whole = (NamedSharding(self.mesh, spec) for spec in (PartitionSpec("draws"), PartitionSpec()))
-        self._programs: dict[tuple[Any, ...], Any] = {}
+        self.plan = plan
+        self.share = -(-size // jax.process_count())
+        self.size = self.share * jax.process_count()
+        self._batched: dict[tuple[Any, ...], Batched] = {}
 
-    def _place(self, rows: Shaped[np.ndarray, "size ..."]) -> Array:
-        return jax.make_array_from_callback(rows.shape, self.split, rows.__getitem__)
-
-    def _call(self, name: tuple[Any, ...], function: Any, out: NamedSharding, *args: Any) -> tuple[Any, list[float]]:
+    def _call(self, name: tuple[Any, ...], function: Any, *args: Any) -> tuple[Any, np.ndarray]:
         """The result, and the seconds spent compiling and running."""
+        if name not in self._batched:
+            self._batched[name] = Batched(function)
+        batched = self._batched[name]
         began = time.perf_counter()
-        if name not in self._programs:
-            spec = self.split.spec
-            sharded = jax.shard_map(jax.vmap(function), mesh=self.mesh, in_specs=spec, out_specs=spec, check_vma=False)
-            self._programs[name] = jax.jit(sharded, out_shardings=out).lower(*args).compile()
-        compiled = time.perf_counter()
-        try:
-            result = jax.block_until_ready(self._programs[name](*args))
-        except ValueError as error:  # how JAX reports a lost process, if it is noticed as the program starts
-            raise jax.errors.JaxRuntimeError(str(error)) from error
-        return result, [compiled - began, time.perf_counter() - compiled]
-
-    def from_leader(self, *numbers: int) -> list[int]:
-        """What process 0 passed, on every process."""
-        if jax.process_count() == 1:
-            return list(numbers)
-        rows = self._place(np.tile(np.array(numbers, np.int32), (self.mesh.size, 1)))
-        return np.asarray(self._call(("share", len(numbers)), lambda row: row, self.whole, rows)[0])[0].tolist()
+        compiled_before = batched.compile_seconds
+        result = batched(*args)
+        compiling = batched.compile_seconds - compiled_before
+        return result, np.array([compiling, time.perf_counter() - began - compiling])
 
     def run(self, first: int, stop: int) -> dict[str, np.ndarray]:
         """Columns of shape (draws, walks, steps, methods), and ``seconds`` to compile and run each combination."""
-        plan, real = self.plan, jax.dtypes.canonicalize_dtype(float)
-        index = np.minimum(np.arange(first, first + self.size), stop - 1)
-        given = plan.weights, np.ones((1, plan.net.structure.size)) if plan.mu is None else plan.mu
-        inputs = [self._place(index.astype(np.uint32)), *(self._place(x[index % len(x)].astype(real)) for x in given)]
+        plan = self.plan
+        index = np.minimum(first + jax.process_index() * self.share + np.arange(self.share), stop - 1)
+        mu = np.ones((1, plan.net.structure.size)) if plan.mu is None else plan.mu
+        given = index.astype(np.uint32), plan.weights[index % len(plan.weights)], mu[index % len(mu)]
         results, seconds = [], []
-        for walks in plan.walks:
-            exact = walks == np.inf
-            salt = 0 if exact else int(walks) % (2**32 - 5)
-            amount = self._place(np.full(self.size, walks, real)), self._place(np.full(self.size, salt, np.uint32))
-            for steps in plan.steps:
-                cases, _ = self._call(
-                    ("draw", steps, exact), partial(_draw, plan, steps, exact), self.split, *inputs, *amount
-                )
-                for method in plan.methods:
-                    result, spent = self._call((method, steps, exact), partial(_score, method), self.whole, cases)
-                    results.append({name: np.asarray(values)[: stop - first] for name, values in result.items()})
-                    seconds.append([spent[0], spent[1] * (stop - first) / self.size])  # padding is no draw
+        for walks, steps in product(plan.walks, plan.steps):
+            is_exact = walks == np.inf
+            salt = 0 if is_exact else int(walks) % (2**32 - 5)  # the greatest prime that a key can fold in
+            amount = np.full(self.share, walks, float), np.full(self.share, salt, np.uint32)
+            cases, _ = self._call(("draw", steps, is_exact), partial(_draw, plan, steps, is_exact), *given, *amount)
+            for method in plan.methods:
+                result, spent = self._call((method,), partial(_score, method), cases)
+                results.append(processes.gathered(result))
+                seconds.append(spent * [1, (stop - first) / self.size])  # padding is no draw
         shape = len(plan.walks), len(plan.steps), len(plan.methods)
-        columns = {name: np.stack([result[name] for result in results], 1).reshape(-1, *shape) for name in results[0]}
+        columns = {name: np.stack([result[name] for result in results], -1) for name in results[0]}
+        columns = {name: values.reshape(-1, *shape)[: stop - first] for name, values in columns.items()}
         return {**columns, "seconds": np.reshape(seconds, (*shape, 2))}

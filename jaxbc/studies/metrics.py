@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Shaped
 
+from jaxbc.errors import InputError
 from jaxbc.inverse.outcome import guess
 from jaxbc.model.arrays import PerSensor
-from jaxbc.model.errors import InputError
 from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network
 from jaxbc.model.validation import require_mu, require_network

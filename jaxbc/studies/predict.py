@@ -8,18 +8,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Shaped
 
+from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.passage import arrivals, require_walk
-from jaxbc.inverse.fit.budget import is_large, jacobian_work
 from jaxbc.inverse.fit.curvature import sketched
-from jaxbc.inverse.fit.curvature.dense import measure
-from jaxbc.inverse.fit.objectives.base import Objective
-from jaxbc.inverse.fit.prior import ROUGH_WEIGHTS, TYPICAL_SPREAD, Prior, require_prior
-from jaxbc.inverse.fit.problem import SENSOR_SPREAD
-from jaxbc.inverse.fit.unknowns import Unknowns, log_ratios
 from jaxbc.inverse.information import at_mu, planned
+from jaxbc.inverse.likelihoods.base import Likelihood
+from jaxbc.inverse.prior import ROUGH_WEIGHTS, SENSOR_SPREAD, TYPICAL_SPREAD, Prior, require_prior
+from jaxbc.inverse.scoring import point_and_fisher
+from jaxbc.inverse.sizes import is_large, jacobian_work
 from jaxbc.inverse.symmetry import alike_gap, colours
+from jaxbc.inverse.unknowns import Unknowns, log_ratios
 from jaxbc.model.arrays import real_array
-from jaxbc.model.errors import InputError, whole_number
 from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network, host_degree
 from jaxbc.model.passages import Passages
@@ -169,8 +168,8 @@ def _axes(
         seen = log_ratios(unknowns.graph, layout.pack(values, 1)[: layout.sensors])
         unknowns = Unknowns(unknowns.graph, None, edge_scale=padded(spreads, (layout.edges,)))
         x = unknowns.join(seen, x, x.dtype.type(0))
-    objective = planned(layout, data, None if large else len(x))
-    fisher = _sketch(unknowns, objective, x) if large else measure(unknowns, objective, x)[1]
+    likelihood = planned(layout, data, large)
+    fisher = _sketch(unknowns, likelihood, x) if large else point_and_fisher(unknowns, likelihood, x)[1]
     widths = unknowns.join(SENSOR_SPREAD, spread, 1.0)
     information, axes = np.linalg.eigh(widths[:, None] * np.asarray(fisher, float) * widths)
     information[information <= 8 * epsilon() * information[-1]] = 0
@@ -187,5 +186,5 @@ def _in_log_mu(unknowns: Unknowns, x: Float[Array, "p"], changes: Float[Any, "k 
 
 
 @jax.jit
-def _sketch(unknowns: Unknowns, objective: Objective, x: Float[Array, "p"]) -> Float[Array, "p p"]:
-    return sketched.patch_fisher(unknowns, objective, x, np.arange(len(x))[None], 0, sketched.FINE)[0]
+def _sketch(unknowns: Unknowns, likelihood: Likelihood, x: Float[Array, "p"]) -> Float[Array, "p p"]:
+    return sketched.patch_fisher(unknowns, likelihood, x, np.arange(len(x))[None], 0, sketched.FINE)[0]

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -14,23 +14,27 @@ import pandas as pd
 from jaxtyping import Shaped
 from tqdm import tqdm
 
+from jaxbc.errors import InputError, whole_number
 from jaxbc.files.sweeps import Chunk, SweepFolder
 from jaxbc.files.text import Path
+from jaxbc.forward.multinomial import require_sampler
 from jaxbc.inverse.control.direct import working_numbers
 from jaxbc.model import limits
-from jaxbc.model.errors import InputError, whole_number
 from jaxbc.model.estimate import Status
+from jaxbc.model.labelled import rows_by_label
 from jaxbc.model.network import Network, require_weights
 from jaxbc.model.validation import require_mu, require_network
 from jaxbc.numerics import devices
 from jaxbc.numerics.arrays import epsilon
+from jaxbc.studies import processes
 from jaxbc.studies.draws import Plan, Runner
 from jaxbc.studies.methods import DEFAULT, NAMES, resolve
 
-CPU_DRAWS, GPU_DRAWS = 2**9, 2**15
-"""The most that a device takes at once: enough to keep it busy, and few enough that a stop loses little."""
-CPU_BYTES = 2.4e8
-"""For the chunk of each CPU device. They share one memory, whose size JAX does not know."""
+CPU_DRAWS = 2**9
+GPU_DRAWS = 2**15
+"""The most in a chunk, for each core or GPU: enough to keep it busy, and few enough that a stop loses little."""
+CHUNK_BYTES = 2**27
+"""The most that the histograms of a chunk take on each host."""
 _COLUMNS = ("error", "status", "condition", "resolved", "guess_error", "frne", "coverage", "wrong")
 
 
@@ -121,6 +125,7 @@ def sweep(
     chunk: int | None = None,
     progress: bool = True,
     weight_error: float = 0.0,
+    sampler: Literal["stable", "fast"] = "stable",
 ) -> Sweep:
     """Run every method on the same data, for each draw, number of walks and horizon, on all of JAX's devices.
 
@@ -138,13 +143,12 @@ def sweep(
     """
     if weight_range is None:
         weight_range = (0.5, 1.5) if weights is None and mu is None else (1.0, 1.0)
-    plan = _plan(net, draws, seed, weights, mu, weight_range, ratio_range, walks, steps, methods, weight_error)
-    most, memory = (CPU_DRAWS, CPU_BYTES) if devices.is_cpu() else (GPU_DRAWS, devices.chunk_bytes())
-    affordable = (
-        int(np.clip(memory / (8 * working_numbers(net.structure, max(plan.steps))), 1, most)) * jax.device_count()
-    )
-    runner = Runner(plan, min(plan.draws, affordable if chunk is None else whole_number("chunk", chunk)))
-    settings, leader = _settings(plan), jax.process_index() == 0
+    plan = _plan(net, draws, seed, weights, mu, weight_range, ratio_range, walks, steps, methods, weight_error, sampler)
+    # Hosts may differ, and they must agree on the chunks.
+    size = processes.least(_draws_a_host(plan)) * jax.process_count() if chunk is None else whole_number("chunk", chunk)
+    runner = Runner(plan, min(plan.draws, size) if chunk is not None else -(-plan.draws // -(-plan.draws // size)))
+    settings = _settings(plan)
+    leader = jax.process_index() == 0
     store = None if out is None else SweepFolder(out)
     kept: list[tuple[int, Chunk]] = []
     with ExitStack() as stack:
@@ -153,14 +157,14 @@ def sweep(
             if store is not None and leader:
                 gaps = stack.enter_context(store.writing(settings))
         except InputError:
-            runner.from_leader(-1, -1)
+            processes.from_leader(-1, -1)
             raise
         todo = (
             (first, min(first + runner.size, stop)) for start, stop in gaps for first in range(start, stop, runner.size)
         )
         done = plan.draws - sum(stop - start for start, stop in gaps)
         bar = stack.enter_context(tqdm(total=plan.draws, initial=done, unit="draw", disable=not (progress and leader)))
-        while (span := runner.from_leader(*next(todo, (0, 0))))[1] > 0:
+        while (span := processes.from_leader(*next(todo, (0, 0))))[1] > 0:
             result = runner.run(*span)
             if store is None:
                 kept.append((span[0], result))
@@ -170,6 +174,11 @@ def sweep(
         if span[1] < 0:
             raise InputError(f"process 0 refused the folder {out}; its message says why")
     return Sweep(settings, kept if store is None else store)
+
+
+def _draws_a_host(plan: Plan) -> int:
+    busy = CPU_DRAWS * devices.cpu_threads() if devices.is_cpu() else GPU_DRAWS * len(devices.local())
+    return int(np.clip(CHUNK_BYTES / (8 * max(plan.steps) * len(plan.net.observed) ** 2), 1, busy))
 
 
 def _listed(name: str, values: Any) -> tuple[Any, ...]:
@@ -204,11 +213,14 @@ def _plan(
     steps: Any,
     methods: Any,
     weight_error: Any,
+    sampler: Any,
 ) -> Plan:
     require_network(net)
     if not len(net.structure.unknown):
         raise InputError("the network has no hidden vertex that a walk can reach")
     draws = draws if draws is not None else next((len(x) for x in (weights, mu) if np.ndim(x) == 2), None)
+    if mu is not None:
+        mu = rows_by_label("mu", mu, net.labels)
     weights = _rows("weights", net.weights if weights is None else weights, len(net.edges), draws)
     if len(weights) == 1:
         require_weights(weights[0], net.edges, net.labels)
@@ -228,7 +240,20 @@ def _plan(
     walks = tuple(x if x == np.inf else whole_number("walks", x, most=2 / epsilon()) for x in _listed("walks", walks))
     draws, seed = whole_number("draws", draws, most=2**31 - 1), whole_number("seed", seed, 0, 2**31 - 1)
     factors, ratios = _range("weight_range", factors, 0), _range("ratio_range", ratios, 1)
-    return Plan(net, draws, seed, weights, factors, mu, ratios, walks, steps, methods, float(weight_error))
+    return Plan(
+        net,
+        draws,
+        seed,
+        weights,
+        factors,
+        mu,
+        ratios,
+        walks,
+        steps,
+        methods,
+        float(weight_error),
+        require_sampler(sampler),
+    )
 
 
 def _settings(plan: Plan) -> dict[str, Any]:
@@ -251,5 +276,7 @@ def _settings(plan: Plan) -> dict[str, Any]:
         "steps": list(plan.steps),
         "methods": list(plan.methods),
         "precision": jax.dtypes.canonicalize_dtype(float).name,
-        **({"weight_error": plan.weight_error} if plan.weight_error else {}),  # folders of release 0.1 lack it
+        # These two stand only if they are set, as a folder that lacks them must resume.
+        **({"weight_error": plan.weight_error} if plan.weight_error else {}),
+        **({"sampler": plan.sampler} if plan.sampler != "stable" else {}),
     }

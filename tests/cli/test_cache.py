@@ -55,9 +55,14 @@ def test_each_processor_and_version_has_its_own_folder(tmp_path, monkeypatch, na
 
 def test_the_least_recently_used_entries_of_all_versions_go_first(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "MOST_BYTES", 25)
-    names = ["documents/a-cache", f"programs-{0:016}/b-cache", f"programs-{1:016}/c-cache", f"programs-{0:016}/d-cache"]
+    names = [
+        "documents/a-cache",
+        f"programs-{0:016}/{cache._AUTOTUNING}/b",
+        f"programs-{1:016}/{cache._AUTOTUNING}/c",
+        f"programs-{0:016}/d-cache",
+    ]
     for age, name in enumerate(names):
-        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).parent.mkdir(exist_ok=True, parents=True)
         (tmp_path / name).write_bytes(bytes(10))
         os.utime(tmp_path / name, (age, age))
     cache._tidy(tmp_path / f"programs-{1:016}", set(), 0)

@@ -8,8 +8,8 @@ import pytest
 import jaxbc
 from jaxbc import Network, Status, Visits
 from jaxbc.forward.clock import still_away
-from jaxbc.inverse.fit.objectives.base import Objective
 from jaxbc.inverse.fit.request import Options, Request, pose
+from jaxbc.inverse.likelihoods.base import Likelihood
 from jaxbc.model.graph import Layout
 from tests.cases import assert_gradient, coverage, error, grid, randomised, share_coverage, share_error
 
@@ -53,7 +53,7 @@ def test_a_log_of_ch82_gives_its_shares_over_five_decades():
 
 
 @pytest.mark.parametrize(("law", "chosen"), [("exponential", "markov"), ("lognormal", "any"), ("constant", "any")])
-def test_the_default_picks_its_objective_by_the_stays_and_intervals_cover(law, chosen):
+def test_the_default_picks_its_likelihood_by_the_stays_and_intervals_cover(law, chosen):
     cases = [logged(seed, law)[:3] for seed in range(20)]
     for method in (jaxbc.direct, jaxbc.reconstruct):
         fits = [(net, method(net, None, log), mu) for net, mu, log in cases]
@@ -109,17 +109,17 @@ def test_logs_in_steps_take_the_formula_and_the_moments():
         assert np.mean([coverage(net, fit, mu) for fit in fits]) >= 0.88
 
 
-@pytest.mark.parametrize("markov", [False, True])
-def test_the_derivatives_of_both_objectives_are_those_of_automatic_differentiation(markov):
+@pytest.mark.parametrize("stays", ["any", "markov"])
+def test_the_derivatives_of_both_likelihoods_are_those_of_automatic_differentiation(stays):
     net, _, log, _ = logged(0)
-    problem = pose(Request(net, None, log), Options(markov, learns_weights=True))[1]
+    problem = pose(Request(net, None, log), Options(stays, learns_weights=True))[1]
 
     @jax.jit
     def both(problem):
-        objective, chain = problem.objective, problem.unknowns.chain(jnp.full_like(problem.start, -1))
-        (cells, slopes), pull = objective.linearise(chain)(0), objective.transpose(chain, 0)[1]
-        weights = jnp.sqrt(objective.terms(cells, 0).weight)
-        automatic = weights * Objective.linearise(objective.smooth(), chain)(0)[1]
+        likelihood, chain = problem.likelihood, problem.unknowns.chain(jnp.full_like(problem.start, -1))
+        (cells, slopes), pull = likelihood.jacobian(chain), likelihood.transpose(chain, 0)[1]
+        weights = jnp.sqrt(likelihood.terms(cells, 0).weight)
+        automatic = weights * Likelihood.jacobian(likelihood.smooth(), chain)[1]
         return weights * slopes, automatic, pull(weights).sum(0), automatic.reshape(len(slopes), -1).sum(1)
 
     slopes, automatic, gradient, summed = both(problem)

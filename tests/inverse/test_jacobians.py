@@ -1,4 +1,4 @@
-"""Both ways to the Jacobian of the arrival chances, against automatic differentiation."""
+"""The Jacobian on a circle, against automatic differentiation of the recursion."""
 
 from dataclasses import replace
 
@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import jaxbc
-from jaxbc.inverse.fit.chain import Chain
-from jaxbc.inverse.fit.objectives.arrivals import Arrivals
-from jaxbc.inverse.fit.objectives.base import Objective
+from jaxbc.inverse.chain import Chain
+from jaxbc.inverse.likelihoods import arrivals, kind_of
+from jaxbc.inverse.likelihoods.base import Likelihood
 from jaxbc.model.graph import Layout
 from tests.cases import noisy, randomised
 
@@ -19,28 +19,37 @@ from tests.cases import noisy, randomised
 @pytest.mark.parametrize(
     ("graph", "steps", "is_log", "first", "edges"),
     [
-        (nx.cycle_graph(5), 130, False, 3, False),  # long enough for the FFT, and all rows of one length
-        (nx.star_graph(6), 9, False, 0, True),
-        (nx.balanced_tree(2, 2), 9, True, 0, True),
+        (nx.cycle_graph(5), 130, False, 3, False),  # long enough for the FFT
+        (nx.star_graph(6), 31, False, 0, True),
+        (nx.balanced_tree(2, 2), 31, True, 0, True),
         (nx.wheel_graph(7), 9, True, 3, False),
     ],
 )
-def test_recursion_and_convolution_give_the_automatic_jacobian(graph, steps, is_log, first, edges):
+def test_the_circle_gives_the_automatic_gradient_and_fisher_matrix(graph, steps, is_log, first, edges, monkeypatch):
+    monkeypatch.setattr(arrivals, "even_width", lambda *_: 2)  # two parts, of which the second overlaps
     net, mu = randomised(jaxbc.Network.from_networkx(graph, [4, 0, 2]))
     data = noisy(net, mu, steps=steps)
-    if is_log:
-        data = jaxbc.Sightings.from_trajectories(net, [[0, 0, -1, 4, -1, -1, 0]], horizon=steps)
+    if is_log:  # so short that many excursions are cut off
+        walks = jaxbc.simulate_trajectories(jax.random.key(0), net, mu, 40, 5000)
+        data = jaxbc.Sightings.from_trajectories(net, walks, horizon=steps)
     layout = Layout.of(net, pad=False)
     chain = Chain(layout.graph(net.weights), jnp.asarray(layout.pack(mu)), first, edges)
-    cells = replace(Arrivals.of(data, layout, chain.directions), width=2)
-    assert cells.pattern is not None
+    coarse = kind_of(data).LIKELIHOODS["markov"].of(data, layout, False)
 
     @jax.jit
-    def last_blocks():
-        ways = cells.linearise(chain), replace(cells, pattern=None).linearise(chain), Objective.linearise(cells, chain)
-        return [way(1) for way in ways]
+    def scores():
+        return [(x.score(chain), Likelihood.score(x, chain)) for x in (coarse, replace(coarse, is_planned=True))]
 
-    *ours, (values, slopes) = last_blocks()
-    for found in ours:
-        np.testing.assert_allclose(found[0], values, atol=1e-14)
-        np.testing.assert_allclose(found[1], slopes, atol=1e-12)
+    (ours, automatic), (fine, exact) = scores()
+    np.testing.assert_allclose(ours.loss, automatic.loss, rtol=1e-12)
+    np.testing.assert_allclose(ours.gradient, automatic.gradient, atol=1e-5 * np.abs(automatic.gradient).max())
+    errors = [np.sqrt(np.diag(np.linalg.inv(x.fisher + 25 * np.eye(chain.directions)))) for x in (ours, automatic)]
+    np.testing.assert_allclose(*errors, rtol=0.02)
+    np.testing.assert_allclose(fine.fisher, exact.fisher, atol=1e-10 * np.abs(exact.fisher).max())
+
+
+def test_impossible_cells_and_vertices_out_of_reach_get_no_information_from_aliasing():
+    net, mu = randomised(jaxbc.Network.from_networkx(nx.path_graph(12), [0, 11]))
+    fit = jaxbc.reconstruct(net, mu[net.observed], noisy(net, mu, 10**13, steps=7), prior=jaxbc.Prior(1.5, 0.3))
+    assert fit.resolved.tolist() == [True] * 4 + [False] * 4 + [True] * 4
+    np.testing.assert_allclose((fit.stderr / fit.mu)[4:8], 0.3, rtol=0.01)

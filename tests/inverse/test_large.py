@@ -7,15 +7,13 @@ import numpy as np
 import pytest
 
 import jaxbc
-from jaxbc.inverse.fit import request, restarts, starts
+from jaxbc.inverse.fit import request, search
 from jaxbc.inverse.fit.curvature import sketched, windows
-from jaxbc.inverse.fit.curvature.dense import measure
-from jaxbc.inverse.fit.curvature.probes import gradient_at
-from jaxbc.inverse.fit.objectives import arrivals
-from jaxbc.inverse.fit.objectives.arrivals import Arrivals
-from jaxbc.inverse.fit.regions import regional_sum
 from jaxbc.inverse.fit.request import Options, Request, pose
-from jaxbc.inverse.fit.unknowns import Unknowns
+from jaxbc.inverse.fit.restarts.regions import regional_sum
+from jaxbc.inverse.likelihoods import arrivals, kind_of
+from jaxbc.inverse.scoring import point_and_fisher, point_at
+from jaxbc.inverse.unknowns import Unknowns
 from jaxbc.model.graph import Layout
 from tests.cases import coverage, noisy, randomised
 
@@ -25,22 +23,22 @@ LAYOUT = Layout.of(NET, pad=False)
 HIDDEN = Unknowns(LAYOUT.graph(NET.weights), MU[:25])
 
 
-def objective(kind):
-    """In three blocks, of which the last overlaps."""
+def likelihood(kind, width=9):
+    """By default in three blocks, of which the last overlaps."""
     if kind == "passages":
         data = noisy(NET, MU, steps=11)
     else:
         walks = jaxbc.simulate_trajectories(jax.random.key(0), NET, MU, 50, 2000)
         data = jaxbc.Sightings.from_trajectories(NET, walks, horizon=11)
-    return replace(Arrivals.of(data, LAYOUT, None), width=9)
+    return replace(kind_of(data).LIKELIHOODS["markov"].of(data, LAYOUT, True), width=width)
 
 
 @pytest.mark.parametrize("kind", ["passages", "sightings"])
 def test_the_jacobian_and_the_backward_pass_agree_with_automatic_derivatives(kind):
     """With every kind of unknown: hidden and observed vertices, and weights."""
-    unknowns, cells = Unknowns(HIDDEN.graph, MU[:25], np.full(25, 0.01), 0.0, np.linspace(0, 1, 180)), objective(kind)
+    unknowns, cells = Unknowns(HIDDEN.graph, MU[:25], np.full(25, 0.01), 0.0, np.linspace(0, 1, 180)), likelihood(kind)
     x = np.append(THETA, np.zeros(180)) + 0.01
-    point, backward = measure(unknowns, cells, x)[0], gradient_at(unknowns, cells, x)
+    point, backward = point_and_fisher(unknowns, likelihood(kind, 25), x)[0], point_at(unknowns, cells, x)
 
     def loss(x):
         chain = unknowns.chain(x)
@@ -48,7 +46,9 @@ def test_the_jacobian_and_the_backward_pass_agree_with_automatic_derivatives(kin
 
     value, automatic = jax.jit(jax.value_and_grad(loss))(x)
     np.testing.assert_allclose([point.loss, backward.loss], 2 * value)
-    np.testing.assert_allclose([point.gradient, backward.gradient], [automatic] * 2, rtol=1e-7, atol=1e-6)
+    np.testing.assert_allclose(
+        [point.gradient, backward.gradient], [automatic] * 2, rtol=1e-7, atol=1e-8 * np.abs(automatic).max()
+    )
 
 
 def test_the_matrix_free_fit_agrees_with_the_exact_one():
@@ -65,12 +65,12 @@ def test_the_matrix_free_fit_agrees_with_the_exact_one():
 @pytest.mark.parametrize("edges", [False, True])
 def test_windows_give_the_variances_of_the_whole_matrix(monkeypatch, edges):
     unknowns = Unknowns(HIDDEN.graph, None, edge_scale=np.ones(180)) if edges else HIDDEN
-    cells, x = objective("passages"), np.append(THETA, np.zeros(180)) if edges else THETA[25:]
-    covariance = np.linalg.inv(measure(unknowns, cells, x)[1] + 25 * np.eye(len(x)))
+    cells, x = likelihood("passages"), np.append(THETA, np.zeros(180)) if edges else THETA[25:]
+    covariance = np.linalg.inv(point_and_fisher(unknowns, replace(cells, width=25), x)[1] + 25 * np.eye(len(x)))
     monkeypatch.setattr(windows, "SIZE", 192 if edges else 48)
     members = windows.windows.__wrapped__(LAYOUT, unknowns.first, edges)
     assert sorted(k for k in members[:, : windows.CORE].ravel() if k < len(x)) == list(range(len(x)))
-    rows = jax.jit(lambda: windows.inverses(unknowns, cells, x, 1.0, members)(jnp.full(len(x), 25.0)).rows)()
+    rows = jax.jit(lambda: windows.covariances(unknowns, cells, x, 1.0, members)(jnp.full(len(x), 25.0)).rows)()
     low, middle, high = np.percentile(np.sqrt(np.sum(rows**2, 0) / np.diag(covariance)), [5, 50, 95])
     assert low > 0.75 and 0.9 < middle < 1.1 and high < 1.2
 
@@ -79,10 +79,10 @@ def test_two_devices_give_the_same_fit_as_one(monkeypatch):
     """In three blocks, with patches and windows."""
     monkeypatch.setattr(sketched, "WHOLE", 60)
     monkeypatch.setattr(sketched, "patches", sketched.patches.__wrapped__)
-    monkeypatch.setattr(arrivals, "column_width", lambda *_: 9)
+    monkeypatch.setattr(arrivals, "history_width", lambda *_: 9)
     data = noisy(NET, MU, steps=11)
-    problem = pose(Request(NET, MU[:25], data), Options(matrix_free=True))[1]
-    assert problem.objective.mesh.size == 2 and problem.windows is not None
+    setup = pose(Request(NET, MU[:25], data), Options(matrix_free=True))
+    assert setup.problem.likelihood.mesh.size == 2 and setup.curvature.windows is not None
     two = jaxbc.reconstruct(NET, MU[:25], data, matrix_free=True)
     monkeypatch.setattr(request, "block_mesh", lambda _: None)
     one = jaxbc.reconstruct(NET, MU[:25], data, matrix_free=True)
@@ -91,8 +91,8 @@ def test_two_devices_give_the_same_fit_as_one(monkeypatch):
 
 
 def test_patches_precondition(monkeypatch):
-    cells, theta = objective("passages"), THETA[25:]
-    curvature = np.asarray(measure(HIDDEN, cells, theta)[1]) + 25 * np.eye(65)
+    cells, theta = likelihood("passages"), THETA[25:]
+    curvature = np.asarray(point_and_fisher(HIDDEN, replace(cells, width=25), theta)[1]) + 25 * np.eye(65)
     monkeypatch.setattr(sketched, "WHOLE", 60)
     patches = sketched.patches.__wrapped__(LAYOUT, 25, False)
     blocks = jax.jit(lambda: sketched.patch_fisher(HIDDEN, cells, theta, patches, 0, 10))()
@@ -112,16 +112,11 @@ def test_each_cluster_is_judged_by_its_nearest_sensors():
 
 
 def test_a_repair_draws_anew_only_the_neighbours_of_a_poorly_fitted_sensor():
-    problem = pose(Request(NET, MU[:25], noisy(NET, MU, steps=15), start=MU), Options(matrix_free=True))[1]
-    best = restarts.begin(problem).best
+    request = Request(NET, MU[:25], noisy(NET, MU, steps=15), start=MU)
+    _, problem, curvature, policy = pose(request, Options(matrix_free=True))
+    best = search._begin(problem, curvature, policy).best
     best = best._replace(scores=best.scores.at[3, 3].set(20), converged=np.True_)
-
-    @jax.jit
-    def repair(problem, best):
-        wanted, suspect = restarts.restart(problem, best, 1)
-        return wanted, starts.further(problem, best.beliefs, best.x, suspect, 1)
-
-    wanted, start = repair(problem, best)
+    _, wanted, start = jax.jit(lambda: policy.next_start(problem, best, None, 1, True))()
     neighbours = np.flatnonzero(NET.to_dense()[3, 25:])
     assert wanted and len(neighbours) and np.flatnonzero(start != best.x).tolist() == neighbours.tolist()
 

@@ -5,7 +5,8 @@ import scipy.optimize
 
 import jaxbc
 from jaxbc import Passages, Status
-from tests.cases import assert_gradient, error, exact, grid, noisy, randomised
+from jaxbc.inverse.fit import search
+from tests.cases import assert_gradient, error, exact, grid, noisy, randomised, twins
 
 
 def test_exact_data_give_the_truth():
@@ -62,3 +63,17 @@ def test_implicit_gradient_with_the_bound_active():
         ).sum()
 
     assert_gradient(total, (np.ones(12), mu[:3], counts), step=2e-5, rtol=2e-3)
+
+
+def test_it_never_enters_the_search_of_reconstruct_unless_asked(monkeypatch):
+    searches = []
+    run = search.run
+    monkeypatch.setattr(search, "run", lambda *args: searches.append(1) or run(*args))
+    net, mu = twins()
+    net = net.with_weights(net.weights.at[4].set(0.6))
+    data = noisy(net, mu, 10**9)
+    own = jaxbc.least_squares(net, mu[:2], data, start=mu)
+    assert not searches and own.resolved.tolist() == [True, True, True, False, False]
+    judged = jaxbc.least_squares(net, mu[:2], data, start=mu, verdicts="reconstruct")
+    assert searches and judged.resolved.all() and judged.status == Status.OK
+    np.testing.assert_array_equal(judged.mu, own.mu)

@@ -1,7 +1,6 @@
 """The path that a GPU takes, run on a CPU."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,7 +8,7 @@ from hypothesis import strategies as st
 
 import jaxbc
 from jaxbc.numerics import devices
-from jaxbc.numerics.pool import Stage, rarely, work_through
+from jaxbc.numerics.pool import Stage, work_through
 from tests.cases import noisy_batch, randomised
 
 
@@ -48,16 +47,7 @@ def test_a_straggler_does_not_hold_up_the_rest():
     needed = np.append(np.full(255, 5), 200)
     assert not jax.vmap(lambda left: work_through([Stage(lambda now: now > 0, counted)], left))(needed).any()
     jax.effects_barrier()
-    assert needed.sum() <= sum(lanes) < 1.6 * needed.sum()
-
-
-def test_a_rare_step_has_the_derivatives_of_a_branch():
-    def value(x):
-        return rarely(x > 0, lambda y: x * jnp.sin(y), x)
-
-    x = np.linspace(-1, 1, 9)
-    np.testing.assert_allclose(jax.vmap(value)(x), np.where(x > 0, x * np.sin(x), x))
-    np.testing.assert_allclose(jax.vmap(jax.grad(value))(x), np.where(x > 0, np.sin(x) + x * np.cos(x), 1))
+    assert needed.sum() <= sum(lanes) < len(needed) * needed.max() / 6
 
 
 @pytest.mark.parametrize("method", [jaxbc.direct, jaxbc.reconstruct, jaxbc.least_squares])

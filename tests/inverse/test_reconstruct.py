@@ -5,7 +5,7 @@ import pytest
 
 import jaxbc
 from jaxbc import Network, Passages, Prior, Status
-from jaxbc.inverse.fit import descent
+from jaxbc.inverse.fit import search
 from tests.cases import coverage, error, exact, grid, noisy, noisy_batch, paper_experiment, randomised, repeated, twins
 
 solve_batch = jax.jit(jax.vmap(jaxbc.reconstruct))
@@ -73,15 +73,18 @@ def test_restarts_escape_local_minima():
 
 
 def test_a_step_that_failed_is_not_tried_again(monkeypatch):
-    iterate, shrinkages = descent.iterate, []
+    advance, shrinkages = search._advance, []
 
-    def watched(problem, beliefs, now, *rest):
-        new = iterate(problem, beliefs, now, *rest)
-        if new.point.loss == now.point.loss:
-            shrinkages.append(np.linalg.norm(new.trial - new.point.x) / np.linalg.norm(now.trial - now.point.x))
+    def length(state):
+        return np.linalg.norm(state.proposal.trial - state.current.x)
+
+    def watched(problem, now, *visited):
+        new = advance(problem, now, *visited)
+        if new.state.current.loss == now.round.state.current.loss:
+            shrinkages.append(length(new.state) / length(now.round.state))
         return new
 
-    monkeypatch.setattr(descent, "iterate", watched)
+    monkeypatch.setattr(search, "_advance", watched)
     for seed in range(8):
         net, mu = randomised(Network.from_networkx(nx.balanced_tree(2, 3), [0, 7, 10, 14]), seed)
         jaxbc.reconstruct(net, mu[net.observed], noisy(net, mu, 10**9))

@@ -4,7 +4,7 @@ import pytest
 from scipy.stats import multinomial
 
 import jaxbc
-from jaxbc.inverse.fit import restarts
+from jaxbc.inverse.fit import search
 from jaxbc.inverse.fit.curvature import dense
 from jaxbc.numerics.devices import AS_GPU
 from tests.cases import assert_gradient, exact, grid, noisy, randomised
@@ -60,9 +60,9 @@ def test_in_float32_a_result_is_accurate_or_flagged(method):
 @pytest.fixture
 def fits_that_go_on_to_the_minimum(monkeypatch):
     """A fit that stops within a fraction of a standard error has differences that depend on where it stopped."""
-    monkeypatch.setattr(dense, "CONVERGED", 1e-9)
-    monkeypatch.setattr(dense, "SETTLED", 1e-9)
-    monkeypatch.setattr(restarts, "MOST_REFINEMENTS", 60)
+    monkeypatch.setattr(dense, "TOLERANCE", 1e-9)
+    monkeypatch.setattr(search, "FIRST_TOLERANCE", 1e-9)
+    monkeypatch.setattr(search, "MOST_REFINEMENTS", 60)
     jax.clear_caches()
     yield
     jax.clear_caches()

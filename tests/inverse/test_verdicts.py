@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxbc
-from jaxbc.inverse.outcome import tolerance
+from jaxbc.inverse.verdicts import tolerance
 from tests.cases import exact, noisy, randomised
 
 METHODS = {

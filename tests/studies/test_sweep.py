@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import time
+from argparse import Namespace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import pytest
 
 import jaxbc
 from jaxbc import InputError
+from jaxbc.cli import cluster
 from jaxbc.files.sweeps import SweepFolder
 
 NET = jaxbc.Network.from_edges([(0, 1), (1, 2), (2, 3), (3, 0)], observed=[0, 1])
@@ -107,3 +109,25 @@ def test_variants_on_rough_weights_report_their_coverage_and_wrong_verdicts(tmp_
     assert jaxbc.sweep(NET, 200, weight_error=0.3, **SETTINGS).summary["wrong"].min() > 0.05
     with pytest.raises(InputError, match="different settings .weight_error"):
         jaxbc.sweep(NET, 200, out=tmp_path, **options)
+
+
+def test_the_fast_sampler_is_recorded_and_mu_is_taken_by_label(tmp_path):
+    mu = pd.Series([3.0, 4.0, 5.0, 6.0])
+    options = SETTINGS | {"sampler": "fast"}
+    stored = jaxbc.sweep(NET, 4, mu=mu[::-1], out=tmp_path, **options)
+    assert stored.settings["sampler"] == "fast"
+    pd.testing.assert_frame_equal(stored.table, jaxbc.sweep(NET, 4, mu=mu.to_numpy(), **options).table)
+    with pytest.raises(InputError, match="different settings .sampler"):
+        jaxbc.sweep(NET, 4, mu=mu, out=tmp_path, **SETTINGS)
+
+
+@pytest.mark.parametrize(("visible", "expected"), [("0,1,2,3", [2]), ("2", None)])
+def test_a_slurm_task_keeps_one_gpu_when_the_coordinator_is_given(visible, expected, monkeypatch):
+    calls = []
+    monkeypatch.setattr(cluster.jax.distributed, "initialize", lambda *args, **_: calls.append(args))
+    monkeypatch.setattr(cluster.jax.config, "update", lambda *_: None)
+    for name, value in {"SLURM_LOCALID": "2", "SLURM_STEP_TASKS_PER_NODE": "4(x2)"}.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
+    cluster.join(Namespace(cpu_devices=None, distributed=True, coordinator="127.0.0.1:1", processes=8, process_id=6))
+    assert calls[0][3] == expected

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxbc.forward.course import arrival_table
-from jaxbc.inverse.control import formula, paper, scoring
+from jaxbc.forward.recursion import arrival_table
+from jaxbc.inverse.control import formula, paper, refinement
 from jaxbc.inverse.control.shrinkage import Equations, Posterior, relative_to, shrink, with_error_bars
-from jaxbc.inverse.fit.objectives.base import Objective
-from jaxbc.inverse.fit.prior import Hypotheses, Prior, vertex_hypotheses
-from jaxbc.inverse.fit.unknowns import Unknowns, log_ratios
-from jaxbc.inverse.outcome import is_determined
-from jaxbc.inverse.symmetry import Classes
+from jaxbc.inverse.likelihoods.base import Likelihood
+from jaxbc.inverse.prior import Hypotheses, Prior, vertex_hypotheses
+from jaxbc.inverse.symmetry import Lookalikes
+from jaxbc.inverse.unknowns import Unknowns, log_ratios
+from jaxbc.inverse.verdicts import is_resolved
 from jaxbc.model.estimate import Estimate, Inexact, Status
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import Scalar, epsilon, root
@@ -86,8 +86,8 @@ def solve(
 @program("measured", "refine", "smoothing")
 def estimate(
     inputs: formula.Inputs,
-    likelihood: Objective | None,
-    lookalikes: Classes,
+    likelihood: Likelihood | None,
+    lookalikes: Lookalikes,
     prior: Prior,
     tol: Scalar | None,
     measured: bool,
@@ -100,14 +100,17 @@ def estimate(
     if data.is_exact:  # where the paper's own formula is exact, smoothing could only harm
         plain = formula.solve(inputs, tol).estimate
         mu, vague = jnp.where(plain.resolved, plain.mu, mu), jnp.where(plain.resolved[b:], epsilon() ** (1 / 3), 1)
-        posterior = posterior._replace(rows=posterior.rows * vague, unaided=posterior.unaided * vague**2)
-    doubtful: Any = False
+        posterior = posterior._replace(
+            rows=posterior.rows * vague, reference_variance=posterior.reference_variance * vague**2
+        )
+    unresolvable: Any = False
     if likelihood is not None:
         # Scoring is local, and cannot tell which of two lookalikes has which value unless the formula did.
-        is_alone = jnp.broadcast_to(lookalikes.size() == 1, mu.shape)[b:]
-        doubtful = ~is_alone & ~is_determined(posterior.unaided, posterior.yardstick, data.is_exact)
-        start, unknowns, theta_prior = posterior, Unknowns(graph, inputs.known), hypotheses(inputs, prior)
-        mu, equations, posterior = scoring.refine(unknowns, likelihood, mu, start, theta_prior, prior, refine)
+        is_alone = lookalikes.size == 1
+        unresolvable = ~is_alone & ~is_resolved(posterior.reference_variance, posterior.reference_spread, data.is_exact)
+        unknowns = Unknowns(graph, inputs.known)
+        theta_prior = hypotheses(inputs, prior)
+        mu, equations, posterior = refinement.refine(unknowns, likelihood, mu, posterior, theta_prior, prior, refine)
     stay = inputs.known / jnp.where(graph.degree[:b] > 0, graph.degree[:b], inputs.known)
     variance = (measured and not data.is_exact) * (stay - 1) / jnp.maximum(jnp.diagonal(data.walks), 1)
     status = first_status((inputs.status != Status.OK, inputs.status), (jnp.any(data.walks <= 0), Status.MISSING_PAIRS))
@@ -124,6 +127,6 @@ def estimate(
         status,
         in_steps=True,
         exact=data.is_exact,
-        doubtful=doubtful,
+        unresolvable=unresolvable,
         **fields,
     )

@@ -6,25 +6,24 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.transition import walks_side_by_side
 from jaxbc.inverse.control import around, formula, logs
 from jaxbc.inverse.control.formula import BoundaryControl
-from jaxbc.inverse.fit.objectives.arrivals import Arrivals
-from jaxbc.inverse.fit.prior import Prior, require_prior
+from jaxbc.inverse.inputs import known_or_measured, problem_status, require_problem
+from jaxbc.inverse.likelihoods import kind_of
+from jaxbc.inverse.likelihoods.passages import PassageLikelihood
 from jaxbc.inverse.outcome import restore
-from jaxbc.inverse.symmetry import Classes
+from jaxbc.inverse.prior import Prior, require_prior
+from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.model import limits
 from jaxbc.model.arrays import PerSensor, real_array
 from jaxbc.model.data import Data
-from jaxbc.model.errors import InputError, whole_number
 from jaxbc.model.estimate import Estimate, Status
 from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
-from jaxbc.model.sightings import Sightings, as_passages
 from jaxbc.model.structure import Structure
-from jaxbc.model.validation import known_or_measured, problem_status, require_problem
-from jaxbc.model.visits import Visits
 from jaxbc.numerics.arrays import Scalar, concrete, namespace, padded
 from jaxbc.numerics.batching import run
 from jaxbc.numerics.programs import program
@@ -64,26 +63,28 @@ def direct(
     [2.0, 1.0]
     """
     refine = whole_number("refine", refine, least=0)
-    belief = require_prior(True if prior is None else prior, not isinstance(data, Visits))
-    if isinstance(data, Sightings | Visits):
+    kind = kind_of(data)
+    checked_prior = require_prior(True if prior is None else prior, kind.MOTION.is_bounded)
+    if kind.is_log:
         if tol is not None:
             raise InputError(
                 "tol cuts the controls, and a log needs none; leave it out, or pass log.to_passages(steps)"
             )
-        known = require_problem(net, mu_observed, data, feasible=isinstance(data, Sightings))
-        n, b = net.structure.size, len(net.observed)
+        known = require_problem(net, mu_observed, kind)
+        n = net.structure.size
+        b = len(net.observed)
         limits.require_memory(
             "direct", 8 * n * n + (3 + 6 * bool(refine)) * n * b * b, "Use reconstruct (--method best)."
         )
-        return run(_on_log, net, known, data, belief, refine=refine)
-    arguments = _require(net, mu_observed, data, tol)
+        return run(_on_log, net, known, data, checked_prior, refine=refine)
+    passages = kind.passages("direct")
+    arguments = _require(net, mu_observed, passages, tol)
     if not refine and (prior is None or prior is False):
-        chunk = next((size for most, size in CHUNKS if working_numbers(net.structure, data.steps) < most), 1)
+        chunk = next((size for most, size in CHUNKS if working_numbers(net.structure, passages.steps) < most), 1)
         return run(estimate, *arguments, chunk=chunk)
-    if not data.independent:
-        raise InputError("these histograms share their walks, so error bars would not hold; pass the Sightings")
+    kind.require_likelihood()
     chunk = walks_side_by_side(net.structure)
-    return run(_around_guess, *arguments, belief, chunk=chunk, measured=mu_observed is None, refine=refine)
+    return run(_around_guess, *arguments, checked_prior, chunk=chunk, measured=mu_observed is None, refine=refine)
 
 
 def boundary_control(
@@ -103,7 +104,9 @@ def working_numbers(structure: Structure, steps: int) -> float:
 
 
 def _require(net: Network, mu_observed: Any, data: Passages, tol: Any) -> tuple[Network, Array, Passages, Any]:
-    known = known_or_measured(net, require_problem(net, mu_observed, as_passages(data, "direct")), data)
+    kind = kind_of(data)
+    data = kind.passages("direct")
+    known = known_or_measured(net, require_problem(net, mu_observed, kind), kind)
     limits.require_memory("direct", working_numbers(net.structure, data.steps), "Use reconstruct (--method best).")
     if concrete(data.walks) and not np.all(np.asarray(data.walks) > 0):
         x, y = (net.labels[k] for k in net.observed[np.argwhere(np.asarray(data.walks) <= 0)[0]])
@@ -123,7 +126,7 @@ def _estimate_alone(inputs: formula.Inputs, tol: Scalar | None) -> Estimate:
 def estimate(net: Network, known: Float[Array, "b"], data: Passages, tol: Scalar | None) -> Estimate:
     """``direct`` on checked arguments."""
     layout = Layout.of(net)
-    inputs = formula.pack(layout, net.weights, known, data, problem_status(net, known, data))
+    inputs = formula.pack(layout, net.weights, known, data, problem_status(net, known, kind_of(data)))
     return restore(layout, _estimate_alone(inputs, tol))
 
 
@@ -132,7 +135,9 @@ def objects(
 ) -> BoundaryControl:
     """``boundary_control`` on checked arguments."""
     layout, m = Layout.of(net, pad=False), len(net.structure.unknown)
-    parts = formula.solve(formula.pack(layout, net.weights, known, data, problem_status(net, known, data)), tol, cuts)
+    parts = formula.solve(
+        formula.pack(layout, net.weights, known, data, problem_status(net, known, kind_of(data))), tol, cuts
+    )
     xp = namespace(parts)
     return parts._replace(
         estimate=restore(layout, parts.estimate),
@@ -142,17 +147,15 @@ def objects(
     )
 
 
-def _on_log(
-    net: Network, known: Float[Array, "b"] | None, log: Sightings | Visits, prior: Prior, refine: int
-) -> Estimate:
-    layout, in_steps = Layout.of(net), isinstance(log, Sightings)
-    values, totals = (
-        padded(known_or_measured(net, known, log), (layout.sensors,), 1),
-        log.totals().padded(layout.sensors),
-    )
-    status = problem_status(net, known, log, feasible=in_steps)
+def _on_log(net: Network, known: Float[Array, "b"] | None, log: Any, prior: Prior, refine: int) -> Estimate:
+    kind = kind_of(log)
+    layout = Layout.of(net)
+    graph = layout.graph(net.weights)
+    sensor_mu = padded(known_or_measured(net, known, kind), (layout.sensors,), 1)
+    totals = kind.totals().padded(layout.sensors)
+    status = problem_status(net, known, kind)
     return restore(
-        layout, logs.solve(layout.graph(net.weights), values, totals, prior, status, known is None, in_steps, refine)
+        layout, logs.solve(graph, sensor_mu, totals, kind.motion(graph), prior, status, known is None, refine)
     )
 
 
@@ -166,8 +169,8 @@ def _around_guess(
     refine: int,
 ) -> Estimate:
     layout = Layout.of(net)
-    inputs = formula.pack(layout, net.weights, known, data, problem_status(net, known, data))
+    inputs = formula.pack(layout, net.weights, known, data, problem_status(net, known, kind_of(data)))
     inputs = inputs if data.is_exact else inputs._replace(subspace=None)
-    likelihood = Arrivals.of(data, layout, layout.hidden) if refine else None
-    lookalikes = Classes.of(net, layout, None) if refine else Classes(None)
+    likelihood = PassageLikelihood.of(data, layout, False) if refine else None
+    lookalikes = Lookalikes.of(layout, known.dtype)
     return restore(layout, around.estimate(inputs, likelihood, lookalikes, prior, tol, measured, refine))

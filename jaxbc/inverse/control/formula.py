@@ -9,7 +9,8 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxbc.inverse.control import paper
-from jaxbc.inverse.outcome import TOLERANCE, condition_number, with_sensors
+from jaxbc.inverse.outcome import condition_number, with_sensors
+from jaxbc.inverse.verdicts import TOLERANCE
 from jaxbc.model.estimate import Estimate, Status
 from jaxbc.model.graph import Graph, Layout
 from jaxbc.model.passages import Passages

@@ -4,14 +4,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxbc.inverse.control import scoring
+from jaxbc.inverse.control import refinement
 from jaxbc.inverse.control.shrinkage import Equations, relative_to, shrink, with_error_bars
-from jaxbc.inverse.fit import goodness
-from jaxbc.inverse.fit.objectives.base import Misfit, deviance_terms
-from jaxbc.inverse.fit.objectives.moments import Moments, excursion_flows
-from jaxbc.inverse.fit.prior import Prior, stay_hypotheses, vertex_hypotheses
-from jaxbc.inverse.fit.unknowns import Unknowns, log_ratios
-from jaxbc.model.data import hidden_stay
+from jaxbc.inverse.likelihoods import goodness
+from jaxbc.inverse.likelihoods.base import Misfit, deviance_terms
+from jaxbc.inverse.likelihoods.moments import MomentLikelihood, excursion_flows
+from jaxbc.inverse.motion import Motion
+from jaxbc.inverse.prior import Prior
+from jaxbc.inverse.unknowns import Unknowns, log_ratios
 from jaxbc.model.estimate import Estimate, Inexact, Status
 from jaxbc.model.graph import Graph
 from jaxbc.model.totals import Totals
@@ -19,40 +19,43 @@ from jaxbc.model.validation import first_status
 from jaxbc.numerics.linalg import dot
 from jaxbc.numerics.programs import program
 
-TRUSTED = 4.0
+PRIOR_PRECISION = 4.0
 """A mean sets its own weight once its precision is well above this. Before, a low mean would weigh too much."""
 
 
-@program("measured", "in_steps", "refine")
+@program("measured", "refine")
 def solve(
     graph: Graph,
     known: Float[Array, "b"],
     totals: Totals,
+    motion: Motion,
     prior: Prior,
     status: Int[Array, ""],
     measured: bool,
-    in_steps: bool,
     refine: int,
 ) -> Estimate:
     """By slot. ``measured`` says that ``known`` came from the log's own stays."""
-    b, (phi, flow), (mean, precision) = graph.sensors, excursion_flows(graph), totals.means()
+    b = graph.sensors
+    in_steps = motion.is_bounded
+    phi, flow = excursion_flows(graph)
+    mean, precision = totals.means()
     degree = jnp.where(graph.degree > 0, graph.degree, 1)
-    if in_steps:
-        hypotheses = vertex_hypotheses(prior, log_ratios(graph, known), graph.degree[:b] > 0)
-    else:
-        hypotheses = stay_hypotheses(prior, jnp.log(hidden_stay(graph, totals)))
+    hypotheses = motion.hypotheses(prior, log_ratios(graph, known), graph.degree[:b] > 0)
     guess = jnp.concatenate([known, degree[b:] * jnp.exp(hypotheses.centre)])
 
+    # time_jk = sum over x of guess_x (1 + z_x) phi_j(x) phi_k(x), each with the relative variance of its mean
     design = (guess[b:, None, None] * phi[:, :, None] * phi[:, None]).reshape(len(phi), -1)
-    time, trust, expected = jnp.ravel(mean[:, :b] * flow), precision[:, :b].ravel(), design.sum(0)
-    usual = (trust * time + TRUSTED * expected) / (trust + TRUSTED)
-    weight = trust / jnp.where(usual > 0, usual, jnp.inf) ** 2
+    time = jnp.ravel(mean[:, :b] * flow)
+    expected = design.sum(0)
+    pair_precision = precision[:, :b].ravel()
+    usual = (pair_precision * time + PRIOR_PRECISION * expected) / (pair_precision + PRIOR_PRECISION)
+    weight = pair_precision / jnp.where(usual > 0, usual, jnp.inf) ** 2
     equations = Equations(dot(design * weight, design.T), dot(design, weight * (time - expected)))
     mu, posterior = relative_to(graph, guess, shrink(equations, hypotheses, prior, graph.unknown), in_steps)
     if refine:
         unknowns = Unknowns(graph, known, bounded=in_steps)
-        mu, equations, posterior = scoring.refine(
-            unknowns, Moments.of(totals), mu, posterior, hypotheses, prior, refine
+        mu, equations, posterior = refinement.refine(
+            unknowns, MomentLikelihood.from_totals(totals), mu, posterior, hypotheses, prior, refine
         )
 
     # The counts do not depend on mu, so they test the weights.

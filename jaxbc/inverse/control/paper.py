@@ -81,9 +81,10 @@ def constant_response(
     u: Float[Array, "times b b"], delta_phi: Float[Array, "b k"], on_b: Float[Array, "b k"]
 ) -> Float[Array, "Tb k"]:
     """R Lambda_mu R (Delta phi on B) + phi on B. The source is constant, so Lambda_mu is a sum."""
-    t, b = np.arange(len(u) // 2), u.shape[1]
-    summed = dot((t[:, None] + t <= len(t) - 2).astype(u.dtype), u[: len(t)].reshape(len(t), -1))
-    return (dot(summed.reshape(-1, b), delta_phi).reshape(len(t), b, -1) + on_b).reshape(len(t) * b, -1)
+    half = len(u) // 2
+    responses = dot(u[: half - 1], delta_phi)
+    summed = jnp.pad(lax.cumsum(responses[::-1], reverse=True), ((0, 1), (0, 0), (0, 0)))  # over s <= T - 2 - t
+    return (summed + on_b).reshape(half * u.shape[1], -1)
 
 
 def w_star_phi(

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxbc.inverse.fit.prior import Belief, Hypotheses, Prior, believe, learn, yardstick
-from jaxbc.inverse.outcome import assemble, condition_number, is_determined
+from jaxbc.inverse.outcome import assemble, condition_number
+from jaxbc.inverse.prior import GroupPrior, Hypotheses, Prior, average, learn, reference_spread
+from jaxbc.inverse.verdicts import is_resolved
 from jaxbc.model.estimate import Estimate, Spread, Status
 from jaxbc.model.graph import Graph
 from jaxbc.numerics.arrays import Scalar, epsilon, root
 from jaxbc.numerics.linalg import dot, eigh, inverse_root, with_ridge
 
-SURE = 0.01
+MOST_ROUNDING = 0.01
 """Equations are weakened until their rounding is at most this, or it would pass for knowledge of what they miss."""
 LEAST_RATIO = 0.05
 """In clock time mu has no bound but 0, and a linear solve may cross that. It is kept above this share of the guess."""
@@ -35,30 +36,35 @@ class Posterior(NamedTuple):
     mean: Float[Array, "m"]
     rows: Float[Array, "k m"]
     """A root of its covariance."""
-    unaided: Float[Array, "m"]
-    """The variances under a prior as wide as ``yardstick``."""
-    yardstick: Scalar
-    belief: Belief
+    reference_variance: Float[Array, "m"]
+    """The variances under a prior with the reference spread, which the verdicts go by."""
+    reference_spread: Scalar
+    prior: GroupPrior
 
 
 def shrink(equations: Equations, hypotheses: Hypotheses, prior: Prior, unknown: Array) -> Posterior:
-    """Learn the prior of z from the equations, and solve them under it."""
-    hypotheses, ones = hypotheses._replace(centre=jnp.zeros(())), unknown.astype(float)
-    excess = jnp.maximum(lax.stop_gradient(jnp.diagonal(equations.matrix)).max() * epsilon() / SURE, 1)
+    """Learn the prior of z from the equations A z = y, and solve them under it.
+
+    Under N(c, s^2) the posterior has the covariance C = (A + 1 / s^2)^-1 and the mean C (y + c / s^2). The error bars
+    are those of the prior's ``error_spread``, with the way to its mean and the effect of an error in the centre.
+    """
+    hypotheses = hypotheses._replace(centre=jnp.zeros(()))
+    excess = jnp.maximum(lax.stop_gradient(jnp.diagonal(equations.matrix)).max() * epsilon() / MOST_ROUNDING, 1)
     equations = Equations(equations.matrix / excess, equations.rhs / excess)
 
     def under(spread: Scalar, centre: Scalar) -> tuple[Float[Array, "m"], Float[Array, "m m"]]:
         rows = inverse_root(with_ridge(equations.matrix, spread[None] ** -2))
         return dot(dot(rows, equations.rhs + centre / spread**2), rows), rows
 
-    belief = believe(hypotheses)
-    mean, rows = under(belief.spread, belief.centre)
-    belief = learn(hypotheses, belief, mean, dot(rows.T, rows), unknown)
-    width = yardstick(prior, belief)
-    means, roots = lax.map(lambda spread: under(spread, belief.centre), jnp.stack([belief.spread, belief.wary, width]))
-    follows = dot(dot(roots[1], jnp.ones_like(ones)), roots[1]) * root(belief.doubt) / belief.wary**2
-    rows = jnp.concatenate([roots[1], jnp.stack([means[1] - means[0], follows])])
-    return Posterior(means[0], rows, jnp.sum(roots[2] ** 2, 0), width, belief)
+    first = average(hypotheses)
+    mean, rows = under(first.spread, first.centre)
+    learnt = learn(hypotheses, first, mean, dot(rows.T, rows), unknown)
+    reference = reference_spread(prior, learnt)
+    spreads = jnp.stack([learnt.spread, learnt.error_spread, reference])
+    means, roots = lax.map(lambda spread: under(spread, learnt.centre), spreads)
+    by_centre = dot(roots[1].sum(1), roots[1]) * root(learnt.centre_variance) / learnt.error_spread**2
+    rows = jnp.concatenate([roots[1], jnp.stack([means[1] - means[0], by_centre])])
+    return Posterior(means[0], rows, jnp.sum(roots[2] ** 2, 0), reference, learnt)
 
 
 def relative_to(
@@ -68,12 +74,11 @@ def relative_to(
     b = graph.sensors
     hidden = jnp.maximum(guess[b:] * (1 + posterior.mean), graph.degree[b:] if in_steps else LEAST_RATIO * guess[b:])
     scale = guess[b:] / hidden
-    errors = {
-        "rows": posterior.rows * scale,
-        "unaided": posterior.unaided * scale**2,
-        "yardstick": posterior.yardstick * scale,
-    }
-    return jnp.concatenate([guess[:b], hidden]), posterior._replace(**errors)  # type: ignore[arg-type]
+    return jnp.concatenate([guess[:b], hidden]), posterior._replace(
+        rows=posterior.rows * scale,
+        reference_variance=posterior.reference_variance * scale**2,
+        reference_spread=posterior.reference_spread * scale,
+    )
 
 
 def with_error_bars(
@@ -86,18 +91,23 @@ def with_error_bars(
     *,
     in_steps: bool,
     exact: bool = False,
-    doubtful: Any = False,
+    unresolvable: Any = False,
     **fields: Any,
 ) -> Estimate:
     """The estimate, by slot. ``sensor_variance`` is that of log mu at the sensors, and 0 where it was given."""
-    b, linked = graph.sensors, graph.degree > 0
-    is_sensor, own = jnp.arange(len(mu)) < b, jnp.eye(b, len(mu)) * root(sensor_variance)[:, None]
-    rows = jnp.concatenate([own, jnp.pad(posterior.rows, ((0, 0), (b, 0)))])
+    b = graph.sensors
+    linked = graph.degree > 0
+    is_sensor = jnp.arange(len(mu)) < b
+    sensor_rows = jnp.eye(b, len(mu)) * root(sensor_variance)[:, None]
+    rows = jnp.concatenate([sensor_rows, jnp.pad(posterior.rows, ((0, 0), (b, 0)))])
     counted = jnp.where(graph.reached | linked, mu, 0)
-    share, usable = mu / counted.sum(), jnp.where((status < Status.FAILED) & (is_sensor | linked), 1, jnp.nan)
-    sd, share_sd = (usable * root(jnp.sum(x**2, 0)) for x in (rows, rows - dot(rows, counted / counted.sum())[:, None]))
+    share = mu / counted.sum()
+    usable = jnp.where((status < Status.FAILED) & (is_sensor | linked), 1, jnp.nan)
+    sd = usable * root(jnp.sum(rows**2, 0))
+    share_rows = rows - dot(rows, counted / counted.sum())[:, None]
+    share_sd = usable * root(jnp.sum(share_rows**2, 0))
     mu = jnp.where(is_sensor | linked, mu, jnp.nan)
-    resolved = is_determined(posterior.unaided, posterior.yardstick, exact) & ~jnp.asarray(doubtful)
+    resolved = is_resolved(posterior.reference_variance, posterior.reference_spread, exact) & ~jnp.asarray(unresolvable)
     values = eigh(lax.stop_gradient(jnp.nan_to_num(equations.matrix)))[0]
     return assemble(
         "direct",

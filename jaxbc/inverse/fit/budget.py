@@ -1,55 +1,56 @@
-"""What a fit costs, and from that how its curvature is held and how many restarts it gets."""
+"""How many restarts a fit gets: the fewer, the more they cost."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxbc.inverse.fit.problem import Budget
+from jaxbc.inverse.sizes import jacobian_work
 from jaxbc.inverse.symmetry import has_lookalikes
-from jaxbc.model.graph import TABLE_COST, is_sparse
 from jaxbc.model.structure import Structure
 
-MOST_DENSE_WORK, MOST_DENSE_UNKNOWNS, MOST_DENSE_COLUMN = 4e10, 1000, 4e7
-"""Beyond these a Jacobian takes many seconds, its factorisations more, or one column of it over 300 MB."""
-STUCK_WORK, DOUBTFUL_WORK = 1e10, 3e9
-"""Restarts cost about this many multiplications for each of their iterations: more for a fit that is plainly wrong."""
-STUCK_RESTARTS = 3, 24
-"""The fewest that try each kind of start, and the most that still find new minima."""
-DOUBTFUL_RESTARTS, LOOKALIKE_RESTARTS = 6, 12
-"""The most for a fit that passes its check. Swapping lookalikes takes every other pair of turns."""
-SKETCHED_STUCK, SKETCHED_DOUBTFUL = (5e8, 8), (5e7, 3)
-"""For a sketched fit: the multiplications of its restarts' forward passes, and their greatest number."""
 REPAIRS = 4
 """Further restarts for a sketched fit that stays stuck, in which only the neighbours of poor sensors start anew."""
 
 
-def jacobian_work(structure: Structure, steps: int, unknowns: int) -> float:
-    """About how many multiplications a Fisher matrix takes."""
-    n, b = structure.size, len(structure.observed)
-    step = TABLE_COST * (2 * len(structure.edges) + n) if is_sparse(structure) else n * n
-    return float(steps * b * (unknowns + 1) * (b * unknowns + step))
+class Allowance(NamedTuple):
+    """Restarts for about so much ``work`` in each of their iterations, within limits."""
+
+    work: float
+    fewest: int
+    most: int
+
+    def count(self, work: float) -> int:
+        """For restarts whose iterations take ``work`` multiplications."""
+        return int(np.clip(self.work / work, self.fewest, self.most))
 
 
-def is_large(structure: Structure, steps: int, unknowns: int) -> bool:
-    """Whether the Jacobian costs too much, so that the fit goes by gradients alone."""
-    too_wide = unknowns > MOST_DENSE_UNKNOWNS or steps * len(structure.observed) * unknowns > MOST_DENSE_COLUMN
-    return too_wide or jacobian_work(structure, steps, unknowns) > MOST_DENSE_WORK
+STUCK = Allowance(1e10, 3, 24)
+"""The fewest try each kind of start, and beyond the most hardly any finds a new minimum."""
+PASSING = Allowance(3e9, 1, 12)
+"""Suspected rivals that are left untried widen the intervals."""
+SKETCHED_STUCK = Allowance(5e8, 1, 8)
+SKETCHED_PASSING = Allowance(5e7, 1, 3)
+"""For a sketched fit, whose work is that of a forward pass."""
 
 
-def budget(
-    structure: Structure, steps: int, unknowns: int, large: bool, restarts: int | None, iterations: int
-) -> Budget:
+def dense_budget(structure: Structure, steps: int, unknowns: int, restarts: int | None, iterations: int) -> Budget:
     """Fewer restarts when they cost more, unless the caller sets their number."""
-    if large:
-        work = float(steps * len(structure.observed) * (2 * len(structure.edges) + structure.size))
-        risky = has_lookalikes(structure) or bool(
-            np.any(structure.neighbours[structure.unknown] <= 2)
-        )  # chains have mirrors
-        whole, doubtful = (int(np.clip(x / work, 1, most)) * risky for x, most in (SKETCHED_STUCK, SKETCHED_DOUBTFUL))
-        stuck = whole + REPAIRS
-    else:
-        work = jacobian_work(structure, steps, unknowns)
-        enough = LOOKALIKE_RESTARTS if has_lookalikes(structure) else DOUBTFUL_RESTARTS
-        whole = stuck = int(np.clip(STUCK_WORK / work, *STUCK_RESTARTS))
-        doubtful = int(np.clip(DOUBTFUL_WORK / work, 1, enough)) if restarts is None else enough
-    stuck = stuck if restarts is None else restarts
-    counts = np.minimum([iterations, stuck, min(doubtful, stuck), whole], np.iinfo(np.int32).max)
+    if restarts is not None:
+        return _budget(iterations, restarts, PASSING.most)
+    work = jacobian_work(structure, steps, unknowns)
+    return _budget(iterations, STUCK.count(work), PASSING.count(work))
+
+
+def sketched_budget(structure: Structure, steps: int, restarts: int | None, iterations: int) -> tuple[Budget, int]:
+    """The budget, and how many of its restarts are whole. Only lookalikes and chains, which have mirrors, need any."""
+    work = float(steps * len(structure.observed) * (2 * len(structure.edges) + structure.size))
+    has_rivals = has_lookalikes(structure) or bool(np.any(structure.neighbours[structure.unknown] <= 2))
+    whole = SKETCHED_STUCK.count(work) * has_rivals
+    if_stuck = whole + REPAIRS if restarts is None else restarts
+    return _budget(iterations, if_stuck, SKETCHED_PASSING.count(work) * has_rivals), whole
+
+
+def _budget(iterations: int, if_stuck: int, if_passing: int) -> Budget:
+    counts = np.minimum([iterations, if_stuck, min(if_passing, if_stuck)], np.iinfo(np.int32).max)
     return Budget(*counts.astype(np.int32))

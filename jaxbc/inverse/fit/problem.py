@@ -9,15 +9,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.inverse.fit.objectives.base import Misfit, Noise, Objective
-from jaxbc.inverse.fit.prior import Belief, Hypotheses, Prior, believe, learn, stay_hypotheses, vertex_hypotheses
-from jaxbc.inverse.fit.unknowns import Unknowns
-from jaxbc.inverse.symmetry import Classes
+from jaxbc.inverse.likelihoods.base import Likelihood, Misfit, Noise
+from jaxbc.inverse.motion import Motion
+from jaxbc.inverse.prior import SENSOR_SPREAD, GroupPrior, Hypotheses, Prior, average, learn
+from jaxbc.inverse.scoring import Point
+from jaxbc.inverse.symmetry import Lookalikes
+from jaxbc.inverse.unknowns import Unknowns
 from jaxbc.numerics.arrays import Scalar
 from jaxbc.numerics.programs import program
-
-SENSOR_SPREAD = 3.0
-"""The prior on theta at a sensor, which the data show directly. It only keeps a silent sensor finite."""
 
 
 class Budget(NamedTuple):
@@ -26,17 +25,16 @@ class Budget(NamedTuple):
     iterations: Int[Array, ""]
     """For each start."""
     if_stuck: Int[Array, ""]
-    if_doubtful: Int[Array, ""]
-    """Further starts: for a fit that does not explain the data, and for one that may have a rival."""
-    whole: Int[Array, ""]
-    """After this many, starts are drawn anew only where the fit is poor."""
+    """Further starts for a fit that does not explain the data."""
+    if_passing: Int[Array, ""]
+    """Further starts for one that does, but may have a rival."""
 
 
-class Beliefs(NamedTuple):
+class Hyperparameters(NamedTuple):
     """All that is learnt beside x."""
 
-    vertices: Belief
-    edges: Belief | None
+    vertices: GroupPrior
+    edges: GroupPrior | None
     plausible_loss: Scalar
 
     def dispersion(self, loss: Scalar) -> Scalar:
@@ -47,27 +45,8 @@ class Beliefs(NamedTuple):
         return jnp.maximum(loss / self.plausible_loss, 1)
 
 
-class Point(NamedTuple):
-    """The loss at x, and the gradient of half of it."""
-
-    x: Float[Array, "p"]
-    loss: Scalar
-    gradient: Float[Array, "p"]
-
-
-class Density(NamedTuple):
-    """The prior on x."""
-
-    centre: Float[Array, "p"]
-    precision: Float[Array, "p"]
-
-    def penalty(self, x: Float[Array, "p"]) -> Float[Array, "p"]:
-        """Each unknown's share of minus the log density."""
-        return self.precision * (x - self.centre) ** 2 / 2
-
-
-class Local(NamedTuple):
-    """The objective at a point, apart from the curvature of the loss."""
+class Quadratic(NamedTuple):
+    """The objective around a point, apart from the Fisher matrix."""
 
     slope: Float[Array, "p"]
     precision: Float[Array, "p"]
@@ -81,26 +60,46 @@ class Local(NamedTuple):
         return (self.room <= 0) & (self.slope > 0)
 
 
+class Objective(NamedTuple):
+    """loss(x) / (2 dispersion) + sum of precision (x - centre)^2 / 2, for x >= floor."""
+
+    centre: Float[Array, "p"]
+    precision: Float[Array, "p"]
+    floor: Float[Array, "p"]
+    hyperparameters: Hyperparameters
+
+    def penalty(self, x: Float[Array, "p"]) -> Float[Array, "p"]:
+        """Each unknown's share of minus the log of the prior."""
+        return self.precision * (x - self.centre) ** 2 / 2
+
+    def reduction(self, old: Point, new: Point, loss: Scalar) -> Scalar:
+        """By how much ``new`` is better, at the dispersion of ``loss``. It is infinite if ``old`` has no loss yet."""
+        by_data = (old.loss - new.loss) / (2 * self.hyperparameters.dispersion(loss))
+        by_prior = jnp.sum(self.penalty(old.x) - self.penalty(new.x))
+        return jnp.where(jnp.isinf(old.loss), jnp.inf, by_data + by_prior)
+
+    def around(self, point: Point) -> Quadratic:
+        """The expansion at ``point``."""
+        dispersion = self.hyperparameters.dispersion(point.loss)
+        slope = point.gradient / dispersion + self.precision * (point.x - self.centre)
+        return Quadratic(slope, self.precision, dispersion, point.x - self.floor)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Arrays alone, so that one compiled program serves every problem of the same shape."""
 
     unknowns: Unknowns
-    objective: Objective
+    likelihood: Likelihood
     noise: Noise
+    motion: Motion
     prior: Prior
-    typical: Scalar | None
-    """In clock time, the log of the mean hidden stay; the sensors' own say nothing of it."""
     edge_hypotheses: Hypotheses | None
     start: Float[Array, "p"]
     """NaN where the prior is to decide."""
-    lookalikes: Classes
+    lookalikes: Lookalikes
     budget: Budget
-    patches: Int[Array, "patches size"] | None
-    """The blocks of a sketched curvature; None for a dense one."""
-    windows: Int[Array, "windows size"] | None
-    """Where the variances come from, if there are several patches."""
     status: Int[Array, ""]
     """The verdict on the input."""
 
@@ -109,64 +108,64 @@ class Problem:
         """The number of ordered pairs of sensors, without padding."""
         return jnp.sum(self.unknowns.graph.reached[: self.unknowns.graph.sensors]) ** 2
 
-    def outline(self) -> "Problem":
-        """Without the cells, if the curvature is dense. Bookkeeping then compiles once for all data of a size."""
+    def without_data(self) -> "Problem":
+        """For bookkeeping, which then compiles once for all data on networks of a size."""
         absent: Any = None
-        return replace(self, objective=absent) if self.patches is None else self
+        return replace(self, likelihood=absent)
 
     def _vertex_hypotheses(self, x: Float[Array, "p"]) -> Hypotheses:
-        if self.typical is not None:
-            return stay_hypotheses(self.prior, self.typical)
         graph = self.unknowns.graph
-        return vertex_hypotheses(self.prior, self.unknowns.theta(x)[: graph.sensors], graph.degree[: graph.sensors] > 0)
+        b = graph.sensors
+        return self.motion.hypotheses(self.prior, self.unknowns.theta(x)[:b], graph.degree[:b] > 0)
 
-    def first_beliefs(self) -> Beliefs:
-        """From the sensors alone."""
-        edges = None if self.edge_hypotheses is None else believe(self.edge_hypotheses)
-        return Beliefs(believe(self._vertex_hypotheses(self.start)), edges, self.noise.plausible_loss)
-
-    def learnt(self, beliefs: Beliefs, x: Float[Array, "p"], mean: Float[Array, "p"], covariance: Array) -> Beliefs:
-        """From the posterior under ``beliefs``. ``covariance`` is a matrix, or the variances alone."""
-
-        def group(hypotheses: Hypotheses, belief: Belief, part: slice) -> Belief:
-            own = covariance[(part,) * covariance.ndim]
-            return learn(hypotheses, belief, mean[part], own, self.unknowns.active()[part])
-
-        vertices, edges = group(self._vertex_hypotheses(x), beliefs.vertices, self.unknowns.hidden), beliefs.edges
-        if self.edge_hypotheses is not None and edges is not None:
-            edges = group(self.edge_hypotheses, edges, self.unknowns.edges)
-        variance = jnp.diagonal(covariance) if covariance.ndim == 2 else covariance
-        fitted = jnp.sum(1 - variance * self.density(beliefs).precision)
-        return Beliefs(vertices, edges, jnp.maximum(self.noise.plausible_loss - self.noise.may_scatter * fitted, 1))
-
-    def density(self, beliefs: Beliefs, spread: Any = None) -> Density:
-        """The prior on x, with another ``spread`` at the hidden vertices if one is given."""
-        vertices, edges = beliefs.vertices, beliefs.edges or beliefs.vertices
+    def objective(self, hyperparameters: Hyperparameters, spread: Any = None) -> Objective:
+        """Under these hyperparameters, with another ``spread`` at the hidden vertices if one is given."""
+        vertices = hyperparameters.vertices
+        edges = hyperparameters.edges or vertices
         centre = self.unknowns.join(vertices.centre, vertices.centre, edges.centre)
         spreads = self.unknowns.join(SENSOR_SPREAD, vertices.spread if spread is None else spread, edges.spread)
-        return Density(jnp.where(self.unknowns.active(), centre, 0), spreads**-2)
+        centre = jnp.where(self.unknowns.active(), centre, 0)
+        return Objective(centre, spreads**-2, self.unknowns.floor(), hyperparameters)
 
-    def local(self, point: Point, beliefs: Beliefs) -> Local:
-        """The objective at ``point``."""
-        dispersion, density = beliefs.dispersion(point.loss), self.density(beliefs)
-        slope = point.gradient / dispersion + density.precision * (point.x - density.centre)
-        return Local(slope, density.precision, dispersion, point.x - self.unknowns.floor())
+    def first_objective(self) -> Objective:
+        """With the prior that the sensors alone suggest."""
+        edges = None if self.edge_hypotheses is None else average(self.edge_hypotheses)
+        vertices = average(self._vertex_hypotheses(self.start))
+        return self.objective(Hyperparameters(vertices, edges, self.noise.plausible_loss))
+
+    def learnt(
+        self, objective: Objective, x: Float[Array, "p"], mean: Float[Array, "p"], covariance: Array
+    ) -> Hyperparameters:
+        """From the posterior under ``objective``. ``covariance`` is a matrix, or the variances alone."""
+
+        def group(hypotheses: Hypotheses, in_use: GroupPrior, part: slice) -> GroupPrior:
+            own = covariance[(part,) * covariance.ndim]
+            return learn(hypotheses, in_use, mean[part], own, self.unknowns.active()[part])
+
+        vertices = group(self._vertex_hypotheses(x), objective.hyperparameters.vertices, self.unknowns.hidden)
+        edges = objective.hyperparameters.edges
+        if self.edge_hypotheses is not None and edges is not None:
+            edges = group(self.edge_hypotheses, edges, self.unknowns.edges)
+        fitted = self.effective_parameters(variances(covariance), objective)
+        plausible_loss = jnp.maximum(self.noise.plausible_loss - self.noise.may_scatter * fitted, 1)
+        return Hyperparameters(vertices, edges, plausible_loss)
+
+    def effective_parameters(self, variance: Float[Array, "p"], objective: Objective) -> Scalar:
+        """How many unknowns the data determine: the sum of 1 - posterior variance / prior variance."""
+        return jnp.sum(self.unknowns.active() * jnp.clip(1 - variance * objective.precision, 0, 1))
 
     @program()
     def misfit(self, x: Float[Array, "p"]) -> Misfit:
         """The loss by pair. A known mu that is a measurement is booked on its sensor's pair with itself."""
         chain = self.unknowns.chain(x)
-        misfit, anchors = self.objective.misfit(chain), self.unknowns.anchors(chain)
-        if anchors is None:
+        misfit = self.likelihood.misfit(chain)
+        if (measured := self.unknowns.measurements(chain)) is None:
             return misfit
-        miss, precision = anchors
-        own = np.eye(len(miss), dtype=miss.dtype) * (precision > 0)
-        return Misfit(
-            misfit.deviance + own * precision * miss**2, misfit.mean + own, misfit.variance + 2 * own, misfit.impossible
-        )
+        own = np.eye(len(measured.residual), dtype=x.dtype) * (measured.precision > 0)
+        deviance = misfit.deviance + own * measured.precision * measured.residual**2
+        return Misfit(deviance, misfit.mean + own, misfit.variance + 2 * own, misfit.impossible)
 
 
-def advantage(density: Density, old: Point, new: Point, dispersion: Scalar) -> Scalar:
-    """By how much ``new`` lowers the objective; infinite if ``old`` is blank."""
-    drop = (old.loss - new.loss) / (2 * dispersion) + jnp.sum(density.penalty(old.x) - density.penalty(new.x))
-    return jnp.where(jnp.isinf(old.loss), jnp.inf, drop)
+def variances(covariance: Float[Array, "p p"] | Float[Array, "p"]) -> Float[Array, "p"]:
+    """The diagonal of a covariance that may be held as its diagonal."""
+    return jnp.diagonal(covariance) if covariance.ndim == 2 else covariance

@@ -7,23 +7,24 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxbc.inverse.fit import driver
-from jaxbc.inverse.fit.objectives.durations import Durations, may_be_exponential
-from jaxbc.inverse.fit.prior import Prior, require_prior
+from jaxbc.errors import InputError, MisfitWarning, whole_number
+from jaxbc.inverse.fit import derivatives, search
 from jaxbc.inverse.fit.request import Options, Request, is_large, pose
+from jaxbc.inverse.fit.search import Progress
 from jaxbc.inverse.fit.uncertainty import conclude
-from jaxbc.inverse.outcome import require_start, restore
+from jaxbc.inverse.inputs import require_problem, require_start
+from jaxbc.inverse.likelihoods import kind_of
+from jaxbc.inverse.outcome import restore
+from jaxbc.inverse.prior import Prior, require_prior
 from jaxbc.inverse.symmetry import EQUAL, Classes, alike_gap
 from jaxbc.model.arrays import PerEdge, PerSensor, PerVertex
-from jaxbc.model.data import Data, sensor_stays
-from jaxbc.model.errors import InputError, MisfitWarning, whole_number
+from jaxbc.model.data import Data
 from jaxbc.model.estimate import Estimate, Status
 from jaxbc.model.graph import Layout
+from jaxbc.model.labelled import by_label
 from jaxbc.model.network import Network
-from jaxbc.model.passages import Passages
-from jaxbc.model.validation import require_network, require_problem, require_spread
-from jaxbc.model.visits import Visits
-from jaxbc.numerics.arrays import concrete, frozen, is_eager, namespace, padded
+from jaxbc.model.validation import require_network, require_spread
+from jaxbc.numerics.arrays import concrete, frozen, is_eager, namespace
 from jaxbc.numerics.batching import run
 from jaxbc.numerics.programs import branch
 from jaxbc.numerics.sharding import replicated
@@ -40,7 +41,7 @@ def reconstruct(
     max_iterations: int = 300,
     error_bars: bool = True,
     matrix_free: bool | None = None,
-    progress: driver.Progress | None = None,
+    progress: Progress | None = None,
     weight_spread: PerEdge | float | Literal["fit"] | None = None,
     known_spread: PerSensor | float = 0,
     stays: Literal["auto", "markov", "any"] | None = None,
@@ -72,73 +73,77 @@ def reconstruct(
     [2.0, 3.0, 1.5]
     """
     require_network(net)
-    clocked = isinstance(data, Visits)
-    stays = ("auto" if clocked else "markov") if stays is None else stays
-    if stays not in ("auto", "markov", "any"):
+    kind = kind_of(data)
+    kind.require_likelihood()
+    assumed = kind.DEFAULT_STAYS if stays is None else stays
+    if assumed not in ("auto", "markov", "any"):
         raise InputError(f"stays must be 'auto', 'markov' or 'any', not {stays!r}")
-    if isinstance(data, Passages) and stays == "any":
+    if assumed == "any" and not kind.is_log:
         raise InputError("stays='any' needs a log; first-passage histograms always take the likelihood")
-    if isinstance(data, Passages) and not data.independent:
-        raise InputError("these histograms share their walks, so error bars would not hold; pass the Sightings")
-    learns = clocked if weight_spread is None else isinstance(weight_spread, str) and weight_spread == "fit"
-    weights = None if learns else require_spread("weight_spread", weight_spread, len(net.edges))
-    sensors = require_spread("known_spread", known_spread, len(net.observed))
-    if mu_observed is None and sensors is not None:
-        raise InputError("known_spread is the error of mu_observed, and there is none")
-    known = require_problem(
-        net, mu_observed, data, feasible=not (clocked or learns) and weights is None and sensors is None
+    asks_to_learn = isinstance(weight_spread, str) and weight_spread == "fit"
+    learns_weights = kind.LEARNS_WEIGHTS if weight_spread is None else asks_to_learn
+    weight_spreads = None if learns_weights else require_spread("weight_spread", weight_spread, len(net.edges))
+    known_spreads = require_spread(
+        "known_spread", by_label("known_spread", known_spread, net.labels, net.observed), len(net.observed)
     )
-    request = Request(net, known, data, require_prior(prior, not clocked), require_start(net, start), sensors, weights)
+    if mu_observed is None and known_spreads is not None:
+        raise InputError("known_spread is the error of mu_observed, and there is none")
+    is_all_exact = not learns_weights and weight_spreads is None and known_spreads is None
+    request = Request(
+        net=net,
+        known=require_problem(net, mu_observed, kind, feasible=is_all_exact),
+        data=data,
+        prior=require_prior(prior, kind.MOTION.is_bounded),
+        start=require_start(net, start),
+        known_spread=known_spreads,
+        weight_spread=weight_spreads,
+    )
     if progress is not None and not (concrete(request) and is_eager()):
         raise InputError("progress cannot be shown under jit or vmap")
     options = Options(
-        markov=stays != "any",
-        learns_weights=learns,
+        stays="any" if assumed == "any" else "markov",
+        learns_weights=learns_weights,
         matrix_free=None if matrix_free is None else bool(matrix_free),
         restarts=None if restarts is None else whole_number("restarts", restarts, least=0),
         iterations=whole_number("max_iterations", max_iterations),
     )
-    solve = _either if stays == "auto" and not isinstance(data, Passages) else _fit
+    solve = _fit_either if assumed == "auto" and kind.is_log else fit
     estimate = run(solve, request, options=options, error_bars=bool(error_bars), progress=progress)
     if concrete(estimate) and int(estimate.status) == Status.MISFIT:
         warnings.warn(estimate.message, MisfitWarning, stacklevel=2)
     return estimate
 
 
-def fit_slots(
-    request: Request, options: Options, error_bars: bool, progress: driver.Progress | None = None, hopeful: Any = True
-) -> tuple[Layout, Estimate]:
-    """The estimate by slot, with one objective. A fit that is not ``hopeful`` ends at once, as a misfit."""
-    layout, problem = pose(request, options)
-    status = namespace(request).where(hopeful | (problem.status != Status.OK), problem.status, np.int32(Status.MISFIT))
-    problem = replace(problem, status=status)
-    problem = replicated(problem, problem.objective.mesh) if concrete(problem) else problem
-    search = driver.search(problem, progress)
-    edges = frozen(search.best.beliefs.edges)
+def fit(
+    request: Request, options: Options, error_bars: bool, progress: Progress | None = None, is_wanted: Any = True
+) -> Estimate:
+    """The estimate under one likelihood. A fit that is not wanted ends at once, as a misfit."""
+    layout, problem, curvature, restarts = pose(request, options)
+    keeps_status = is_wanted | (problem.status != Status.OK)
+    problem = replace(problem, status=namespace(request).where(keeps_status, problem.status, np.int32(Status.MISFIT)))
+    if concrete(problem):
+        found = search.run(*replicated((problem, curvature, restarts), problem.likelihood.mesh), progress)
+    else:
+        found = search.run(frozen(problem), curvature, restarts)
+        found = found._replace(best=derivatives.following(problem, found.best))
+    edges = frozen(found.best.objective.hyperparameters.edges)
     classes = Classes.of(request.net, layout, EQUAL if edges is None else alike_gap(edges.spread))
-    return layout, conclude(problem, search, classes, error_bars)
+    estimate = restore(layout, conclude(problem, found, classes, error_bars))
+    return replace(estimate, _markov=np.bool_(options.stays == "markov") if kind_of(request.data).is_log else None)
 
 
-def _fit(request: Request, options: Options, *how: Any, **more: Any) -> Estimate:
-    estimate = restore(*fit_slots(request, options, *how, **more))
-    return replace(estimate, _markov=None if isinstance(request.data, Passages) else np.bool_(options.markov))
-
-
-def _either(request: Request, options: Options, error_bars: bool, progress: driver.Progress | None) -> Estimate:
-    """The likelihood if it passes its check, and otherwise the moments."""
-    data, moments = request.data, options._replace(markov=False)
-    hopeful: Any = True
-    if isinstance(data, Visits):
-        if options.matrix_free is None and is_large(request, options):
-            return _fit(request, moments, error_bars, progress)  # in clock time, a sketch saves nothing
-        layout = Layout.of(request.net)
-        hopeful = may_be_exponential(
-            *frozen((Durations.of(data, layout), padded(sensor_stays(data), (layout.sensors,), 1)))
-        )
-    if concrete(hopeful) and not hopeful:
-        return _fit(request, moments, error_bars, progress)
-    shared = options._replace(matrix_free=is_large(request, options))  # so that both results have the same fields
-    first = _fit(request, shared, error_bars, progress, True if concrete(hopeful) else hopeful)
+def _fit_either(request: Request, options: Options, error_bars: bool, progress: Progress | None) -> Estimate:
+    """The likelihood of a log if it passes its check, and otherwise the moments."""
+    kind = kind_of(request.data)
+    large = is_large(request, options)
+    holds_matrices = kind.LIKELIHOODS["markov"].cost(request.data).matrices > 0  # a sketch then saves nothing
+    may_pass = not (large and holds_matrices and options.matrix_free is None) and kind.may_be_markov(
+        Layout.of(request.net)
+    )
+    if concrete(may_pass) and not may_pass:
+        return fit(request, options._replace(stays="any"), error_bars, progress)
+    options = options._replace(matrix_free=large)  # so that both results have the same fields
+    first = fit(request, options, error_bars, progress, True if concrete(may_pass) else may_pass)
     passes = namespace(first).asarray(first.status) <= Status.PARTIAL
-    second = partial(_fit, request, shared._replace(markov=False), error_bars, progress, ~passes)
-    return branch(passes, lambda: first, second)  # a batch takes both sides, but a fit without hope costs nothing
+    second = partial(fit, request, options._replace(stays="any"), error_bars, progress, ~passes)
+    return branch(passes, lambda: first, second)  # a batch takes both sides, but a fit that is not wanted costs nothing

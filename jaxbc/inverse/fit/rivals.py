@@ -1,4 +1,4 @@
-"""Minima that fit about as well as the best. Intervals must cover them."""
+"""Rivals: other minima that fit about as well as the best. Intervals must cover them."""
 
 from typing import NamedTuple
 
@@ -6,28 +6,37 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxbc.inverse.fit.chain import Chain
-from jaxbc.inverse.fit.problem import Point, Problem
+from jaxbc.inverse.chain import Chain
+from jaxbc.inverse.fit.problem import Problem
+from jaxbc.inverse.scoring import Point
 
-RIVAL = 3.0
+MARGIN = 3.0
 """A minimum within this much log posterior of the best one has at least a twentieth of its odds."""
 CROWDED = 10
 """Three or more lookalikes have more arrangements than a search tries. If one that it found comes within so many times
-that margin, another may well beat the best."""
-UNFINISHED = 1e4
+the margin, another may well beat the best."""
+PER_EXACT_LOSS = 1e4
 """On exact data a loss is left only by a wrong minimum or by rounded input, so the margin grows by this times it."""
 
 
-def margin(problem: Problem, best: Point) -> Float[Array, "#n"]:
-    """How far behind the best fit a minimum may be, and still be its rival."""
-    by_loss = 1 + UNFINISHED * jnp.minimum(best.loss, problem.noise.plausible_loss) if problem.noise.is_exact else 1
-    return RIVAL * by_loss * jnp.where(problem.lookalikes.size() > 2, CROWDED, 1.0)
+def margin(problem: Problem, best: Point) -> Float[Array, "n"]:
+    """How far behind the best fit a minimum may be, and still be its rival at each slot."""
+    is_crowded = jnp.pad(problem.lookalikes.size > 2, (problem.unknowns.graph.sensors, 0))
+    margins = MARGIN * jnp.where(is_crowded, CROWDED, 1.0)
+    if not problem.noise.is_exact:
+        return margins
+    return margins * (1 + PER_EXACT_LOSS * jnp.minimum(best.loss, problem.noise.plausible_loss))
 
 
 def reported(chain: Chain) -> Float[Array, "2 n"]:
     """What gets an interval: log mu, and the log of each vertex's share of the total."""
     total = jnp.sum(jnp.where(chain.graph.reached | (chain.graph.degree > 0), chain.mu, 0))
     return jnp.log(chain.mu / jnp.stack([jnp.ones_like(total), total])[:, None])
+
+
+def both_ways(values: Float[Array, "*shape"]) -> Float[Array, "2 *shape"]:
+    """The values and their negatives, so that one maximum gives both ends of a range."""
+    return jnp.stack([values, -values])
 
 
 class Rivals(NamedTuple):
@@ -46,16 +55,12 @@ class Rivals(NamedTuple):
         """After the best fit has improved by ``lead``."""
         return self._replace(behind=self.behind + lead)
 
-    def joined(self, values: Float[Array, "2 n"], behind: Float[Array, "#n"], most: Float[Array, "#n"]) -> "Rivals":
-        """With one more minimum. ``most`` is the ``margin``."""
-        signed = jnp.stack([values, -values])
-        further = (behind < most) & ((signed > self.extreme) | ~(self.behind < most))
-        return Rivals(jnp.where(further, signed, self.extreme), jnp.where(further, behind, self.behind))
+    def joined(self, values: Float[Array, "2 n"], behind: Float[Array, "#n"], margins: Float[Array, "n"]) -> "Rivals":
+        """With one more minimum."""
+        signed = both_ways(values)
+        is_further = (behind < margins) & ((signed > self.extreme) | ~(self.behind < margins))
+        return Rivals(jnp.where(is_further, signed, self.extreme), jnp.where(is_further, behind, self.behind))
 
-    def range(
-        self, best: Float[Array, "2 n"], variance: Float[Array, "2 n"], most: Float[Array, "#n"]
-    ) -> Float[Array, "2 2 n"]:
-        """The greatest values and, with their sign turned, the least. Within a standard error there is no rival."""
-        signed = jnp.stack([best, -best])
-        counts = (self.behind < most) & (self.extreme > signed) & ((self.extreme - signed) ** 2 > variance)
-        return jnp.where(counts, self.extreme, signed)
+    def reach(self, best: Float[Array, "2 n"], margins: Float[Array, "n"]) -> Float[Array, "2 2 n"]:
+        """How far the rivals lie above the best values, and how far below."""
+        return jnp.where(self.behind < margins, jnp.maximum(self.extreme - both_ways(best), 0), 0)

@@ -1,69 +1,30 @@
-"""The whole Fisher matrix, from the whole Jacobian at every point. A local fit with it is damped Fisher scoring."""
+"""The whole Fisher matrix, anew at every point. A local fit with it is damped Fisher scoring."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from functools import partial
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from jaxbc.inverse.fit.curvature.base import Inverse, Step
-from jaxbc.inverse.fit.objectives.base import Block, Objective
-from jaxbc.inverse.fit.problem import Beliefs, Local, Point, Problem
-from jaxbc.inverse.fit.unknowns import Unknowns
-from jaxbc.numerics.arrays import Scalar, root
-from jaxbc.numerics.linalg import dot, inverse_root, solve_positive, with_ridge
-from jaxbc.numerics.programs import program
+from jaxbc.inverse.fit.curvature.base import Covariance, Proposal
+from jaxbc.inverse.fit.problem import Objective, Problem, Quadratic
+from jaxbc.inverse.outcome import condition_number
+from jaxbc.inverse.scoring import Point, newton_step, point_and_fisher
+from jaxbc.numerics.arrays import Scalar, epsilon
+from jaxbc.numerics.linalg import dot, eigh, with_ridge
 
-CONVERGED = 0.01
-"""A step that gains less is worth a seventh of a standard error, and is taken unseen. float32 can still tell that."""
-SETTLED = 0.05
-"""A new prior that moves the minimum by less, about a third of a standard error, needs no further round."""
-MOST_SOLVES = 4
-"""For one step. Each holds the unknowns that the one before took across their bound."""
-HOPELESS = 1e3
-"""So much caution follows only from steps that rounding spoils, so the fit is at its minimum."""
-DAMPED_DISCOUNT = 1e4
-"""A strongly damped step may promise this many times less than remains."""
-RESTRAINT = 0.25
+TOLERANCE = 0.02
+"""A step that gains less is worth a fifth of a standard error. float32 can still tell that."""
+MOST_HIDDEN_BY_DAMPING = 1e3
+"""A damped step predicts at most this many times less than remains. Beyond, rounding has spoilt the steps."""
+HALVING = 0.25
 """Damping of this share of the mean curvature along a step about halves it, as most of it is in flatter directions."""
-STANDSTILL = 1e-6
-"""A step this short is no step, whatever it promises."""
-
-
-@program()
-def measure(unknowns: Unknowns, objective: Objective, x: Float[Array, "p"]) -> tuple[Point, Float[Array, "p p"]]:
-    """The loss, its gradient and the Fisher matrix."""
-    chain, p = unknowns.chain(x), len(x)
-    linearised = objective.linearise(chain)
-
-    def add(objective: Objective, _: Any, total: Any, block: Block) -> Any:
-        cells, slopes = linearised(block)
-        terms, (loss, gradient, fisher) = objective.terms(cells, block), total
-        scale = root(terms.weight)
-        last = -1 if objective.time_last else 1  # any order of the cells will do, so the cheapest is taken
-        scale, residual, slopes = (
-            jnp.moveaxis(y, 1, last).reshape(len(y), -1)
-            for y in (scale[None], terms.slope[None] / jnp.where(scale > 0, scale, 1), slopes)
-        )
-        rows = scale * slopes
-        return loss + terms.loss.sum(), gradient + dot(rows, residual[0]), fisher + dot(rows, rows.T)
-
-    loss, gradient, fisher = objective.summed(add, chain, (jnp.zeros(()), jnp.zeros(p), jnp.zeros((p, p))))
-    if (anchors := unknowns.anchors(chain)) is not None:
-        miss, precision = (jnp.pad(values, (0, p - len(values))) for values in anchors)
-        loss, gradient = loss + jnp.sum(precision * miss**2), gradient + precision * miss
-        fisher += jnp.diag(precision)
-    return Point(x, loss, unknowns.pull(chain, gradient)), unknowns.pull(chain, unknowns.pull(chain, fisher).T)
-
-
-class _Bounded(NamedTuple):
-    move: Float[Array, "p"]
-    held: Bool[Array, "p"]
-    solves: Int[Array, ""]
+ROUNDINGS = 100
+"""A step of fewer rounding units is no step, whatever it predicts."""
 
 
 @jax.tree_util.register_dataclass
@@ -73,62 +34,61 @@ class Dense:
 
     fisher: Float[Array, "p p"]
 
-    LONGEST_ROUND: ClassVar[int] = 2**30
-    LEAST_CAUTION: ClassVar[float] = 0
+    IS_WHOLE: ClassVar[bool] = True
 
-    @staticmethod
-    def open(problem: Problem, x: Float[Array, "p"], beliefs: Beliefs, seed: Int[Array, ""]) -> "Dense":
-        return Dense(np.zeros((len(x),) * 2, x.dtype))  # type: ignore[arg-type]
-
-    @staticmethod
-    def tolerances(problem: Problem) -> tuple[float, float]:
-        return CONVERGED, SETTLED
+    def renewed(self, problem: Problem, objective: Objective, x: Float[Array, "p"], seed: Int[Array, ""]) -> "Dense":
+        return self
 
     def visit(self, problem: Problem, x: Float[Array, "p"]) -> tuple[Point, "Dense"]:
-        point, fisher = measure(problem.unknowns, problem.objective, x)
+        point, fisher = point_and_fisher(problem.unknowns, problem.likelihood, x)
         return point, Dense(fisher)
 
-    def step(self, local: Local, caution: Scalar, width: Scalar) -> Step:
-        """The Newton step, damped by ``caution`` times the length of the gradient."""
-        steepness = jnp.linalg.norm(jnp.where(local.held, 0, local.slope))
-        damping = caution * steepness
-        matrix = with_ridge(self.fisher / local.dispersion, local.precision + damping)
+    def propose(self, x: Float[Array, "p"], quadratic: Quadratic, damping: Scalar) -> Proposal:
+        """The step d solves (Fisher / dispersion + precision + damping) d = -slope.
 
-        def solve(last: _Bounded) -> _Bounded:
-            held = last.held | (local.room + last.move < 0)
-            fixed = jnp.where(held, -local.room, 0)
-            rhs = jnp.where(held, fixed, -dot(matrix, fixed) - local.slope)
-            move = solve_positive(jnp.where(held[:, None] | held, jnp.eye(len(rhs)), matrix), rhs)
-            return _Bounded(move, held, last.solves + 1)
+        No direction is flatter than the prior, so the undamped step gains at most 1 + damping / precision times as much.
+        """
+        hessian = with_ridge(self.fisher / quadratic.dispersion, quadratic.precision)
+        change = newton_step(hessian + damping * jnp.eye(len(x)), quadratic.slope, quadratic.room)
+        descent, curvature, length = jnp.stack([-quadratic.slope, dot(hessian, change), change]) @ change
+        predicted_reduction = descent - curvature / 2
+        hidden = jnp.minimum(1 + damping / jnp.maximum(quadratic.precision.min(), 1), MOST_HIDDEN_BY_DAMPING)
+        # A step that was cut at a bound may predict a rise, and says nothing then.
+        remaining = jnp.where(predicted_reduction < 0, jnp.inf, hidden * predicted_reduction)
+        return Proposal(
+            trial=x + jnp.maximum(jnp.log1p(change), -quadratic.room),
+            predicted_reduction=predicted_reduction,
+            remaining=jnp.where(length < (ROUNDINGS * epsilon()) ** 2, 0, remaining),
+            halving=HALVING * curvature / length,
+        )
 
-        def crosses(last: _Bounded) -> Array:
-            return (last.solves == 0) | (last.solves < MOST_SOLVES) & jnp.any(local.room + last.move < 0)
+    def extrapolated(self, point: Point, x: Float[Array, "p"]) -> Point:
+        """The point at x, as the quadratic model has it."""
+        gradient = point.gradient + dot(self.fisher, x - point.x)
+        return Point(x, jnp.maximum(point.loss + dot(point.gradient + gradient, x - point.x), 0), gradient)
 
-        move = lax.while_loop(crosses, solve, _Bounded(jnp.zeros_like(local.slope), local.held, jnp.array(0))).move
-        move = jnp.maximum(move, -local.room)
-        length = jnp.abs(move).max()
-        move /= jnp.maximum(length, 1)  # no unknown changes by more than a factor of e
-        promised = -jnp.sum(move * (local.slope + (dot(matrix, move) - damping * move) / 2))
-        remaining = promised * jnp.where((damping * width**2 < 1) | (caution > HOPELESS), 1, DAMPED_DISCOUNT)
-        spoilt = (promised < 0) & (caution <= HOPELESS) & (length >= STANDSTILL)
-        restraint = RESTRAINT * 2 * promised / (steepness * jnp.sum(move**2))
-        return Step(move, promised, jnp.where(spoilt, jnp.inf, remaining), restraint)
+    def tolerance(self, problem: Problem) -> float:
+        return TOLERANCE
 
-    def trust(self, local: Local) -> float:
-        return 1.0
+    def is_fresh(self, quadratic: Quadratic) -> bool:
+        return True
 
-    def _inverse(self, dispersion: Scalar, precision: Float[Array, "p"]) -> Inverse:
-        rows = inverse_root(with_ridge(self.fisher / dispersion, precision))
-        return Inverse(rows, lambda vector: dot(dot(rows, vector), rows))
+    def is_spent(self, quadratic: Quadratic, iterations: Int[Array, ""]) -> bool:
+        return False
 
-    def precondition(self, local: Local, vector: Float[Array, "p"]) -> Float[Array, "p"]:
-        return self._inverse(local.dispersion, local.precision).solve(vector)
+    def precondition(self, quadratic: Quadratic, vector: Float[Array, "p"]) -> Float[Array, "p"]:
+        return Covariance.of(self.fisher / quadratic.dispersion, quadratic.precision).times(vector)
 
-    def posterior(self, local: Local) -> tuple[Float[Array, "p"], Float[Array, "p p"]]:
-        inverse = self._inverse(local.dispersion, local.precision)
-        return -inverse.solve(local.slope), dot(inverse.rows.T, inverse.rows)
+    def posterior(self, quadratic: Quadratic) -> tuple[Float[Array, "p"], Float[Array, "p p"]]:
+        rows = Covariance.of(self.fisher / quadratic.dispersion, quadratic.precision).rows
+        covariance = dot(rows.T, rows)
+        return -dot(covariance, quadratic.slope), covariance
 
-    def inverses(
+    def covariances(
         self, problem: Problem, x: Float[Array, "p"], dispersion: Scalar
-    ) -> Callable[[Float[Array, "p"]], Inverse]:
-        return lambda precision: self._inverse(dispersion, precision)
+    ) -> Callable[[Float[Array, "p"]], Covariance]:
+        return partial(Covariance.of, self.fisher / dispersion)
+
+    def condition(self, problem: Problem) -> Scalar:
+        values = eigh(jnp.nan_to_num(lax.stop_gradient(self.fisher)))[0]
+        return jnp.sqrt(condition_number(values, problem.unknowns.active().sum()))

@@ -5,7 +5,7 @@ A local fit with it is projected L-BFGS, preconditioned by a fresh sketch in eac
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, ClassVar
 
 import jax
@@ -15,24 +15,27 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxbc.inverse.fit.curvature import windows
-from jaxbc.inverse.fit.curvature.base import Inverse, Step
-from jaxbc.inverse.fit.curvature.probes import fold_rows, gradient_at
-from jaxbc.inverse.fit.objectives.base import Objective
-from jaxbc.inverse.fit.problem import Beliefs, Local, Point, Problem
-from jaxbc.inverse.fit.unknowns import Unknowns
+from jaxbc.inverse.fit.curvature.base import Covariance, Proposal
+from jaxbc.inverse.fit.curvature.probes import fold_rows
+from jaxbc.inverse.fit.problem import Objective, Problem, Quadratic
+from jaxbc.inverse.likelihoods.base import Likelihood
+from jaxbc.inverse.scoring import Point, point_at
+from jaxbc.inverse.unknowns import Unknowns
 from jaxbc.model.graph import Layout
 from jaxbc.numerics.arrays import Scalar
-from jaxbc.numerics.linalg import dot, inverse_root, with_ridge
+from jaxbc.numerics.linalg import dot, inverse_root, reciprocal_above, with_ridge
 
 WHOLE = 4096
 """Up to this many unknowns the estimate is one matrix. Beyond, memory grows in proportion to their number."""
 PATCH = 512
 """The unknowns in each diagonal block, beyond ``WHOLE``."""
-COARSE, FINE = 3, 10
-"""Random rows for each unknown of a block: to precondition, and for error bars that are about 5% too wide."""
+COARSE = 3
+"""Random rows for each unknown of a block, to precondition."""
+FINE = 10
+"""The same for error bars, which are then about 5% too wide."""
 MEMORY = 20
 """Iterations in a round, all of which L-BFGS remembers."""
-CONVERGED = 1e-3
+TOLERANCE = 1e-3
 """What may remain for each unknown: a twentieth of a standard error, squared and halved."""
 FIRST_SCALE = 0.5
 """The inverse of a coarse sketch is about twice too large."""
@@ -40,6 +43,10 @@ PINNED = 10
 """An unknown on its bound is stiffened by this many times the greatest curvature."""
 MOST_FREED = 0.01
 """If a greater share of the unknowns leaves the bound, the round cannot have converged."""
+FRESH = 2 / 3
+"""Nor can it if the dispersion has fallen below this share of what it was when the sketch was made."""
+OUTDATED = 0.01
+"""Below this share the round ends."""
 
 
 @lru_cache(maxsize=16)
@@ -47,7 +54,8 @@ def patches(layout: Layout, first: int, edges: bool) -> Int[Any, "patches size"]
     """The unknowns in groups of neighbours, padded with an index past the last."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    structure, count = layout.structure, layout.size - first + edges * layout.edges
+    structure = layout.structure
+    count = layout.size - first + edges * layout.edges
     if count <= WHOLE:
         return np.arange(count)[None]
     place = np.argsort(reverse_cuthill_mckee(structure.adjacency(), symmetric_mode=True))
@@ -67,7 +75,7 @@ def _scatter(values: Float[Array, "patches size"], patches: Array, count: int) -
 
 
 def patch_fisher(
-    unknowns: Unknowns, objective: Objective, x: Float[Array, "p"], patches: Any, seed: Any, rows_each: int
+    unknowns: Unknowns, likelihood: Likelihood, x: Float[Array, "p"], patches: Any, seed: Any, rows_each: int
 ) -> Float[Array, "patches size size"]:
     """The diagonal blocks of the Fisher matrix, from ``rows_each`` random rows for each unknown of a block."""
     count, size = patches.shape
@@ -78,18 +86,25 @@ def patch_fisher(
         parts = _gather(rows, patches).swapaxes(0, 1)
         return total + dot(parts.mT, parts)
 
-    probes = rows_each * max(size / (objective.rows * objective.blocks), 2)
-    return fold_rows(unknowns, objective, x, seed, probes, fold, jnp.zeros((count, size, size)))
+    probes = rows_each * max(size / (likelihood.rows * likelihood.blocks), 2)
+    return fold_rows(unknowns, likelihood, x, seed, probes, fold, jnp.zeros((count, size, size)))
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Sketched:
-    """A ``Curvature`` for large problems."""
+    """A ``Curvature`` for large problems.
 
-    roots: Float[Array, "patches size size"]
-    """R with R^T R near the posterior covariance, block by block."""
+    Its L-BFGS is not optax's, which takes neither a preconditioner nor bounds, and cannot reweigh its memory as the
+    dispersion falls.
+    """
+
     patches: Int[Array, "patches size"]
+    """The unknowns of each diagonal block."""
+    windows: Int[Array, "windows size"] | None
+    """Where the variances come from, if there are several patches."""
+    roots: Float[Array, "patches size size"]
+    """R with R' R near the posterior covariance, block by block."""
     dispersion: Scalar
     held: Bool[Array, "p"]
     """Both as they were when the sketch was made."""
@@ -98,41 +113,46 @@ class Sketched:
     changes: Float[Array, "memory p"]
     """The steps of this round, newest first, and what each did to the gradient of the loss."""
 
-    LONGEST_ROUND: ClassVar[int] = MEMORY + 1
-    LEAST_CAUTION: ClassVar[float] = 0.05
+    IS_WHOLE: ClassVar[bool] = False
 
     @staticmethod
+    def blank(layout: Layout, unknowns: Unknowns, dtype: Any) -> "Sketched":
+        """Before the first round."""
+        fits_weights = unknowns.edge_scale is not None
+        blocks = patches(layout, unknowns.first, fits_weights)
+        members = windows.windows(layout, unknowns.first, fits_weights) if len(blocks) > 1 else None
+        roots: Any = np.zeros((*blocks.shape, blocks.shape[1]), dtype)
+        memory: Any = np.zeros((MEMORY, unknowns.size), dtype)
+        zero = memory[0, 0]
+        return Sketched(blocks, members, roots, zero, memory[0] > 0, Point(memory[0], zero, memory[0]), memory, memory)
+
     @jax.jit
-    def open(problem: Problem, x: Float[Array, "p"], beliefs: Beliefs, seed: Int[Array, ""]) -> "Sketched":
-        assert problem.patches is not None
-        point = gradient_at(problem.unknowns, problem.objective, x)
-        local = problem.local(point, beliefs)
-        fisher = patch_fisher(problem.unknowns, problem.objective, x, problem.patches, seed + 1, COARSE)
-        fisher /= local.dispersion
-        ridge = _gather(local.precision + local.held * PINNED * jnp.einsum("pii->pi", fisher).max(), problem.patches, 1)
+    def renewed(self, problem: Problem, objective: Objective, x: Float[Array, "p"], seed: Int[Array, ""]) -> "Sketched":
+        point = point_at(problem.unknowns, problem.likelihood, x)
+        quadratic = objective.around(point)
+        fisher = patch_fisher(problem.unknowns, problem.likelihood, x, self.patches, seed + 1, COARSE)
+        fisher /= quadratic.dispersion
+        stiffening = quadratic.held * PINNED * jnp.einsum("pii->pi", fisher).max()
+        ridge = _gather(quadratic.precision + stiffening, self.patches, 1)
         roots = lax.map(lambda part: inverse_root(with_ridge(*part)), (fisher, ridge))
-        memory = jnp.zeros((MEMORY, len(x)))
-        return Sketched(roots, problem.patches, local.dispersion, local.held, point, memory, memory)
+        memory = jnp.zeros_like(self.moves)
+        return Sketched(self.patches, self.windows, roots, quadratic.dispersion, quadratic.held, point, memory, memory)
 
-    @staticmethod
-    def tolerances(problem: Problem) -> tuple[Scalar, Scalar]:
-        allowed = CONVERGED * jnp.maximum(problem.unknowns.active().sum(), 1)
-        return allowed, 5 * allowed  # the margin is for the noise of the sketch
-
-    @jax.jit
     def visit(self, problem: Problem, x: Float[Array, "p"]) -> tuple[Point, "Sketched"]:
-        is_new = jnp.any(x != self.last.x)
-        point = lax.cond(is_new, lambda: gradient_at(problem.unknowns, problem.objective, x), lambda: self.last)
-        moves = jnp.concatenate([(x - self.last.x)[None], self.moves[:-1]])
-        changes = jnp.concatenate([(point.gradient - self.last.gradient)[None], self.changes[:-1]])
+        point = _point_unless_last(problem, self.last, x)
+        moves, changes = _remembered(self.moves, self.changes, self.last, point)
         return point, replace(self, last=point, moves=moves, changes=changes)
 
-    def step(self, local: Local, caution: Scalar, width: Scalar) -> Step:
-        """The two-loop recursion. Pairs without positive curvature are skipped."""
-        free = ~local.held
-        slope, changes = free * local.slope, free * (self.changes / local.dispersion + local.precision * self.moves)
+    def propose(self, x: Float[Array, "p"], quadratic: Quadratic, damping: Scalar) -> Proposal:
+        """The two-loop recursion gives a direction, of which 1 / (1 + damping) is taken.
+
+        Pairs without positive curvature are skipped.
+        """
+        free = ~quadratic.held
+        slope = free * quadratic.slope
+        changes = free * (self.changes / quadratic.dispersion + quadratic.precision * self.moves)
         curvature = jnp.sum(self.moves * changes, 1)
-        pairs = self.moves, changes, jnp.where(curvature > 0, 1 / jnp.where(curvature > 0, curvature, 1), 0)
+        pairs = self.moves, changes, reciprocal_above(curvature, 0)
 
         def remove(vector: Array, pair: tuple[Array, ...]) -> tuple[Array, Array]:
             move, change, inverse = pair
@@ -144,34 +164,55 @@ class Sketched:
             return vector + (share - inverse * dot(change, vector)) * move, None
 
         vector, shares = lax.scan(remove, slope, pairs)
-        secant = curvature[0] / dot(changes[0], self.precondition(local, changes[0]))
-        vector = jnp.where(curvature[0] > 0, secant, FIRST_SCALE) * self.precondition(local, vector)
+        secant = curvature[0] / dot(changes[0], self.precondition(quadratic, changes[0]))
+        vector = jnp.where(curvature[0] > 0, secant, FIRST_SCALE) * self.precondition(quadratic, vector)
         direction = -lax.scan(restore, vector, (*pairs, shares), reverse=True)[0] * free
-        length = self.LEAST_CAUTION / jnp.maximum(caution, self.LEAST_CAUTION)
-        move = jnp.maximum(length * jnp.clip(direction, -1, 1), -local.room)
-        return Step(move, -dot(slope, move) * (1 - length / 2), -dot(slope, direction) / 2)
+        length = 1 / (1 + damping)
+        move = jnp.maximum(length * jnp.clip(direction, -1, 1), -quadratic.room)
+        return Proposal(
+            trial=x + move,
+            predicted_reduction=-dot(slope, move) * (1 - length / 2),
+            remaining=-dot(slope, direction) / 2,
+            halving=1 + 2 * damping,
+        )
 
-    def trust(self, local: Local) -> Scalar:
-        freed = jnp.mean(self.held & ~local.held) > MOST_FREED
-        return local.dispersion / self.dispersion * jnp.where(freed, 0.5, 1)
+    def tolerance(self, problem: Problem) -> Scalar:
+        return TOLERANCE * jnp.maximum(problem.unknowns.active().sum(), 1)
 
-    def precondition(self, local: Local, vector: Float[Array, "p"]) -> Float[Array, "p"]:
+    def is_fresh(self, quadratic: Quadratic) -> Bool[Array, ""]:
+        freed = jnp.mean(self.held & ~quadratic.held)
+        return (quadratic.dispersion > FRESH * self.dispersion) & (freed <= MOST_FREED)
+
+    def is_spent(self, quadratic: Quadratic, iterations: Int[Array, ""]) -> Bool[Array, ""]:
+        return (quadratic.dispersion < OUTDATED * self.dispersion) | (iterations > MEMORY)
+
+    def precondition(self, quadratic: Quadratic, vector: Float[Array, "p"]) -> Float[Array, "p"]:
         half = dot(self.roots, _gather(vector, self.patches)[..., None])
         return _scatter(dot(half.mT, self.roots)[:, 0], self.patches, len(vector))
 
-    def posterior(self, local: Local) -> tuple[Float[Array, "p"], Float[Array, "p"]]:
-        return jnp.zeros_like(local.slope), _scatter(jnp.sum(self.roots**2, 1), self.patches, len(local.slope))
+    def posterior(self, quadratic: Quadratic) -> tuple[Float[Array, "p"], Float[Array, "p"]]:
+        variance = _scatter(jnp.sum(self.roots**2, 1), self.patches, len(quadratic.slope))
+        return jnp.zeros_like(variance), variance
 
-    def inverses(
+    def covariances(
         self, problem: Problem, x: Float[Array, "p"], dispersion: Scalar
-    ) -> Callable[[Float[Array, "p"]], Inverse]:
+    ) -> Callable[[Float[Array, "p"]], Covariance]:
         """The inverse of an unbiased estimate is too large on average, so these err a little on the safe side."""
-        if problem.windows is not None:
-            return windows.inverses(problem.unknowns, problem.objective, x, dispersion, problem.windows)
-        fisher = patch_fisher(problem.unknowns, problem.objective, x, problem.patches, 0, FINE)[0] / dispersion
+        if self.windows is not None:
+            return windows.covariances(problem.unknowns, problem.likelihood, x, dispersion, self.windows)
+        fisher = patch_fisher(problem.unknowns, problem.likelihood, x, self.patches, 0, FINE)[0]
+        return partial(Covariance.of, fisher / dispersion)
 
-        def whole(precision: Float[Array, "p"]) -> Inverse:
-            rows = inverse_root(with_ridge(fisher, precision))
-            return Inverse(rows, lambda vector: dot(dot(rows, vector), rows))
+    def condition(self, problem: Problem) -> Scalar:
+        return jnp.array(jnp.nan, float)
 
-        return whole
+
+@jax.jit
+def _point_unless_last(problem: Problem, last: Point, x: Float[Array, "p"]) -> Point:
+    return lax.cond(jnp.any(x != last.x), lambda: point_at(problem.unknowns, problem.likelihood, x), lambda: last)
+
+
+@jax.jit
+def _remembered(moves: Array, changes: Array, last: Point, point: Point) -> tuple[Array, Array]:
+    moves = jnp.concatenate([(point.x - last.x)[None], moves[:-1]])
+    return moves, jnp.concatenate([(point.gradient - last.gradient)[None], changes[:-1]])

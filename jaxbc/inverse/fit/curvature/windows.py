@@ -17,21 +17,25 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxbc.inverse.fit.curvature.base import Inverse
+from jaxbc.inverse.fit.curvature.base import Covariance
 from jaxbc.inverse.fit.curvature.probes import fold_rows, probe_plan
-from jaxbc.inverse.fit.objectives.base import Objective
-from jaxbc.inverse.fit.unknowns import Unknowns
+from jaxbc.inverse.likelihoods.base import Likelihood
+from jaxbc.inverse.unknowns import Unknowns
 from jaxbc.model import limits
 from jaxbc.model.graph import Layout
 from jaxbc.numerics.arrays import Scalar
 from jaxbc.numerics.linalg import dot, reciprocal_above, solve_positive, with_ridge
 
-CORE, SIZE = 16, 192
-"""The most unknowns that a window answers for, and all that it holds: two steps around them even on an expander."""
+CORE = 16
+"""The most unknowns that a window answers for."""
+SIZE = 192
+"""All that a window holds: two steps around its core, even on an expander."""
 SPRAWL = 4
 """A core is picked among this many times as many unknowns, so that the gaps between earlier cores fill up."""
-ROWS, FEWEST_PROBES = 2560, 20
-"""Of the sketch. An unknown is seen by few targets, so each needs its own share of probes however many there are."""
+ROWS = 2560
+"""Of the sketch: over ten for each unknown of a window, which makes error bars about 5% too wide."""
+FEWEST_PROBES = 20
+"""An unknown is seen by few targets, so each needs its own share of probes however many there are."""
 FEWEST_ROWS = 800
 """Where memory allows no more, a sketch of so many rows still gives error bars that are only about a sixth too wide."""
 DRAWS = 256
@@ -70,24 +74,23 @@ def windows(layout: Layout, first: int, edges: bool) -> Int[Any, "windows size"]
     return np.array(rows, np.int32)
 
 
-def _sketch(unknowns: Unknowns, objective: Objective, x: Float[Array, "p"]) -> Float[Array, "rows p"]:
+def _sketch(unknowns: Unknowns, likelihood: Likelihood, x: Float[Array, "p"]) -> Float[Array, "rows p"]:
     """About ``ROWS`` random rows. Sums of independent rows are rows as good, so the blocks share them in turn."""
     wanted = int(np.clip(limits.WORKING_BYTES / (2 * 8 * len(x)), FEWEST_ROWS, ROWS))  # it is held twice
-    probes = max(wanted / (objective.rows * objective.blocks), FEWEST_PROBES)
-    size = probe_plan(probes, objective.rows * len(x))[1]
-    shared = jnp.zeros((max(round(wanted / (size * objective.rows)), 1), size * objective.rows, len(x)))
-    total = fold_rows(unknowns, objective, x, 0, probes, lambda z, k, rows: z.at[k % len(shared)].add(rows), shared)
+    probes = max(wanted / (likelihood.rows * likelihood.blocks), FEWEST_PROBES)
+    size = probe_plan(probes, likelihood.rows * len(x))[1]
+    shared = jnp.zeros((max(round(wanted / (size * likelihood.rows)), 1), size * likelihood.rows, len(x)))
+    total = fold_rows(unknowns, likelihood, x, 0, probes, lambda z, k, rows: z.at[k % len(shared)].add(rows), shared)
     return total.reshape(-1, len(x))
 
 
-def inverses(
-    unknowns: Unknowns, objective: Objective, x: Float[Array, "p"], dispersion: Scalar, members: Int[Array, "w size"]
-) -> Callable[[Float[Array, "p"]], Inverse]:
-    """From a prior's precision to an inverse that is made of each window's rows for its core."""
-    p, sketch = len(x), _sketch(unknowns, objective, x).T / jnp.sqrt(dispersion)
-    by_data, by_prior = jnp.split(
-        jax.random.normal(jax.random.key(0), (DRAWS, sum(sketch.shape))), [sketch.shape[1]], 1
-    )
+def covariances(
+    unknowns: Unknowns, likelihood: Likelihood, x: Float[Array, "p"], dispersion: Scalar, members: Int[Array, "w size"]
+) -> Callable[[Float[Array, "p"]], Covariance]:
+    """From a prior's precision to a covariance that is made of each window's rows for its core."""
+    p, sketch = len(x), _sketch(unknowns, likelihood, x).T / jnp.sqrt(dispersion)
+    noise = jax.random.normal(jax.random.key(0), (DRAWS, sum(sketch.shape)))
+    by_data, by_prior = jnp.split(noise, [sketch.shape[1]], 1)
     by_data = dot(by_data, sketch.T)
 
     def of(values: Float[Array, "p ..."], window: Array, fill: float = 0) -> Array:
@@ -96,7 +99,7 @@ def inverses(
     def by_unknown(values: Float[Array, "w core ..."]) -> Float[Array, "p ..."]:
         return jnp.zeros((p, *values.shape[2:])).at[members[:, :CORE]].set(values, mode="drop")
 
-    def inverse(precision: Float[Array, "p"]) -> Inverse:
+    def covariance(precision: Float[Array, "p"]) -> Covariance:
         perturbed = (by_data + by_prior * jnp.sqrt(precision)).T
 
         def local(window: Int[Array, "size"]) -> tuple[Float[Array, "core size"], Float[Array, "core draws"]]:
@@ -112,6 +115,6 @@ def inverses(
             common = unknowns.join(0.0, 0.0, reciprocal_above(unknowns.edge_scale, 0))
             stiffness = jnp.sum(dot(common, sketch) ** 2) + dot(precision, common**2)
             rows = jnp.concatenate([rows, common[None] * lax.rsqrt(jnp.where(stiffness > 0, stiffness, 1))])
-        return Inverse(rows, lambda vector: by_unknown(dot(own, of(vector, members)[..., None])[..., 0]))
+        return Covariance(rows, lambda vector: by_unknown(dot(own, of(vector, members)[..., None])[..., 0]))
 
-    return inverse
+    return covariance

@@ -1,0 +1,1 @@
+"""The optimisation baseline: unweighted least squares with optax. It shares no search with the likelihood fit."""

@@ -1,0 +1,146 @@
+"""Minimising the squares with an optax optimiser, which moves z in theta = z^2 and so needs no bounds."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from jaxbc.inverse.baseline.squares import Squares
+from jaxbc.inverse.scoring import point_and_fisher
+from jaxbc.numerics.arrays import Scalar, epsilon
+from jaxbc.numerics.linalg import dot, inverse_root, truncated_solve, with_ridge
+from jaxbc.numerics.line_search import backtracking_lbfgs
+from jaxbc.numerics.pool import Stage, work_through
+
+HIGHEST = 30.0
+"""theta is kept below this, where a vertex holds a walk for ever anyway."""
+LOWEST_START = 1e-3
+"""At theta = 0 the gradient in z vanishes, and an optimiser would never leave."""
+MEMORY = 16
+"""Of the default L-BFGS. It is also the greatest length of a stage, after which the coordinates are chosen anew."""
+FIRST_STAGE = 3
+"""Far from the minimum the coordinates soon go out of date. Each later stage doubles the iterations."""
+PATIENCE = 10
+"""Iterations in which the loss may fail to fall."""
+PATIENCE_WITHOUT_SEARCH = 200
+"""Optimisers without a line search overshoot for long stretches."""
+ROUNDINGS = 100
+"""A change of fewer rounding units is no change."""
+LEAST_GAIN = 0.1
+"""A gain below so many rounding units, times the root of the loss, is lost in the rounding of the chances."""
+LEAST_SHARE = 1e-9
+"""A gain below this share of the loss moves the fit by about a thousandth of a standard error."""
+
+
+class Minimum(NamedTuple):
+    """Where the optimiser ended."""
+
+    theta: Float[Array, "m"]
+    iterations: Int[Array, ""]
+    has_stopped: Bool[Array, ""]
+    """Whether the loss had stopped falling."""
+
+
+class _State(NamedTuple):
+    best_z: Float[Array, "m"]
+    best_loss: Scalar
+    idle: Int[Array, ""]
+    """Iterations since the loss last fell by more than rounding."""
+    iterations: Int[Array, ""]
+    left: Int[Array, ""]
+    """Iterations until the end of this stage."""
+    y: Float[Array, "m"]
+    optimizer_state: Any
+    frame: tuple[Float[Array, "m"], Float[Array, "m m"]] | None
+    """The origin and the axes of the optimiser's coordinates y, unless y is z."""
+    most: Int[Array, ""]
+
+
+def _theta(z: Float[Array, "m"]) -> Float[Array, "m"]:
+    return jnp.minimum(z**2, HIGHEST)
+
+
+def _axes(squares: Squares, z: Float[Array, "m"]) -> Float[Array, "m m"]:
+    """Rows along which the loss curves about equally. Its own size stiffens those that the data hardly hold."""
+    assert squares.cells is not None
+    point, matrix = point_and_fisher(squares.unknowns, squares.cells, _theta(z))
+    stiffness = 4 * jnp.abs(point.gradient) + point.loss + epsilon() ** 2
+    return inverse_root(with_ridge(8 * z[:, None] * matrix * z, stiffness)) * squares.unknowns.active()
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def minimum(optimizer: Any, squares: Squares, start: Float[Array, "m"], most: Int[Array, ""]) -> Minimum:
+    """Descend from ``start``. An ``optimizer`` of None is L-BFGS, in coordinates that whiten the Gauss-Newton matrix."""
+    solver = optax.with_extra_args_support(optimizer or backtracking_lbfgs(MEMORY))
+    whitens = optimizer is None and squares.cells is not None
+    searches = optax.tree.get(solver.init(start), "grad") is not None
+    patience = PATIENCE if searches or optimizer is None else PATIENCE_WITHOUT_SEARCH
+
+    def fresh_optimizer(y: Float[Array, "m"]) -> Any:
+        return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), solver.init(y))
+
+    def new_stage(now: _State) -> _State:
+        length = jnp.minimum(jnp.clip(now.iterations, FIRST_STAGE, MEMORY), now.most - now.iterations)
+        y = jnp.zeros_like(start)
+        frame = now.best_z, _axes(squares, now.best_z)
+        return now._replace(left=length.astype(int), y=y, optimizer_state=fresh_optimizer(y), frame=frame)
+
+    def iterate(now: _State) -> _State:
+        def to_z(y: Float[Array, "m"]) -> Float[Array, "m"]:
+            return y if now.frame is None else now.frame[0] + dot(y, now.frame[1])
+
+        def loss(y: Float[Array, "m"]) -> Scalar:
+            return (squares.quick_loss if whitens else squares.loss)(_theta(to_z(y)))
+
+        if searches:
+            value, gradient = optax.value_and_grad_from_state(loss)(now.y, state=now.optimizer_state)
+        else:
+            value, gradient = jax.value_and_grad(loss)(now.y)
+        idle = jnp.where(value < now.best_loss * (1 - ROUNDINGS * epsilon()), 0, now.idle + 1)
+        if whitens:  # the gradient then shows what is left to gain
+            negligible = LEAST_GAIN * epsilon() * jnp.sqrt(value) + LEAST_SHARE * value
+            idle = jnp.where(jnp.sum(gradient**2) < negligible, patience, idle)
+        updates, state = solver.update(gradient, now.optimizer_state, now.y, value=value, grad=gradient, value_fn=loss)
+        return now._replace(
+            best_z=jnp.where(value < now.best_loss, to_z(now.y), now.best_z),
+            best_loss=jnp.fmin(value, now.best_loss),
+            idle=idle,
+            iterations=now.iterations + 1,
+            left=now.left - 1,
+            y=now.y + updates,
+            optimizer_state=state,
+        )
+
+    def needs_stage(now: _State) -> Bool[Array, ""]:
+        return (now.idle < patience) & (now.left == 0) & (now.iterations < now.most)
+
+    z = jnp.sqrt(jnp.maximum(start, LOWEST_START))
+    zero = jnp.zeros((), int)
+    first = _State(z, jnp.array(jnp.inf, float), zero, zero, zero + most, z, fresh_optimizer(z), None, zero + most)
+    stages = [Stage(lambda now: (now.idle < patience) & (now.left > 0), iterate)]
+    if whitens:
+        stages.append(Stage(needs_stage, new_stage))
+        first = first._replace(left=zero, frame=(z, jnp.eye(len(z))))
+    last = work_through(stages, first)
+    return Minimum(_theta(last.best_z), last.iterations, last.idle >= patience)
+
+
+@minimum.defjvp
+def _minimum_jvp(optimizer: Any, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Minimum, Minimum]:
+    """The gradient stays zero at the vertices that the bound does not hold: d theta = -Hessian^+ d gradient."""
+    squares = primals[0]
+    slope = jax.grad(Squares.loss, 1)
+    found = minimum(optimizer, *primals)
+    identity = jnp.eye(len(found.theta))
+    gradient, shift = jax.jvp(lambda moved: slope(moved, found.theta), (squares,), (tangents[0],))
+    hessian = lax.map(lambda unit: jax.jvp(partial(slope, squares), (found.theta,), (unit,))[1], identity)
+    is_free = gradient <= ROUNDINGS * found.theta * jnp.abs(jnp.diagonal(hessian)) + epsilon()
+    hessian = jnp.where(is_free[:, None] & is_free, hessian + hessian.T, 0) / 2
+    inverse = truncated_solve(hessian, identity, ROUNDINGS * epsilon() * jnp.linalg.norm(hessian), True)[0]
+    no_slope: Any = np.zeros((), jax.dtypes.float0)
+    return found, Minimum(-is_free.astype(float) * dot(inverse, is_free * shift), no_slope, no_slope)

@@ -1,0 +1,66 @@
+"""The best fit of a search, and what has been learnt from it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxbc.inverse.fit.curvature.base import Curvature
+from jaxbc.inverse.fit.problem import Objective, Problem, variances
+from jaxbc.inverse.likelihoods.base import Misfit
+from jaxbc.inverse.scoring import Point
+from jaxbc.numerics.arrays import Scalar, root
+
+LOOSE = 0.08
+"""With a standard error of theta above this, the data determine a vertex only roughly."""
+AT_BOUND = 0.05
+"""Below this theta a walk hardly ever stays, so some cells are almost impossible."""
+NEAR_BOUND = 0.25
+"""From this theta on, the Fisher matrix changes slowly."""
+LOOSE_RISE = 0.15
+"""About the width of an interval that begins at the bound, if the data are thin."""
+
+
+class Best(NamedTuple):
+    """A local minimum, or the way to one."""
+
+    point: Point
+    curvature: Curvature
+    objective: Objective
+    """With the prior that was learnt at the point."""
+    converged: Bool[Array, ""]
+    x: Float[Array, "p"]
+    """The estimate: the point, and a last short step."""
+    covariance: Float[Array, "p p"] | Float[Array, "p"]
+    misfit: Misfit
+    p_value: Scalar
+    scores: Float[Array, "b b"]
+    """The normal score of each pair's deviance."""
+
+    @property
+    def dispersion(self) -> Scalar:
+        """That of the loss at the point."""
+        return self.objective.hyperparameters.dispersion(self.point.loss)
+
+    def fails(self, problem: Problem, level: float) -> Bool[Array, ""]:
+        """Whether the check rejects the fit at this level. Data that may scatter reject none."""
+        return (self.p_value < level) & ~problem.noise.may_scatter
+
+    def loose(self, problem: Problem) -> Bool[Array, "m"]:
+        """The hidden vertices that the data determine only roughly."""
+        is_vague = variances(self.covariance)[problem.unknowns.hidden] > LOOSE**2
+        return (is_vague | (self.dispersion > 1)) & problem.unknowns.graph.unknown
+
+    def seems_too_sure(self, problem: Problem) -> Bool[Array, "p"]:
+        """The unknowns at their bound, if the data are thin.
+
+        The Fisher matrix there is huge, and far above its value at any other theta that the data allow.
+        """
+        return (self.x - self.objective.floor < AT_BOUND) & self.loose(problem).any()
+
+    def error_point(self, problem: Problem) -> Float[Array, "p"]:
+        """Where to take the Fisher matrix for error bars: near the bound, at the upper ends, as a score interval does."""
+        rise = jnp.maximum(2 * root(variances(self.covariance)), LOOSE_RISE * self.seems_too_sure(problem))
+        raised = jnp.maximum(self.x, jnp.minimum(self.x + rise, NEAR_BOUND))
+        return jnp.where(self.objective.floor == 0, raised, self.x)

@@ -1,1 +1,0 @@
-"""A loss for each kind of data."""

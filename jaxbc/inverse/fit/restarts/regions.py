@@ -1,0 +1,98 @@
+"""Restarts for a large network, whose fits are compared region by region.
+
+Each start ends in a poor minimum somewhere, so the better fit overall is seldom better everywhere. Two minima differ
+in a few clusters of vertices, and the sensors nearest to a cluster tell which is right there.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from jaxbc.inverse.fit import solver
+from jaxbc.inverse.fit.best import Best
+from jaxbc.inverse.fit.problem import Problem
+from jaxbc.inverse.fit.restarts.base import Comparison, drawn, overall_lead, start_from
+from jaxbc.inverse.fit.rivals import Rivals
+from jaxbc.inverse.likelihoods import goodness
+from jaxbc.inverse.likelihoods.base import Misfit
+from jaxbc.inverse.scoring import Point
+from jaxbc.model.graph import Graph
+
+LEAST_APART = 0.03
+"""Two fits agree at a vertex if theta differs by less, or by less than two standard errors."""
+
+
+def around(graph: Graph, values: Int[Array, "n"]) -> Int[Array, "n"]:
+    """The greatest value at each vertex and its neighbours."""
+    return values.at[graph.ends.ravel()].max(values[graph.ends[:, ::-1].ravel()])
+
+
+def regions(graph: Graph, marked: Bool[Array, "n"]) -> Int[Array, "n"]:
+    """Number the clusters of marked vertices from 1, and give every vertex the number of the nearest."""
+    member = around(graph, marked.astype(jnp.int32)) > 0
+
+    def flood(labels: Int[Array, "n"], joining: bool) -> Int[Array, "n"]:
+        def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            new = jnp.where(member if joining else state[0] == 0, around(graph, state[0]), state[0])
+            return new, jnp.any(new != state[0])
+
+        return lax.while_loop(lambda state: state[1], step, (labels, jnp.array(True)))[0]
+
+    return flood(flood(member * jnp.arange(1, len(member) + 1), True), False)
+
+
+def regional_sum(
+    graph: Graph, marked: Bool[Array, "n"], on_pairs: Float[Array, "b b"], on_vertices: Float[Array, "n"]
+) -> Float[Array, "n"]:
+    """At each vertex, the sum over its region. A pair counts half at each of its ends."""
+    labels = regions(graph, marked)
+    values = on_vertices.at[: graph.sensors].add((on_pairs.sum(0) + on_pairs.sum(1)) / 2)
+    return jax.ops.segment_sum(values, labels, len(labels) + 1)[labels]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class RegionalRestarts:
+    """A ``Restarts`` policy: first whole starts, and then repairs of what lies beside the poorly fitted sensors."""
+
+    whole_starts: Int[Array, ""]
+
+    def abandons(self, problem: Problem, best: Best, trial: solver.State) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+        """Never: a trial may lag overall and still win a region."""
+        return jnp.array(False), jnp.array(False)
+
+    def trial_misfit(self, problem: Problem, x: Float[Array, "p"]) -> Misfit:
+        return problem.misfit(x)
+
+    def compare(self, problem: Problem, best: Best, trial: Point, misfit: Misfit | None) -> Comparison:
+        assert misfit is not None
+        unknowns = problem.unknowns
+        differs = (trial.x - best.point.x) ** 2 > jnp.maximum(4 * best.covariance, LEAST_APART**2)
+        by_prior = best.objective.penalty(best.point.x) - best.objective.penalty(trial.x)
+        by_slot = jax.ops.segment_sum(jnp.stack([differs, by_prior], 1), unknowns.slots(), len(unknowns.graph.reached))
+        is_marked = by_slot[:, 0] > 0
+        dispersion = best.objective.hyperparameters.dispersion(jnp.minimum(trial.loss, best.point.loss))
+        by_data = (best.misfit.deviance - misfit.deviance) / (2 * dispersion)
+        lead = regional_sum(unknowns.graph, is_marked, by_data, by_slot[:, 1])
+        is_divided = jnp.any(is_marked & (lead > 0)) & jnp.any(is_marked & (lead < 0))
+        return Comparison(overall_lead(best, trial), lead, is_divided)
+
+    def next_start(
+        self, problem: Problem, best: Best, found: Rivals, attempt: Int[Array, ""], is_new: Bool[Array, ""]
+    ) -> tuple["RegionalRestarts", Bool[Array, ""], Float[Array, "p"]]:
+        graph = problem.unknowns.graph
+        by_chance = jnp.sqrt(2 * jnp.log(problem.pairs) + 1)  # about the greatest of so many normal scores
+        is_poor = jnp.maximum(best.scores, best.scores.T).max(0) > by_chance
+        is_beside = around(graph, jnp.pad(is_poor, (0, len(graph.unknown))).astype(jnp.int32))[graph.sensors :] > 0
+        is_whole = (attempt <= self.whole_starts) | ~is_beside.any()
+        fresh = drawn(problem, best, jnp.where(is_whole, attempt - 1, attempt))[0]
+        theta = jnp.where(is_whole | is_beside, fresh, best.point.x[problem.unknowns.hidden])
+        allowed = jnp.where(best.fails(problem, goodness.LEVEL), problem.budget.if_stuck, problem.budget.if_passing)
+        is_wanted = (attempt <= allowed) & best.converged & graph.unknown.any()
+        return self, is_wanted, start_from(problem, best, theta, is_whole)
+
+    def unchecked(self) -> None:
+        return None

@@ -1,0 +1,154 @@
+"""Restarts for a fit that holds its whole Fisher matrix. They cost about what they find.
+
+A fit that passes its check suspects the exchanges of two lookalikes that neither its Fisher matrix nor its prior rules
+out. It tries one only if that may give a better fit or save a verdict, and counts the rest as rivals untried. Starts
+from afar are for a fit that is stuck, or whose prior is so wide that the model is far from linear over it.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxbc.inverse.fit import rivals, solver
+from jaxbc.inverse.fit.best import Best
+from jaxbc.inverse.fit.problem import Problem, variances
+from jaxbc.inverse.fit.restarts import exchanges
+from jaxbc.inverse.fit.restarts.base import Comparison, drawn, overall_lead, start_from
+from jaxbc.inverse.fit.rivals import Rivals
+from jaxbc.inverse.likelihoods import goodness
+from jaxbc.inverse.likelihoods.base import Misfit
+from jaxbc.inverse.prior import reference_spread
+from jaxbc.inverse.scoring import Point
+from jaxbc.inverse.verdicts import is_resolved
+
+STUCK_P_VALUE = goodness.LEVEL / 10
+"""Below this a fit counts as stuck. At the level of the check itself, chance alone would cost too many restarts."""
+DOUBTFUL_P_VALUE = 2 * goodness.LEVEL
+"""Below this it gets the starts from afar of a fit that passes."""
+WIDE_PRIOR = 0.35
+"""So does a loose fit under a prior with a greater spread, which allows factors of two either way."""
+FAR_STARTS = 6
+"""The most of those for a fit that passes; more hardly find a new minimum."""
+SUSPECT_DISTANCE = 2.0
+"""The distance of an exchange is rough, so it is suspected up to this many times the root of the rivals' margin."""
+LEAST_REFUTABLE = 0.5
+"""The data hardly ever reject an exchange at a smaller distance, so a trial would only confirm the rival."""
+LEAST_PRIOR_GAIN = 0.5
+"""An exchange that the prior favours by less would hardly give a better estimate."""
+REDRAWN = 0.4
+"""Every other start from afar draws only this share of the loose vertices anew. The rest hold it in place."""
+TRIAL_TOLERANCE = 0.05
+"""A trial may end with this much left to gain."""
+SHARE_OF_LAG = 0.1
+"""Or with this share of what it lags behind being a rival."""
+SHARE_OF_LEAD = 0.3
+"""Or, if it is a rival already, with this share of the best fit's lead."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class WholeRestarts:
+    """A ``Restarts`` policy that compares two fits by their objectives."""
+
+    tried: Int[Array, "m m"]
+    """The attempt in which each exchange was tried from the best fit, or 0."""
+    draws: Int[Array, ""]
+    suspected: Float[Array, "2 m"]
+
+    @staticmethod
+    def blank(hidden: int, dtype: np.dtype) -> "WholeRestarts":
+        """Before the first start."""
+        blanks = np.zeros((hidden, hidden), np.int32), np.int32(0), np.zeros((2, hidden), dtype)
+        return WholeRestarts(*blanks)  # type: ignore[arg-type]
+
+    def abandons(self, problem: Problem, best: Best, trial: solver.State) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+        is_near_best = jnp.all((trial.proposal.trial - best.point.x) ** 2 < variances(best.covariance))
+        is_known = is_near_best & best.converged & ~best.fails(problem, goodness.LEVEL)
+        lag = -best.objective.reduction(best.point, trial.current, trial.current.loss)
+        tolerance = jnp.where(lag > rivals.MARGIN, SHARE_OF_LAG * (lag - rivals.MARGIN), SHARE_OF_LEAD * lag)
+        return is_known, solver.terminate(trial, jnp.maximum(tolerance, TRIAL_TOLERANCE))
+
+    def trial_misfit(self, problem: Problem, x: Float[Array, "p"]) -> None:
+        return None
+
+    def compare(self, problem: Problem, best: Best, trial: Point, misfit: Misfit | None) -> Comparison:
+        lead = overall_lead(best, trial)
+        return Comparison(lead, lead[None], jnp.array(False))
+
+    def next_start(
+        self, problem: Problem, best: Best, found: Rivals, attempt: Int[Array, ""], is_new: Bool[Array, ""]
+    ) -> tuple["WholeRestarts", Bool[Array, ""], Float[Array, "p"]]:
+        theta = best.point.x[problem.unknowns.hidden]
+        is_stuck = best.fails(problem, STUCK_P_VALUE) | ~best.converged
+        # From a new best fit every exchange is open again, but for the one that would lead straight back.
+        tried = jnp.where(is_new & (self.tried < attempt - 1), 0, self.tried)
+        exchange = _next_exchange(problem, best, found, tried == 0, is_stuck)
+
+        loose = best.loose(problem)
+        is_wide = loose.any() & (best.objective.hyperparameters.vertices.spread > WIDE_PRIOR)
+        wants_draw = is_stuck | (is_wide | best.fails(problem, DOUBTFUL_P_VALUE)) & (self.draws < FAR_STARTS)
+        wants_exchange = exchange.pair.any()
+        exchanges_now = wants_exchange & ~(wants_draw & (attempt % 2 == 0))
+        allowed = jnp.where(is_stuck | problem.noise.is_exact, problem.budget.if_stuck, problem.budget.if_passing)
+        is_wanted = (wants_draw | wants_exchange) & (attempt <= allowed) & problem.unknowns.graph.unknown.any()
+
+        fresh, coin = drawn(problem, best, self.draws)
+        is_whole = ~exchanges_now & ((self.draws == 0) | (self.draws % 2 == 1))
+        redrawn = jnp.where(is_whole | (loose | is_stuck) & (coin < REDRAWN), fresh, theta)
+        start = start_from(problem, best, jnp.where(exchanges_now, theta + exchange.shift, redrawn), is_whole)
+        tried = jnp.where(exchange.pair & exchanges_now, attempt, tried)
+        return WholeRestarts(tried, self.draws + ~exchanges_now, exchange.suspected), is_wanted, start
+
+    def unchecked(self) -> Float[Array, "2 m"]:
+        return self.suspected
+
+
+class _Exchange(NamedTuple):
+    pair: Bool[Array, "m m"]
+    """The two to exchange next, if any."""
+    shift: Float[Array, "m"]
+    suspected: Float[Array, "2 m"]
+    """How far theta would rise and fall in all the suspected exchanges."""
+
+
+def _next_exchange(
+    problem: Problem, best: Best, found: Rivals, is_open: Bool[Array, "m m"], is_stuck: Bool[Array, ""]
+) -> _Exchange:
+    """Of the exchanges that are worth a trial, the one between the most equal degrees, which is likeliest to fit."""
+    hidden = problem.unknowns.hidden
+    b = problem.unknowns.graph.sensors
+    prior = best.objective.hyperparameters.vertices
+    theta = best.point.x[hidden]
+    degree = problem.unknowns.graph.degree[b:]
+    fisher = best.curvature.fisher[hidden, hidden]  # type: ignore[attr-defined]
+    covariance = best.covariance[hidden, hidden]
+    margin = rivals.margin(problem, best.point)[b:]
+
+    shifts = exchanges.shifts(theta, degree)
+    distance = exchanges.distances(theta, degree, fisher, covariance, problem.lookalikes)
+    penalty = shifts * (shifts / 2 + theta[:, None] - prior.centre) / prior.spread**2
+    penalty += penalty.T  # by how much the prior disfavours the exchange
+    # A third lookalike can make up for what an exchange of two would change, whatever its distance.
+    limit = jnp.where(problem.lookalikes.size > 2, jnp.inf, SUSPECT_DISTANCE * jnp.sqrt(margin))
+    is_suspected = is_open & (distance < limit) & (penalty < margin)
+    suspected = jnp.max(rivals.both_ways(shifts) * is_suspected, 2)
+
+    def would_be_resolved(variance: Array) -> Array:
+        return is_resolved(variance, reference_spread(problem.prior, prior), problem.noise.is_exact)
+
+    # A vertex that has a rival already stays unresolved, whatever further trials would show.
+    reach = found.reach(rivals.reported(problem.unknowns.chain(best.point.x)), jnp.pad(margin, (b, 0)))[:, 0, b:].sum(0)
+    variance = jnp.diagonal(covariance) + reach**2 / 2
+    is_at_stake = would_be_resolved(variance)[:, None] & ~would_be_resolved(variance[:, None] + shifts**2 / 2)
+    may_be_refuted = (is_at_stake | is_at_stake.T) & (distance > LEAST_REFUTABLE)
+    is_worth = is_suspected & (may_be_refuted | (penalty < -LEAST_PRIOR_GAIN))
+    is_worth = jnp.where(is_stuck, is_open & jnp.isfinite(distance), is_worth)
+    skew = jnp.where(is_worth, jnp.abs(degree[:, None] - degree) / (degree[:, None] + degree), jnp.inf)
+    pair = is_worth & (jnp.arange(skew.size).reshape(skew.shape) == jnp.argmin(skew))
+    pair |= pair.T
+    return _Exchange(pair, jnp.sum(pair * shifts, 1), suspected)

@@ -1,0 +1,225 @@
+"""What the likelihoods of data in steps share: both are multinomials over a (steps, b, b) table of arrival chances.
+
+No multinomial spans two columns of the table, and a block is some of its columns.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+from jaxtyping import Float, Int
+
+from jaxbc.forward.recursion import Recursion, block_width
+from jaxbc.forward.transition import transition
+from jaxbc.inverse.chain import Chain
+from jaxbc.inverse.likelihoods import adjoint, circle, goodness
+from jaxbc.inverse.likelihoods.base import (
+    Block,
+    Cells,
+    Cost,
+    Likelihood,
+    Misfit,
+    Noise,
+    Score,
+    Terms,
+    deviance_terms,
+    most_trials,
+    pseudo_count,
+)
+from jaxbc.inverse.likelihoods.circle import Circle
+from jaxbc.model.graph import Layout
+from jaxbc.numerics import devices
+from jaxbc.numerics.arrays import Scalar, epsilon, namespace, root
+from jaxbc.numerics.linalg import dot, reciprocal_above
+
+CACHED_ENTRIES = 2**17
+"""A CPU takes the Jacobian in parts of about this many entries, which stay in its cache."""
+DEVICE_ENTRIES = 2**22
+"""Other devices take larger parts, and a fit by gradients alone keeps about this many entries of its history."""
+FEWEST_COLUMNS = 8
+"""Narrower blocks of a history do not fill a vector register."""
+
+
+def even_width(columns: int, most: int) -> int:
+    """The least width that covers the columns in as few parts as ``most`` does."""
+    return -(-columns // -(-columns // most))
+
+
+def history_width(layout: Layout, steps: int) -> int:
+    """The columns in a block, for a fit by gradients alone."""
+    affordable = max(DEVICE_ENTRIES // (steps * layout.size), FEWEST_COLUMNS)
+    return even_width(layout.sensors, min(block_width(layout.sparse), affordable))
+
+
+def sum_along(table: Float[Array, "steps b k"], axis: int) -> Float[Array, "#steps #b k"]:
+    """A sum over steps or rows as a product, which on a CPU is many times faster along an outer axis."""
+    ones = jnp.ones((1, table.shape[axis]))
+    return jnp.einsum("ot,tbk->obk" if axis == 0 else "ob,tbk->tok", ones, table, precision="highest")
+
+
+@dataclass(frozen=True, eq=False)
+class Arrivals(Likelihood):
+    """A block's cells are its arrivals and, last on the multinomials' axis, the walks that did not arrive."""
+
+    counts: Float[Array, "steps b b"]
+    rest: Float[Array, "#steps #b b"]
+    trials: Float[Array, "#steps #b b"]
+    scale: Float[Array, "#steps #b b"]
+    """What all three are multiplied by, so that no multinomial has more than ``most_trials``."""
+    noise: Noise
+    events: Scalar
+    width: int = field(metadata={"static": True})
+    is_planned: bool = field(default=False, metadata={"static": True})
+    """True for an experiment that has its trials and no counts yet. Only its Fisher matrix has a meaning."""
+    mesh: Mesh | None = field(default=None, metadata={"static": True})
+
+    TO_SET: ClassVar[bool]
+    """Whether walks stop on any sensor. The multinomials then run over the rows of the table, and not over time."""
+
+    @classmethod
+    def from_counts(cls, counts: Any, trials: Any, is_exact: bool, layout: Layout, matrix_free: bool) -> Self:
+        """From tables in slots."""
+        xp = namespace(counts, trials)
+        scale = most_trials() / (xp.ones_like(trials) if is_exact else xp.maximum(trials, most_trials()))
+        rest = xp.maximum(trials - counts.sum(int(cls.TO_SET), keepdims=True), 0)
+        noise = Noise(goodness.plausible_deviance(counts, rest, scale=scale), np.False_, is_exact)
+        width = history_width(layout, len(counts)) if matrix_free else layout.sensors
+        return cls(counts, rest, trials, scale, noise, (trials * scale)[0].sum(), width)
+
+    @staticmethod
+    def cost(data: Any) -> Cost:
+        return Cost(steps=data.steps)
+
+    @abstractmethod
+    def cells(self, table: Float[Array, "steps b k"]) -> Cells:
+        """The chances of the multinomials, from some columns of the table."""
+
+    @abstractmethod
+    def whitened(
+        self, points: Circle, table: Float[Array, "bins b k"], jacobian: Float[Array, "bins+1 b k p"], trials: Array
+    ) -> Float[Array, "_ _ k p"]:
+        """The Jacobian of the cells times the root of their ``weight``, when steps are merged into bins."""
+
+    def merged_trials(self, points: Circle) -> Float[Array, "#bins #b b"]:
+        """The trials of the multinomials, when steps are merged into bins."""
+        return self.trials * self.scale
+
+    def weight(self, points: Circle, chance: Cells, trials: Array) -> Cells:
+        """The Fisher information trials / chance. The circle's own error must not pass for knowledge of a rare cell."""
+        if self.is_planned:
+            return trials * reciprocal_above(chance, 8 * epsilon())
+        return trials**2 / (trials * jnp.maximum(chance, 0) + pseudo_count(trials) + (trials * points.error) ** 2)
+
+    def unscaled(self) -> Self:
+        return replace(self, scale=namespace(self).ones_like(self.scale))
+
+    @property
+    def blocks(self) -> int:
+        return -(-self.counts.shape[2] // self.width)
+
+    @property
+    def rows(self) -> int:
+        return self.width
+
+    def _targets(self, block: Block) -> Int[Array, "k"]:
+        """The last block may overlap the one before."""
+        return jnp.minimum(block * self.width, self.counts.shape[2] - self.width) + jnp.arange(self.width)
+
+    def data(self, block: Block) -> tuple[Cells, Float[Array, "#steps #b k"]]:
+        """The counts of a block, and their trials. Columns that an earlier block had get none."""
+        targets = self._targets(block)
+        tables = self.counts, self.rest, self.trials, self.scale
+        counts, rest, trials, scale = (lax.dynamic_slice_in_dim(x, targets[0], self.width, 2) for x in tables)
+        scale *= targets >= block * self.width
+        return jnp.concatenate([counts, rest], int(self.TO_SET)) * scale, trials * scale
+
+    def _recursion(self, chain: Chain, block: Block) -> Recursion:
+        return Recursion(transition(chain.graph, chain.mu), chain.graph.sensors, self._targets(block), self.TO_SET)
+
+    def _reversal(self, chain: Chain, block: Block) -> Any:
+        """With ``TO_SET`` a column is a source: by reversibility, q(j -> i) = q(i -> j) mu_i / mu_j."""
+        return chain.mu[: chain.graph.sensors, None] / chain.mu[self._targets(block)] if self.TO_SET else 1
+
+    def predict(self, chain: Chain, block: Block) -> Cells:
+        return self.cells(self._recursion(chain, block).arrivals(len(self.counts)) * self._reversal(chain, block))
+
+    def terms(self, cells: Cells, block: Block) -> Terms:
+        counts, trials = self.data(block)
+        terms = deviance_terms(cells, counts, trials)
+        return terms._replace(weight=trials * reciprocal_above(cells, 8 * epsilon())) if self.is_planned else terms
+
+    def transpose(self, chain: Chain, block: Block) -> tuple[Cells, Callable[[Cells], Float[Array, "k p"]]]:
+        table, backwards = adjoint.table_and_pullback(chain, self._recursion(chain, block), len(self.counts))
+        cells, pull = jax.vjp(lambda values: self.cells(values * self._reversal(chain, block)), table)
+        return cells, lambda weights: backwards(pull(weights)[0])
+
+    def score(self, chain: Chain) -> Score:
+        """The loss and its gradient count every step. The Fisher matrix merges late steps, which hardly changes it."""
+        steps, b, _ = self.counts.shape
+        points = Circle.of(steps, is_fine=self.noise.is_exact or self.is_planned)
+        arrivals = self._recursion(chain, 0).arrivals_from_everywhere(steps)
+        table = arrivals[:, :b] * self._reversal(chain, 0)
+        cells, pull = jax.vjp(self.cells, table)
+        terms = self.terms(cells, 0)
+        factors = circle.factors(points, chain, arrivals, self.TO_SET)
+        slope = points.functional(pull(terms.slope)[0].reshape(steps, -1)).reshape(2, -1, b, b)
+        fisher = self._fisher(points, factors.products(), points.merged(table))
+        return Score(terms.loss.sum(), factors.gradient(slope), fisher)
+
+    def _fisher(
+        self, points: Circle, products: list[circle.Product], table: Float[Array, "bins b b"]
+    ) -> Float[Array, "p p"]:
+        """Sum over parts of the table, of which the last may overlap the one before."""
+        b, p = products[0].other.shape[-2:]
+        entries = CACHED_ENTRIES if devices.is_cpu() else DEVICE_ENTRIES
+        width = even_width(b, max(entries // (points.size * b * p), 1))
+        trials = self.merged_trials(points)
+        zero = jnp.zeros((p, p))
+
+        def information(products: list[circle.Product], table: Array, trials: Array) -> Float[Array, "p p"]:
+            on_circle = reduce(jnp.add, (product.value() for product in products))
+            by_bin = dot(points.to_bins.astype(table.dtype), on_circle.reshape(-1, b * width * p))
+            rows = self.whitened(points, table, by_bin.reshape(-1, b, width, p), trials).reshape(-1, p)
+            return dot(rows.T, rows)
+
+        def part(number: Block) -> Float[Array, "p p"]:
+            first = jnp.minimum(number * width, b - width)
+            is_new = first + jnp.arange(width) >= number * width
+            own_table, own_trials = (lax.dynamic_slice_in_dim(x, first, width, 2) for x in (table, trials))
+            operands = [product.columns(first, width) for product in products], own_table, own_trials * is_new
+            # XLA stores the operands of a branch. Without one it would work them out anew for each entry of the Jacobian.
+            return lax.cond(own_trials.max() <= 0, lambda *_: zero, information, *operands)
+
+        return part(0) if width == b else lax.fori_loop(0, -(-b // width), lambda k, total: total + part(k), zero)
+
+    def root_weight(self, points: Circle, chance: Cells, trials: Array) -> Float[Array, "_ _ k 1"]:
+        """The root of ``weight``, with an axis for the directions."""
+        return root(self.weight(points, chance, trials))[..., None]
+
+    def by_pair(self, sums: Float[Array, "4 #b+1 k"], targets: Int[Array, "k"]) -> Float[Array, "4 b k"]:
+        """Book the fields of a ``Misfit``, summed over time, on the rows of the table."""
+        return sums
+
+    def misfit(self, chain: Chain) -> Misfit:
+        b = chain.graph.sensors
+
+        def add(self: Arrivals, chain: Chain, total: Float[Array, "4 b b"], block: Block) -> Array:
+            cells = self.predict(chain, block)
+            targets = self._targets(block)
+            parts = goodness.count_misfit(cells, *self.data(block), self.terms(cells, block).loss)
+            sums = self.by_pair(
+                dot(jnp.ones(len(cells)), parts.reshape(4, len(cells), -1)).reshape(4, -1, self.width), targets
+            )
+            before = lax.dynamic_slice_in_dim(total, targets[0], self.width, 2)
+            return lax.dynamic_update_slice_in_dim(total, before + sums, targets[0], 2)
+
+        total = self.summed(add, chain, jnp.zeros((4, b, b)))
+        misfit = Misfit(*(total.mT if self.TO_SET else total))
+        return misfit._replace(impossible=misfit.impossible * (not self.noise.is_exact))

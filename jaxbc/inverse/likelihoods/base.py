@@ -1,0 +1,192 @@
+"""What a fit needs from a likelihood.
+
+A likelihood predicts a table of cells, such as the bins of some histograms, and scores each against the data. It works
+a block of cells at a time, so that memory stays bounded. Derivatives are automatic, unless it has faster ones.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh
+from jaxtyping import Bool, Float, Int
+
+from jaxbc.inverse.chain import Chain
+from jaxbc.model.graph import Layout
+from jaxbc.numerics import sharding
+from jaxbc.numerics.arrays import Scalar, epsilon, root
+from jaxbc.numerics.linalg import dot
+
+Cells = Float[Array, "*cells"]
+Block = Int[Array, ""] | int
+Total = TypeVar("Total")
+
+PSEUDO_COUNT = 0.01
+"""Added to observed and expected counts alike, so that a cell of probability 0 has a finite loss."""
+DIRECTIONS_AT_ONCE = 2**19
+"""Automatic Jacobians take as many directions at once as keep a tangent of the weight matrix within this size."""
+
+
+class Terms(NamedTuple):
+    """Each cell's loss, and half its slope and half its expected curvature in the cell's prediction."""
+
+    loss: Cells
+    slope: Cells
+    weight: Cells
+
+
+class Score(NamedTuple):
+    """The loss, the gradient of half of it and the Fisher matrix, in the directions of a ``Chain``."""
+
+    loss: Scalar
+    gradient: Float[Array, "p"]
+    fisher: Float[Array, "p p"]
+
+
+class Misfit(NamedTuple):
+    """By source and target: the loss, its mean and variance by chance, and counts in impossible cells."""
+
+    deviance: Float[Array, "b k"]
+    mean: Float[Array, "b k"]
+    variance: Float[Array, "b k"]
+    impossible: Float[Array, "b k"]
+
+
+class Cost(NamedTuple):
+    """What the size of a fit follows from, beside the network."""
+
+    steps: int = 1
+    """The Jacobian costs about as much as that of passages with this many steps."""
+    cells_held: int = 0
+    """The cells of a Jacobian that is held whole."""
+    matrices: int = 0
+    """How many n by n matrices are held."""
+    advice: str = "Use a part of the network."
+    """For when those do not fit."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """All that the bookkeeping of a fit needs to know of its data, so that every likelihood shares those programs."""
+
+    plausible_loss: Scalar
+    """No fit near the truth has a greater loss by chance. If the data ``may_scatter``, their degrees of freedom."""
+    may_scatter: Bool[Any, ""]
+    """Whether a greater loss only widens the error bars, and is no misfit."""
+    is_exact: bool = field(metadata={"static": True})
+
+
+def most_trials() -> float:
+    """The number of walks at which sampling noise sinks to rounding. Exact data count as this many."""
+    return 0.25 / epsilon()
+
+
+def pseudo_count(trials: Float[Array, "..."]) -> Float[Array, "..."]:
+    """``PSEUDO_COUNT``, and the count that the rounding of a chance could make."""
+    return PSEUDO_COUNT + 8 * epsilon() * trials
+
+
+def deviance_terms(chance: Cells, counts: Cells, trials: Float[Array, "..."]) -> Terms:
+    """The multinomial deviance 2 c (e - log(1 + e)), for a count c whose expectation is (1 + e) c.
+
+    The terms in e sum to zero over a multinomial. They are kept because the rest then has no cancellation.
+    """
+    pseudo = pseudo_count(trials)
+    expected = trials * jnp.where(chance < 0, 0, chance)
+    excess = (expected - counts) / (counts + pseudo)
+    inverse_chance = trials / (expected + pseudo)
+    return Terms(
+        loss=2 * (counts + pseudo) * (excess - jnp.log1p(excess)),
+        slope=inverse_chance * (expected - counts),
+        weight=inverse_chance * trials,
+    )
+
+
+def square_terms(predicted: Cells, measured: Cells, precision: Float[Array, "..."]) -> Terms:
+    """Weighted least squares: precision (predicted - measured)^2."""
+    residual = predicted - measured
+    return Terms(precision * residual**2, precision * residual, jnp.broadcast_to(precision, predicted.shape))
+
+
+class Likelihood(ABC):
+    """Subclasses are frozen dataclasses, registered as pytrees. They need ``of``, ``predict`` and ``terms``."""
+
+    noise: Noise
+    events: Scalar
+    """About how many walks or excursions the data hold."""
+    mesh: Mesh | None = None
+    """The devices that share out the blocks."""
+
+    @classmethod
+    @abstractmethod
+    def of(cls, data: Any, layout: Layout, matrix_free: bool) -> "Likelihood":
+        """Put the data into the slots of ``layout``. If ``matrix_free``, ``score`` will not be called."""
+
+    @staticmethod
+    def cost(data: Any) -> Cost:
+        """What a fit of these data takes."""
+        return Cost()
+
+    @abstractmethod
+    def predict(self, chain: Chain, block: Block) -> Cells:
+        """The cells of one block."""
+
+    @abstractmethod
+    def terms(self, cells: Cells, block: Block) -> Terms:
+        """How well they match the data."""
+
+    def misfit(self, chain: Chain) -> Misfit:
+        """The loss of each ordered pair of sensors. By default the cells are (k, b, b) and their errors normal."""
+        terms = self.terms(self.predict(chain, 0), 0)
+        freedom = jnp.sum(terms.weight > 0, 0, float)
+        return Misfit(terms.loss.sum(0), freedom, 2 * freedom, 0 * freedom)
+
+    @property
+    def blocks(self) -> int:
+        """How many blocks the cells come in."""
+        return 1
+
+    def summed(self, add: Callable[[Self, Chain, Total, Block], Total], chain: Chain, zero: Total) -> Total:
+        """The sum over the blocks of what ``add`` adds for each."""
+        return sharding.summed(add, (self, chain), zero, self.blocks, self.mesh)
+
+    def smooth(self) -> "Likelihood":
+        """The same likelihood, with derivatives of every order."""
+        return self
+
+    def unscaled(self) -> "Likelihood":
+        """The same likelihood with the counts as they were given, if a fit takes others."""
+        return self
+
+    def jacobian(self, chain: Chain) -> tuple[Cells, Float[Array, "p *cells"]]:
+        """The cells of a likelihood that has one block, and their derivatives."""
+        cells, linear = jax.linearize(lambda x: self.predict(chain.moved(x), 0), jnp.zeros(chain.directions))
+        width = max(DIRECTIONS_AT_ONCE // max(len(chain.mu) ** 2, cells.size), 1)
+        unit = jnp.eye(chain.directions)
+        return cells, jax.vmap(linear)(unit) if width >= len(unit) else lax.map(linear, unit, batch_size=width)
+
+    def score(self, chain: Chain) -> Score:
+        """With J the Jacobian of the cells, the gradient is J' slope and the Fisher matrix J' diag(weight) J."""
+        cells, jacobian = self.jacobian(chain)
+        terms = self.terms(cells, 0)
+        jacobian = jacobian.reshape(len(jacobian), -1)
+        rows = jacobian * root(terms.weight).ravel()
+        return Score(terms.loss.sum(), dot(jacobian, terms.slope.ravel()), dot(rows, rows.T))
+
+    def transpose(self, chain: Chain, block: Block) -> tuple[Cells, Callable[[Cells], Float[Array, "k p"]]]:
+        """The cells, and a function from a weight on each to the gradient of their weighted sum.
+
+        The gradient comes as k rows that sum to it, each from cells of its own. More rows make a sketch cheaper.
+        """
+        cells, pull = jax.vjp(lambda x: self.predict(chain.moved(x), block), jnp.zeros(chain.directions))
+        return cells, lambda weights: pull(weights)[0][None]
+
+    @property
+    def rows(self) -> int:
+        """The rows that ``transpose`` gives for each block."""
+        return 1

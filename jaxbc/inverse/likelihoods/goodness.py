@@ -1,0 +1,81 @@
+"""Whether a fit explains the data: the deviance against what chance gives, overall and pair by pair.
+
+Most cells hold few counts, where the deviance is far from chi-square. So its mean and variance are summed cell by
+cell, from a table of their exact values for a Poisson count.
+"""
+
+from functools import cache
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+from jaxtyping import Float
+
+from jaxbc.inverse.likelihoods.base import PSEUDO_COUNT, Cells, Misfit
+from jaxbc.numerics.arrays import Scalar, namespace, take_rows
+
+LEVEL = 0.01
+"""The p-value below which a fit is reported as a misfit."""
+LOG_RATES = np.linspace(-16, 6, 89)
+"""The expected counts in the table. Below them a cell adds nothing, and above them it is chi-square."""
+EXACT_WALKS = 1e9
+"""Exact data are judged as if from this many walks, so that probabilities printed to six digits pass."""
+IMPOSSIBLE = 10.0
+"""The least score of a pair with a count in a cell that cannot happen."""
+
+
+def plausible_deviance(*tables: Float[Any, "_ _ _"], scale: Any = 1) -> Any:
+    """A generous limit on the deviance by chance: half as much again as 1.2 for each filled cell, and a margin of 30.
+
+    Single counts stand for the many empty cells around them.
+    """
+    xp = namespace(tables, scale)
+    return 1.5 * sum(xp.where(x * scale > 1, 1.2, 8 * x * scale).sum() for x in tables) + 30
+
+
+@cache
+def _poisson_moments() -> Float[np.ndarray, "points 4"]:
+    """The mean and the variance at each rate, and their rises to the next."""
+    rate = np.exp(LOG_RATES)[:, None]
+    count = np.arange(int(2 * rate.max()))
+    chance = np.exp(count * np.log(rate) - rate - np.cumsum(np.log(np.maximum(count, 1))))
+    excess = (rate - count) / (count + PSEUDO_COUNT)
+    deviance = 2 * (count + PSEUDO_COUNT) * (excess - np.log1p(excess))
+    mean = (chance * deviance).sum(1)
+    moments = np.column_stack([mean, (chance * deviance**2).sum(1) - mean**2])
+    return np.column_stack([moments, np.diff(moments, axis=0, append=moments[-1:])])
+
+
+def count_misfit(chance: Cells, counts: Cells, trials: Float[Array, "..."], loss: Cells) -> Float[Array, "4 *cells"]:
+    """The fields of a ``Misfit`` for each cell of some multinomials."""
+    expected = trials * chance
+    least, second, *_, most = LOG_RATES.tolist()
+    place = (jnp.log(jnp.clip(expected, np.exp(least).item(), np.exp(most).item())) - least) / (second - least)
+    low = jnp.clip(place.astype(jnp.int32), 0, len(LOG_RATES) - 1)
+    moments = take_rows(jnp.asarray(_poisson_moments(), float), low)
+    mean, variance = (moments[..., k] + (place - low) * moments[..., k + 2] for k in (0, 1))
+    free = jnp.where(expected > 0, 1 - jnp.minimum(chance, 1) * (1 - 1 / jnp.maximum(trials, 1)), 0)
+    return jnp.stack([loss, mean * free, variance * free, jnp.where((chance == 0) & (counts >= 1), counts, 0)])
+
+
+def _normal_score(value: Array, mean: Array, variance: Array) -> Array:
+    """The Wilson-Hilferty score of a scaled chi-square. The margins cover its poor tail when counts are few."""
+    mean = mean + 1
+    variance = variance + 4
+    width = variance / (9 * mean**2)
+    return (jnp.cbrt(jnp.maximum(value, np.finfo(np.float32).tiny) / mean) - 1 + width) / jnp.sqrt(width)
+
+
+def judge(misfit: Misfit, fitted: Scalar, pairs: Scalar, scale: float = 1) -> tuple[Scalar, Float[Array, "b b"]]:
+    """The p-value and each pair's score, with the deviance multiplied by ``scale``.
+
+    ``fitted`` is the number of parameters that the data determined, and ``pairs`` the number that are not padding.
+    """
+    deviance = misfit.deviance * scale
+    overall = _normal_score(deviance.sum(), jnp.maximum(misfit.mean.sum() - fitted, 0), misfit.variance.sum())
+    scores = _normal_score(deviance, misfit.mean, misfit.variance)
+    scores = jnp.where(misfit.impossible > 0, jnp.maximum(scores, IMPOSSIBLE), scores)
+    tails = ndtr(-jnp.stack([overall, scores.max()]))
+    return jnp.minimum(2 * jnp.minimum(tails[0], pairs * tails[1]), 1), scores

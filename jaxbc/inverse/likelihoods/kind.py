@@ -1,0 +1,98 @@
+"""All that the methods may ask of a kind of data. Nothing else tests which kind it has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import singledispatch
+from typing import Any, ClassVar
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxbc.errors import InputError
+from jaxbc.inverse.likelihoods.base import Likelihood
+from jaxbc.inverse.motion import Motion, Steps
+from jaxbc.model.graph import Graph, Layout
+from jaxbc.model.network import Network
+from jaxbc.model.passages import Passages
+from jaxbc.model.totals import Totals
+
+
+@dataclass(frozen=True, eq=False)
+class Kind(ABC):
+    """A view of some data, which are a pytree. A subclass is registered with ``kind_of.register(DataClass)``."""
+
+    data: Any
+
+    LIKELIHOODS: ClassVar[Mapping[str, type[Likelihood]]]
+    """By the ``stays`` that each assumes: "markov", and for a log also "any"."""
+    MOTION: ClassVar[type[Motion]] = Steps
+    DEFAULT_STAYS: ClassVar[str] = "markov"
+    LEARNS_WEIGHTS: ClassVar[bool] = False
+    """Whether the weights are taken as rough unless the caller says otherwise."""
+
+    @property
+    def is_log(self) -> bool:
+        """Whether the data follow walks from one sensor to the next, and so have ``totals``."""
+        return "any" in self.LIKELIHOODS
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the data are probabilities, without noise."""
+        return False
+
+    @abstractmethod
+    def sensor_stays(self) -> Float[Any, "b"]:
+        """The mean stay at each sensor, which is its mu / deg, as far as the data show it without a fit."""
+
+    def motion(self, graph: Graph) -> Motion:
+        """How the walk moves."""
+        return Steps()
+
+    def totals(self) -> Totals:
+        """The number of excursions and stays, and their durations."""
+        return self.data.totals()
+
+    def may_be_markov(self, layout: Layout) -> Any:
+        """False if it is plain without a fit that the stays have a memory."""
+        return True
+
+    def is_usable(self) -> Bool[Any, ""]:
+        """The traceable part of ``require_matching``."""
+        return np.True_
+
+    def require_matching(self, net: Network) -> None:
+        """Refuse data that do not belong to this network, or that no experiment could give."""
+        return
+
+    def require_likelihood(self) -> None:
+        """Refuse data whose likelihood does not hold."""
+        return
+
+    def require_stays(self) -> None:
+        """Refuse data from which ``sensor_stays`` could only guess."""
+        return
+
+    def most_walks(self) -> Any:
+        """The most trials of any one multinomial."""
+        return 0
+
+    def passages(self, method: str) -> Passages:
+        """The data as first-passage histograms, for a method that needs them."""
+        raise InputError(f"{method} needs first-passage histograms, which these data have not; use reconstruct")
+
+
+@singledispatch
+def kind_of(data: Any) -> Kind:
+    """The view of ``data`` for the methods."""
+    raise InputError(
+        f"data must be Passages, Sightings or Visits, not {type(data).__name__}; "
+        "wrap an array with Passages.exact or Passages.from_counts"
+    )
+
+
+def require_pairs(net: Network, counts: Float[Any, "..."]) -> None:
+    """Refuse a table that has not a row and a column for each sensor."""
+    b = len(net.observed)
+    if counts.shape[1:] != (b, b):
+        raise InputError(f"the data have shape {counts.shape}, but {b} observed vertices need (steps, {b}, {b})")

@@ -1,0 +1,30 @@
+"""What the two kinds of log share."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxbc.errors import InputError
+from jaxbc.inverse.likelihoods.kind import Kind, require_pairs
+from jaxbc.model.estimate import Status
+from jaxbc.model.network import Network
+from jaxbc.numerics.arrays import concrete, namespace
+
+
+class LogKind(Kind):
+    """Data with ``counts`` of excursions, the numbers ``at_risk``, and the ``observed`` set that they were cut at."""
+
+    def is_usable(self) -> Bool[Any, ""]:
+        xp = namespace(self.data)
+        return self.data.is_valid() & xp.any(xp.asarray(self.data.at_risk) > 0)
+
+    def most_walks(self) -> Any:
+        return np.max(np.asarray(self.data.at_risk))
+
+    def require_matching(self, net: Network) -> None:
+        require_pairs(net, self.data.counts)
+        if self.data.observed != tuple(net.observed.tolist()):
+            raise InputError("the log was made for another observed set, or for the same set in another order")
+        if concrete(self.data) and not self.is_usable():
+            raise InputError(Status.BAD_DATA.message)

@@ -1,0 +1,188 @@
+"""The counts and mean durations of a log's excursions, which hold for any law of the stays.
+
+With phi the harmonic basis, and up to one common factor, the excursions between sensors i and j have
+
+    the number        flow_ij = w_ij + sum over hidden x of w_jx phi_i(x)
+    the hidden time   time_ij = sum over hidden x of mu_x phi_i(x) phi_j(x)
+
+A mean is scored by the gamma quasi-likelihood, whose slope is linear in it, so that it has no bias however skewed the
+durations are. The derivatives are closed forms: automatic ones would solve with the Laplacian for each unknown.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxbc.inverse.chain import Chain
+from jaxbc.inverse.likelihoods import goodness
+from jaxbc.inverse.likelihoods.base import Block, Cells, Cost, Likelihood, Misfit, Noise, Terms, deviance_terms
+from jaxbc.model.graph import Graph, Layout
+from jaxbc.model.totals import Totals
+from jaxbc.numerics.arrays import Scalar, namespace
+from jaxbc.numerics.linalg import dot, solve_positive
+
+CROSSINGS = 2
+"""A walk that crosses between two sensors must cross back, so two excursions tell only as much as one free count."""
+
+
+def excursion_flows(graph: Graph) -> tuple[Float[Array, "m b"], Float[Array, "b b"]]:
+    """The harmonic basis on the hidden slots, and how often excursions join each two sensors."""
+    b = graph.sensors
+    laplacian = graph.laplacian()
+    phi = solve_positive(graph.grounded(), -laplacian[b:, :b])
+    return phi, jnp.diag(graph.degree[:b]) - laplacian[:b, :b] - dot(laplacian[:b, b:], phi)
+
+
+class _Sums(NamedTuple):
+    """What the cells are made of."""
+
+    flow: Float[Array, "b b"]
+    time: Float[Array, "b b"]
+    degree: Float[Array, "b"]
+    total_degree: Float[Array, "b"]
+    """Of the sensors, once for each column."""
+    log_mu: Float[Array, "b"]
+
+
+class _EdgeEffects(NamedTuple):
+    """Raising a weight changes flow by -phi phi' and time by -(phi psi' + psi phi'), and adds to a sensor's degree."""
+
+    phi: Float[Array, "edges b"]
+    psi: Float[Array, "edges b"]
+    """The drops along each edge of phi, and of psi = L^-1 (mu phi)."""
+    degree: Float[Array, "edges b"]
+
+
+def _sums(chain: Chain) -> tuple[Float[Array, "m b"], _Sums]:
+    b = chain.graph.sensors
+    phi, flow = excursion_flows(chain.graph)
+    degree = chain.graph.degree[:b]
+    time = dot(phi.T * chain.mu[b:], phi)
+    return phi, _Sums(flow, time, degree, jnp.full(b, degree.sum()), jnp.log(chain.mu[:b]))
+
+
+def _edge_effects(chain: Chain, hidden_phi: Float[Array, "m b"]) -> _EdgeEffects:
+    graph = chain.graph
+    b = graph.sensors
+    phi = jnp.concatenate([jnp.eye(b), hidden_phi])
+    psi = jnp.pad(solve_positive(graph.grounded(), chain.mu[b:, None] * hidden_phi), ((b, 0), (0, 0)))
+    tail, head = graph.ends.T
+    degree = (graph.ends[..., None] == jnp.arange(b)).sum(1).astype(float)
+    return _EdgeEffects(phi[tail] - phi[head], psi[tail] - psi[head], degree)
+
+
+def _outer(one: Float[Array, "p b"], other: Float[Array, "p b"]) -> Float[Array, "p b b"]:
+    return one[:, :, None] * other[:, None]
+
+
+def _positive(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return jnp.where(values <= 0, 1, values)
+
+
+def _cells(sums: _Sums) -> Cells:
+    share = sums.flow / _positive(sums.total_degree)
+    log_duration = jnp.log(_positive(sums.time) / _positive(sums.flow))
+    log_stay = sums.log_mu - jnp.log(_positive(sums.degree))
+    return jnp.concatenate([share, log_duration, log_stay[None]])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class MomentLikelihood(Likelihood):
+    """A column for each source: the share of all excursions that go to each sensor, their log means, its log stay."""
+
+    counts: Float[Array, "b b"]
+    mean: Float[Array, "b+1 b"]
+    precision: Float[Array, "b+1 b"]
+    noise: Noise
+    events: Scalar
+
+    @classmethod
+    def of(cls, data: Any, layout: Layout, matrix_free: bool) -> Self:
+        return cls.from_totals(data.totals().padded(layout.sensors))
+
+    @classmethod
+    def from_totals(cls, totals: Totals) -> Self:
+        """From a log's totals, in slots."""
+        xp = namespace(totals)
+        mean, precision = totals.means()
+        moves = xp.asarray(totals.number)[:, :-1]
+        counts = (moves + moves.T) / (2 * CROSSINGS)
+        freedom = xp.sum(xp.triu(counts) > 0) - 1 + xp.sum(precision > 0)
+        noise = Noise(xp.maximum(freedom, 1).astype(mean.dtype), np.True_, False)
+        return cls(counts, mean.T, precision.T, noise, counts.sum())
+
+    @staticmethod
+    def cost(data: Any) -> Cost:
+        return Cost(steps=4, cells_held=2 * len(data.observed) ** 2, matrices=8)
+
+    @property
+    def rows(self) -> int:
+        return len(self.counts)
+
+    def predict(self, chain: Chain, block: Block) -> Cells:
+        return _cells(_sums(chain)[1])
+
+    def terms(self, cells: Cells, block: Block) -> Terms:
+        """A mean that is r times its prediction has the gamma deviance 2 precision (r - 1 - log r)."""
+        b = len(self.counts)
+        ratio = jnp.where(self.precision > 0, self.mean * jnp.exp(-cells[b:]), 1)
+        means = Terms(2 * self.precision * (ratio - 1 - jnp.log(ratio)), self.precision * (1 - ratio), self.precision)
+        shares = deviance_terms(cells[:b], self.counts, self.counts.sum())
+        return Terms._make(jnp.concatenate(pair) for pair in zip(shares, means, strict=True))
+
+    def jacobian(self, chain: Chain) -> tuple[Cells, Float[Array, "p *cells"]]:
+        b = len(self.counts)
+        hidden_phi, sums = _sums(chain)
+        cells, linear = jax.linearize(_cells, sums)
+        phi = jnp.pad(hidden_phi, ((b, 0), (0, 0)))[chain.first :]
+        time = chain.mu[chain.first :, None, None] * _outer(phi, phi)
+        log_mu = jnp.eye(len(chain.mu), b)[chain.first :]
+        jacobian = jax.vmap(linear)(_Sums(0 * time, time, 0 * log_mu, 0 * log_mu, log_mu))
+        if not chain.edges:
+            return cells, jacobian
+        edge = _edge_effects(chain, hidden_phi)
+        by_weight = _Sums(
+            flow=edge.degree[:, None] * jnp.eye(b) - _outer(edge.phi, edge.phi),
+            time=-_outer(edge.phi, edge.psi) - _outer(edge.psi, edge.phi),
+            degree=edge.degree,
+            total_degree=dot(edge.degree, jnp.ones((b, b))),
+            log_mu=0 * edge.degree,
+        )
+        return cells, jnp.concatenate([jacobian, chain.graph.weights[:, None, None] * jax.vmap(linear)(by_weight)])
+
+    def transpose(self, chain: Chain, block: Block) -> tuple[Cells, Callable[[Cells], Float[Array, "b p"]]]:
+        """The changes of ``jacobian``, summed with their weights over each column of the cells."""
+        b = len(self.counts)
+        hidden_phi, sums = _sums(chain)
+        cells, pull = jax.vjp(_cells, sums)
+        edge = _edge_effects(chain, hidden_phi)
+
+        def rows(weights: Cells) -> Float[Array, "b p"]:
+            (weight,) = pull(weights)
+            by_hidden = chain.mu[b:, None] * hidden_phi * dot(hidden_phi, weight.time)
+            by_mu = jnp.concatenate([jnp.diag(weight.log_mu), by_hidden])[chain.first :]
+            if not chain.edges:
+                return by_mu.T
+            through_flow = edge.degree * jnp.diagonal(weight.flow) - dot(edge.phi, weight.flow) * edge.phi
+            through_time = -dot(edge.psi, weight.time) * edge.phi - dot(edge.phi, weight.time) * edge.psi
+            through_degree = edge.degree * weight.degree + edge.degree.sum(1, keepdims=True) * weight.total_degree
+            by_weight = chain.graph.weights[:, None] * (through_flow + through_time + through_degree)
+            return jnp.concatenate([by_mu, by_weight]).T
+
+        return cells, rows
+
+    def misfit(self, chain: Chain) -> Misfit:
+        b = len(self.counts)
+        cells = self.predict(chain, 0)
+        loss = self.terms(cells, 0).loss
+        shares = goodness.count_misfit(cells[:b], self.counts, self.counts.sum(), loss[:b])
+        used = (self.precision > 0).astype(cells.dtype)
+        means = jnp.stack([loss[b:], used, 2 * used, 0 * used])
+        return Misfit(*(shares + means[:, :b] + jnp.eye(b) * means[:, b:]).mT)

@@ -1,0 +1,96 @@
+"""First-passage histograms: each ordered pair of sensors is one multinomial over time."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxbc.errors import InputError
+from jaxbc.inverse.likelihoods.arrivals import Arrivals, sum_along
+from jaxbc.inverse.likelihoods.base import Cells
+from jaxbc.inverse.likelihoods.circle import Circle
+from jaxbc.inverse.likelihoods.kind import Kind, kind_of, require_pairs
+from jaxbc.model.graph import Layout
+from jaxbc.model.network import Network
+from jaxbc.model.passages import Passages
+from jaxbc.numerics.arrays import concrete, epsilon, namespace
+
+USUAL_STAY = 1.5
+"""In steps, for a sensor whose own stays were not measured."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class PassageLikelihood(Arrivals):
+    """The cells of a pair are its steps, and then the walks that never arrived."""
+
+    TO_SET = False
+
+    @classmethod
+    def of(cls, data: Passages, layout: Layout, matrix_free: bool) -> Self:
+        xp = namespace(data)
+        counts = xp.asarray(layout.pairs(data.counts))
+        trials = xp.asarray(layout.pairs(data.walks))[None]
+        return cls.from_counts(counts, trials, data.is_exact, layout, matrix_free)
+
+    def cells(self, table: Float[Array, "steps b k"]) -> Cells:
+        return jnp.concatenate([table, 1 - sum_along(table, 0)])
+
+    def whitened(
+        self, points: Circle, table: Float[Array, "bins b k"], jacobian: Float[Array, "bins+1 b k p"], trials: Array
+    ) -> Float[Array, "bins+1 b k p"]:
+        return jacobian * self.root_weight(points, self.cells(table), trials)
+
+
+def mean_stays(trials: Float[Any, "b"], stayed: Float[Any, "b"], fewest_left: float = 0.5) -> Float[Any, "b"]:
+    """In steps a stay is geometric, with the mean trials / walks that left. If none left, half a walk counts."""
+    xp = namespace(trials, stayed)
+    left = xp.maximum(trials - stayed, fewest_left)
+    return xp.where(trials > 0, xp.maximum(trials / left, 1), USUAL_STAY)
+
+
+@kind_of.register(Passages)
+class PassageKind(Kind):
+    """Histograms have one likelihood, and no totals."""
+
+    LIKELIHOODS = {"markov": PassageLikelihood}
+
+    @property
+    def is_exact(self) -> bool:
+        return self.data.is_exact
+
+    def sensor_stays(self) -> Float[Any, "b"]:
+        xp = namespace(self.data)
+        stayed = xp.diagonal(xp.asarray(self.data.counts)[0])
+        return mean_stays(xp.diagonal(self.data.walks), stayed, epsilon() if self.is_exact else 0.5)
+
+    def is_usable(self) -> Bool[Any, ""]:
+        return self.data.is_valid() & jnp.any(self.data.walks > 0)
+
+    def require_matching(self, net: Network) -> None:
+        require_pairs(net, self.data.counts)
+        if concrete(self.data):
+            self.data.require_valid()
+            if not np.any(np.asarray(self.data.walks) > 0):
+                raise InputError("no pair was measured: all walks are 0")
+
+    def require_likelihood(self) -> None:
+        if not self.data.independent:
+            raise InputError(
+                "these histograms share their walks, so they have no likelihood and error bars would not hold; "
+                "pass the Sightings"
+            )
+
+    def require_stays(self) -> None:
+        if concrete(self.data) and not np.diagonal(self.data.walks).all():
+            raise InputError("without mu_observed, each sensor's pair with itself must be measured; or use reconstruct")
+
+    def most_walks(self) -> Any:
+        return np.max(np.asarray(self.data.walks))
+
+    def passages(self, method: str) -> Passages:
+        return self.data

@@ -1,0 +1,78 @@
+"""A log in steps: each source and step is one multinomial, over where the excursions still under way end."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxbc.errors import InputError
+from jaxbc.inverse.likelihoods.arrivals import Arrivals, sum_along
+from jaxbc.inverse.likelihoods.base import Cells
+from jaxbc.inverse.likelihoods.circle import Circle
+from jaxbc.inverse.likelihoods.kind import kind_of
+from jaxbc.inverse.likelihoods.log import LogKind
+from jaxbc.inverse.likelihoods.moments import MomentLikelihood
+from jaxbc.inverse.likelihoods.passages import mean_stays
+from jaxbc.model.graph import Layout
+from jaxbc.model.passages import Passages
+from jaxbc.model.sightings import Sightings
+from jaxbc.numerics.arrays import epsilon, namespace, padded
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class SightingLikelihood(Arrivals):
+    """A column is a source. Its cells at a step are the hazards of ending on each sensor, and then that of going on."""
+
+    TO_SET = True
+
+    @classmethod
+    def of(cls, data: Sightings, layout: Layout, matrix_free: bool) -> Self:
+        xp = namespace(data)
+        counts = xp.asarray(layout.pairs(data.counts)).mT
+        trials = xp.asarray(padded(data.at_risk, counts.shape[:2]))[:, None]
+        return cls.from_counts(counts, trials, False, layout, matrix_free)
+
+    def cells(self, table: Float[Array, "steps b k"]) -> Cells:
+        """The hazard is q(t) / S(t - 1), where S is the chance of being still under way."""
+        ending = sum_along(table, 1)
+        survival = 1 - jnp.cumsum(ending, 0) + ending
+        hazard = table / jnp.maximum(survival, 16 * epsilon())
+        return jnp.concatenate([hazard, 1 - sum_along(hazard, 1)], 1)
+
+    def merged_trials(self, points: Circle) -> Float[Array, "bins 1 b"]:
+        """An excursion that is cut short inside a bin counts for the share of the bin that it was followed."""
+        cut_short = jnp.maximum(self.rest[:-1] - self.trials[1:], 0)  # between each step and the next
+        steps_left = np.cumsum(points.membership[:, ::-1], 1)[:, ::-1] - 1
+        unfollowed = points.membership * steps_left / points.membership.sum(1, keepdims=True)
+        lost = jnp.tensordot(unfollowed[:, :-1].astype(cut_short.dtype), cut_short, 1, precision="highest")
+        return (self.trials[points.first_steps] - lost) * self.scale[points.first_steps]
+
+    def whitened(
+        self, points: Circle, table: Float[Array, "bins b k"], jacobian: Float[Array, "bins+1 b k p"], trials: Array
+    ) -> Float[Array, "bins b+1 k p"]:
+        cells, linear = jax.linearize(self.cells, table)
+        return jax.vmap(linear, -1, -1)(jacobian[:-1]) * self.root_weight(points, cells, trials)
+
+    def by_pair(self, sums: Float[Array, "4 b+1 k"], targets: Int[Array, "k"]) -> Float[Array, "4 b k"]:
+        """The excursions that go on are booked on their source's pair with itself, and are never impossible."""
+        going_on = sums[:, -1:] * (jnp.arange(sums.shape[1] - 1)[:, None] == targets)
+        return sums[:, :-1] + going_on * np.array([1, 1, 1, 0], sums.dtype)[:, None, None]
+
+
+@kind_of.register(Sightings)
+class SightingKind(LogKind):
+    """A log in steps takes its likelihood by default."""
+
+    LIKELIHOODS = {"markov": SightingLikelihood, "any": MomentLikelihood}
+
+    def sensor_stays(self) -> Float[Any, "b"]:
+        xp = namespace(self.data)
+        return mean_stays(xp.asarray(self.data.at_risk)[0], xp.diagonal(xp.asarray(self.data.counts)[0]))
+
+    def passages(self, method: str) -> Passages:
+        raise InputError(f"{method} needs first-passage histograms; pass log.to_passages(steps)")

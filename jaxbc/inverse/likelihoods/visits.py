@@ -1,0 +1,134 @@
+"""A log in clock time. If every stay is exponential, its histograms of stays and excursions are multinomials."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxbc.errors import InputError
+from jaxbc.forward.clock import still_away
+from jaxbc.inverse.chain import Chain
+from jaxbc.inverse.likelihoods import goodness
+from jaxbc.inverse.likelihoods.base import Block, Cells, Cost, Likelihood, Misfit, Noise, Terms, deviance_terms
+from jaxbc.inverse.likelihoods.kind import kind_of
+from jaxbc.inverse.likelihoods.log import LogKind
+from jaxbc.inverse.likelihoods.moments import MomentLikelihood
+from jaxbc.inverse.motion import Clock
+from jaxbc.model.graph import Graph, Layout
+from jaxbc.model.passages import Passages
+from jaxbc.model.visits import Visits
+from jaxbc.numerics.arrays import Scalar, epsilon, frozen, namespace, padded
+from jaxbc.numerics.programs import program
+
+LEAST_STAY_P_VALUE = 1e-9
+"""If the stays at the sensors alone have a smaller p-value, no fit of the likelihood could pass its check."""
+
+
+def _stay_hazards(edges: Float[Array, "bins+1"], mean: Float[Array, "b"]) -> Float[Array, "bins 2 b"]:
+    """The chance that an exponential stay ends within each bin, 1 - exp(-width / mean), and that it does not."""
+    exposure = jnp.diff(edges)[:, None] / mean
+    return jnp.stack([-jnp.expm1(-exposure), jnp.exp(-exposure)], 1)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class DurationLikelihood(Likelihood):
+    """For each bin and source: excursions that end on each sensor, those that go on, stays that end, and the rest."""
+
+    edges: Float[Array, "bins+1"]
+    counts: Float[Array, "bins b+3 b"]
+    trials: Float[Array, "bins b+3 b"]
+    noise: Noise
+    events: Scalar
+    is_smooth: bool = field(default=False, metadata={"static": True})
+
+    @classmethod
+    def of(cls, data: Visits, layout: Layout, matrix_free: bool) -> Self:
+        xp = namespace(data)
+        b = layout.sensors
+
+        def by_source(values: Float[Any, "bins _"]) -> Float[Any, "bins 1 b"]:
+            return xp.asarray(padded(values, (len(values), b)))[:, None]
+
+        arrived = xp.asarray(layout.pairs(data.counts)).mT
+        away = by_source(data.at_risk)
+        staying = by_source(data.stay_at_risk)
+        left = by_source(data.stay_counts)
+        going_on = xp.maximum(away - arrived.sum(1, keepdims=True), 0)
+        counts = xp.concatenate([arrived, going_on, left, xp.maximum(staying - left, 0)], 1)
+        trials = xp.concatenate([xp.repeat(away, b + 1, 1), staying, staying], 1)
+        noise = Noise(goodness.plausible_deviance(counts), np.False_, False)
+        return cls(data.edges, counts, trials, noise, away[0].sum())
+
+    @staticmethod
+    def cost(data: Visits) -> Cost:
+        bins = len(data.edges) - 1
+        return Cost(bins, bins * len(data.observed) ** 2, matrices=8 + 3 * bins, advice="Use stays='any'.")
+
+    def smooth(self) -> "DurationLikelihood":
+        return replace(self, is_smooth=True)
+
+    def data(self, block: Block) -> tuple[Cells, Cells]:
+        """The counts, and their trials."""
+        return self.counts, self.trials
+
+    def predict(self, chain: Chain, block: Block) -> Cells:
+        graph = chain.graph
+        b = graph.sensors
+        away = still_away(graph, chain.mu, self.edges, self.is_smooth)
+        survival = away.sum(1, keepdims=True)
+        hazards = jnp.concatenate([away[:-1] - away[1:], survival[1:]], 1) / jnp.maximum(survival[:-1], 16 * epsilon())
+        stay = chain.mu[:b] / jnp.where(graph.degree[:b] > 0, graph.degree[:b], 1)
+        return jnp.concatenate([hazards, _stay_hazards(self.edges, stay)], 1)
+
+    def terms(self, cells: Cells, block: Block) -> Terms:
+        return deviance_terms(cells, self.counts, self.trials)
+
+    def misfit(self, chain: Chain) -> Misfit:
+        """What is not an excursion between two sensors is booked on its source's pair with itself."""
+        b = chain.graph.sensors
+        cells = self.predict(chain, 0)
+        sums = goodness.count_misfit(cells, self.counts, self.trials, self.terms(cells, 0).loss).sum(1)
+        deviance, mean, variance, _ = (sums[:, :b] + jnp.eye(b) * sums[:, b:].sum(1, keepdims=True)).mT
+        return Misfit(deviance, mean, variance, jnp.zeros_like(mean))  # forbidden moves were made gaps when read
+
+
+@program(bookkeeping=True)
+def _may_be_exponential(likelihood: DurationLikelihood, stay: Float[Any, "b"]) -> Bool[Array, ""]:
+    """Whether the stays at the sensors, whose means are ``stay``, could be exponential."""
+    cells = _stay_hazards(likelihood.edges, stay)
+    counts = likelihood.counts[:, -2:]
+    trials = likelihood.trials[:, -2:]
+    parts = goodness.count_misfit(cells, counts, trials, deviance_terms(cells, counts, trials).loss)
+    misfit = Misfit(*parts.sum((1, 2))[:, None])
+    return goodness.judge(misfit, jnp.zeros(()), jnp.array(len(stay)))[0] > LEAST_STAY_P_VALUE
+
+
+@kind_of.register(Visits)
+class VisitKind(LogKind):
+    """Measured logs come with a bare graph and with stays of any law."""
+
+    LIKELIHOODS = {"markov": DurationLikelihood, "any": MomentLikelihood}
+    MOTION = Clock
+    DEFAULT_STAYS = "auto"
+    LEARNS_WEIGHTS = True
+
+    def sensor_stays(self) -> Float[Any, "b"]:
+        xp = namespace(self.data)
+        totals = self.totals()
+        time = xp.asarray(totals.time)[:, -1] + xp.asarray(totals.unfinished)[:, 1]
+        return time / xp.maximum(xp.asarray(totals.number)[:, -1], 1)
+
+    def motion(self, graph: Graph) -> Clock:
+        return Clock.of(graph, self.totals())
+
+    def may_be_markov(self, layout: Layout) -> Any:
+        likelihood = DurationLikelihood.of(self.data, layout, False)
+        return _may_be_exponential(*frozen((likelihood, padded(self.sensor_stays(), (layout.sensors,), 1))))
+
+    def passages(self, method: str) -> Passages:
+        raise InputError(f"{method} needs first-passage histograms, which a log in clock time has not; use reconstruct")

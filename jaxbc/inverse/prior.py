@@ -1,0 +1,213 @@
+"""Normal priors on the unknowns, whose centre and spread are learnt by averaging hypotheses by their evidence.
+
+theta is log(mu / deg). Under a hypothesis, a group of unknowns is theta_x = c + e_x, with independent
+e_x ~ N(0, spread^2) around a common centre c ~ N(centre, centre_variance).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxbc.errors import InputError
+from jaxbc.model.arrays import real_array
+from jaxbc.numerics.arrays import Scalar, concrete
+from jaxbc.numerics.linalg import diagonal_pencil, dot, pencil
+
+SPREADS = np.geomspace(0.004, 3, 25)
+"""The spreads of theta that are weighed, from all but equal to all but free."""
+CHANCE_ALIKE = 0.8
+"""The chance, before any data, that hidden vertices resemble the observed ones."""
+TYPICAL_SPREAD = 0.3
+"""That of mu / deg between 1 and 3."""
+ALIKE_WIDTH = 1.2
+"""How far the log of the spread strays from the typical one, before the observed vertices narrow it."""
+APART_WIDTH = 0.7
+"""The same for hidden vertices with a distribution of their own, which nothing narrows."""
+MOST_SENSORS_COUNTED = 10
+"""More observed vertices count as this many, so that the data can still overrule them."""
+LEAST_ERROR_SPREAD = 0.2
+"""Error bars take hidden vertices to be more alike than this only if the data show it, whatever the observed do."""
+LEAST_REFERENCE_SPREAD = 0.1
+"""A learnt prior that is narrower than this does not raise the bar for being resolved."""
+FLAT = 30.0
+"""The spread that stands for no prior. It only keeps the equations solvable."""
+SENSOR_SPREAD = 3.0
+"""The prior on theta at a sensor, which the data show directly. It only keeps a silent sensor finite."""
+STAY_SPREAD = np.log(2).item()
+"""In clock time nothing ties the stays together, and those of two places commonly differ by a factor of two."""
+WEIGHT_SPREADS = np.geomspace(1e-4, 3, 46)
+"""The spreads of the log weights that are weighed. The first stands for exact weights."""
+CHANCE_EXACT_WEIGHTS = 1 / 3
+"""The chance of that, before any data. Otherwise the spread is half-normal, with the scale ``ROUGH_WEIGHTS``."""
+ROUGH_WEIGHTS = np.log(2).item()
+"""The weights of a bare graph are commonly off by a factor of two."""
+
+
+class Prior(NamedTuple):
+    """A log-normal prior on mu / deg at the hidden vertices. A field left as None is learnt from the data.
+
+    Attributes:
+        ratio: The median of mu / deg, which is a mean stay in steps or in the log's unit of time.
+        spread: The standard deviation of log(mu / deg).
+
+    Examples:
+        >>> jaxbc.Prior(spread=0.2)
+        Prior(ratio=None, spread=0.2)
+    """
+
+    ratio: Any = None
+    spread: Any = None
+
+
+class GroupPrior(NamedTuple):
+    """The prior in use for one group of unknowns: the average of its hypotheses."""
+
+    centre: Scalar
+    spread: Scalar
+    centre_variance: Scalar
+    error_spread: Scalar
+    """The spread that error bars allow for. It is at least ``spread``."""
+
+
+class Hypotheses(NamedTuple):
+    """Priors that a group may have, around one centre."""
+
+    centre: Scalar
+    log_weight: Float[Array, "h"]
+    spread: Float[Array, "h"]
+    centre_variance: Float[Array, "h"]
+    ignores_sensors: Bool[np.ndarray, "h"]
+    """The hypotheses that set the spread for error bars."""
+
+
+def require_prior(prior: Prior | bool | None, is_bounded: bool = True) -> Prior:
+    """The ``prior`` argument as a ``Prior`` of arrays. If ``is_bounded``, mu / deg is at least 1."""
+    if prior is None or isinstance(prior, bool):
+        prior = Prior() if prior else Prior(spread=FLAT)
+    if not isinstance(prior, Prior):
+        raise InputError(f"prior must be a jaxbc.Prior, True to learn it or False for none, not {prior!r}")
+    ratio, spread = (None if value is None else real_array("prior", value) for value in prior)
+    if ratio is not None and not _is_positive_number(ratio, least=int(is_bounded)):
+        least = "of at least 1" if is_bounded else "above 0"
+        raise InputError(f"the prior's ratio is a typical mu / deg, so it must be one number {least}, not {ratio}")
+    if spread is not None and not _is_positive_number(spread):
+        raise InputError(f"the prior's spread must be one positive number, not {spread}")
+    return Prior(ratio, spread)
+
+
+def _is_positive_number(value: Array, least: int = 0) -> bool:
+    return not value.shape and (not concrete(value) or 0 < float(value) < np.inf and float(value) >= least)
+
+
+def vertex_hypotheses(prior: Prior, sensor_theta: Float[Array, "b"], is_linked: Bool[Array, "b"]) -> Hypotheses:
+    """Hidden vertices either share the distribution of theta at the sensors, or have a broad one of their own.
+
+    With v the sensors' variance on f degrees of freedom, a shared spread s has the log likelihood
+    -f (log s + v / 2 s^2). Either way, log s has a normal prior.
+    """
+    dtype = sensor_theta.dtype
+    learns_centre = prior.ratio is None
+    count = jnp.maximum(is_linked.sum(), 1)
+    centre = jnp.sum(is_linked * sensor_theta) / count if learns_centre else jnp.log(prior.ratio)
+    freedom = count - learns_centre
+    variance = jnp.sum(is_linked * (sensor_theta - centre) ** 2) / jnp.maximum(freedom, 1)
+
+    spread = SPREADS.astype(dtype) if prior.spread is None else prior.spread[None]
+    log_spread = jnp.log(spread)
+    alike = -jnp.minimum(freedom, MOST_SENSORS_COUNTED) * (log_spread + variance / (2 * spread**2))
+    alike -= jnp.log(spread / TYPICAL_SPREAD) ** 2 / (2 * ALIKE_WIDTH**2)
+    apart = -((log_spread - jnp.log(jnp.maximum(variance, TYPICAL_SPREAD**2)) / 2) ** 2) / (2 * APART_WIDTH**2)
+    log_chance = np.log([[CHANCE_ALIKE], [1 - CHANCE_ALIKE]], dtype=dtype)
+    log_weight = jnp.ravel(jax.nn.log_softmax(jnp.stack([alike, apart])) + log_chance)
+
+    is_apart = np.repeat([False, True], len(spread))
+    spreads = jnp.tile(spread, 2)
+    centre_variance = jnp.minimum(spreads, 1) ** 2 / count + jnp.where(is_apart, TYPICAL_SPREAD**2, 0)
+    return Hypotheses(centre, log_weight, spreads, centre_variance * learns_centre, is_apart)
+
+
+def stay_hypotheses(prior: Prior, log_typical_stay: Scalar) -> Hypotheses:
+    """In clock time: around the typical stay, which is itself uncertain by a factor of e."""
+    spread = jnp.asarray(SPREADS, log_typical_stay.dtype) if prior.spread is None else prior.spread[None]
+    log_weight = -(jnp.log(spread / STAY_SPREAD) ** 2) / (2 * APART_WIDTH**2)
+    centre = log_typical_stay if prior.ratio is None else jnp.log(prior.ratio)
+    centre_variance = jnp.full_like(spread, prior.ratio is None)
+    return Hypotheses(centre, log_weight, spread, centre_variance, np.ones(len(spread), bool))
+
+
+def weight_hypotheses(spread: Any, centre: Any, dtype: Any) -> Hypotheses:
+    """For the logs of the factors on the weights. A ``spread`` of None is learnt, and so is a given ``centre``."""
+    zero: Any = np.zeros((), dtype)
+    if spread is not None:
+        return Hypotheses(zero, zero[None], spread[None], zero[None], np.ones(1, bool))
+    chance = WEIGHT_SPREADS * np.exp(-((WEIGHT_SPREADS / ROUGH_WEIGHTS) ** 2) / 2)  # half-normal, on a log grid
+    chance *= (1 - CHANCE_EXACT_WEIGHTS) / chance.sum()
+    chance[0] += CHANCE_EXACT_WEIGHTS
+    columns: Any = np.array([np.log(chance), WEIGHT_SPREADS, np.full(len(chance), centre is not None)], dtype)
+    return Hypotheses(zero if centre is None else centre, columns[0], columns[1], columns[2], chance > 0)
+
+
+def average(hypotheses: Hypotheses, log_evidence: Any = 0.0, shift: Any = 0.0) -> GroupPrior:
+    """The prior with the mean and variance of the mixture, given each hypothesis's evidence and shift of the centre."""
+    log_weight = hypotheses.log_weight + log_evidence
+    variance = hypotheses.spread**2
+    without_sensors = jnp.where(hypotheses.ignores_sensors, log_weight, -jnp.inf)
+    chance, chance_without = jax.nn.softmax(jnp.stack([log_weight, without_sensors]))
+    # One sum of a stack compiles to one kernel.
+    terms = chance * shift, chance * (hypotheses.centre_variance + shift**2), chance * variance
+    mean_shift, mean_square, mean_variance, variance_without = jnp.stack([*terms, chance_without * variance]).sum(1)
+    error_variance = jnp.maximum(mean_variance, jnp.minimum(variance_without, LEAST_ERROR_SPREAD**2))
+    return GroupPrior(
+        centre=hypotheses.centre + mean_shift,
+        spread=jnp.sqrt(mean_variance),
+        centre_variance=mean_square - mean_shift**2,
+        error_spread=jnp.sqrt(error_variance),
+    )
+
+
+def learn(
+    hypotheses: Hypotheses,
+    in_use: GroupPrior,
+    mean: Float[Array, "k"],
+    covariance: Float[Array, "k k"] | Float[Array, "k"],
+    active: Bool[Array, "k"],
+) -> GroupPrior:
+    """Weigh the hypotheses, from the normal posterior N(mean, C) that the group has under the prior ``in_use``.
+
+    The evidence for a hypothesis is the posterior mean of its density over the one in use. Let q be the precision in
+    use, h that of the hypothesis, d = mean - the centre in use, and M = I + (h - q) C. Up to a constant, a centre that
+    lies c above the one in use has
+
+        -2 log evidence = log det M - k log h + (h - q) d' M^-1 d - 2 c h d' M^-1 1 + c^2 A,   A = h 1' M^-1 (1 - q C 1)
+
+    so A is what the data know of the centre. The normal prior on c is then integrated out. If ``covariance`` holds
+    the variances alone, each unknown is judged by what the data say of it while the others keep the prior in use.
+    """
+    q = in_use.spread**-2
+    h = hypotheses.spread**-2
+    ones = active.astype(mean.dtype)
+    d = ones * (mean - in_use.centre)
+    if covariance.ndim == 1:
+        # A variance is only an estimate, and an unknown that moved by three spreads must have had data.
+        covariance = jnp.minimum(covariance, jnp.maximum(1 / q - (d / 3) ** 2, covariance / 2))
+        log_det, forms = diagonal_pencil(covariance, h - q, jnp.stack([d, ones, ones - q * covariance * ones], 1))
+    else:
+        log_det, forms = pencil(covariance, h - q, jnp.stack([d, ones, ones - q * dot(covariance, ones)], 1))
+    information = h * jnp.maximum(forms[:, 1, 2], 0)
+    c = hypotheses.centre - in_use.centre
+    score = h * forms[:, 0, 1] - c * information
+    deviance = log_det - len(mean) * jnp.log(h) + (h - q) * forms[:, 0, 0] - c * (2 * score + c * information)
+
+    centre_variance = hypotheses.centre_variance / (1 + hypotheses.centre_variance * information)
+    deviance += jnp.log1p(hypotheses.centre_variance * information) - centre_variance * score**2
+    return average(hypotheses._replace(centre_variance=centre_variance), -deviance / 2, centre_variance * score)
+
+
+def reference_spread(prior: Prior, in_use: GroupPrior) -> Scalar:
+    """The spread that the data must halve at a resolved vertex."""
+    spread = in_use.spread if prior.spread is not None else jnp.maximum(in_use.spread, LEAST_REFERENCE_SPREAD)
+    return jnp.minimum(spread, 1)

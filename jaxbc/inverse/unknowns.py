@@ -1,0 +1,147 @@
+"""What a fit does not know, as one vector x without units.
+
+x holds theta = log(mu / deg) at the hidden slots. If mu at the sensors is not known exactly, their theta come before.
+If the weights are not, the log of each one's factor comes after, over its share of the common spread.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxbc.inverse.chain import Chain
+from jaxbc.model.graph import Graph
+from jaxbc.numerics.arrays import namespace
+
+
+class Measurements(NamedTuple):
+    """How far log mu at each sensor is from its known value, and one over the variance of that."""
+
+    residual: Float[Array, "b"]
+    precision: Float[Array, "b"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    """How x makes a walk."""
+
+    graph: Graph
+    known: Float[Array, "b"] | None
+    known_variance: Float[Array, "b"] | None = None
+    """Of log mu, where the known values are measurements beside the data; None where they fix mu at the sensors."""
+    least_variance: Any = 0.0
+    """Added to that. An exact value is then held as firmly as all the data together could hold anything."""
+    edge_scale: Float[Array, "edges"] | None = None
+    """Each weight's spread over the common one; None if the weights are exact."""
+    bounded: bool = field(default=True, metadata={"static": True})
+    """Whether theta >= 0. A stay lasts at least a step, but has no least length in clock time."""
+
+    @property
+    def first(self) -> int:
+        """The first slot whose theta is in x."""
+        return 0 if self.known is None or self.known_variance is not None else self.graph.sensors
+
+    @property
+    def hidden(self) -> slice:
+        """The part of x for the hidden slots."""
+        return slice(self.graph.sensors - self.first, len(self.graph.reached) - self.first)
+
+    @property
+    def edges(self) -> slice:
+        """The part of x for the weights."""
+        return slice(self.hidden.stop, self.hidden.stop + (0 if self.edge_scale is None else len(self.edge_scale)))
+
+    @property
+    def size(self) -> int:
+        """The length of x."""
+        return self.edges.stop
+
+    @property
+    def only_ratios(self) -> bool:
+        """Whether nothing but the given weights fixes the common factor of mu and w."""
+        return self.known is None and self.edge_scale is not None
+
+    def join(self, sensors: Any, hidden: Any, edges: Any) -> Any:
+        """A vector like x from its parts. A scalar stands for all of its part."""
+        xp, bounds = namespace(sensors, hidden, edges), (0, self.hidden.start, self.hidden.stop, self.size)
+        parts = zip((sensors, hidden, edges), np.diff(bounds), strict=True)
+        return xp.concatenate([xp.broadcast_to(part, (size,)) for part, size in parts if size])
+
+    def active(self) -> Bool[Array, "p"]:
+        """Where the data can speak. The rest of x is padding or out of reach, and stays at 0."""
+        linked, b = self.graph.reached & (self.graph.degree > 0), self.graph.sensors
+        return self.join(linked[:b], linked[b:], self.edge_scale is not None and self.edge_scale > 0)
+
+    def exact_sensors(self) -> Bool[Array, "n"]:
+        """The slots whose mu was given exactly."""
+        exact = self.known is not None and (self.known_variance is None or self.known_variance == 0)
+        return jnp.pad(jnp.broadcast_to(exact, self.graph.sensors), (0, len(self.graph.unknown)))
+
+    def floor(self) -> Float[Array, "p"]:
+        """The lower bound on x."""
+        return jnp.where(self.active() & self.join(self.bounded, self.bounded, False), 0.0, -jnp.inf).astype(float)
+
+    def slots(self) -> Int[Array, "p"]:
+        """The vertex at which each unknown lies. A weight lies at its first end."""
+        slot, b = np.arange(len(self.graph.reached)), self.graph.sensors
+        return self.join(slot[:b], slot[b:], self.graph.ends[:, 0])
+
+    def theta(self, x: Float[Array, "p"]) -> Float[Array, "n"]:
+        """log(mu / deg) at every slot."""
+        if self.known is None or not self.first:
+            return x[: self.hidden.stop]
+        return jnp.concatenate([log_ratios(self.graph, self.known, self.bounded), x[self.hidden]])
+
+    def chain(self, x: Float[Array, "p"]) -> Chain:
+        """The walk at x. Any mu serves at a vertex without edges."""
+        graph, first = self.graph, self.first
+        if self.edge_scale is not None:
+            graph = graph.with_weights(graph.weights * jnp.exp(self.edge_scale * x[self.edges]))
+        mu = jnp.where(graph.degree > 0, graph.degree, 1)[first:] * jnp.exp(x[: self.hidden.stop])
+        if first and self.known is not None:
+            mu = jnp.concatenate([self.known, mu])
+        return Chain(graph, mu, first, self.edge_scale is not None)
+
+    def pull(self, chain: Chain, gradient: Float[Array, "*rows p"]) -> Float[Array, "*rows p"]:
+        """From a gradient in the chain's directions to one in x. At a fixed theta, a weight raises mu at its ends."""
+        if self.edge_scale is None:
+            return gradient
+        graph, by_mu = chain.graph, gradient[..., : self.hidden.stop]
+        by_degree = by_mu / jnp.where(graph.degree > 0, graph.degree, 1)
+        at_ends = graph.weights * (by_degree[..., graph.ends[:, 0]] + by_degree[..., graph.ends[:, 1]])
+        return jnp.concatenate([by_mu, self.edge_scale * (gradient[..., self.edges] + at_ends)], -1)
+
+    def push(self, chain: Chain, change: Float[Array, "k p"]) -> Float[Array, "k n"]:
+        """The change in log mu that each change in x makes."""
+        direct, graph = jnp.pad(change[:, : self.hidden.stop], ((0, 0), (self.first, 0))), chain.graph
+        if self.edge_scale is None:
+            return direct
+        by_edge = (graph.weights * self.edge_scale * change[:, self.edges]).T
+        by_vertex = sum(jax.ops.segment_sum(by_edge, end, len(chain.mu)) for end in graph.ends.T)
+        return direct + jnp.transpose(by_vertex) / jnp.where(graph.degree > 0, graph.degree, 1)
+
+    def measurements(self, chain: Chain) -> Measurements | None:
+        """The known values, if they are measurements beside the data."""
+        if self.known is None or self.known_variance is None:
+            return None
+        b = len(self.known)
+        precision = jnp.where(self.graph.degree[:b] > 0, 1 / (self.known_variance + self.least_variance), 0)
+        return Measurements(jnp.log(chain.mu[:b] / self.known), precision)
+
+
+def log_ratios(graph: Graph, known: Float[Any, "b"], bounded: bool = True) -> Float[Any, "b"]:
+    """log(mu / deg) at the sensors; 0 at one without edges."""
+    xp, degree = namespace(graph, known), graph.degree[: graph.sensors]
+    theta = xp.log(xp.where(degree > 0, known, 1) / xp.where(degree > 0, degree, 1))
+    return xp.where(theta < 0, 0, theta) if bounded else theta
+
+
+def typical_theta(graph: Graph, known: Float[Any, "b"]) -> Float[Any, ""]:
+    """The mean of log(mu / deg) over the sensors that have an edge."""
+    xp, theta = namespace(graph, known), log_ratios(graph, known)
+    return theta.sum() / xp.maximum(xp.sum(graph.degree[: graph.sensors] > 0), 1).astype(theta.dtype)

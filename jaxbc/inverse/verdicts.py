@@ -1,0 +1,38 @@
+"""When a vertex is resolved: when the data, and not a prior, put its value within a tolerance of the truth.
+
+Each method works out a variance of log mu and passes it to ``is_resolved``. The variance is taken under a prior as
+wide as the reference spread, so that a narrow prior cannot resolve anything, and it includes the way to every rival
+minimum. ``outcome.assemble`` then withdraws all verdicts after a misfit or a fit that did not converge.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxbc.numerics.arrays import epsilon
+
+TOLERANCE = 0.25
+"""On noisy data a resolved value is within this fraction of the truth, but for one in a hundred."""
+EXACT_TOLERANCE = 1e-3
+"""The same on exact data."""
+STANDARD_ERRORS = 2.6
+"""So many standard errors must fit within the tolerance: a normal error exceeds them once in a hundred."""
+EXACT_STANDARD_ERRORS = 10
+"""Rounding errors are not normal, so exact data get a wider margin."""
+
+
+def tolerance(is_exact: bool) -> float:
+    """How wrong a resolved value may be. On exact data, float32 sets a wider limit."""
+    if not is_exact:
+        return TOLERANCE
+    return min(max(EXACT_TOLERANCE, EXACT_STANDARD_ERRORS * epsilon() ** 0.3), TOLERANCE)
+
+
+def is_resolved(variance: Float[Array, "n"], reference_spread: Any, is_exact: bool) -> Bool[Array, "n"]:
+    """Whether sd < reference_spread / 2 and sd < log(1 + tolerance) / standard errors, for the sd of log mu."""
+    margin = EXACT_STANDARD_ERRORS if is_exact else STANDARD_ERRORS
+    limit = np.log1p(tolerance(is_exact)).item() / margin
+    return variance < jnp.minimum(reference_spread / 2, limit) ** 2

@@ -1,0 +1,217 @@
+"""Many problems on every core or device: ``jaxbc.batch``.
+
+XLA runs the loops of one program on about one core. A compiled call releases Python's lock, though, so on a CPU a
+thread for each core calls the same program on chunks of the batch. GPUs share each chunk through ``shard_map``.
+"""
+
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxbc.errors import InputError
+from jaxbc.numerics import devices, programs
+from jaxbc.numerics.arrays import concrete, is_eager
+
+CPU_CHUNK_BYTES = 2**26
+"""The working memory of a chunk on a CPU. That is under a second of work, so an interrupt is soon obeyed."""
+MOST_CPU_CHUNK = 512
+"""With so many of the smallest problems in a chunk, the cost of a call no longer counts."""
+CHUNKS_PER_THREAD = 8
+"""A batch is cut at least this finely, so that no core waits long for the last slow problem."""
+
+
+class _Arguments(NamedTuple):
+    """How plain arrays make the arguments of the function."""
+
+    tree: Any
+    is_mapped: tuple[bool, ...]
+    key_kinds: tuple[Any, ...]
+    """For each random key its implementation, since NumPy can hold only its data; otherwise None."""
+
+    def rebuilt(self, arrays: tuple[Any, ...]) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        return jax.tree.unflatten(self.tree, map(_wrapped, arrays, self.key_kinds))
+
+
+def _key_kind(value: Any) -> Any:
+    is_key = hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    return jax.random.key_impl(value) if is_key else None
+
+
+def _wrapped(array: Any, key_kind: Any) -> Any:
+    return array if key_kind is None else jax.random.wrap_key_data(array, impl=key_kind)
+
+
+def _on_host(value: Any) -> np.ndarray:
+    return np.asarray(value if _key_kind(value) is None else jax.random.key_data(value))
+
+
+class Batched:
+    """What ``batch`` returns."""
+
+    def __init__(self, function: Callable[..., Any], in_axes: Any = 0, progress: bool = False) -> None:
+        self._vmapped = jax.vmap(function, in_axes)
+        self._in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+        self._progress = progress
+        self._programs: dict[tuple[Any, ...], tuple[Any, int]] = {}
+        self.compile_seconds = 0.0
+
+        def one(arguments: _Arguments, *arrays: Any) -> Any:
+            args, kwargs = arguments.rebuilt(arrays)
+            return function(*args, **kwargs)
+
+        self._one = jax.jit(one, static_argnums=0)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if not (concrete(args, kwargs) and is_eager()):
+            return self._vmapped(*args, **kwargs)
+        arguments, arrays = self._flattened(args, kwargs)
+        sizes = {len(x) for x, is_mapped in zip(arrays, arguments.is_mapped, strict=True) if is_mapped}
+        if len(sizes) != 1:
+            raise InputError(f"the mapped arguments need one common batch size, but have the sizes {sorted(sizes)}")
+        size = sizes.pop()
+        if not size:
+            return self._vmapped(*args, **kwargs)
+        program, width = self._compiled(arguments, arrays, size)
+
+        from tqdm import tqdm
+
+        results: list[np.ndarray] = []
+        with tqdm(total=size, unit="problem", disable=not self._progress) as bar:
+            for first, result in _chunks(program, arguments, arrays, size, width):
+                leaves, tree = jax.tree.flatten(result)
+                parts = [_on_host(x)[: size - first] for x in leaves]
+                results = results or [np.empty((size, *x.shape[1:]), x.dtype) for x in parts]
+                for whole, part in zip(results, parts, strict=True):
+                    whole[first : first + width] = part
+                bar.update(min(width, size - first))
+        # Each array leaves the list as it is placed, so that the results are never held twice.
+        return jax.tree.unflatten(tree, [_wrapped(jax.device_put(results.pop(0)), _key_kind(x)) for x in leaves])
+
+    def _flattened(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[_Arguments, list[np.ndarray]]:
+        """The arguments as arrays on the host, with the batch first."""
+        leaves, tree = jax.tree.flatten((args, kwargs))
+        numbered = jax.tree.map(
+            lambda axis: np.inf if axis is None else axis, self._in_axes, is_leaf=lambda x: x is None
+        )
+        try:
+            axes = jax.tree.leaves(jax.tree.broadcast((numbered, 0), (args, kwargs)))
+            arrays = [
+                _on_host(x) if k == np.inf else np.moveaxis(_on_host(x), range(np.ndim(x))[k], 0)
+                for x, k in zip(leaves, axes, strict=True)
+            ]
+        except (ValueError, IndexError):
+            raise InputError(
+                f"each mapped argument needs a batch axis, but their shapes are {[np.shape(x) for x in leaves]} and "
+                f"in_axes is {self._in_axes}; give None there for an argument that all problems share"
+            ) from None
+        return _Arguments(tree, tuple(k != np.inf for k in axes), tuple(map(_key_kind, leaves))), arrays
+
+    def _compiled(self, arguments: _Arguments, arrays: list[np.ndarray], size: int) -> tuple[Any, int]:
+        """The program for a chunk, and the number of problems in one."""
+        began = time.perf_counter()
+        singles = tuple(
+            jax.ShapeDtypeStruct(x.shape[is_mapped:], jax.dtypes.canonicalize_dtype(x.dtype))
+            for x, is_mapped in zip(arrays, arguments.is_mapped, strict=True)
+        )
+        # JAX caches the trace, and makes a new one whenever a setting such as the precision has changed.
+        jaxpr = self._one.trace(arguments, *singles).jaxpr
+        width = _chunk_width(size, devices.working_bytes(jaxpr.jaxpr))
+        name = jaxpr, width, devices.current()
+        if name not in self._programs:
+            self._programs[name] = _compile(self._one, arguments, singles, width), width
+            self.compile_seconds += time.perf_counter() - began
+        return self._programs[name]
+
+
+def _chunk_width(size: int, problem_bytes: int) -> int:
+    """As many as the memory allows, evened out so that little of the last chunk is padding."""
+    if devices.is_cpu():
+        sharers, turns = 1, devices.cpu_threads()
+        most = min(CPU_CHUNK_BYTES // problem_bytes, MOST_CPU_CHUNK, -(-size // (CHUNKS_PER_THREAD * turns)))
+    else:
+        sharers, turns = len(devices.local()), 1
+        most = int(devices.chunk_bytes() // problem_bytes)
+    shares = sharers * turns * -(-size // (max(most, 1) * sharers * turns))
+    return sharers * -(-size // shares)
+
+
+def _compile(one: Any, arguments: _Arguments, singles: tuple[Any, ...], width: int) -> Any:
+    mapped = jax.vmap(lambda *arrays: one(arguments, *arrays), [0 if x else None for x in arguments.is_mapped])
+    shardings: list[Any] = [jax.sharding.SingleDeviceSharding(devices.current())] * len(singles)
+    if not devices.is_cpu() and len(devices.local()) > 1:
+        mesh = Mesh(np.array(devices.local()), ("batch",))
+        split = PartitionSpec("batch")
+        specs = tuple(split if x else PartitionSpec() for x in arguments.is_mapped)
+        mapped = jax.shard_map(mapped, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+        shardings = [NamedSharding(mesh, spec) for spec in specs]
+    shapes = [
+        jax.ShapeDtypeStruct((width,) * is_mapped + x.shape, x.dtype, sharding=sharding)
+        for x, is_mapped, sharding in zip(singles, arguments.is_mapped, shardings, strict=True)
+    ]
+    options = programs.known_options(programs.QUICK) if devices.is_cpu() else None
+    return jax.jit(mapped, keep_unused=True).lower(*shapes).compile(options)
+
+
+def _chunks(
+    program: Any, arguments: _Arguments, arrays: list[np.ndarray], size: int, width: int
+) -> Iterator[tuple[int, Any]]:
+    """The first problem and the result of each chunk, as they finish. The last is filled up with its last problem."""
+    shardings = program.input_shardings[0]
+    shared = [
+        None if x else jax.device_put(*pair) for x, *pair in zip(arguments.is_mapped, arrays, shardings, strict=True)
+    ]
+    threads = devices.cpu_threads() if devices.is_cpu() else 1
+    running: dict[Future[Any], int] = {}
+    firsts = list(range(0, size, width))[::-1]
+    pool = ThreadPoolExecutor(threads)
+    try:
+        while firsts or running:
+            while firsts and len(running) < 2 * threads:  # each thread has its next chunk ready
+                first = firsts.pop()
+                rows = np.minimum(np.arange(first, first + width), size - 1)
+                # Placed here, because a context such as jax.enable_x64 holds in this thread alone.
+                placed = [
+                    jax.device_put(x[rows], sharding) if same is None else same
+                    for x, sharding, same in zip(arrays, shardings, shared, strict=True)
+                ]
+                running[pool.submit(_finished, program, placed, jax.config.values["jax_enable_x64"])] = first
+            for done in wait(running, return_when=FIRST_COMPLETED).done:
+                yield running.pop(done), done.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _finished(program: Any, placed: list[Any], is_x64: bool) -> Any:
+    with jax.enable_x64(is_x64):
+        return jax.block_until_ready(program(*placed))
+
+
+def batch(function: Callable[..., Any], *, in_axes: Any = 0, progress: bool = False) -> Callable[..., Any]:
+    """Like `jax.jit(jax.vmap(function))`, on all the cores or devices that this process may use.
+
+    The batch may have any size. It runs in chunks that fit in memory, through one compiled program, and Ctrl-C stops
+    it after the chunks that are under way. Inside `jit` or `grad` it is `jax.vmap`.
+
+    Args:
+        function: A traceable function of one problem. Its arguments and results are pytrees of arrays.
+        in_axes: As for `jax.vmap`: the batch axis of each positional argument, or None for one that all problems share.
+        progress: Whether to show a progress bar on standard error.
+
+    Returns:
+        A function of the whole batch. Each of its results has the batch first. Keep it to keep its compiled program.
+
+    Raises:
+        InputError: When called with arguments whose batch sizes differ, or that lack a batch axis.
+
+    Examples:
+        >>> def estimate(key):
+        ...     return jaxbc.direct(net, mu[net.observed], jaxbc.sample(key, net, mu, steps=9, walks=10**6)).mu
+        >>> jaxbc.batch(estimate)(jax.random.split(jax.random.key(0), 101)).shape
+        (101, 3)
+    """
+    return Batched(function, in_axes, progress)

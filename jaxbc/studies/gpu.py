@@ -1,0 +1,128 @@
+"""Compiling for a GPU without one, and reading from the optimised programs what it would wait on."""
+
+import re
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxbc.errors import InputError
+from jaxbc.numerics import devices
+from jaxbc.numerics.linalg import BATCHED_SVD
+
+A100 = {
+    "threads_per_block_limit": 1024,
+    "threads_per_warp": 32,
+    "threads_per_core_limit": 2048,
+    "shared_memory_per_block": 48 * 2**10,
+    "shared_memory_per_block_optin": 163 * 2**10,
+    "shared_memory_per_core": 164 * 2**10,
+    "core_count": 108,
+    "fpus_per_core": 64,
+    "clock_rate_ghz": 1.41,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "memory_bandwidth": 2_039_040_000_000,
+    "l2_cache_size": 40 * 2**20,
+    "device_memory_size": 85_100_068_864,
+    "registers_per_core_limit": 2**16,
+    "registers_per_block_limit": 2**16,
+    "cuda_compute_capability": "{ major: 8 }",
+}
+"""The figures of an A100-SXM4-80GB, under the names that XLA gives them."""
+_COMPUTATION = re.compile(r"^(ENTRY )?%?([\w.-]+) [^\n]*\{\n(.*?)^\}", re.MULTILINE | re.DOTALL)
+_LAUNCH = re.compile(r" (?:fusion|custom-call)\(")
+_CALLED = re.compile(
+    r"(?:body|condition|to_apply|true_computation|false_computation)=%?([\w.-]+)|branch_computations=\{(.*?)\}"
+)
+_CONTROL = re.compile(r" (while|conditional|call)\(")
+
+
+class Profile(NamedTuple):
+    """Of one optimised program for a batch."""
+
+    compile_seconds: float
+    kernels: int
+    """Fused kernels in the whole program."""
+    launches_an_iteration: int
+    """Kernels and library calls in one turn of the busiest innermost loop that waits for the host; 0 without one."""
+    host_loops: int
+    """Loops of unknown length, which send a flag to the host in every turn."""
+    unbatched_calls: int
+    """Library calls that run once for each member of the batch."""
+    callbacks: int
+    megabytes: float
+    """For one problem: arguments, results and scratch."""
+
+
+def a100() -> Any:
+    """A device to compile for. It needs JAX's CUDA plugin, but no driver and no card."""
+    from jax.experimental import topologies  # the only way to a device that is not there
+
+    jax.devices()
+    figures = " ".join(f"{name}: {value}" for name, value in A100.items())
+    target = f'gpu_device_info {{ {figures} }} platform_name: "CUDA" device_description_str: "NVIDIA A100-SXM4-80GB"'
+    try:
+        return topologies.get_topology_desc("a100", "cuda", target_config=target, topology="1x1x1").devices[0]
+    except (RuntimeError, NotImplementedError) as error:
+        packages = " ".join(f"jax-cuda13-{name}=={jax.__version__}" for name in ("plugin", "pjrt"))
+        raise InputError(f"compiling for a GPU needs JAX's CUDA plugin: pip install {packages} ({error})") from None
+
+
+def profile(function: Callable[..., Any], arguments: tuple[Any, ...], size: int, device: Any) -> Profile:
+    """Compile ``jit(vmap(function))`` with XLA's default flags, for ``size`` problems shaped like ``arguments``."""
+    sharding = jax.sharding.SingleDeviceSharding(device)
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype, sharding=sharding), arguments)
+    began = time.perf_counter()
+    with devices.AS_GPU(True):
+        compiled = jax.jit(jax.vmap(function)).lower(*shapes).compile()
+    seconds = time.perf_counter() - began
+    memory: Any = compiled.memory_analysis()
+    total = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+    return Profile(seconds, *count(compiled.as_text() or ""), total / size / 2**20)
+
+
+def count(program: str) -> tuple[int, int, int, int, int]:
+    """The counts of a ``Profile``, from the text of a program."""
+    found = _COMPUTATION.findall(program)
+    bodies = {name: body.splitlines() for _, name, body in found}
+
+    def called(line: str) -> list[str]:
+        names = ",".join(one or several for one, several in _CALLED.findall(line)) if _CONTROL.search(line) else ""
+        return [name.strip(" %") for name in names.split(",") if name]
+
+    def reached(names: list[str]) -> Iterator[str]:
+        for line in (line for name in names for line in bodies[name]):
+            yield line
+            yield from reached(called(line))
+
+    def trips(line: str) -> int | None:
+        known = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
+        return int(known[1]) if known else None if " while(" in line else 1
+
+    def launches(names: list[str]) -> int:
+        own = (line for name in names for line in bodies[name])
+        return sum(bool(_LAUNCH.search(line)) + (trips(line) or 1) * launches(called(line)) for line in own)
+
+    lines = list(reached([name for is_entry, name, _ in found if is_entry]))
+    host_loops = [line for line in lines if trips(line) is None]
+    innermost = [line for line in host_loops if all(trips(x) is not None for x in reached(called(line)))]
+    return (
+        sum(" fusion(" in line for line in lines),
+        max((launches(called(line)) for line in innermost), default=0),
+        len(host_loops),
+        sum(map(_is_unbatched, lines)),
+        sum("callback" in line.partition("custom_call_target=")[2].partition(",")[0] for line in lines),
+    )
+
+
+def _is_unbatched(line: str) -> bool:
+    """jaxlib loops over the batch to form the Q of a QR, and for an SVD that is too large for the batched one."""
+    target = re.search(r'custom_call_target="cusolver_(\w+)_ffi"', line)
+    if target is None or not re.match("orgqr|ormqr|gesvd", target[1]):
+        return False
+    shape = re.search(r"\[([\d,]+)\]", line)
+    assert shape is not None
+    return target[1] != "gesvdj" or max(map(int, shape[1].split(",")[-2:])) > BATCHED_SVD

@@ -1,0 +1,72 @@
+import os
+import signal
+import threading
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxbc
+from jaxbc.numerics import devices, parallel
+from tests.cases import grid, noisy_batch, randomised
+
+
+def noisy_sum(key, x, shared):
+    return {"sum": jnp.sum(x * shared) + jax.random.normal(key), "key": jax.random.fold_in(key, 1)}
+
+
+@pytest.mark.parametrize("as_gpu", [False, True])
+@pytest.mark.parametrize("size", [0, 1, 7, 1001])
+def test_any_size_gives_what_vmap_gives_from_one_program(size, as_gpu, monkeypatch):
+    """As a GPU, the two CPU devices share each chunk, and the memory holds only a part of the batch."""
+    monkeypatch.setattr(devices, "chunk_bytes", lambda: 2**15)
+    arguments = jax.random.split(jax.random.key(0), size), np.random.default_rng(0).normal(size=(3, size)), np.ones(3)
+    expected = jax.vmap(noisy_sum, (0, 1, None))(*arguments)
+    batched = jaxbc.batch(noisy_sum, in_axes=(0, 1, None))
+    with devices.AS_GPU(as_gpu):
+        for _ in range(2):
+            found = batched(*arguments)
+    np.testing.assert_allclose(found["sum"], expected["sum"], rtol=1e-12)
+    assert (found["key"] == expected["key"]).all()
+    assert len(batched._programs) == (size > 0)
+
+
+def test_estimates_keywords_and_progress(capsys):
+    nets, mu = randomised(grid(), draws=(9,))
+    data = noisy_batch(nets, mu)
+    found = jaxbc.batch(jaxbc.direct, progress=True)(nets, mu[:, :3], data=data)
+    np.testing.assert_allclose(found.mu, jax.vmap(jaxbc.direct)(nets, mu[:, :3], data).mu, rtol=1e-8)
+    assert found.method == "direct" and "9/9" in capsys.readouterr().err
+
+
+def test_it_follows_the_precision_of_its_caller_and_can_be_differentiated():
+    square = jaxbc.batch(jnp.square)
+    assert square(np.ones(5)).dtype == np.float64
+    with jax.enable_x64(False):
+        assert square(np.ones(5)).dtype == np.float32
+    np.testing.assert_allclose(jax.grad(lambda x: square(x).sum())(np.arange(3.0)), [0, 2, 4])
+
+
+@pytest.mark.parametrize(("arguments", "cause"), [((np.ones(3), np.ones(4)), "sizes"), ((np.ones(3), 2.0), "None")])
+def test_arguments_that_make_no_batch_are_refused(arguments, cause):
+    with pytest.raises(jaxbc.InputError, match=cause):
+        jaxbc.batch(jnp.add)(*arguments)
+
+
+def test_an_interrupt_drops_the_waiting_chunks_and_leaves_no_thread(monkeypatch):
+    finish, calls = parallel._finished, []
+
+    def interrupting(*args):
+        calls.append(1)
+        if len(calls) == 3:
+            os.kill(os.getpid(), signal.SIGINT)
+        return finish(*args)
+
+    monkeypatch.setattr(parallel, "_finished", interrupting)
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("only the main thread receives signals")
+    before = threading.active_count()
+    with pytest.raises(KeyboardInterrupt):
+        jaxbc.batch(jnp.sin)(np.zeros(10**5))
+    assert len(calls) < 10 and threading.active_count() <= before + 1  # tqdm keeps one
