@@ -1,6 +1,8 @@
 """What the experiments share: float64, the graphs, random problems and an output folder."""
 
+import time
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import networkx as nx
@@ -81,3 +83,21 @@ def show(name, rows):
     table.to_csv(OUTPUT / f"{name}.csv", index=False)
     print(f"\n{name}\n{table.to_string(index=False, float_format='{:.4g}'.format)}", flush=True)
     return table
+
+
+class Seconds(NamedTuple):
+    wall: float
+    processor: float
+
+
+def timed(work):
+    """The one timer: the seconds that some work takes, and its result."""
+    wall, processor = time.perf_counter(), time.process_time()
+    result = jax.block_until_ready(work())
+    return Seconds(time.perf_counter() - wall, time.process_time() - processor), result
+
+
+def fastest(*works, turns=3):
+    """The least wall and processor times of each of some works, which take turns."""
+    times = [[timed(work)[0] for work in works] for _ in range(turns)]
+    return [Seconds(*least) for least in np.min(times, 0).tolist()]

@@ -37,10 +37,12 @@ from .numerics.parallel import batch as batch
 from .report.page import write_report as write_report
 from .studies.check import check as check
 from .studies.choose import choose_observed as choose_observed
+from .studies.cross_validation import cross_validate as cross_validate
 from .studies.metrics import absolute_error as absolute_error
 from .studies.metrics import frne as frne
 from .studies.metrics import l2rne as l2rne
 from .studies.metrics import no_data_guess as no_data_guess
+from .studies.occupancy import occupancy as occupancy
 from .studies.predict import predict as predict
 from .studies.sweep import read_sweep as read_sweep
 from .studies.sweep import sweep as sweep

@@ -1,6 +1,7 @@
 """Plots of results. Each takes a matplotlib ``ax`` and returns it."""
 
 from jaxbc.report.fits import excursions, histograms
+from jaxbc.report.occupancy import occupancy
 from jaxbc.report.plots import comparison, estimates, network, singular_values
 
-__all__ = ["comparison", "estimates", "excursions", "histograms", "network", "singular_values"]
+__all__ = ["comparison", "estimates", "excursions", "histograms", "network", "occupancy", "singular_values"]

@@ -5,7 +5,7 @@ import numpy as np
 from jaxbc.files.foreign import SIF
 from jaxbc.files.numbers import is_number
 from jaxbc.files.table import Table
-from jaxbc.model import clock
+from jaxbc.logs import clock
 
 SAMPLE = 5000
 """Rows that are looked at."""

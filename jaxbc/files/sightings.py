@@ -14,10 +14,17 @@ from jaxbc.files.output import write_table
 from jaxbc.files.table import Table, plain_name
 from jaxbc.files.text import Path, Source
 from jaxbc.files.values import VERTEX, vertex_table
-from jaxbc.model import clock
-from jaxbc.model.excursions import CLOCK_ADVICE, as_walks, has_time_column, logged_events, trajectory_events
+from jaxbc.logs import clock
+from jaxbc.logs.excursions import (
+    CLOCK_ADVICE,
+    as_walks,
+    from_positions,
+    has_time_column,
+    logged_events,
+    trajectory_events,
+)
 from jaxbc.model.network import Network
-from jaxbc.model.sightings import Sightings, from_positions
+from jaxbc.model.sightings import Sightings
 from jaxbc.model.validation import require_network
 
 WALK = {"walker", "trajectory", "traj", "track", "run", "trial", "session", "particle", "individual", "subject"}

@@ -15,14 +15,15 @@ from jaxbc.files.sightings import WALK
 from jaxbc.files.table import ABSENT, Table, plain_name
 from jaxbc.files.text import Path, Source
 from jaxbc.files.values import VERTEX
-from jaxbc.model import clock
-from jaxbc.model.events import require_gap
-from jaxbc.model.excursions import STOP
+from jaxbc.logs import clock
+from jaxbc.logs.events import require_gap
+from jaxbc.logs.excursions import STOP
+from jaxbc.logs.tally import tally
 from jaxbc.model.network import Network
-from jaxbc.model.stays import Rows
+from jaxbc.model.records import Records, Rows
 from jaxbc.model.structure import label_key
 from jaxbc.model.validation import require_network
-from jaxbc.model.visits import Visits, tally
+from jaxbc.model.visits import Visits
 
 
 def _timed(*words: str) -> set[str]:
@@ -224,7 +225,7 @@ def load_visits(
     rows = Rows(np.concatenate(walks), np.concatenate(vertices), *times.stays(first))
     del walks, vertices, lines
     try:
-        visits = tally(net, rows, gap, lambda row: source.place(line[row]))
+        visits = tally(net, Records(rows, gap), lambda row: source.place(line[row]))
     except InputError as error:
         raise (error if str(error).startswith(source.place()) else source.error(str(error))) from None
     unit = "in their own unit" if times.kinds["enter"] == "numbers" else "in seconds"

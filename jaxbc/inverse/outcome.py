@@ -106,3 +106,15 @@ def restore(layout: Layout, estimate: Estimate) -> Estimate:
     if structure.unreachable.size:  # one without edges looks like padding
         fields["status"] = xp.maximum(estimate.status, np.int32(Status.PARTIAL))
     return replace(estimate, structure=structure, **fields)
+
+
+def without_verdicts(estimate: Estimate, withdrawn: Bool[Any, "#n"] | None) -> Estimate:
+    """With some hidden vertices no longer resolved."""
+    if withdrawn is None:
+        return estimate
+    xp = namespace(estimate, withdrawn)
+    structure = estimate.structure
+    withdrawn = xp.asarray(withdrawn) & np.isin(np.arange(structure.size), structure.hidden)
+    status = xp.maximum(xp.asarray(estimate.status), withdrawn.any() * np.int32(Status.PARTIAL))
+    changed = jax.device_put((xp.asarray(estimate.resolved) & ~withdrawn, status))
+    return replace(estimate, resolved=changed[0], status=changed[1])

@@ -17,6 +17,8 @@ from jaxbc.numerics.arrays import in_float32, namespace
 
 NOTABLE_SCATTER = 1.5
 """Less excess than this is common by chance, and is not worth a remark."""
+NOTABLE_R_HAT = 1.2
+"""Over many vertices, short chains that agree reach nearly this by chance."""
 
 
 class Status(IntEnum):
@@ -76,6 +78,21 @@ class Inexact(NamedTuple):
     """Whether the data are in clock time, or anything but the hidden mu was fitted."""
 
 
+class Draws(NamedTuple):
+    """Draws from the posterior, where a log's weights are unknown."""
+
+    weights: Float[Array, "draws edges"]
+    mu: Float[Array, "draws n"]
+    stay: Float[Array, "draws n"]
+    share: Float[Array, "draws n"]
+    """Of the measured time, as each draw shares it out."""
+    given_weights: Float[Array, "edges"]
+    fallback: Float[Array, ""]
+    """How far the estimate has gone over from the mean of the draws to the time as the given weights share it out."""
+    r_hat: Float[Array, ""]
+    """The greatest over the vertices. Near 1, the chains agree."""
+
+
 class Fit(NamedTuple):
     """How well the best-fitting mu explains the data."""
 
@@ -117,6 +134,7 @@ class Estimate:
     _share_spread: Spread | None = None
     _inexact: Inexact | None = None
     _markov: Bool[Any, ""] | None = None
+    _draws: Draws | None = None
 
     @property
     def share(self) -> Float[Array, "n"]:
@@ -150,6 +168,11 @@ class Estimate:
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, not {level}")
         xp = namespace(spread)
+        if self._draws is not None:  # the draws' shares, on the scale of the estimate's own values
+            value = xp.asarray(spread.least)
+            tails = xp.quantile(xp.asarray(self._draws.share), xp.array([0.5 - level / 2, 0.5 + level / 2]), axis=-2)
+            low, high = xp.where(xp.asarray(spread.log_sd) == 0, value, tails * xp.nansum(value, -1, keepdims=True))
+            return real_array("low", xp.minimum(low, value)), real_array("high", xp.maximum(high, value))
         least, greatest, log_sd, floor = map(xp.asarray, spread)
         with np.errstate(over="ignore"):
             factor = xp.exp(NormalDist().inv_cdf(0.5 + level / 2) * log_sd)
@@ -181,7 +204,19 @@ class Estimate:
             remarks.append(
                 f"These scatter {scatter:.2g} times as much as chance would, and the intervals allow for it."
             )
-        if spread > 0:
+        if self._draws is not None:
+            remarks.append(
+                "The measured time was shared out, and averaged over the weights and stays that the log leaves open. "
+                f"The logs of the weights have a spread of about {spread:.2g}."
+            )
+            if self._draws.r_hat > NOTABLE_R_HAT:
+                remarks.append(
+                    f"The sampler's chains disagree (R-hat is up to {float(self._draws.r_hat):.2g}), so the intervals "
+                    "are rough, and no vertex that they disagree on is resolved."
+                )
+        elif self.method == "reconstruct" and self.iterations == 0:
+            remarks.append("Nothing was fitted: the measured time was shared out by the weights as given.")
+        elif spread > 0:
             remarks.append(f"The weights were fitted too, with a spread of {spread:.2g} in their logs.")
         if only_ratios:
             remarks.append("The data fix only ratios of mu: rely on the shares and the stays.")

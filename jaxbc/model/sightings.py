@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Shaped
 
 from jaxbc.errors import InputWarning, whole_number
-from jaxbc.model import excursions, limits
+from jaxbc.model import limits
 from jaxbc.model.arrays import real_array
 from jaxbc.model.labelled import note_positions
 from jaxbc.model.network import Network
@@ -60,9 +60,11 @@ class Sightings:
         nothing was recorded at that step, and no excursion is counted across it. ``horizon`` is how long an
         excursion is followed, by default as long as the longest. ``place`` names a trajectory and step in errors.
         """
+        from jaxbc.logs import excursions  # the readers build on the model, so they are imported late
+
         trajectories = trajectories if hasattr(trajectories, "shape") else list(trajectories)
         note_positions(net.labels, trajectories, "trajectories")
-        return from_positions(net, excursions.trajectory_events(net, trajectories, place), horizon)
+        return excursions.from_positions(net, excursions.trajectory_events(net, trajectories, place), horizon)
 
     @classmethod
     def from_events(
@@ -80,8 +82,10 @@ class Sightings:
 
         ``end`` is the last recorded step of the walks that have no such mark. ``place`` names a row in errors.
         """
+        from jaxbc.logs import excursions
+
         note_positions(net.labels, vertex, "vertex")
-        return from_positions(net, excursions.logged_events(net, walk, time, vertex, end, place), horizon)
+        return excursions.from_positions(net, excursions.logged_events(net, walk, time, vertex, end, place), horizon)
 
     def is_valid(self) -> Bool[Array, ""]:
         """Whether the counts could come from a log."""
@@ -125,12 +129,6 @@ class Sightings:
         hazard = xp.asarray(self.counts) / xp.maximum(self.at_risk, 1)[..., None]
         survival = xp.cumprod(xp.maximum(1 - hazard.sum(2), 0), axis=0)
         return real_array("chances", hazard * xp.concatenate([xp.ones_like(survival[:1]), survival[:-1]])[..., None])
-
-
-def from_positions(net: Network, events: excursions.Events, horizon: int | None) -> Sightings:
-    """The tallies of some events."""
-    counts, at_risk = excursions.tally(net, events, horizon)
-    return Sightings(real_array("counts", counts), real_array("at_risk", at_risk), tuple(net.observed.tolist()))
 
 
 def _recorded_steps(log: Sightings) -> Any:

@@ -2,7 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from jaxtyping import Float
+import numpy as np
+from jaxtyping import Float, Int
 
 from jaxbc.numerics.arrays import namespace, padded
 
@@ -58,3 +59,23 @@ class Totals(NamedTuple):
         scatter = (excess + POOLED * typical[kind]) / (freedom + POOLED)
         mean = over(time, number) * (1 + over(unfinished, by_kind(time)))[:, kind]
         return mean, lasting / (scatter + 1 - over(lasting, number))
+
+
+class PairTotals(NamedTuple):
+    """``Totals`` for the pairs of sensors that have an excursion, so that its size follows the log and not b^2.
+
+    The stays at a sensor count as a pair with the target b.
+    """
+
+    source: Int[np.ndarray, "pairs"]
+    target: Int[np.ndarray, "pairs"]
+    sums: Float[np.ndarray, "4 pairs"]
+    """The number, how many took any time, the time and its squares."""
+    unfinished: Float[np.ndarray, "b 2"]
+
+    def dense(self) -> Totals:
+        """As tables of all pairs."""
+        b = len(self.unfinished)
+        tables = np.zeros((4, b, b + 1))
+        tables[:, self.source, self.target] = self.sums
+        return Totals._make([*tables, self.unfinished])

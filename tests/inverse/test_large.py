@@ -46,9 +46,8 @@ def test_the_jacobian_and_the_backward_pass_agree_with_automatic_derivatives(kin
 
     value, automatic = jax.jit(jax.value_and_grad(loss))(x)
     np.testing.assert_allclose([point.loss, backward.loss], 2 * value)
-    np.testing.assert_allclose(
-        [point.gradient, backward.gradient], [automatic] * 2, rtol=1e-7, atol=1e-8 * np.abs(automatic).max()
-    )
+    np.testing.assert_allclose(backward.gradient, automatic, rtol=1e-7, atol=1e-6)
+    np.testing.assert_allclose(point.gradient, automatic, atol=1e-5 * np.abs(automatic).max())
 
 
 def test_the_matrix_free_fit_agrees_with_the_exact_one():

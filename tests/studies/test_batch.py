@@ -66,6 +66,7 @@ def test_an_interrupt_drops_the_waiting_chunks_and_leaves_no_thread(monkeypatch)
     monkeypatch.setattr(parallel, "_finished", interrupting)
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("only the main thread receives signals")
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts with it ignored
     before = threading.active_count()
     with pytest.raises(KeyboardInterrupt):
         jaxbc.batch(jnp.sin)(np.zeros(10**5))

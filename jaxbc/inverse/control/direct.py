@@ -13,7 +13,7 @@ from jaxbc.inverse.control.formula import BoundaryControl
 from jaxbc.inverse.inputs import known_or_measured, problem_status, require_problem
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.likelihoods.passages import PassageLikelihood
-from jaxbc.inverse.outcome import restore
+from jaxbc.inverse.outcome import restore, without_verdicts
 from jaxbc.inverse.prior import Prior, require_prior
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.model import limits
@@ -76,7 +76,8 @@ def direct(
         limits.require_memory(
             "direct", 8 * n * n + (3 + 6 * bool(refine)) * n * b * b, "Use reconstruct (--method best)."
         )
-        return run(_on_log, net, known, data, checked_prior, refine=refine)
+        found = run(_on_log, net, known, data, checked_prior, refine=refine)
+        return without_verdicts(found, kind.near_forbidden_moves())
     passages = kind.passages("direct")
     arguments = _require(net, mu_observed, passages, tol)
     if not refine and (prior is None or prior is False):

@@ -1,11 +1,15 @@
 """The best estimate that the data allow, with error bars."""
 
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
+import jax
 import numpy as np
+from jax import Array
 
 from jaxbc.errors import InputError, MisfitWarning, whole_number
 from jaxbc.inverse.fit import derivatives, search
@@ -14,7 +18,7 @@ from jaxbc.inverse.fit.search import Progress
 from jaxbc.inverse.fit.uncertainty import conclude
 from jaxbc.inverse.inputs import require_problem, require_start
 from jaxbc.inverse.likelihoods import kind_of
-from jaxbc.inverse.outcome import restore
+from jaxbc.inverse.outcome import restore, without_verdicts
 from jaxbc.inverse.prior import Prior, require_prior
 from jaxbc.inverse.symmetry import EQUAL, Classes, alike_gap
 from jaxbc.model.arrays import PerEdge, PerSensor, PerVertex
@@ -29,6 +33,12 @@ from jaxbc.numerics.batching import run
 from jaxbc.numerics.programs import branch
 from jaxbc.numerics.sharding import replicated
 
+ROUGH_WEIGHTS = 0.3
+"""A log's best fit, and the curvature there, hold while the log weights are known to within this spread. Beyond it many
+sets of weights explain the log, and the best fit would be sure of only one."""
+MOST_FITTED = 2000
+"""With more vertices, a log's weights are not fitted by default: that takes matrices of all pairs of vertices."""
+
 
 def reconstruct(
     net: Network,
@@ -41,10 +51,11 @@ def reconstruct(
     max_iterations: int = 300,
     error_bars: bool = True,
     matrix_free: bool | None = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     weight_spread: PerEdge | float | Literal["fit"] | None = None,
     known_spread: PerSensor | float = 0,
     stays: Literal["auto", "markov", "any"] | None = None,
+    key: Array | None = None,
 ) -> Estimate:
     """Maximise the likelihood of the data, under mu >= deg and a weak prior on mu / deg.
 
@@ -98,7 +109,8 @@ def reconstruct(
         known_spread=known_spreads,
         weight_spread=weight_spreads,
     )
-    if progress is not None and not (concrete(request) and is_eager()):
+    is_plain_call = concrete(request) and is_eager()
+    if progress and not is_plain_call:
         raise InputError("progress cannot be shown under jit or vmap")
     options = Options(
         stays="any" if assumed == "any" else "markov",
@@ -107,11 +119,63 @@ def reconstruct(
         restarts=None if restarts is None else whole_number("restarts", restarts, least=0),
         iterations=whole_number("max_iterations", max_iterations),
     )
-    solve = _fit_either if assumed == "auto" and kind.is_log else fit
-    estimate = run(solve, request, options=options, error_bars=bool(error_bars), progress=progress)
+    if key is not None and not (isinstance(key, jax.Array) and jax.random.key_data(key).ndim == 1):
+        raise InputError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}")
+
+    def best_fit() -> Estimate:
+        solve = _fit_either if assumed == "auto" and kind.is_log else fit
+        with _reporting(progress) as report:
+            return run(solve, request, options=options, error_bars=bool(error_bars), progress=report)
+
+    averages = kind.LEARNS_WEIGHTS and learns_weights and assumed != "markov"
+    if averages and is_plain_call:
+        estimate = _fit_or_average(request, best_fit, key, progress, bool(error_bars))
+    else:
+        estimate = best_fit()
+        if averages:
+            estimate = without_verdicts(estimate, estimate.weight_spread > ROUGH_WEIGHTS)  # type: ignore[operator]
+    estimate = without_verdicts(estimate, kind.near_forbidden_moves())
     if concrete(estimate) and int(estimate.status) == Status.MISFIT:
         warnings.warn(estimate.message, MisfitWarning, stacklevel=2)
     return estimate
+
+
+@contextmanager
+def _reporting(progress: Progress | bool | None) -> Iterator[Any]:
+    """The caller's function, or for True one that moves a bar, or None."""
+    if progress is not True:
+        yield progress or None
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc="fitting", unit="iteration") as bar:
+        yield lambda done, _: bar.update(done - bar.n)
+
+
+def _fit_or_average(
+    request: Request, best_fit: Callable[[], Estimate], key: Array | None, progress: Any, error_bars: bool
+) -> Estimate:
+    """The best fit if the log bears out the given weights, and otherwise the average over the weights."""
+    from tqdm import tqdm
+
+    from jaxbc.inverse.posterior import average
+
+    net = request.net
+    is_bare = np.ptp(np.asarray(net.weights)) == 0
+    if net.structure.size <= MOST_FITTED and (not is_bare or average.confirms_weights(net, request.data)):
+        estimate = best_fit()
+        if estimate.weight_spread <= ROUGH_WEIGHTS and estimate.status < Status.FAILED:  # type: ignore[operator]
+            return estimate
+    is_sampled = net.structure.size <= average.MOST_SAMPLED
+    with tqdm(desc="sampling", unit="transition", disable=not (progress and is_sampled)) as bar:
+
+        def report(done: int, total: int) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        key = jax.random.key(0) if key is None else key
+        estimate = average.averaged(net, request.known, request.data, request.prior, key, report)
+    return estimate if error_bars else replace(estimate, stderr=None, covariance=None, _spread=None, _share_spread=None)
 
 
 def fit(

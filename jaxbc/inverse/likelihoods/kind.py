@@ -29,7 +29,8 @@ class Kind(ABC):
     MOTION: ClassVar[type[Motion]] = Steps
     DEFAULT_STAYS: ClassVar[str] = "markov"
     LEARNS_WEIGHTS: ClassVar[bool] = False
-    """Whether the weights are taken as rough unless the caller says otherwise."""
+    """Whether the weights are taken as rough unless the caller says otherwise. Such data are ``Visits``, or like
+    them, and outside ``jit`` they are averaged over the weights."""
 
     @property
     def is_log(self) -> bool:
@@ -72,6 +73,10 @@ class Kind(ABC):
     def require_stays(self) -> None:
         """Refuse data from which ``sensor_stays`` could only guess."""
         return
+
+    def near_forbidden_moves(self) -> Bool[Any, "n"] | None:
+        """The vertices near a move that the data show and the graph lacks."""
+        return None
 
     def most_walks(self) -> Any:
         """The most trials of any one multinomial."""

@@ -22,9 +22,13 @@ class LogKind(Kind):
     def most_walks(self) -> Any:
         return np.max(np.asarray(self.data.at_risk))
 
-    def require_matching(self, net: Network) -> None:
-        require_pairs(net, self.data.counts)
+    def require_observed(self, net: Network) -> None:
+        """Refuse a log that was cut at other sensors."""
         if self.data.observed != tuple(net.observed.tolist()):
             raise InputError("the log was made for another observed set, or for the same set in another order")
+
+    def require_matching(self, net: Network) -> None:
+        require_pairs(net, self.data.counts)
+        self.require_observed(net)
         if concrete(self.data) and not self.is_usable():
             raise InputError(Status.BAD_DATA.message)

@@ -120,7 +120,12 @@ class MomentLikelihood(Likelihood):
 
     @staticmethod
     def cost(data: Any) -> Cost:
-        return Cost(steps=4, cells_held=2 * len(data.observed) ** 2, matrices=8)
+        return Cost(
+            steps=4,
+            cells_held=2 * len(data.observed) ** 2,
+            matrices=8,
+            advice="Leave weight_spread and stays at their defaults, outside jit, or use a part of the network.",
+        )
 
     @property
     def rows(self) -> int:

@@ -19,6 +19,7 @@ from jaxbc.inverse.likelihoods.log import LogKind
 from jaxbc.inverse.likelihoods.moments import MomentLikelihood
 from jaxbc.inverse.motion import Clock
 from jaxbc.model.graph import Graph, Layout
+from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.visits import Visits
 from jaxbc.numerics.arrays import Scalar, epsilon, frozen, namespace, padded
@@ -67,7 +68,7 @@ class DurationLikelihood(Likelihood):
     @staticmethod
     def cost(data: Visits) -> Cost:
         bins = len(data.edges) - 1
-        return Cost(bins, bins * len(data.observed) ** 2, matrices=8 + 3 * bins, advice="Use stays='any'.")
+        return Cost(bins, bins * len(data.observed) ** 2, matrices=8 + 3 * bins, advice="Leave stays at its default.")
 
     def smooth(self) -> "DurationLikelihood":
         return replace(self, is_smooth=True)
@@ -129,6 +130,18 @@ class VisitKind(LogKind):
     def may_be_markov(self, layout: Layout) -> Any:
         likelihood = DurationLikelihood.of(self.data, layout, False)
         return _may_be_exponential(*frozen((likelihood, padded(self.sensor_stays(), (layout.sensors,), 1))))
+
+    def near_forbidden_moves(self) -> Bool[Any, "n"] | None:
+        return self.data._near_forbidden
+
+    def most_walks(self) -> Any:
+        return np.max(np.asarray(self.data.stay_at_risk))
+
+    def require_matching(self, net: Network) -> None:
+        if self.data.counts is None:  # too many sensors for tables of all pairs
+            self.require_observed(net)
+        else:
+            super().require_matching(net)
 
     def passages(self, method: str) -> Passages:
         raise InputError(f"{method} needs first-passage histograms, which a log in clock time has not; use reconstruct")

@@ -2,14 +2,18 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.errors import InputError, InputWarning
-from jaxbc.model.excursions import STOP, require_vertices, sensor_numbers, shortest_excursions
+from jaxbc.errors import InputError, InputWarning, some
+from jaxbc.logs.excursions import STOP, require_vertices, sensor_numbers, ways_between
 from jaxbc.model.network import Network
+from jaxbc.model.records import Rows
+
+Place = Callable[[int], str]
+"""Names a row in a message."""
 
 MOST_FORBIDDEN = 0.1
 """With a greater share of forbidden moves, missed reads are not the likely cause; the graph is."""
@@ -17,22 +21,11 @@ FINE_CLOCK = 0.01
 """A clock whose tick is below this share of the usual duration does not round a real excursion to nothing."""
 SAMPLE = 2**17
 """Durations that are looked at to find the clock's tick."""
+COMPLETE = 0.9
+"""If this share of the rows begin as the one before ends, the log records every position."""
 
 
-class Rows(NamedTuple):
-    """A log. Vertex -1 marks the last recorded time before an end or a gap."""
-
-    walk: Int[np.ndarray, "rows"]
-    vertex: Int[np.ndarray, "rows"]
-    enter: Float[np.ndarray, "rows"]
-    leave: Float[np.ndarray, "rows"]
-
-    def take(self, rows: Any) -> "Rows":
-        """Some of the rows."""
-        return Rows._make(column[rows] for column in self)
-
-
-class Spells(NamedTuple):
+class Stays(NamedTuple):
     """For each stay at a sensor, that stay and the excursion after it."""
 
     sensor: Int[np.ndarray, "stays"]
@@ -45,13 +38,35 @@ class Spells(NamedTuple):
     """The resolution of the clock."""
 
 
+class Clock(NamedTuple):
+    """How finely a log tells the time."""
+
+    rounding: float
+    """That of its floats."""
+    tick: float
+    is_fine: bool
+    slack: float
+    """By how much an enter may precede the last leave, since an enter and a duration are rounded apart."""
+
+    @staticmethod
+    def of(rows: Rows) -> "Clock":
+        """From the first rows of a sorted log."""
+        extremes = [f(column) for f in (np.min, np.max) for column in (rows.enter, rows.leave)]
+        rounding = 4 * float(np.spacing(np.abs(extremes).max()))
+        lengths = np.append(rows.leave[:SAMPLE] - rows.enter[:SAMPLE], np.diff(rows.enter[:SAMPLE]))
+        lengths = lengths[lengths > rounding]
+        tick = _tick(lengths, rounding)
+        fine = FINE_CLOCK * float(np.median(lengths)) if lengths.size else 0
+        return Clock(rounding, tick, tick < fine, rounding + min(1.5 * tick, fine))
+
+
 def _tick(durations: Float[np.ndarray, "k"], rounding: float) -> float:
     steps = np.diff(np.unique(np.append(durations[:SAMPLE], 0)))
     steps = steps[steps > rounding]
     return float(steps.min()) if len(steps) < min(len(durations), SAMPLE) / 2 and steps.size else rounding
 
 
-def _in_order(net: Network, rows: Rows, place: Callable[[int], str]) -> tuple[Rows, Int[np.ndarray, "rows"]]:
+def _in_order(net: Network, rows: Rows, place: Place) -> tuple[Rows, Int[np.ndarray, "rows"]]:
     """Checked, sorted by walk and time, and without repeats; and where each row stood."""
     require_vertices(net, rows.vertex, place)
     rows = rows._replace(vertex=rows.vertex.astype(np.int32, copy=False))
@@ -81,7 +96,7 @@ def _in_order(net: Network, rows: Rows, place: Callable[[int], str]) -> tuple[Ro
     return rows, order
 
 
-def _require_apart(net: Network, rows: Rows, slack: float, joined: bool, place: Callable[[int], str]) -> None:
+def _require_apart(net: Network, rows: Rows, slack: float, joined: bool, place: Place) -> None:
     """A walk is in one place at a time. Rows at one vertex may overlap if they are to be ``joined``."""
     real = np.flatnonzero(rows.vertex != STOP).astype(np.int32)
     earlier, later = real[:-1], real[1:]
@@ -108,60 +123,111 @@ def _cut_at_end(
     return shared
 
 
-def spells(net: Network, rows: Rows, gap: float | None, place: Callable[[int], str]) -> Spells:
-    """Cut a log at its sensors. Neither an end nor a gap gives a move."""
+def checked(net: Network, rows: Rows, gap: float | None, place: Place) -> tuple[Rows, Place]:
+    """The rows sorted by walk and time, without repeats or overlaps; and how to name one of them in a message."""
     rows, order = _in_order(net, rows, place)
-    rounding = 4 * float(np.spacing(max(np.abs(rows.enter).max(), np.abs(rows.leave).max())))
-    lengths = np.append((rows.leave - rows.enter)[:SAMPLE], np.diff(rows.enter[:SAMPLE]))
-    lengths = lengths[lengths > rounding]
-    tick, fine = _tick(lengths, rounding), FINE_CLOCK * float(np.median(lengths)) if lengths.size else 0
-    slack = rounding + min(1.5 * tick, fine)  # an enter and a duration are rounded apart
-    _require_apart(net, rows, slack, gap is not None, lambda k: place(int(order[k])))
 
-    firsts = np.flatnonzero(np.append(True, rows.walk[1:] != rows.walk[:-1]))
-    ends, sensor = np.maximum.reduceat(rows.leave, firsts), sensor_numbers(net)[rows.vertex]
-    clocked, shows_ends = _cut_at_end(rows, ends, firsts), bool((sensor == STOP).any())
+    def sorted_place(row: int) -> str:
+        return place(int(order[row]))
+
+    _require_apart(net, rows, Clock.of(rows).slack, gap is not None, sorted_place)
+    return rows, sorted_place
+
+
+def joined(net: Network, rows: Rows, gap: float | None) -> tuple[Rows, Int[np.ndarray, "stays"]]:
+    """The stays at sensors and the end marks, with reads within ``gap`` joined; and the row at which each begins.
+
+    In place of its vertex, each has the number of its sensor, or ``STOP``.
+    """
+    reach = (gap or 0) + Clock.of(rows).rounding
+    sensor = sensor_numbers(net)[rows.vertex]
     kept = np.flatnonzero((sensor != STOP) | (rows.vertex == STOP)).astype(np.int32)
-    walk = (np.searchsorted(firsts, kept, side="right") - 1).astype(np.int32)
-    order, sensor, enter, leave = order[kept], sensor[kept], rows.enter[kept], rows.leave[kept]
-    del rows, kept
-    silent = np.flatnonzero(np.bincount(sensor[sensor != STOP], minlength=len(net.observed)) == 0)
+    rows = rows._replace(vertex=sensor)
+    rows = rows.take(kept) if len(kept) < len(sensor) else rows
+    goes_on = (rows.walk[1:] == rows.walk[:-1]) & (rows.vertex[1:] == rows.vertex[:-1])
+    goes_on &= rows.enter[1:] - rows.leave[:-1] <= reach
+    if not goes_on.any():
+        return rows, kept
+    starts = np.flatnonzero(np.append(True, ~goes_on))
+    return rows.take(starts)._replace(leave=np.maximum.reduceat(rows.leave, starts)), kept[starts]
+
+
+def walk_firsts(rows: Rows) -> Int[np.ndarray, "walks"]:
+    """The first row of each walk."""
+    return np.flatnonzero(np.append(True, rows.walk[1:] != rows.walk[:-1]))
+
+
+def cut_at_sensors(net: Network, rows: Rows, gap: float | None, place: Place) -> Stays:
+    """The stays and excursions of a checked log. Neither an end nor a gap gives a move."""
+    clock = Clock.of(rows)
+    firsts = walk_firsts(rows)
+    ends = np.maximum.reduceat(rows.leave, firsts)
+    is_clocked = _cut_at_end(rows, ends, firsts)
+    shows_ends = bool((sensor_numbers(net)[rows.vertex] == STOP).any())
+    (_, sensor, enter, leave), row = joined(net, rows, gap)
+    walk = (np.searchsorted(firsts, row, side="right") - 1).astype(np.int32)
+    is_real = sensor != STOP
+    silent = np.flatnonzero(np.bincount(sensor[is_real], minlength=len(net.observed)) == 0)
     if silent.size:
         raise InputError(
             f"the sensor at {net.structure.names(net.observed[silent])} never fires in this log. A broken sensor would "
             "make its vertex look unvisited, so leave it out of the observed set."
         )
 
-    same = (walk[1:] == walk[:-1]) & (sensor[1:] == sensor[:-1]) & (enter[1:] - leave[:-1] <= (gap or 0) + rounding)
-    starts = np.flatnonzero(np.append(True, ~same))
-    order, walk, sensor, enter, leave = (
-        *(x[starts] for x in (order, walk, sensor, enter)),
-        np.maximum.reduceat(leave, starts),
-    )
     goes_on = np.append(walk[1:] == walk[:-1], False)
     target = np.where(goes_on, np.roll(sensor, -1), STOP)
-    away = np.maximum(np.where(goes_on, np.roll(enter, -1), ends[walk]) - leave, 0)
-    away[away <= rounding] = 0
-    stay_ended = (target != STOP) | (away > 0) | (leave >= ends[walk]) & ~clocked[walk]
-    real = sensor != STOP
-    found = Spells(sensor[real], (leave - enter)[real], stay_ended[real], target[real], away[real], tick)
+    away = np.where(goes_on, np.roll(enter, -1), ends[walk]) - leave
+    away[away <= clock.rounding] = 0
+    stay_ended = (target != STOP) | (away > 0) | (leave >= ends[walk]) & ~is_clocked[walk]
+    real = slice(None) if is_real.all() else is_real
+    found = Stays(sensor[real], (leave - enter)[real], stay_ended[real], target[real], away[real], clock.tick)
     if not (found.target != STOP).any():
         raise InputError("no walk in the log is seen twice at the sensors, so it holds no excursion")
-    if not shows_ends and len(firsts) ** 2 > len(real):  # the bias, in units of the noise, is their ratio's root
+    if not shows_ends and len(firsts) ** 2 > len(sensor):  # the bias, in units of the noise, is their ratio's root
         message = "the log has many short walks and does not say when their recording ends, so long excursions are"
         advice = "missed and mu comes out low; mark each end with a row whose vertex is empty (-1 in Python)"
         warnings.warn(f"{message} {advice}", InputWarning, stacklevel=2)
-    arrival = np.roll(order, -1)[real]
-    return _without_forbidden(net, found, tick < fine, lambda k: place(int(arrival[k])))
+    arrival = np.roll(row, -1)[real]
+    return _without_forbidden(net, found, clock.is_fine, lambda k: place(int(arrival[k])))
 
 
-def _without_forbidden(net: Network, found: Spells, is_fine: bool, place: Callable[[int], str]) -> Spells:
+def near_forbidden_moves(net: Network, rows: Rows, place: Place) -> Bool[np.ndarray, "n"]:
+    """Warn of moves to or from a hidden vertex that the graph lacks, and mark their ends and the neighbours of those."""
+    n = net.structure.size
+    is_hidden = np.append(sensor_numbers(net)[:-1] == STOP, False)[rows.vertex]
+    if not is_hidden.any():
+        return np.zeros(n, bool)
+    clock = Clock.of(rows)
+    one, other = rows.vertex[:-1], rows.vertex[1:]
+    is_move = (rows.walk[1:] == rows.walk[:-1]) & (one != other) & (one != STOP) & (other != STOP)
+    is_direct = is_move & (rows.enter[1:] - rows.leave[:-1] <= clock.rounding)
+    if not clock.is_fine and is_direct.sum() < COMPLETE * is_move.sum():  # a tick could hide a stay without a row
+        return np.zeros(n, bool)
+    moves = np.flatnonzero(is_direct & (is_hidden[:-1] | is_hidden[1:]))
+    codes = np.minimum(one[moves], other[moves]).astype(np.int64) * n + np.maximum(one[moves], other[moves])
+    is_forbidden = ~np.isin(codes, net.edges.min(1) * n + net.edges.max(1))
+    lacking, times = np.unique(codes[is_forbidden], return_counts=True)
+    is_end = np.isin(np.arange(n), np.divmod(lacking, n))
+    if lacking.size:
+        named = (
+            f"{net.labels[lacking[k] // n]!r} and {net.labels[lacking[k] % n]!r} ({times[k]:,} times)"
+            for k in np.argsort(-times, kind="stable")
+        )
+        message = (
+            f"{place(int(moves[is_forbidden][0]) + 1)}: the log moves between {some(named)}, where the network has"
+        )
+        warnings.warn(
+            f"{message} no edge. Nothing near them is resolved; look for missing edges", InputWarning, stacklevel=2
+        )
+    return is_end | (net.structure.adjacency() @ is_end > 0)
+
+
+def _without_forbidden(net: Network, found: Stays, is_fine: bool, place: Place) -> Stays:
     """Make a gap of each move that needs a sensor which did not fire, or a hidden vertex and no time."""
-    adjacent, shortest = shortest_excursions(net)
-    np.fill_diagonal(adjacent, False)
-    pair, ended = (found.sensor, found.target), found.target != STOP
-    roundabout = np.isfinite(shortest)[pair]
-    forbidden = ended & ~adjacent[pair] & (~roundabout | is_fine & (found.away == 0))
+    pair = found.sensor, found.target
+    ended = found.target != STOP
+    adjacent, roundabout = ways_between(net, *pair)
+    forbidden = ended & ~adjacent & (~roundabout | is_fine & (found.away == 0))
     if forbidden.any():
         k, count, moves = int(forbidden.argmax()), forbidden.sum(), ended.sum()
         x, y = (net.labels[net.observed[end[k]]] for end in pair)

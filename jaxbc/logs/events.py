@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxbc.errors import InputError
-from jaxbc.model import clock
-from jaxbc.model.excursions import STOP, walk_numbers
+from jaxbc.logs import clock
+from jaxbc.logs.excursions import STOP, walk_numbers
 from jaxbc.model.labelled import note_positions
 from jaxbc.model.network import Network
-from jaxbc.model.stays import Rows
+from jaxbc.model.records import Rows
 from jaxbc.model.structure import label_indices
 
 

@@ -9,7 +9,9 @@ from jaxtyping import Shaped
 
 from jaxbc.errors import InputError, InputWarning, whole_number
 from jaxbc.model import limits
+from jaxbc.model.arrays import real_array
 from jaxbc.model.network import Network
+from jaxbc.model.sightings import Sightings
 from jaxbc.model.structure import label_key, spelt_alike
 
 STOP = -1
@@ -269,3 +271,28 @@ def tally(
     counts = np.bincount(cell, minlength=horizon * b * b).reshape(horizon, b, b)
     followed = np.bincount(np.minimum(duration, horizon) * b + source, minlength=(horizon + 1) * b).reshape(-1, b)
     return counts, followed[::-1].cumsum(0)[::-1][1:]
+
+
+def from_positions(net: Network, events: Events, horizon: int | None) -> Sightings:
+    """The tallies of some events."""
+    counts, at_risk = tally(net, events, horizon)
+    return Sightings(real_array("counts", counts), real_array("at_risk", at_risk), tuple(net.observed.tolist()))
+
+
+def ways_between(net: Network, one: Shaped[np.ndarray, "k"], other: Shaped[np.ndarray, "k"]) -> tuple[Any, Any]:
+    """For pairs of sensor numbers: whether an edge joins the two, and whether a way through hidden vertices does."""
+    import pandas as pd
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
+    b = len(net.observed)
+    if not len(one):
+        return np.zeros(0, bool), np.zeros(0, bool)
+    which, pairs = pd.factorize(one.astype(np.int64) % b * b + other % b)
+    first, second = np.divmod(pairs, b)
+    adjacency = net.structure.adjacency()
+    count, region = connected_components(adjacency[net.hidden][:, net.hidden], directed=False)
+    membership = csr_array((np.ones(len(region)), (np.arange(len(region)), region)), (len(region), count))
+    borders = adjacency[net.observed][:, net.hidden] @ membership
+    is_adjacent = adjacency[net.observed[first], net.observed[second]] > 0
+    return is_adjacent[which], ((borders[first] * borders[second]).sum(1) > 0)[which]

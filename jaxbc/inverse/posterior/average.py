@@ -1,0 +1,259 @@
+"""The estimate for a log whose weights are unknown. It runs outside ``jit``, and in float64 whatever the setting.
+
+With a bare graph many sets of weights explain a log. So each draw from the posterior shares out the time that was
+measured, and the estimate and its intervals come from all the draws.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+from scipy.sparse import csr_array
+from scipy.stats import chi2
+
+from jaxbc.inverse.likelihoods.moments import CROSSINGS
+from jaxbc.inverse.posterior import hidden_time
+from jaxbc.inverse.posterior.evidence import evidence_of
+from jaxbc.inverse.posterior.hidden_time import Spent, degrees
+from jaxbc.inverse.posterior.sharing import harmonic_basis
+from jaxbc.inverse.prior import Prior
+from jaxbc.inverse.symmetry import Lookalikes
+from jaxbc.inverse.verdicts import TOLERANCE
+from jaxbc.logs import timeline
+from jaxbc.model.arrays import real_array
+from jaxbc.model.estimate import Draws, Estimate, Fit, Inexact, Spread, Status
+from jaxbc.model.graph import Layout
+from jaxbc.model.network import Network
+from jaxbc.model.totals import PairTotals
+from jaxbc.model.visits import Visits
+
+MOST_SAMPLED = 300
+"""With more vertices the chains would take many minutes. The time is then shared out by the weights as given."""
+MOST_R_HAT = 1.1
+"""Above this the chains disagree about a vertex, and it is not resolved."""
+FALLBACK = 0.15, 0.45
+"""A posterior that expects to misplace much of the hidden time owes its mean to the shape of the prior. Between these
+two shares, the estimate goes over to the time as the given weights share it out."""
+LEAST_UNEVENNESS = 0.2
+"""Without sampling, a log share is taken as at least this uncertain, however alike the sensors are."""
+TELLING_COUNT = 200
+TELLING_PAIRS = 5
+"""So many pairs with so many excursions each would show weights that are a fifth off."""
+CONFIRMED = 1e-3
+"""The p-value from which such counts confirm the weights."""
+
+
+class Measured(NamedTuple):
+    """What a log shows without any fit."""
+
+    totals: PairTotals
+    spent: Spent
+    sensor_time: Float[np.ndarray, "b"]
+    sensor_stays: Float[np.ndarray, "b"]
+    """Their number."""
+
+    @staticmethod
+    def of(net: Network, log: Visits) -> "Measured":
+        """From the log's rows or, for a copy that has none, from its totals."""
+        b = len(net.observed)
+        totals = pair_totals(log)
+        is_stay = totals.target == b
+        stays = np.maximum(np.bincount(totals.source[is_stay], totals.sums[0, is_stay], b), 1)
+        if log._records is None:
+            ends = np.column_stack([np.append(totals.source, range(b)), np.append(totals.target, [-1] * b)])
+            time = np.append(totals.sums[2], totals.unfinished[:, 0]) * (ends[:, 1] < b)
+            sensor_time = np.bincount(totals.source[is_stay], totals.sums[2, is_stay], b) + totals.unfinished[:, 1]
+            ends[:, 1] = np.where(ends[:, 1] < b, ends[:, 1], -1)
+        else:
+            at_sensors, hidden = timeline.spans(net, log._records)
+            ends = hidden.ends
+            time = hidden.stop - hidden.start
+            sensor_time = np.bincount(at_sensors.ends[:, 0], at_sensors.stop - at_sensors.start, b)
+        pairs, which = timeline.distinct_pairs(ends, b)
+        return Measured(totals, Spent(pairs, csr_array(np.bincount(which, time, len(pairs))[None])), sensor_time, stays)
+
+
+class _Times(NamedTuple):
+    """By vertex. The draws and what follows from them are None for a graph that is too large to sample."""
+
+    time: Float[np.ndarray, "n"]
+    weights: Float[np.ndarray, "edges"]
+    stay: Float[np.ndarray, "n"]
+    log_sd: Float[np.ndarray, "n"]
+    resolved: Bool[np.ndarray, "n"]
+    spreads: tuple[float, float]
+    """Of the log weights, and of the log stays."""
+    draws: Draws | None = None
+
+
+def pair_totals(log: Visits) -> PairTotals:
+    """The sparse totals, in float64."""
+    if log._records is not None and log._records.pair_totals is not None:
+        return log._records.pair_totals
+    *tables, unfinished = (np.asarray(x, float) for x in log.totals())
+    source, target = np.nonzero(tables[0])
+    return PairTotals(source, target, np.array(tables)[:, source, target], unfinished)
+
+
+def _count_residuals(net: Network, weights: Float[np.ndarray, "edges"], totals: PairTotals) -> tuple[Any, Any]:
+    """For each two sensors, the expected free count of their excursions, and Pearson's residual."""
+    structure = net.structure
+    tail, head, edge = structure.arcs
+    w = csr_array((weights[edge], (tail, head)), (structure.size,) * 2)[net.observed]
+    flow = (w[:, net.observed] + w[:, structure.unknown] @ harmonic_basis(structure, weights).T).toarray()
+    number = totals.dense().number[:, :-1]
+    both = 2 - np.eye(len(flow))
+    expected = both * flow / flow.sum() * number.sum() / CROSSINGS
+    counts = both * (number + number.T) / (2 * CROSSINGS)
+    return expected, (counts - expected) / np.sqrt(np.maximum(expected, 1))
+
+
+def _p_value(expected: Float[np.ndarray, "b b"], residuals: Float[np.ndarray, "b b"]) -> float:
+    return float(chi2.sf(np.sum(np.triu(residuals) ** 2), max(np.triu(np.minimum(expected, 1)).sum() - 1, 1)))
+
+
+def confirms_weights(net: Network, log: Visits) -> bool:
+    """Whether the counts of excursions agree with the given weights, and are so many that this means something."""
+    expected, residuals = _count_residuals(net, np.asarray(net.weights, float), pair_totals(log))
+    return np.sum(np.triu(expected) >= TELLING_COUNT) >= TELLING_PAIRS and _p_value(expected, residuals) > CONFIRMED
+
+
+def _by_given_weights(net: Network, measured: Measured) -> _Times:
+    """No fit. A hidden vertex is taken to stray from its degree as far as the sensors' measured times do from theirs."""
+    structure = net.structure
+    weights = np.asarray(net.weights, float)
+    degree = degrees(structure, weights)
+    time = np.zeros(structure.size)
+    time[net.observed] = measured.sensor_time
+    time[structure.unknown] = next(hidden_time.expected_times(structure, weights[None], degree[None], measured.spent))[
+        0
+    ]
+    is_timed = measured.sensor_time > 0
+    amount = measured.sensor_time if is_timed.all() else measured.sensor_stays
+    unevenness = max(float(np.std(np.log(amount / degree[net.observed]))), LEAST_UNEVENNESS)
+    log_sd = np.full(structure.size, unevenness)
+    log_sd[net.observed] = _sensor_errors(measured)
+    stay = time / np.where(degree > 0, degree, np.nan) * degree[net.observed].sum() / measured.sensor_stays.sum()
+    return _Times(time, weights, stay, log_sd, np.zeros(structure.size, bool), (0.0, unevenness))
+
+
+def _sensor_errors(measured: Measured) -> Float[np.ndarray, "b"]:
+    """The relative error of each sensor's time, as a measure of its share in the long run."""
+    return np.sqrt((hidden_time.RUN + hidden_time.stay_variance(measured.totals)) / measured.sensor_stays)
+
+
+def _by_posterior(
+    net: Network, measured: Measured, plain: _Times, prior: Prior, key: Array, progress: Callable[[int, int], None]
+) -> _Times:
+    from jaxbc.inverse.posterior import sampler  # BlackJAX takes a second to import
+
+    structure = net.structure
+    hidden = structure.unknown
+    layout = Layout.of(net, pad=False)
+    sample_key, chance_key = jax.random.split(key)
+    evidence, unit = evidence_of(net, measured.totals.dense(), prior)
+    walks = sampler.sample(sample_key, evidence, progress)
+    chains = len(walks.weights)
+    weights = np.concatenate(walks.weights)
+    stay = unit * np.concatenate(walks.stay)[:, layout.slot]
+    mu = np.array([degrees(structure, row) for row in weights]) * stay
+    expected = np.concatenate(list(hidden_time.expected_times(structure, weights, mu, measured.spent)))
+    total = max(expected[0].sum(), np.finfo(float).tiny)
+
+    mean = expected.mean(0)
+    expected_misplacement = np.abs(expected - mean).sum(1).mean() / (2 * total)
+    fallback = float(np.interp(expected_misplacement, FALLBACK, (0, 1)))
+    time = plain.time.copy()
+    time[hidden] = (1 - fallback) * mean + fallback * plain.time[hidden]
+
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(chance_key)))
+    times = plain.time * np.exp(plain.log_sd * rng.normal(size=stay.shape))
+    spent = hidden_time.by_chance(rng, expected, stay[:, hidden], hidden_time.stay_variance(measured.totals))
+    times[:, hidden] = spent * np.exp(
+        np.sum(plain.log_sd[net.observed] ** -2) ** -0.5 * rng.normal(size=(len(stay), 1))
+    )
+    shares = times / times.sum(1, keepdims=True)
+
+    r_hat = np.ones(structure.size)
+    r_hat[hidden] = sampler.r_hat(np.log(expected / total + np.finfo(float).eps).reshape(chains, -1, len(hidden)))
+    low, high = np.quantile(shares, [0.005, 0.995], 0)
+    share = time / time.sum()
+    resolved = (share < (1 + TOLERANCE) * low) & (high < (1 + TOLERANCE) * share) & (r_hat < MOST_R_HAT)
+    resolved[hidden] &= Lookalikes.of(layout, float).size[: len(hidden)] == 1
+
+    # The data fix the weights only up to a common factor, which keeps the sensors' degrees as given.
+    typical = np.exp(np.mean(np.log(np.where(weights > 0, weights, 1)), 0)) * (plain.weights > 0)
+    typical *= degrees(structure, plain.weights)[net.observed].sum() / degrees(structure, typical)[net.observed].sum()
+    typical_stay = np.median(stay, 0)
+    typical_stay[net.observed] = measured.sensor_time / measured.sensor_stays
+    return _Times(
+        time=time,
+        weights=typical,
+        stay=typical_stay,
+        log_sd=shares.std(0) / np.where(share > 0, share, np.inf),
+        resolved=resolved,
+        spreads=(float(np.median(walks.weight_spread)), float(np.median(walks.stay_spread))),
+        draws=Draws(weights, mu, stay, shares, plain.weights, fallback, r_hat.max()),  # type: ignore[arg-type]
+    )
+
+
+def averaged(
+    net: Network,
+    known: Float[Array, "b"] | None,
+    log: Visits,
+    prior: Prior,
+    key: Array,
+    progress: Callable[[int, int], None],
+) -> Estimate:
+    """The estimate. ``progress`` is called with the transitions that each chain has made, and with their total."""
+    measured = Measured.of(net, log)
+    with jax.enable_x64(True):
+        found = _by_given_weights(net, measured)
+        if net.structure.size <= MOST_SAMPLED and len(net.structure.unknown):
+            found = _by_posterior(net, measured, found, prior, key, progress)
+    estimate = _as_estimate(net, known, measured, found, has_pair_tables=log.counts is not None)
+    return jax.tree.map(lambda x: real_array("", x) if np.asarray(x).dtype.kind == "f" else jax.device_put(x), estimate)
+
+
+def _as_estimate(net: Network, known: Any, measured: Measured, found: _Times, has_pair_tables: bool) -> Estimate:
+    """mu is the time, on the scale of the known mu or else of the weights."""
+    structure = net.structure
+    sensors = net.observed
+    degree = degrees(structure, found.weights)
+    scale = degree[sensors].sum() / measured.sensor_stays.sum()
+    weights = found.weights
+    if known is not None and measured.sensor_time.any():
+        weights = weights * np.sum(known) / measured.sensor_time.sum() / scale
+        scale = np.sum(known) / measured.sensor_time.sum()
+    is_linked = degree > 0
+    is_linked[sensors] = True
+    mu = np.where(is_linked, scale * found.time, np.nan)
+    log_sd = found.log_sd.copy()
+    if known is not None:
+        mu[sensors] = known
+        log_sd[sensors] = 0
+    share = mu / np.nansum(mu)
+    resolved = found.resolved.copy()
+    resolved[sensors] = True
+    resolved[structure.unreachable] = False
+    log_sd[structure.unreachable] = np.nan
+
+    fields: dict[str, Any] = {"weights": weights, "stay": found.stay, "stderr": mu * log_sd, "_draws": found.draws}
+    fields["_spread"] = Spread(*np.array([mu, mu, log_sd, 0 * mu]))
+    fields["_share_spread"] = Spread(*np.array([share, share, log_sd, 0 * mu]))
+    fields["_inexact"] = Inexact(found.spreads[0], 1.0, known is None, True)  # type: ignore[arg-type]
+    fields["iterations"] = np.int32(0 if found.draws is None else len(found.draws.share))
+    if found.draws is not None:
+        covariance = np.cov(found.draws.share.T * np.nansum(mu)) * np.outer(log_sd > 0, log_sd > 0)
+        fields["covariance"] = np.where(np.eye(len(mu), dtype=bool), fields["stderr"] ** 2, covariance)
+    if has_pair_tables:
+        expected, residuals = _count_residuals(net, weights, measured.totals)
+        typical_stay = np.nanmedian(found.stay[structure.unknown]) if len(structure.unknown) else np.nan
+        deviance = np.sum(np.triu(residuals) ** 2)
+        values: Any = mu, deviance, _p_value(expected, residuals), np.abs(residuals), typical_stay, found.spreads[1]
+        fields["fit"] = Fit(*values, np.int32(found.draws is not None))  # type: ignore[call-arg,arg-type]
+    status = np.int32(Status.OK if resolved.all() else Status.PARTIAL)
+    return Estimate(mu, resolved, status, np.nan, structure, "reconstruct", _markov=False, **fields)  # type: ignore[arg-type]

@@ -1,0 +1,182 @@
+"""The posterior density of weights and stays, given the counts and durations of a log's excursions.
+
+Real weights and stays differ by orders of magnitude, and how much is learnt. With v, e, s and t standard normal:
+
+    log w_xy   = log given w_xy + vertex_spread (v_x + v_y) / sqrt 2 + edge_spread e_xy
+    log stay_x = centre + stay_spread s_x + smooth_spread (K t)_x + slope log deg_x + [x is a sensor] offset
+
+K smooths over the graph. The likelihood is that of ``likelihoods/moments.py``, but real walks are no Markov chains. So
+each count and each mean duration may also be off by a relative error of its own, whose size is learnt too.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+from jaxtyping import Bool, Float, Int
+
+from jaxbc.numerics.arrays import Scalar
+from jaxbc.numerics.linalg import dot, solve_positive
+
+
+class Hyperprior(NamedTuple):
+    """The settings of the model. Each spread and error is log-normal."""
+
+    spread: float = 0.5
+    """The median of each spread: one place or edge commonly has e^0.5 times the value of another."""
+    spread_width: float = 0.8
+    """The standard deviation of its log, which allows spreads from 0.1 to 2.5."""
+    model_error: float = 0.1
+    """The median relative error of the model in a count or a mean."""
+    least_model_error: float = 0.03
+    """Added to it. Below this the posterior is a ridge too narrow for chains of a practical length."""
+    slope: float = 0.5
+    """The standard deviation of the slope of log stays in the log degree."""
+    offset: float = 0.3
+    """The scale of the sensors' offset. It has Cauchy tails, since a sensor may see only an instant of a stay."""
+    centre: float = 2.0
+    """The standard deviation of the centre around the log of the mean hidden stay."""
+    tails: float = 4.0
+    """The degrees of freedom of a mean's error, so that one odd pair of sensors does not bend the whole fit."""
+    smoothing: float = 4.0
+    """K = (I + smoothing L / deg)^-1 reaches about two edges far."""
+
+
+HYPERPRIOR = Hyperprior()
+
+
+class Evidence(NamedTuple):
+    """A log and its graph, in slots with the sensors first. Pairs of sensors are unordered."""
+
+    ends: Int[Any, "edges 2"]
+    weights: Float[Any, "edges"]
+    is_reached: Bool[Any, "n"]
+    smoother: Float[Any, "n n"]
+    pairs: Int[Any, "pairs 2"]
+    is_pair: Bool[Any, "pairs"]
+    """False for padding."""
+    counts: Float[Any, "pairs"]
+    """In units of one free count."""
+    log_duration: Float[Any, "pairs"]
+    duration_precision: Float[Any, "pairs"]
+    log_stay: Float[Any, "b"]
+    stay_precision: Float[Any, "b"]
+    """Times are in units of the mean hidden stay, and a precision is one over a relative variance."""
+    stay_spread: Float[Any, ""]
+    centre_spread: Float[Any, ""]
+    """As a given ``Prior`` sets them; the first is NaN if it is learnt."""
+
+
+class Position(NamedTuple):
+    """All unknowns, each standard normal under the prior."""
+
+    vertex: Float[Array, "n"]
+    edge: Float[Array, "edges"]
+    stay: Float[Array, "n"]
+    smooth: Float[Array, "n"]
+    spreads: Float[Array, "4"]
+    model_errors: Float[Array, "2"]
+    effects: Float[Array, "3"]
+    """The centre, the slope and the offset."""
+
+    @staticmethod
+    def split(flat: Float[Array, "p"], evidence: Evidence) -> "Position":
+        """From one vector."""
+        n = len(evidence.is_reached)
+        return Position(*jnp.split(flat, np.cumsum([n, len(evidence.weights), n, n, 4, 2])))
+
+    @staticmethod
+    def size(evidence: Evidence) -> int:
+        """The length of that vector."""
+        return 3 * len(evidence.is_reached) + len(evidence.weights) + 9
+
+
+class Walk(NamedTuple):
+    """What a position means."""
+
+    weights: Float[Array, "edges"]
+    stay: Float[Array, "n"]
+    weight_spread: Scalar
+    stay_spread: Scalar
+
+
+def walk_at(position: Position, evidence: Evidence) -> Walk:
+    """The formulas at the top of this file."""
+    prior = HYPERPRIOR
+    tail, head = evidence.ends.T
+    vertex_spread, edge_spread, own_spread, smooth_spread = prior.spread * jnp.exp(
+        prior.spread_width * position.spreads
+    )
+    by_vertex = vertex_spread * position.vertex / np.sqrt(2)
+    weights = evidence.weights * jnp.exp(by_vertex[tail] + by_vertex[head] + edge_spread * position.edge)
+
+    log_degree = jnp.log(_degree(evidence, weights) + ~evidence.is_reached)
+    log_degree -= jnp.sum(log_degree * evidence.is_reached) / evidence.is_reached.sum()
+    variation = own_spread * position.stay + smooth_spread * dot(evidence.smoother, position.smooth)
+    variation += prior.slope * position.effects[1] * log_degree
+    is_learnt = jnp.isnan(evidence.stay_spread)
+    variation = jnp.where(is_learnt, variation, jnp.nan_to_num(evidence.stay_spread) * position.stay)
+    offset = prior.offset * jnp.sinh(1.5 * position.effects[2]) / 1.5
+    is_sensor = np.arange(len(variation)) < len(evidence.log_stay)
+    stay = jnp.exp(evidence.centre_spread * position.effects[0] + variation + is_sensor * offset)
+    stay_spread = jnp.where(is_learnt, jnp.hypot(own_spread, smooth_spread), evidence.stay_spread)
+    return Walk(weights, stay, jnp.hypot(vertex_spread, edge_spread), stay_spread)
+
+
+def _degree(evidence: Evidence, weights: Float[Array, "edges"]) -> Float[Array, "n"]:
+    return jnp.zeros(len(evidence.is_reached)).at[evidence.ends].add(weights[:, None])
+
+
+def expected(walk: Walk, evidence: Evidence) -> tuple[Float[Array, "pairs"], Float[Array, "pairs"]]:
+    """The count and the log mean duration of each pair's excursions."""
+    b = len(evidence.log_stay)
+    n = len(walk.stay)
+    w = jnp.zeros((n, n)).at[evidence.ends[:, 0], evidence.ends[:, 1]].set(walk.weights)
+    w += w.T
+    degree = w.sum(1)
+    phi = solve_positive(jnp.diag(degree[b:] + ~evidence.is_reached[b:]) - w[b:, b:], w[b:, :b])
+    one, other = evidence.pairs.T
+    flow = (w[:b, :b] + dot(w[:b, b:], phi))[one, other]
+    time = dot(phi.T * (degree * walk.stay)[b:], phi)[one, other]
+    flow = jnp.where(evidence.is_pair, flow, 1)
+    rate = evidence.is_pair * flow * jnp.where(one == other, 1, 2)
+    log_duration = jnp.log(jnp.where(evidence.duration_precision > 0, time, 1) / flow)
+    return rate / rate.sum() * evidence.counts.sum(), log_duration
+
+
+def model_errors(position: Position) -> Float[Array, "2"]:
+    """The relative errors of the model, in counts and in means."""
+    prior = HYPERPRIOR
+    return prior.least_model_error + prior.model_error * jnp.exp(prior.spread_width * position.model_errors)
+
+
+def log_density(flat: Float[Array, "p"], evidence: Evidence) -> Scalar:
+    """Up to a constant. Counts are negative binomial, and the logs of means have Student's t distribution."""
+    position = Position.split(flat, evidence)
+    walk = walk_at(position, evidence)
+    count_error, mean_error = model_errors(position)
+    rate, log_duration = expected(walk, evidence)
+
+    shape = count_error**-2
+    counts = evidence.counts
+    rate = jnp.where(evidence.is_pair, rate, 1)
+    by_count = gammaln(counts + shape) - gammaln(shape) + counts * jnp.log(rate / shape)
+    by_count -= (counts + shape) * jnp.log1p(rate / shape)
+
+    def by_mean(predicted: Array, measured: Array, precision: Array, error: Any) -> Scalar:
+        sampling = 1 / jnp.where(precision > 0, precision, 1)
+        variance = sampling + error**2
+        residual = measured + jnp.log1p(sampling) / 2 - predicted  # the log of a mean is low on average
+        tails = HYPERPRIOR.tails
+        return (
+            -jnp.sum((precision > 0) * (jnp.log(variance) + (tails + 1) * jnp.log1p(residual**2 / (tails * variance))))
+            / 2
+        )
+
+    sensor_stay = jnp.log(walk.stay[: len(evidence.log_stay)])
+    total = jnp.sum(evidence.is_pair * by_count) - jnp.sum(flat**2) / 2
+    total += by_mean(log_duration, evidence.log_duration, evidence.duration_precision, mean_error)
+    total += by_mean(sensor_stay, evidence.log_stay, evidence.stay_precision, HYPERPRIOR.model_error)
+    return jnp.where(jnp.isnan(total), -jnp.inf, total)

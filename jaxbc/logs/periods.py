@@ -1,0 +1,64 @@
+"""Lengths of time that users give, and the periods into which they cut a log."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxbc.errors import InputError
+from jaxbc.model.records import Records, TimeScale
+
+
+def length(name: str, value: Any, scale: TimeScale) -> float:
+    """A number in the log's unit, from a number or from a duration such as "12h"."""
+    if isinstance(value, str):
+        try:
+            value = float(value)
+        except ValueError:
+            try:
+                value = pd.Timedelta(value.replace("H", "h").replace("d", "D").replace("Day", "day"))
+            except ValueError:
+                raise InputError(
+                    f"{name} must be a number or a duration such as 90s, 12h or 1d, not {value!r}"
+                ) from None
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        if scale.seconds is None:
+            raise InputError(
+                f"{name} is a duration, but the log's times are numbers of no stated unit; give it as a number in that "
+                "unit, or state the unit with --time-unit (time_unit= in Python)"
+            )
+        value = pd.Timedelta(value) / pd.Timedelta(seconds=1) / scale.seconds
+    if isinstance(value, bool) or not (isinstance(value, int | float | np.number) and 0 <= value < np.inf):
+        raise InputError(f"{name} must be a length of time that is not negative, not {value!r}")
+    return float(value)
+
+
+def as_dates(times: Float[np.ndarray, "k"], scale: TimeScale) -> pd.DatetimeIndex:
+    """The times of a dated log, to the microsecond."""
+    dates = pd.DatetimeIndex(np.round(times * (scale.seconds or 1) * 1e6).astype("datetime64[us]"))
+    return dates if scale.zone is None else dates.tz_localize("UTC").tz_convert(scale.zone)
+
+
+def period_starts(records: Records, period: Any, most: int) -> tuple[Float[np.ndarray, "periods"], pd.Index]:
+    """When each period starts, as a number and as it is shown. In a time zone, periods follow the clock on the wall."""
+    scale = records.scale
+    first = records.rows.enter.min()
+    last = records.rows.leave.max()
+    if period is None:
+        starts = np.array([first])
+        return starts, as_dates(starts, scale) if scale.is_dated else pd.Index(starts)
+    step = length("period", period, scale)
+    if not step or (last - first) / step > most:
+        raise InputError(f"a period of {period} is too short for a log that lasts {last - first:.6g}")
+    if not scale.is_dated:
+        starts = step * np.arange(np.floor(first / step) - 1, np.floor(last / step) + 1)
+        return starts, pd.Index(starts)
+    seconds = scale.seconds or 1
+    begin, end = as_dates(np.array([first, last]), scale).tz_localize(None)
+    dates = pd.date_range(begin.normalize(), end, freq=pd.Timedelta(seconds=step * seconds))
+    if scale.zone is not None:
+        dates = dates.tz_localize(scale.zone, ambiguous=np.ones(len(dates), bool), nonexistent="shift_forward").unique()
+    since_1970 = (dates - pd.Timestamp(0, tz=None if scale.zone is None else "UTC")) / pd.Timedelta(seconds=1)
+    return np.asarray(since_1970, float) / seconds, dates

@@ -1,0 +1,125 @@
+"""From the stays and excursions of a log in clock time to its histograms and totals."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxbc.errors import InputError
+from jaxbc.logs import stays
+from jaxbc.logs.excursions import STOP
+from jaxbc.logs.stays import Place, Stays
+from jaxbc.model import limits
+from jaxbc.model.arrays import real_array
+from jaxbc.model.network import Network
+from jaxbc.model.records import Records
+from jaxbc.model.totals import PairTotals
+from jaxbc.model.visits import Visits
+
+BINS = 24
+"""Spaced evenly in log time. Even from milliseconds to hours they keep nearly all the information."""
+SHORTEST = 0.02
+"""The share of durations that the first bin holds."""
+FIRST_TICKS = 3.5
+"""The first bin is at least this many ticks of the clock wide, so that rounding moves few durations out of it."""
+
+
+class Durations(NamedTuple):
+    """Excursions, or stays. A stay that ended has the target 0."""
+
+    source: Int[np.ndarray, "k"]
+    target: Int[np.ndarray, "k"]
+    """``STOP`` for one that was cut short."""
+    duration: Float[np.ndarray, "k"]
+
+
+def _edges(found: Stays) -> Float[np.ndarray, "bins+1"]:
+    """From the data alone, so that the unit of time changes nothing. Edges fall between the ticks of the clock."""
+    durations = np.concatenate([x[x > 0] for x in (found.stay, found.away)])
+    if not durations.size:
+        raise InputError("no stay or excursion in the log takes any time")
+    # The factors keep both ends just off the values themselves.
+    longest = 1.001 * durations.max() + found.tick
+    shortest = max(0.999 * np.quantile(durations, SHORTEST, overwrite_input=True), FIRST_TICKS * found.tick)
+    ticks = np.floor(np.geomspace(shortest, max(longest, 2 * shortest), BINS) / found.tick + 0.25)
+    ticks = np.maximum.accumulate(ticks - np.arange(BINS)) + np.arange(BINS)  # each bin is at least a tick wide
+    return np.append(0, (ticks + 0.5) * found.tick)
+
+
+def _kaplan_meier_weights(durations: Durations) -> Float[np.ndarray, "k"]:
+    """How many each stands for: one that was cut short passes its weight on to the longer ones of its source.
+
+    The longest of a source keep theirs if they were cut short.
+    """
+    source, target, duration = durations
+    has_ended = target != STOP
+    weight = has_ended.astype(float)
+    for sensor in np.unique(source[~has_ended & (duration > 0)]):
+        own = np.flatnonzero((source == sensor) & (has_ended | (duration > 0)))
+        own = own[np.lexsort((~has_ended[own], duration[own]))]
+        keeps = has_ended[own] | ~np.logical_or.accumulate(has_ended[own][::-1])[::-1]
+        longer = np.maximum(np.arange(len(own))[::-1], 1)
+        weight[own] = keeps * np.cumprod(np.where(keeps, 1, 1 + 1 / longer))
+    return weight
+
+
+def _totals(durations: Durations, b: int) -> tuple[Int[np.ndarray, "pairs"], Float[np.ndarray, "4 pairs"], Any]:
+    """The pairs that occur as source * b + target, their sums, and each source's unfinished time."""
+    source, target, duration = durations
+    has_ended = target != STOP
+    weight = _kaplan_meier_weights(durations)
+    unfinished = np.bincount(source[~has_ended], weight[~has_ended] * duration[~has_ended], b)
+    which, pairs = pd.factorize(source[has_ended].astype(np.int64) * b + target[has_ended])
+    weight = weight[has_ended]
+    lasted = duration[has_ended]
+    sums = [np.bincount(which, weight * f(lasted), len(pairs)) for f in (np.ones_like, np.sign, np.abs, np.square)]
+    return pairs, np.array(sums), unfinished
+
+
+def _histograms(edges: Float[np.ndarray, "bins+1"], durations: Durations, b: int, targets: int) -> tuple[Any, Any]:
+    """The counts by bin, source and target, and the numbers at risk. One cut short counts for the part that it covers."""
+    source, target, duration = durations
+    has_ended = target != STOP
+    bin_ = np.searchsorted(edges, duration, side="right").astype(np.int32) - 1
+    cell = ((bin_ * b + source) * targets + target)[has_ended]
+    counts = np.bincount(cell, minlength=BINS * b * targets).reshape(BINS, b, targets)
+    bin_, source, duration = (x[~has_ended] for x in (bin_, source, duration))
+    covered = (duration - edges[bin_]) / np.diff(edges)[bin_]
+    cut = np.bincount(bin_ * b + source, minlength=BINS * b).reshape(BINS, b)
+    part = np.bincount(bin_ * b + source, covered, BINS * b).reshape(BINS, b)
+    return counts, np.cumsum((counts.sum(2) + cut)[::-1], 0)[::-1] - cut + part
+
+
+def tally(net: Network, records: Records, place: Place) -> Visits:
+    """The ``Visits`` of a log whose times are numbers. With too many sensors it has no tables of all pairs."""
+    b = len(net.observed)
+    rows, place = stays.checked(net, records.rows, records.gap, place)
+    records = records._replace(rows=rows)
+    near_forbidden = stays.near_forbidden_moves(net, rows, place)
+    found = stays.cut_at_sensors(net, rows, records.gap, place)
+    edges = _edges(found)
+    excursions = Durations(found.sensor, found.target, found.away)
+    least_stay = min(found.tick / 2, edges[1] / 2)  # a single read is a stay of less than a tick
+    ending = np.where(found.stay_ended, np.int32(0), np.int32(STOP))
+    at_sensors = Durations(found.sensor, ending, np.maximum(found.stay, least_stay))
+
+    pairs, pair_sums, unfinished_away = _totals(excursions, b)
+    sensors, stay_sums, unfinished_stay = _totals(at_sensors, b)
+    pair_totals = PairTotals(
+        source=np.append(pairs // b, sensors // b),
+        target=np.append(pairs % b, np.full(len(sensors), b)),
+        sums=np.hstack([pair_sums, stay_sums]),
+        unfinished=np.column_stack([unfinished_away, unfinished_stay]),
+    )
+    counts = at_risk = totals = None
+    if BINS * b * b <= limits.CELLS:
+        counts, at_risk = _histograms(edges, excursions, b, b)
+        totals = pair_totals.dense()
+    stay_counts, stay_at_risk = _histograms(edges, at_sensors, b, 1)
+    tables = jax.tree.map(
+        lambda x: real_array("times", x), (edges, counts, at_risk, stay_counts[..., 0], stay_at_risk, totals)
+    )
+    observed = tuple(net.observed.tolist())
+    return Visits(*tables, observed, jax.device_put(near_forbidden), records._replace(pair_totals=pair_totals))  # type: ignore[call-arg]

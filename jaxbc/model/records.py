@@ -1,0 +1,46 @@
+"""The rows that a log in clock time was made from. They stay on the host."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxbc.model.totals import PairTotals
+
+
+class Rows(NamedTuple):
+    """A row for each stay or read. Vertex -1 marks the last recorded time before an end or a gap."""
+
+    walk: Int[np.ndarray, "rows"]
+    vertex: Int[np.ndarray, "rows"]
+    enter: Float[np.ndarray, "rows"]
+    leave: Float[np.ndarray, "rows"]
+
+    def take(self, rows: Any) -> "Rows":
+        """Some of the rows."""
+        return Rows._make(column[rows] for column in self)
+
+
+class TimeScale(NamedTuple):
+    """What the numbers of a log mean."""
+
+    seconds: float | None = None
+    """In one unit, if that is known."""
+    is_dated: bool = False
+    """Whether 0 is the start of 1970."""
+    zone: Any = None
+    """The time zone in which dates are shown. If there is one, the times count from 1970 in UTC."""
+
+
+class Records(NamedTuple):
+    """A log as it was read."""
+
+    rows: Rows
+    gap: float | None
+    """Reads of one sensor that are at most this far apart make one stay."""
+    walks: Sequence[Hashable] = (0,)
+    """The name of each walk."""
+    scale: TimeScale = TimeScale()
+    pair_totals: PairTotals | None = None
+    """Set once the log has been tallied."""
