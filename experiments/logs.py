@@ -15,7 +15,7 @@ import jax
 import networkx as nx
 import numpy as np
 import pandas as pd
-from common import grid, observe_at_random, peak_gigabytes, show, timed
+from common import grid, peak_gigabytes, show, timed
 
 import jaxbc
 
@@ -57,7 +57,12 @@ def scores(net, rows):
 
 def summary(name, results):
     table = pd.DataFrame(results)
-    row = {"log": name, **table.mean(), **table[["resolved", "wrong"]].sum(), "high / low": table["high / low"].median()}
+    row = {
+        "log": name,
+        **table.mean(),
+        **table[["resolved", "wrong"]].sum(),
+        "high / low": table["high / low"].median(),
+    }
     print(row, file=sys.stderr, flush=True)
     return row
 
@@ -77,14 +82,22 @@ def measured(logs):
             rows[name] = rows[name].astype(float) if dates is False else (dates - pd.Timestamp(0)).dt.total_seconds()
         rows["vertex"] = rows["vertex"].map(net.labels.index)
         rng = np.random.default_rng(0)
-        nets = map(net.with_observed, net.edges) if len(net.labels) == 4 else (with_sensors(net, rows, rng) for _ in range(SETS))
+        nets = (
+            map(net.with_observed, net.edges)
+            if len(net.labels) == 4
+            else (with_sensors(net, rows, rng) for _ in range(SETS))
+        )
         table.append(summary("/".join(Path(visits).parts[-2:]), [scores(x, rows) for x in nets]))
     show("logs_measured", table)
 
 
 def simulated(_):
     """Chains of 30,000 moves on 14 vertices, with exponential stays whose means have a log spread of 0.7."""
-    graphs = [nx.connected_watts_strogatz_graph(14, 4, 0.3, seed=0), nx.random_labeled_tree(14, seed=0), nx.cycle_graph(14)]
+    graphs = [
+        nx.connected_watts_strogatz_graph(14, 4, 0.3, seed=0),
+        nx.random_labeled_tree(14, seed=0),
+        nx.cycle_graph(14),
+    ]
     table = []
     for spread in (0.5, 1.5, 3):
         rng, results = np.random.default_rng(0), []
@@ -117,7 +130,10 @@ def one_grid(side, moves):
 def large(_):
     """Bare grids with a fifth observed, each in a process of its own. The time includes the tally."""
     command = [sys.executable, __file__, "--grid"]
-    show("logs_large", [json.loads(subprocess.check_output([*command, *x])) for x in (("45", "100000"), ("141", "1000000"))])
+    show(
+        "logs_large",
+        [json.loads(subprocess.check_output([*command, *x])) for x in (("45", "100000"), ("141", "1000000"))],
+    )
 
 
 SECTIONS = {section.__name__: section for section in (measured, simulated, large)}

@@ -10,7 +10,9 @@ from jaxbc.studies import methods as sweep_methods
 
 METHODS = {"best": "reconstruct", "direct": "direct", "least-squares": "least_squares"}
 _ROLES = ["vertex", "mu", "source", "target", "time", "count", "probability", "walk"]
-_ROLES += ["enter", "leave", "duration", "date"]
+_ROLES += ["enter", "leave", "duration", "event"]
+_PARTS = ["date", "year", "month", "day", "hour", "minute", "second", "millisecond", "ampm", "zone"]
+_ROLES += [*_PARTS, *(f"leave_{part}" for part in _PARTS)]
 _SWEEP_METHODS = sweep_methods.NAMES.replace("reconstruct", "best").replace("_", "-")
 _WEIGHT_SPREAD = "the standard deviation of the log of each weight"
 
@@ -41,6 +43,14 @@ def interval(text: str) -> tuple[float, float]:
 def spread(text: str) -> float | str:
     """A number, or the word fit."""
     return text if text == "fit" else float(text)
+
+
+def length(text: str) -> float | str:
+    """A number, or a duration such as 12h."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def methods(text: str) -> list[str]:
@@ -88,9 +98,15 @@ def _command(commands: Any, name: str, purpose: str) -> Any:
 def _reconstruct(add: Any) -> None:
     add("--known", metavar="FILE", help="vertex,mu: its vertices are the observed set")
     add("--observed", type=labels, metavar="A,B,C", help="the observed set, if mu is not known there")
-    add("--visits", metavar="FILE", help="a log in clock time: walk,vertex,enter,leave or walk,vertex,time")
+    add("--visits", nargs="+", action="extend", metavar="FILE", help="files or folders that make one log in clock time")
     add("--passages", metavar="FILE", help="source,target,time,count")
-    add("--sightings", nargs="+", metavar="FILE", help="a log walk,time,vertex, or trajectories (.npy, a state a line)")
+    add(
+        "--sightings",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help="a log walk,time,vertex, or trajectories (.npy, a state a line)",
+    )
     add("--method", choices=METHODS, default="best", help="default: best, the likelihood fit with error bars")
     add("--out", metavar="FILE", help="the result as .csv, .tsv or .xlsx (default: standard output)")
     add("--report", metavar="FILE", help="also write an HTML report")
@@ -98,7 +114,21 @@ def _reconstruct(add: Any) -> None:
     add("--walks", type=whole, help="walks of each pair, if the passages leave out those that never arrived")
     add("--complete", action="store_true", help="the passages have no never-arrived rows because every walk arrived")
     add("--end", type=whole, metavar="TIME", help="the last recorded time of a log's walks")
-    add("--gap", type=float, metavar="TIME", help="reads of a sensor this close make one visit; seconds for dates")
+    add("--gap", type=length, metavar="TIME", help="reads of a sensor this close make one visit, such as 2s")
+    add("--rows", choices=("stays", "reads", "changes", "events"), help="what a row of the visits is")
+    add("--places", metavar="FILE", help="sensor,vertex: where several sensors stand for one vertex")
+    add("--time-format", metavar="F", help="how the times are written, such as '%%d.%%m.%%Y %%H:%%M:%%S'")
+    add("--time-unit", metavar="U", help="of times that are numbers: ns, us, ms, s, min, h or d")
+    add("--duration-unit", metavar="U", help="the same for the durations")
+    add("--timezone", metavar="Z", help="of dates without an offset, such as Europe/Berlin or +01:00")
+    add("--occupancy", metavar="FILE", help="also write the time of each walk at each vertex")
+    add("--period", type=length, metavar="TIME", help="for --occupancy: cut the log into periods, such as 12h")
+    add(
+        "--cross-validate",
+        action="store_true",
+        help="also hide each sensor in turn, and compare with its measured time",
+    )
+    add("--seed", type=whole, default=0, help="of the sampler, where a log's weights are unknown (default: 0)")
     add("--day-first", action="store_const", const=True, help="01/02/2024 is the first of February")
     add("--month-first", action="store_const", const=False, dest="day_first", help="it is the second of January")
     add("--weight-spread", type=spread, metavar="S|fit", help=f"best: {_WEIGHT_SPREAD} (default: 0; fit for --visits)")
@@ -204,3 +234,17 @@ def parser() -> argparse.ArgumentParser:
     for command in commands.choices.values():
         command.add_argument("--no-cache", action="store_true", help="do not keep compiled programs between runs")
     return top
+
+
+def parse(words: list[str]) -> argparse.Namespace:
+    """The arguments. The network may follow the files of ``--visits``, which would otherwise take it for one of them."""
+    top = parser()
+    if words[:1] == ["reconstruct"]:
+        reconstruct: Any = next(x for x in top._actions if x.dest == "command").choices["reconstruct"]  # type: ignore[index]
+        next(x for x in reconstruct._actions if x.dest == "network").required = False
+    args = top.parse_args(words)
+    if args.command == "reconstruct" and args.network is None:
+        if len(args.visits or ()) < 2:
+            reconstruct.error("the following arguments are required: NETWORK")
+        args.network = args.visits.pop()
+    return args

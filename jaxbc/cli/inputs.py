@@ -1,5 +1,6 @@
 """What the commands share: reading the files that the arguments name, and talking on standard error."""
 
+import logging
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
@@ -61,6 +62,22 @@ def with_known(args: Namespace, net: Network, feasible: bool = True) -> tuple[Ne
     vertices, known = load_values(file, net, dict(args.column), feasible)
     was_read(args, f"{args.known}: {len(known):,} observed vertices", file.taken)
     return net.with_observed(vertices), known
+
+
+@contextmanager
+def announcing() -> Iterator[None]:
+    """Print how a log will be read as soon as that is settled, so that it also stands above any error."""
+    logger = logging.getLogger("jaxbc")
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(logging.Formatter("reading %(message)s"))
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 @contextmanager

@@ -7,14 +7,14 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
-from jaxbc.cli.arguments import parser
+from jaxbc.cli.arguments import parse
 from jaxbc.errors import InputError, InputWarning, MisfitWarning
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0 for a result, 2 for bad input and 1 for a computation that failed."""
     words = list(sys.argv[1:] if argv is None else argv)
-    args = parser().parse_args(words)
+    args = parse(words)
     args.typed, args.inputs, args.notes = shlex.join(["jaxbc", *words]), [], []
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
@@ -33,6 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", InputWarning)
             warnings.simplefilter("always", MisfitWarning)
+            warnings.filterwarnings("ignore", "constrained_layout not applied|Glyph")  # a cramped plot is still drawn
             warnings.showwarning = show
             with cache.programs_kept(not args.no_cache):
                 return import_module(f"jaxbc.cli.{args.command}").run(args)

@@ -4,30 +4,36 @@ import warnings
 from argparse import Namespace
 from typing import Any
 
+import jax
 import numpy as np
 
 import jaxbc
 from jaxbc.cli import inputs
-from jaxbc.errors import InputError, InputWarning
+from jaxbc.errors import InputError, InputWarning, whole_number
 from jaxbc.files.output import require_outputs, write_table
-from jaxbc.files.text import Source
+from jaxbc.files.sheets import log_files
 from jaxbc.files.visits import load_visits
+from jaxbc.logs import periods
+from jaxbc.logs.description import Options
 from jaxbc.model.data import Data
 from jaxbc.model.estimate import Estimate, Status
 from jaxbc.model.network import Network
-from jaxbc.report.verdict import verdict
+from jaxbc.report.verdict import cross_validation_sentence, verdict
+
+_OF_VISITS = ("rows", "gap", "day_first", "time_format", "time_unit", "duration_unit", "timezone")
 
 
 def run(args: Namespace) -> int:
     """Read, solve and write."""
     _require_consistent(args)
+    logs = [file for path in (*(args.visits or ()), *(args.sightings or ())) for file in log_files(path)]
     require_outputs(
-        [args.out, args.report], [args.network, args.known, args.passages, args.visits, *(args.sightings or [])]
+        [args.out, args.report, args.occupancy], [args.network, args.known, args.passages, args.places, *logs]
     )
     net, known = inputs.with_known(
         args, inputs.network(args), not (args.visits or args.weight_spread or args.known_spread)
     )
-    data = _data(args, net)
+    data: Any = _data(args, net)
     if net.structure.unreachable.size:
         apart = net.structure.names(net.structure.unreachable)
         warnings.warn(
@@ -38,13 +44,27 @@ def run(args: Namespace) -> int:
     inputs.say("{}. {}".format(*verdict(estimate)))
     if estimate.status >= Status.FAILED:
         return 1
-    table = estimate.to_pandas()
-    write_table(args.out, table.columns, table.itertuples(index=False))
+    occupancy = jaxbc.occupancy(estimate, data, args.period) if args.occupancy else None
+    cross_validation = None
+    if args.cross_validate:
+        cross_validation = jaxbc.cross_validate(net, data, progress=True, **_fit_options(args) | {"known_spread": 0})
+        inputs.say(cross_validation.to_string(index=False, float_format="{:.3g}".format))
+        inputs.say(cross_validation_sentence(cross_validation))
+    for path, table in ((args.out, estimate.to_pandas()), (args.occupancy, occupancy)):
+        if table is not None:
+            write_table(path, table.columns, _without_zones(table).itertuples(index=False))
     if args.report:
+        made = {"tol": args.tol, "inputs": args.inputs, "notes": args.notes, "command": args.typed}
         jaxbc.write_report(
-            args.report, net, estimate, data, tol=args.tol, inputs=args.inputs, notes=args.notes, command=args.typed
+            args.report, net, estimate, data, occupancy=occupancy, cross_validation=cross_validation, **made
         )
     return int(estimate.status == Status.NOT_CONVERGED)
+
+
+def _without_zones(table: Any) -> Any:
+    """A workbook has no dates with a zone, so those are written as text with their offset."""
+    zoned = [name for name in table.columns if getattr(table[name].dtype, "tz", None)]
+    return table.astype(dict.fromkeys(zoned, str))
 
 
 def _require_consistent(args: Namespace) -> None:
@@ -69,6 +89,14 @@ def _require_consistent(args: Namespace) -> None:
         (args.walks is not None or args.complete, args.passages, "--walks and --complete need --passages"),
         (args.end is not None, args.sightings, "--end needs --sightings"),
         (args.gap is not None or args.day_first is not None, args.visits, "--gap and the order of dates need --visits"),
+        (
+            args.rows or args.places or args.time_format or args.time_unit or args.duration_unit or args.timezone,
+            args.visits,
+            "--rows, --places, --time-format, the units and --timezone need --visits",
+        ),
+        (args.occupancy or args.cross_validate, args.visits, "--occupancy and --cross-validate need --visits"),
+        (args.period is not None, args.occupancy, "--period needs --occupancy"),
+        (args.cross_validate, args.method == "best", "--cross-validate needs --method best"),
         (args.steps is not None or args.tol is not None, not args.visits, "--steps and --tol do not go with --visits"),
         (args.method == "least-squares", not args.visits, "--method least-squares does not take --visits"),
         (allows, args.method == "best", "--weight-spread, --known-spread and --stays need --method best"),
@@ -82,8 +110,12 @@ def _require_consistent(args: Namespace) -> None:
 def _data(args: Namespace, net: Network) -> Data:
     options = inputs.table_options(args)
     if args.visits:
-        file = Source(args.visits, args.encoding, args.decimal, args.sheet)
-        visits, summary = load_visits(file, net, args.gap, args.day_first, dict(args.column))
+        said = Options.checked(columns=dict(args.column), **{name: getattr(args, name) for name in _OF_VISITS})
+        with inputs.announcing():
+            dialect = {"encoding": args.encoding, "decimal": args.decimal, "sheet": args.sheet}
+            visits, summary = load_visits(args.visits, net, said, args.places, dialect)
+        if args.period is not None:  # refused now, and not after the fit
+            periods.length("--period", args.period, visits._records.scale)  # type: ignore[union-attr]
         inputs.was_read(args, summary)
         return visits
     if args.passages:
@@ -110,17 +142,32 @@ def _data(args: Namespace, net: Network) -> Data:
     return log if takes_log else log.to_passages(args.steps or 31)
 
 
+def _prior(args: Namespace) -> Any:
+    return not args.no_prior and jaxbc.Prior(args.prior_ratio, args.prior_spread)
+
+
+def _fit_options(args: Namespace) -> dict[str, Any]:
+    """The keywords of ``reconstruct``."""
+    return {
+        "prior": _prior(args),
+        "restarts": args.restarts,
+        "weight_spread": args.weight_spread,
+        "known_spread": args.known_spread or 0,
+        "stays": args.stays,
+        "key": jax.random.key(whole_number("--seed", args.seed, 0, 2**63 - 1)),
+        **({} if args.max_iterations is None else {"max_iterations": args.max_iterations}),
+    }
+
+
 def _solve(args: Namespace, net: Network, known: Any, data: Any, bar: Any) -> Estimate:
-    prior = not args.no_prior and jaxbc.Prior(args.prior_ratio, args.prior_spread)
     if args.method == "direct":
-        stated = args.prior or prior != jaxbc.Prior()
-        return jaxbc.direct(net, known, data, args.tol, prior=prior if stated else None, refine=args.refine)
-    options: dict[str, Any] = {} if args.max_iterations is None else {"max_iterations": args.max_iterations}
+        is_stated = args.prior or _prior(args) != jaxbc.Prior()
+        return jaxbc.direct(net, known, data, args.tol, prior=_prior(args) if is_stated else None, refine=args.refine)
     if args.method == "least-squares":
+        options: dict[str, Any] = {} if args.max_iterations is None else {"max_iterations": args.max_iterations}
         return jaxbc.least_squares(net, known, data, verdicts=args.verdicts or "own", **options)
 
     def progress(iterations: int, deviance: float) -> None:
         bar.set_postfix_str(f"{iterations} iterations, deviance {deviance:,.1f}", refresh=False)
 
-    options |= {"weight_spread": args.weight_spread, "known_spread": args.known_spread or 0, "stays": args.stays}
-    return jaxbc.reconstruct(net, known, data, prior=prior, restarts=args.restarts, progress=progress, **options)
+    return jaxbc.reconstruct(net, known, data, progress=progress, **_fit_options(args))

@@ -18,6 +18,9 @@ from jaxbc.files.text import Source
 
 MATLAB_HEADER, MATLAB_COMPRESSED = 128, 15
 """The bytes before the first variable of a .mat file, and the type of a variable that is packed."""
+MATLAB_OBJECT = (
+    "it holds an object, such as a graph or a table; save the plain matrix, as from adjacency(G, 'weighted')"
+)
 
 
 def _array(raw: bytes) -> np.ndarray:
@@ -66,7 +69,11 @@ def _matlab(source: Source, raw: bytes) -> dict[str, Any]:
         inside = zlib.decompressobj().decompress(raw[place + 8 : place + 1000], 8) if kind == MATLAB_COMPRESSED else b""
         total, place = total + max(size, int.from_bytes(inside[4:], order)), place + 8 + size
         require_size(total)
-    for _, shape, kind in whosmat(io.BytesIO(raw)):
+    try:
+        listing = whosmat(io.BytesIO(raw))
+    except TypeError:  # SciPy finds no shape for an object
+        raise ValueError(MATLAB_OBJECT) from None
+    for _, shape, kind in listing:
         require_vertex_count(source, min(shape))
         require_size(8 * math.prod(shape) * (kind in ("cell", "struct")))
 
@@ -99,7 +106,7 @@ def read_arrays(source: Source, raw: bytes, kind: str | None, name: str | None) 
     tables = {
         key: x
         for key, x in arrays.items()
-        if getattr(x, "ndim", 0) == 2 and x.dtype.kind in "biuf" and min(x.shape) > 1
+        if getattr(x, "ndim", 0) == 2 and hasattr(x, "dtype") and x.dtype.kind in "biuf" and min(x.shape) > 1
     }
     square = {key: x for key, x in tables.items() if x.shape[0] == x.shape[1]}
     options = {name: tables[name]} if name in tables else square or tables

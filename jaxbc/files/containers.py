@@ -14,6 +14,7 @@ from jaxbc.model import limits
 
 CHUNK, HELD = 2**24, 2**27
 """Bytes are unpacked a chunk at a time. Beyond ``HELD`` they are first only counted, so a bomb fills no memory."""
+PARQUET = b"PAR1"
 ZIP = b"PK\x03\x04"
 _PACKED: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -25,7 +26,7 @@ _FOREIGN = {
     rb"MATLAB 7\.3": "a MATLAB 7.3 file, which is HDF5; save it with -v7",
     rb"\x89HDF\r\n": "HDF5; read the array with h5py, and store it with numpy.save",
     rb"\x80[\x02-\x05]": "a Python pickle, which could run code and is never opened; write CSV or GraphML instead",
-    rb"PAR1.*PAR1\Z|ARROW1\0": "Parquet or Arrow; read it with pandas, and write it with to_csv",
+    rb"ARROW1\0": "an Arrow file; read it with pandas, and write it with to_csv",
     rb"RD[AX][23]\n|X\n\0\0\0[\x02\x03]": "R data; load it in R, and write it with write.csv",
     rb"SQLite format 3\0": "an SQLite database; export the table as CSV",
     rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar[\0 ]": "a tar, zstd, 7z or rar archive; unpack it first",

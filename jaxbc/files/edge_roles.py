@@ -5,7 +5,7 @@ import numpy as np
 from jaxbc.files.foreign import SIF
 from jaxbc.files.numbers import is_number
 from jaxbc.files.table import Table
-from jaxbc.logs import clock
+from jaxbc.logs import spellings
 
 SAMPLE = 5000
 """Rows that are looked at."""
@@ -24,7 +24,7 @@ def _kinship(one: set[str], other: set[str]) -> float:
 
 
 def _are_times(texts: set[str]) -> bool:
-    return all(clock.is_date(x) or x.isdecimal() and len(x) < 15 and clock.unix_unit(int(x)) for x in texts)
+    return all(spellings.is_date(x) or x.isdecimal() and len(x) < 15 and spellings.unix_unit(int(x)) for x in texts)
 
 
 def starts_with_times(table: Table, column: int) -> bool:
@@ -72,7 +72,7 @@ def note_weights(table: Table, column: int, weights: np.ndarray) -> None:
     rising = (
         len(weights) >= SORTED_ROWS and (np.diff(weights) >= 0).all() and len(np.unique(weights)) > len(weights) / 2
     )
-    is_unix = clock.unix_unit(weights.min()) and clock.unix_unit(weights.max())
+    is_unix = spellings.unix_unit(weights.min()) and spellings.unix_unit(weights.max())
     if not (weights % 1).any() and (is_unix or rising):
         kind = "Unix times" if is_unix else "times, as it only rises"
         table.source.note(

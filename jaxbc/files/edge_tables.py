@@ -15,9 +15,9 @@ from jaxbc.files.headers import read_table
 from jaxbc.files.matrices import sized_entries, square_table
 from jaxbc.files.numbers import is_number
 from jaxbc.files.rows import SAMPLE, words
-from jaxbc.files.table import Table, plain_name
+from jaxbc.files.table import Table
 from jaxbc.files.text import Source
-from jaxbc.model.structure import label_key
+from jaxbc.model.structure import label_key, plain_name
 
 _ENDS = ["node", "vertex", "id", "name", "character", "actor", "person", "author", "gene", "protein", "point"]
 SOURCE = {"from", "src", "start", "origin", "tail", "u", "i", "a", "row", "initnode", "fromnodeid"}

@@ -23,6 +23,10 @@ def _parsed(source: Source, kind: str, parse: Callable[[], Any], line: int | Non
         raise source.error(f"cannot read this as {kind}: {str(error)[:200]}", line) from None
 
 
+def _capitals(match: re.Match[str]) -> str:
+    return match[1] or ("NAN" if match[3].lower() == "nan" else f"{match[2] or '+'}INF")
+
+
 def read_gml(source: Source, text: str, weight: str | None) -> Listing:
     """GML, with or without labels."""
     import networkx as nx
@@ -37,6 +41,13 @@ def read_gml(source: Source, text: str, weight: str | None) -> Listing:
     # networkx would read the label 007 as 7, and the number 1e-05 as a number followed by a key.
     text = re.sub(r'("[^"]*")|\b(label[ \t]+)([-+.\d]+)(?=[\s\]])', lambda m: m[1] or f'{m[2]}"{m[3]}"', text)
     text = re.sub(r'("[^"]*")|(?<=\s)([-+]?\d+)([eE][-+]?\d+)', lambda m: m[1] or f"{m[2]}.0{m[3]}", text)
+    # igraph writes Inf and NaN, which networkx knows only in capitals.
+    text = re.sub(
+        r'("[^"]*")|(?<=\w )(?<!label )([-+]?)(?i:(inf|nan))(?:inity)?(?=\s*(?:\]|$|\w+\s))',
+        _capitals,
+        text,
+        flags=re.M,
+    )
     plain = text.encode("ascii", "xmlcharrefreplace").decode()
     graph = _parsed(source, "GML", lambda: nx.parse_gml(plain, label=None))
     key: Any = tuple if graph.is_directed() else frozenset

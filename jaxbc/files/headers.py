@@ -12,8 +12,9 @@ import numpy as np
 from jaxbc.files import numbers
 from jaxbc.files.containers import ZIP
 from jaxbc.files.rows import SAMPLE, Row, sheet_rows, split, text_rows
-from jaxbc.files.table import ABSENT, Roles, Table, plain_name
-from jaxbc.files.text import Source, marked_encoding
+from jaxbc.files.table import ABSENT, Roles, Table
+from jaxbc.files.text import NoRows, Source, marked_encoding
+from jaxbc.model.structure import plain_name
 
 PIECE = 2**23
 """Bytes of a large log that are split into cells at once. Their texts take about twenty times as much memory."""
@@ -48,7 +49,7 @@ def read_table(
     stripped = ((line, [cell.strip() for cell in cells]) for line, cells in rows)
     sample = list(islice((row for row in stripped if any(row[1])), SAMPLE))
     if not sample:
-        raise source.error("the file holds no rows")
+        raise NoRows(f"{source.place()}: the file holds no rows")
     usual = max(Counter(_filled(cells) for _, cells in sample).items(), key=lambda item: (item[1], item[0]))[0]
     first = next(
         k
@@ -109,13 +110,14 @@ def read_table(
     elif len(table) and empty[table.codes[:, 0]].all():  # a sheet whose table starts further right
         table = replace(table, codes=table.codes[:, np.argmax(~empty[table.codes].all(0)) :])
     if not len(table):
-        raise source.error("the table has a header and no rows", header_line)
+        raise NoRows(f"{source.place(header_line)}: the table has a header and no rows")
     return table
 
 
-def read_pieces(source: Source, roles: Roles, required: int, chosen: Mapping[str, Any] | None) -> Iterator[Table]:
+def read_pieces(
+    source: Source, raw: bytes, roles: Roles, required: int, chosen: Mapping[str, Any] | None
+) -> Iterator[Table]:
     """``read_table`` for a file whose texts would not all fit in memory. Each piece is read under one header."""
-    raw = source.read()
     if raw.startswith(ZIP) or len(raw) <= PIECE:
         yield read_table(source, roles, required, chosen, raw)
         return

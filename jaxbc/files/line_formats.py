@@ -22,6 +22,18 @@ def _numbers(source: Source, texts: list[str], lines: list[int]) -> np.ndarray:
     return parse(texts, " ", source.decimal, False, lambda k, cause: source.error(f"{texts[k]!r} {cause}", lines[k]))
 
 
+def _with_sizes(text: str) -> str:
+    """Some collections put the sizes in a comment. It counts if as many entries follow as it announces."""
+    comment = re.search(r"(?m)^[ \t]*%+[ \t]*(\d{1,18})[ \t]+(\d{1,18})[ \t]+(\d{1,18})[ \t]*$", text)
+    if comment is None or re.search(r"(?m)^[ \t]*[^%\s]", text[: comment.start()]):
+        return text
+    entries = sum(1 for _ in re.finditer(r"(?m)^[ \t]*[^%\s]", text))
+    size = int(comment[2])
+    if tuple(map(int, comment.groups())) not in ((size, size, entries), (entries, size, size)):
+        return text
+    return f"{text[: comment.start()]}{size} {size} {entries}{text[comment.end() :]}"
+
+
 def read_matrix_market(source: Source, text: str, _: str | None) -> Listing:
     """A real, integer or pattern matrix, by coordinates or as an array. Vertices are numbered from 1."""
     from scipy.io import mmread
@@ -35,7 +47,8 @@ def read_matrix_market(source: Source, text: str, _: str | None) -> Listing:
         raise source.error(
             "expected '%%MatrixMarket matrix', a layout, real, integer or pattern, and general or symmetric", 1
         )
-    (layout, field, symmetry), rest = banner.groups(), re.sub(r"(?m)^[ \t]*%.*", "", rest)
+    layout, field, symmetry = banner.groups()
+    rest = re.sub(r"(?m)^[ \t]*%.*", "", _with_sizes(rest) if layout == "coordinate" else rest)
     head, _, body = rest.lstrip().partition("\n")
     line, sizes = text.count("\n") - body.count("\n"), head.split()
     if (

@@ -39,6 +39,8 @@ def square_table(table: Table, certain: bool) -> Listing | None:
             raise table.source.error(f"an adjacency matrix is square, and this table has {rows} rows of {width} cells")
         return None
     top, side = table.row(0), table.texts[table.codes[:, 0]].tolist()
+    if rows == width and top[1 - width :] in ([f"{x}{label}" for label in side[1:]] for x in "VX"):
+        top = top[: 1 - width] + side[1:]  # R heads a column V1 or X1, where the row is called 1
     both = rows == width and len(set(side[1:])) == rows - 1 and sorted(top[1 - width :]) == sorted(side[1:])
     both = both and (len(top) < width or not is_number(top[0]))
     above, beside = int(both or rows > width), int(both or width > rows)

@@ -11,13 +11,14 @@ from jaxbc.errors import InputError, whole_number
 from jaxbc.files.edge_tables import SOURCE, TARGET
 from jaxbc.files.numbers import is_number
 from jaxbc.files.output import write_table
-from jaxbc.files.table import Table, plain_name
+from jaxbc.files.table import Table
 from jaxbc.files.text import Path, Source
 from jaxbc.files.values import vertex_table
 from jaxbc.model import limits
 from jaxbc.model.arrays import real_array
 from jaxbc.model.network import Network
 from jaxbc.model.passages import EXCESS, Passages
+from jaxbc.model.structure import plain_name
 from jaxbc.model.validation import require_network
 
 TIME = {"t", "step", "steps", "tau", "fpt", "passagetime", "firstpassagetime", "hittingtime", "duration", "times"}

@@ -20,6 +20,9 @@ SAMPLE = 60
 SHEET = "sheet"
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _COMMENT = re.compile(r"^[ \t]*[#%].*$", re.MULTILINE)
+RULED = 10_000
+"""A line of dashes within so many characters of the start only underlines a header."""
+_RULE = re.compile(r"^(?=.*(?:---|===|___))[-=_+|: \t]+$", re.MULTILINE)
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?=[ \t]|$)|([^ \t]+)')
 
 
@@ -62,9 +65,11 @@ def _delimiter(lines: list[str], is_header: Callable[[list[str]], bool]) -> tupl
         counts = Counter(len(cells) for cells in rows if len(cells) > 1)
         if counts:
             width, times = max(counts.items(), key=lambda item: (item[1], item[0]))
+            is_wordy = delimiter == " " and any(option[1] for option in options)  # a heading of several words
             named = any(
                 is_header(cells) and 2 * sum(len(x) > 1 for x in rows[k:]) > len(rows[k:]) + (k < len(rows) - 1)
                 for k, cells in enumerate(rows)
+                if not is_wordy or len(cells) == width
             )
             if named or 2 * times >= len(rows) - 1:
                 options.append((named, times >= 0.8 * len(rows) - 1, -len(options), delimiter, width))
@@ -73,6 +78,9 @@ def _delimiter(lines: list[str], is_header: Callable[[list[str]], bool]) -> tupl
 
 def text_rows(source: Source, text: str, is_header: Callable[[list[str]], bool]) -> Rows:
     """The rows of delimited text."""
+    head, tail = text[:RULED], text[RULED:]
+    head, line_end, cut = head.rpartition("\n") if tail else (head, "", "")
+    text = _RULE.sub("", head) + line_end + cut + tail if _RULE.search(head) else text
     lines = [match[0] for match in islice(re.finditer(r"^[ \t]*[^\s#%].*$", text, re.MULTILINE), SAMPLE)]
     delimiter, width = _delimiter(lines or text.split("\n", SAMPLE)[:SAMPLE], is_header)
     comments: list[tuple[int, str]] = []

@@ -1,20 +1,22 @@
 """Logs: event tables, files with a state on each line, and NumPy arrays."""
 
-import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Shaped
 
 from jaxbc.errors import InputError
 from jaxbc.files.arrays import numpy_arrays
 from jaxbc.files.output import write_table
-from jaxbc.files.table import Table, plain_name
+from jaxbc.files.sheets import TableSheet, label_index, log_parts, naming, parquet_frame
+from jaxbc.files.table import Table
 from jaxbc.files.text import Path, Source
-from jaxbc.files.values import VERTEX, vertex_table
-from jaxbc.logs import clock
+from jaxbc.files.values import vertex_table
+from jaxbc.logs.cells import FrameSheet, Sheet, note
+from jaxbc.logs.columns import CLOCK_CONTENTS, VERTEX, WALK, Columns
 from jaxbc.logs.excursions import (
     CLOCK_ADVICE,
     as_walks,
@@ -23,20 +25,20 @@ from jaxbc.logs.excursions import (
     logged_events,
     trajectory_events,
 )
+from jaxbc.logs.reading import places_of, unknown_vertex, vertices_of
+from jaxbc.logs.walks import Walks
 from jaxbc.model.network import Network
 from jaxbc.model.sightings import Sightings
+from jaxbc.model.structure import plain_name
 from jaxbc.model.validation import require_network
 
-WALK = {"walker", "trajectory", "traj", "track", "run", "trial", "session", "particle", "individual", "subject"}
-WALK |= {"animal", "mouse", "rat", "bird", "bat", "fish", "tag", "user", "device", "person"}
-WALK |= {f"{name}id" for name in (*WALK, "walk")}
 GAPS = ("nan", "na", "n/a", "null", "none")
 """What stands for a step that was not recorded, in any case, unless it is a label."""
 ROLES = {"time": {"t", "step", "frame", "tick", "timestep", "timestamp"}, "vertex": VERTEX - {"id"}, "walk": WALK}
 
 
 def read_sightings(
-    paths: Path | Iterable[Path],
+    paths: Any,
     net: Network,
     *,
     end: int | None = None,
@@ -44,28 +46,50 @@ def read_sightings(
     columns: Mapping[str, Any] | None = None,
     **dialect: str | None,
 ) -> Sightings:
-    """Read one event log, or any number of trajectories as ``.npy``, ``.npz`` or a state on each line.
+    """Read a log in steps: tables `walk,time,vertex`, or trajectories as `.npy`, `.npz` or a state on each line.
 
-    ``end`` and ``horizon`` are as for ``Sightings.from_events``; ``columns`` and ``dialect`` as for ``read_known``.
+    Args:
+        paths: A file, a folder of them, a data frame, or a list of these. Tables may be text, xlsx or Parquet.
+        net: The network, with its observed vertices.
+        end: The last recorded step of the walks that have no row with an empty vertex.
+        horizon: For how many steps an excursion is followed; by default as long as the longest.
+        columns: The name or number, from 1, of the column for the role "walk", "time" or "vertex".
+        **dialect: `encoding`, `decimal` and `sheet`, as for `read_network`.
+
+    Returns:
+        The log, cut at the observed vertices.
+
+    Raises:
+        InputError: If the log cannot be read, or holds an excursion that the network forbids.
+
+    Examples:
+        >>> jaxbc.write_sightings("log.csv", net, [[0, 0, 1, 0]])
+        >>> jaxbc.read_sightings("log.csv", net).counts.ravel().tolist()
+        [1.0, 1.0, 0.0, 0.0]
     """
     require_network(net)
-    sources = [Source(path, **dialect) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]  # type: ignore[arg-type]
+    parts, title = log_parts(paths, dialect)
     walks: list[np.ndarray] = []
     origins: list[tuple[Source, Any]] = []
-    for source in sources:
-        raw = source.read()
-        arrays = _arrays(source, raw)
-        if arrays is not None:
+    sheets: list[Sheet] = []
+    for source in parts:
+        if isinstance(source, pd.DataFrame):
+            sheets.append(FrameSheet.of(source))
+        elif (frame := parquet_frame(source, raw := source.read())) is not None:
+            sheets.append(FrameSheet.of(frame, source.place()))
+        elif (arrays := _arrays(source, raw)) is not None:
             walks += [_by_number(source, net, array) for array in arrays]
             origins += [(source, k) for k in range(len(arrays))]
-            continue
-        table = vertex_table(source, net, ROLES, 2, columns, raw)
-        if table.codes.shape[1] > 1:
-            if len(sources) > 1:
-                raise source.error("an event log must come alone; join several into one table, with distinct walks")
-            return _event_log(table, net, columns, end, horizon)
-        walks.append(_state_lines(table, net))
-        origins.append((source, table.lines))
+        elif (table := vertex_table(source, net, ROLES, 2, columns, raw)).codes.shape[1] > 1:
+            sheets.append(TableSheet(table))
+        else:
+            walks.append(_state_lines(table, net))
+            origins.append((source, table.lines))
+    if sheets and walks:
+        raise InputError(f"{title}: some of these are tables and some trajectories; give one kind")
+    if sheets:
+        taken: Any = dialect.get("taken")
+        return _event_log(sheets, net, columns or {}, end, horizon, title, [] if taken is None else taken)
 
     def place(walk: int, step: int) -> str:
         source, where = origins[walk]
@@ -131,39 +155,61 @@ def _state_lines(table: Table, net: Network) -> Shaped[np.ndarray, "steps"]:
     return states
 
 
+def _event_columns(sheet: Sheet, chosen: Mapping[str, Any]) -> Columns:
+    chosen = {role: name for role, name in chosen.items() if role in ROLES}
+    if sheet.names is None and not chosen and sheet.width in (2, 3):
+        chosen = {"walk": 1, "time": 2, "vertex": 3} if sheet.width == 3 else {"time": 1, "vertex": 2}
+    columns = Columns([sheet], chosen)
+    if {"enter", "leave"} <= set(map(plain_name, sheet.names or [])):
+        raise InputError(f"{sheet.heading()}: this log has enter and leave times. {CLOCK_ADVICE}")
+    has_clock = any(columns.contents[k] in CLOCK_CONTENTS for k in range(sheet.width))
+    for role, names in ROLES.items():
+        columns.give(role, columns.called(role, names))
+        if role != "walk" and role not in columns.roles:
+            error = columns.unclear(f"cannot tell which column holds the {role}", role)
+            raise InputError(f"{error}. {CLOCK_ADVICE}") if has_clock else error
+    time = columns.roles["time"]
+    if columns.contents[time] in CLOCK_CONTENTS:
+        raise InputError(f"{sheet.places()(0)}: the time {columns.samples[time][0]!r} is no step. {CLOCK_ADVICE}")
+    columns.give("walk", [k for k in columns.called("walk", {"id"}) if not columns.counts_rows(k)])
+    if columns.wants("walk") and sheet.width > 2:
+        note(sheet.heading(), "no column names the walk, so all rows are taken as one; --column walk=NAME names it")
+    columns.note_unused_times()
+    return columns
+
+
+def _steps(sheet: Sheet, column: int) -> Shaped[np.ndarray, "rows"]:
+    if not isinstance(sheet, TableSheet):
+        return sheet.numbers(*sheet.texts(column), "time")
+    try:
+        return sheet.table.numbers(column, "time", whole=True)
+    except InputError as error:
+        raise (InputError(f"{error}. {CLOCK_ADVICE}") if "not a whole number" in str(error) else error) from None
+
+
 def _event_log(
-    table: Table, net: Network, chosen: Mapping[str, Any] | None, end: int | None, horizon: int | None
+    sheets: list[Sheet],
+    net: Network,
+    chosen: Mapping[str, Any],
+    end: int | None,
+    horizon: int | None,
+    title: str,
+    taken: list[str],
 ) -> Sightings:
-    if table.header is None and not chosen and table.codes.shape[1] == 3:
-        chosen = {"walk": 1, "time": 2, "vertex": 3}
-    if {"enter", "leave"} <= set(map(plain_name, table.header or [])):
-        raise table.source.error(f"this log has enter and leave times. {CLOCK_ADVICE}")
-    try:
-        time, vertex, walk = table.columns(ROLES, 2, chosen)
-        walk = table.column("walk", {"id"}) if walk is None else walk
-        times = table.numbers(time, "time", whole=True)
-    except InputError as error:
-        if any(clock.is_date(x) or clock.is_span(x) for x in table.row(0)) or "not a whole number" in str(error):
-            raise InputError(f"{error}. {CLOCK_ADVICE}") from None
-        raise
-    if (
-        walk is not None
-        and "walk" not in (chosen or {})
-        and table.header
-        and plain_name(table.header[walk]) == "id"
-        and table.counts_rows(walk)
-    ):
-        walk = None
-    table.record(time=time, vertex=vertex, walk=walk)
-    walks = table.walks(walk, {})
-    if walk is None and table.codes.shape[1] > 2:
-        table.source.note("no column names the walk, so all rows are taken as one; --column walk=NAME names it")
-    vertices = table.vertices(vertex, "vertex", net.labels, blank=("", "NA", "NaN", "nan"))
-    try:
-        events = logged_events(net, walks, times, vertices, end, lambda row: table.source.place(table.lines[row]))
-        return from_positions(net, events, horizon)
-    except InputError as error:
-        raise (error if str(error).startswith(table.source.place()) else table.source.error(str(error))) from None
+    """The rows of all sheets are one log, so a walk may go on in the next."""
+    index = dict.fromkeys(("NA", "NaN", "nan"), -1) | label_index(net)
+    names = Walks()
+    parts = []
+    for sheet in sheets:
+        columns = _event_columns(sheet, chosen)
+        roles = columns.roles
+        vertices = vertices_of(sheet, roles["vertex"], index, unknown_vertex(net))
+        parts.append((names.read(sheet, roles.get("walk")), _steps(sheet, roles["time"]), vertices))
+    taken.append(columns.describe())
+    place = places_of([sheet.places() for sheet in sheets], np.cumsum([0, *map(len, sheets)]).tolist())
+    walks, times, vertices = map(np.concatenate, zip(*parts, strict=True))
+    with naming(title, [sheet.heading() for sheet in sheets]):
+        return from_positions(net, logged_events(net, walks, times, vertices, end, place), horizon)
 
 
 def write_sightings(path: Path | None, net: Network, trajectories: Any) -> None:

@@ -1,7 +1,5 @@
 """A table of text cells with its header, which every reader of tables works on."""
 
-import re
-import unicodedata
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -15,17 +13,12 @@ from jaxbc.files import numbers
 from jaxbc.files.output import as_text
 from jaxbc.files.rows import Row
 from jaxbc.files.text import Source
-from jaxbc.model.structure import label_key, spelt_alike
+from jaxbc.model.structure import label_key, plain_name
 
 Roles = Mapping[str, Collection[str]]
 """For each kind of column, the names that it may have."""
 ABSENT = "\0"
 """The text of a cell that its row does not reach."""
-
-
-def plain_name(name: str) -> str:
-    """A column's name without case, punctuation or a unit in brackets."""
-    return re.sub(r"[\W_]", "", re.sub(r"(?<=\w)\s*[(\[].*", "", unicodedata.normalize("NFKC", name)).casefold())
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,19 +107,6 @@ class Table:
             cause = f"unknown vertex {text[:80]!r}; the network has {some(map(repr, labels))}"
             raise self.error(found == -2, cause if text else f"the {role} is empty")
         return found
-
-    def walks(self, column: int | None, names: dict[str, int]) -> Shaped[np.ndarray, "rows"]:
-        """A number for each row's walk, from ``names``, which grows. Two Unicode forms of a name are one walk."""
-        if column is None:
-            return np.zeros(len(self), np.int32)
-        texts, which = self.distinct(column, "walk")
-        if "" in texts:
-            raise self.error(which == texts.index(""), "the walk is empty")
-        known = len(names)
-        walks = np.array([names.setdefault(label_key(text), len(names)) for text in texts], np.int32)[which]
-        if len(names) > known and (alike := spelt_alike(names)):
-            self.source.note(f"{alike} are taken as different walks")
-        return walks
 
     def counts_rows(self, column: int) -> bool:
         """Whether a column only numbers the rows: whole numbers, all different."""

@@ -22,6 +22,10 @@ _MARKS = (
 )
 
 
+class NoRows(InputError):
+    """A file has nothing to read, which is no error among the files of a folder."""
+
+
 @dataclass(frozen=True)
 class Source:
     """A file, and what the user has said about how it is written."""
@@ -67,6 +71,8 @@ class Source:
     def decode(self, raw: bytes) -> str:
         """The text, with every line ending in a line feed."""
         encoding = marked_encoding(raw)
+        if raw.startswith(containers.PARQUET) and raw.endswith(containers.PARQUET):
+            raise self.error("this is Parquet, which only logs may be; read it with pandas, and write it with to_csv")
         if raw.startswith((b"\x93NUMPY", b"MATLAB 5")) or not (encoding or self.encoding) and b"\0" in raw[:1000]:
             kind = "a NumPy file" if raw[1:6] == b"NUMPY" else "a MATLAB file" if raw[:6] == b"MATLAB" else "binary"
             raise self.error(f"this is {kind}, and not a text file or a workbook; save the table as CSV")
@@ -88,7 +94,7 @@ class Source:
         if "\0" in text:
             raise self.error("this is not a text file: it holds a zero byte", text.count("\n", 0, text.index("\0")) + 1)
         if not text or text.isspace():
-            raise self.error("the file is empty")
+            raise NoRows(f"{self.place()}: the file is empty")
         return text
 
     def _legacy(self, raw: bytes) -> str:

@@ -9,10 +9,10 @@ from jaxtyping import Shaped
 from jaxbc.files.headers import read_table
 from jaxbc.files.table import Table
 from jaxbc.files.text import Path, Source
+from jaxbc.logs.columns import VERTEX
 from jaxbc.model.arrays import slack
 from jaxbc.model.network import Network, host_degree
 
-VERTEX = {"node", "id", "label", "name", "state", "site", "sensor", "vertices", "nodeid", "vertexid", "v"}
 ROLES = {"vertex": VERTEX, "mu": {"μ", "centrality", "vertexcentrality", "value", "mass", "measure", "pi", "weight"}}
 
 

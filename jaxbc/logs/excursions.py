@@ -5,14 +5,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Shaped
 
 from jaxbc.errors import InputError, InputWarning, whole_number
+from jaxbc.logs.cells import FrameSheet
+from jaxbc.logs.walks import Walks
 from jaxbc.model import limits
 from jaxbc.model.arrays import real_array
 from jaxbc.model.network import Network
 from jaxbc.model.sightings import Sightings
-from jaxbc.model.structure import label_key, spelt_alike
 
 STOP = -1
 """The sensor number of an event that ends a recording."""
@@ -113,21 +115,6 @@ def trajectory_events(net: Network, trajectories: Any, name: Callable[[int, int]
     return Events(time, np.insert(sensor[seen], after, STOP), lambda event: place(time[event]))
 
 
-def walk_numbers(walk: Any, place: Callable[[int], str]) -> Shaped[np.ndarray, "rows"]:
-    """A number for each row's walk. Two Unicode forms of one name are one walk."""
-    import pandas as pd
-
-    which, names = pd.factorize(np.asarray(walk))
-    if (which < 0).any():
-        raise InputError(f"{place(int(which.argmin()))}: the walk is empty")
-    if names.dtype.kind not in "iuf":
-        same, names = pd.factorize(np.array([label_key(name) for name in names], object))
-        which = same[which]
-        if alike := spelt_alike(names):
-            warnings.warn(f"{alike} are taken as different walks", InputWarning, stacklevel=4)
-    return which.astype(np.int32)
-
-
 def logged_events(
     net: Network, walk: Any, time: Any, vertex: Any, end: int | None, place: Callable[[int], str]
 ) -> Events:
@@ -143,7 +130,8 @@ def logged_events(
         raise InputError(
             f"{place(int(broken.argmax()))}: time {time[broken][0]} is not a whole number of steps. {CLOCK_ADVICE}"
         )
-    walk = walk if walk.dtype.kind in "iu" else walk_numbers(walk, place)
+    if walk.dtype.kind not in "iu":
+        walk = Walks().read(FrameSheet(pd.DataFrame({"walk": walk}), "the log", place), 0)
     row = np.lexsort((vertex == STOP, time, walk))
     repeats = np.append(False, np.all([np.diff(column[row]) == 0 for column in (walk, time, vertex)], 0))
     if repeats.any():
@@ -281,7 +269,6 @@ def from_positions(net: Network, events: Events, horizon: int | None) -> Sightin
 
 def ways_between(net: Network, one: Shaped[np.ndarray, "k"], other: Shaped[np.ndarray, "k"]) -> tuple[Any, Any]:
     """For pairs of sensor numbers: whether an edge joins the two, and whether a way through hidden vertices does."""
-    import pandas as pd
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 

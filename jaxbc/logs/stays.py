@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxbc.errors import InputError, InputWarning, some
-from jaxbc.logs.excursions import STOP, require_vertices, sensor_numbers, ways_between
+from jaxbc.logs.excursions import STOP, sensor_numbers, ways_between
 from jaxbc.model.network import Network
 from jaxbc.model.records import Rows
 
@@ -66,10 +66,8 @@ def _tick(durations: Float[np.ndarray, "k"], rounding: float) -> float:
     return float(steps.min()) if len(steps) < min(len(durations), SAMPLE) / 2 and steps.size else rounding
 
 
-def _in_order(net: Network, rows: Rows, place: Place) -> tuple[Rows, Int[np.ndarray, "rows"]]:
+def _in_order(rows: Rows, place: Place) -> tuple[Rows, Int[np.ndarray, "rows"]]:
     """Checked, sorted by walk and time, and without repeats; and where each row stood."""
-    require_vertices(net, rows.vertex, place)
-    rows = rows._replace(vertex=rows.vertex.astype(np.int32, copy=False))
     for name, values in (("enter", rows.enter), ("leave", rows.leave)):
         if not np.isfinite(values).all():
             raise InputError(f"{place(int(np.argmin(np.isfinite(values))))}: the {name} time is missing or not finite")
@@ -125,7 +123,7 @@ def _cut_at_end(
 
 def checked(net: Network, rows: Rows, gap: float | None, place: Place) -> tuple[Rows, Place]:
     """The rows sorted by walk and time, without repeats or overlaps; and how to name one of them in a message."""
-    rows, order = _in_order(net, rows, place)
+    rows, order = _in_order(rows, place)
 
     def sorted_place(row: int) -> str:
         return place(int(order[row]))
@@ -157,12 +155,12 @@ def walk_firsts(rows: Rows) -> Int[np.ndarray, "walks"]:
     return np.flatnonzero(np.append(True, rows.walk[1:] != rows.walk[:-1]))
 
 
-def cut_at_sensors(net: Network, rows: Rows, gap: float | None, place: Place) -> Stays:
+def cut_at_sensors(net: Network, rows: Rows, gap: float | None, ends_unseen: bool, place: Place) -> Stays:
     """The stays and excursions of a checked log. Neither an end nor a gap gives a move."""
     clock = Clock.of(rows)
     firsts = walk_firsts(rows)
     ends = np.maximum.reduceat(rows.leave, firsts)
-    is_clocked = _cut_at_end(rows, ends, firsts)
+    is_clocked = _cut_at_end(rows, ends, firsts) | ends_unseen
     shows_ends = bool((sensor_numbers(net)[rows.vertex] == STOP).any())
     (_, sensor, enter, leave), row = joined(net, rows, gap)
     walk = (np.searchsorted(firsts, row, side="right") - 1).astype(np.int32)

@@ -98,12 +98,14 @@ def tally(net: Network, records: Records, place: Place) -> Visits:
     rows, place = stays.checked(net, records.rows, records.gap, place)
     records = records._replace(rows=rows)
     near_forbidden = stays.near_forbidden_moves(net, rows, place)
-    found = stays.cut_at_sensors(net, rows, records.gap, place)
+    found = stays.cut_at_sensors(net, rows, records.gap, records.ends_unseen, place)
     edges = _edges(found)
     excursions = Durations(found.sensor, found.target, found.away)
     least_stay = min(found.tick / 2, edges[1] / 2)  # a single read is a stay of less than a tick
     ending = np.where(found.stay_ended, np.int32(0), np.int32(STOP))
-    at_sensors = Durations(found.sensor, ending, np.maximum(found.stay, least_stay))
+    at_sensors = Durations(
+        found.sensor, ending, np.maximum(found.stay, least_stay * (found.stay_ended | (not records.ends_unseen)))
+    )
 
     pairs, pair_sums, unfinished_away = _totals(excursions, b)
     sensors, stay_sums, unfinished_stay = _totals(at_sensors, b)

@@ -31,6 +31,8 @@ class TimeScale(NamedTuple):
     """Whether 0 is the start of 1970."""
     zone: Any = None
     """The time zone in which dates are shown. If there is one, the times count from 1970 in UTC."""
+    is_guessed: bool = False
+    """Whether the unit follows only from the size of the numbers, which is that of Unix times."""
 
 
 class Records(NamedTuple):
@@ -42,5 +44,7 @@ class Records(NamedTuple):
     walks: Sequence[Hashable] = (0,)
     """The name of each walk."""
     scale: TimeScale = TimeScale()
+    ends_unseen: bool = False
+    """Whether each walk's last row shows only that a stay began, as in a log of changes of place."""
     pair_totals: PairTotals | None = None
     """Set once the log has been tallied."""

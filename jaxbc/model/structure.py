@@ -122,6 +122,11 @@ def label_key(label: Hashable) -> str:
     return unicodedata.normalize("NFC", str(label)).replace("\u00a0", " ").strip()
 
 
+def plain_name(name: str) -> str:
+    """A column's name without case, punctuation or a unit in brackets."""
+    return re.sub(r"[\W_]", "", re.sub(r"(?<=\w)\s*[(\[].*", "", unicodedata.normalize("NFKC", name)).casefold())
+
+
 def spelt_alike(labels: Iterable[Hashable]) -> str:
     """Quote the labels, if any, that differ only in case, spacing, a final period or the spelling of a number."""
     first: dict[str, str] = {}

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 from jax import Array
@@ -54,23 +54,47 @@ class Visits:
         gap: Any = None,
         day_first: bool | None = None,
         place: Callable[[int], str] = "row {}".format,
+        rows: Literal["stays", "reads", "changes"] | None = None,
+        time_format: str | None = None,
+        time_unit: str | None = None,
+        duration_unit: str | None = None,
+        timezone: Any = None,
     ) -> "Visits":
-        """Read a row for each stay at a sensor, in any order. Times are numbers, datetimes or dates as text.
+        """Read columns with an entry for each stay at a sensor, in any order.
 
         Args:
-            walk: a name or number for each row's walk; None if there is one walk.
-            vertex: indices, or labels if they are text. A hidden vertex shows only that recording went on, and -1
+            net: The network, with its observed vertices.
+            walk: A name or number for each row's walk; None if there is one walk.
+            vertex: Indices, or labels if they are text. A hidden vertex shows only that recording went on, and -1
                 marks the last recorded time before an end or a gap.
-            leave, duration: one of them, or neither for single reads.
-            gap: reads of one sensor that are at most this far apart make one visit. Single reads need it.
-            day_first: the order in dates such as 01/02/2024, where the log does not show it.
-            place: names a row in messages.
-        """
-        from jaxbc.logs.events import as_rows
-        from jaxbc.logs.tally import tally
+            enter: When each stay began: numbers, datetimes, or dates as text.
+            leave: When it ended. Give this, or `duration`, or neither for single reads and changes of place.
+            duration: How long it lasted: numbers or timedeltas.
+            gap: Reads of one sensor that are at most this far apart make one stay. Single reads need it.
+            day_first: The order in dates such as 01/02/2024, where the log does not show it.
+            place: Names a row in messages.
+            rows: "changes" if a stay lasts until the walk's next row.
+            time_format: As for `read_visits`.
+            time_unit: As for `read_visits`.
+            duration_unit: As for `read_visits`.
+            timezone: As for `read_visits`.
 
-        rows, seconds = as_rows(net, walk, vertex, enter, leave, duration, gap, day_first, place)
-        return tally(net, Records(rows, seconds), place)
+        Returns:
+            The log, cut at the observed vertices.
+
+        Raises:
+            InputError: If the columns cannot be a log on this network.
+
+        Examples:
+            >>> log = jaxbc.Visits.from_events(net, None, [0, 0], enter=[0, 25], leave=[10, 30])
+            >>> log.totals().time.tolist()
+            [[15.0, 15.0]]
+        """
+        from jaxbc.logs.events import from_columns  # the readers build on the model, so they are imported late
+
+        columns = {"walk": walk, "vertex": vertex, "enter": enter, "leave": leave, "duration": duration}
+        units = {"time_format": time_format, "time_unit": time_unit, "duration_unit": duration_unit}
+        return from_columns(net, columns, place, gap=gap, day_first=day_first, rows=rows, timezone=timezone, **units)
 
     def totals(self) -> Totals:
         """The number of excursions and stays, and their durations."""

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxbc.errors import InputError
 from jaxbc.forward.clock import still_away
 from jaxbc.forward.passage import arrivals
+from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.likelihoods.moments import excursion_flows
 from jaxbc.model.data import Data
 from jaxbc.model.estimate import Estimate
@@ -18,6 +19,7 @@ from jaxbc.model.network import Network, host_degree
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
 from jaxbc.model.visits import Visits
+from jaxbc.numerics.arrays import epsilon
 from jaxbc.numerics.programs import program
 from jaxbc.report.style import COLOURS, add_legend, prepared, short
 
@@ -31,7 +33,8 @@ def _walk(net: Network, estimate: Estimate, data: Data) -> tuple[Network, Float[
         raise InputError(f"there is no estimate to draw. {estimate.message}")
     net = net if estimate.weights is None else net.with_weights(estimate.weights)
     degree = host_degree(net)
-    return net, np.where(degree > 0, mu if isinstance(data, Visits) else np.maximum(mu, degree), 1)
+    least = degree if kind_of(data).MOTION.is_bounded else epsilon() * np.nanmax(mu)
+    return net, np.where(degree > 0, np.maximum(mu, least), 1)
 
 
 def _tables(net: Network, mu: Float[np.ndarray, "n"], data: Data) -> tuple[Any, Any, Any]:

@@ -1,10 +1,14 @@
 """An estimate in plain words."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxbc.model.estimate import Estimate, Status
 
 METHOD_NAMES = {"reconstruct": "the likelihood fit", "direct": "the direct formula", "least_squares": "least squares"}
+CLEAR_LEAD = 0.05
+"""On a handful of sensors, an error that is smaller by less than this share is a tie."""
 
 
 def verdict(estimate: Estimate) -> tuple[str, str]:
@@ -33,3 +37,17 @@ def verdict(estimate: Estimate) -> tuple[str, str]:
             f"Do not rely on the values at {rest}: noise, a prior, a symmetry or a truncation leaves them open."
         )
     return headline, " ".join(sentences)
+
+
+def cross_validation_sentence(table: Any) -> str:
+    """Whether the method beat the guess by degree, on the sensors that could be hidden."""
+    table = table.dropna()
+    if not len(table) or not table["measured"].sum():
+        return "No sensor could be hidden to test the method."
+    method, guess = (abs(table[x] - table["measured"]).sum() / table["measured"].sum() for x in ("share", "by_degree"))
+    covered = ((table["low"] <= table["measured"]) & (table["measured"] <= table["high"])).sum()
+    outcome = "beats" if method < (1 - CLEAR_LEAD) * guess else "does no better than"
+    return (
+        f"With each sensor hidden in turn, the method {outcome} a guess by degree: it misses their measured shares by "
+        f"{method:.0%}, against {guess:.0%}, and {covered:,} of its {len(table):,} intervals hold."
+    )

@@ -239,3 +239,20 @@ def test_random_graphs_come_back_equal_or_are_questioned(tmp_path):
         assert same or caught, (seed, (tmp_path / "network").read_bytes())
         equal += same
     assert equal >= 0.95 * draws
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "weights"),
+    [
+        ("a.mtx", "%%MatrixMarket matrix coordinate pattern symmetric\n% 3 4 4\n2 1\n3 2\n4 3\n", [1, 1, 1]),
+        ("a.csv", '"","V1","V2","V3"\n"1",0,7,0\n"2",7,0,4\n"3",0,4,0\n', [7, 4]),
+        (
+            "a.gml",
+            "graph [ node [ id 0 size Inf ] node [ id 1 size NaN ] edge [ source 0 target 1 weight 6 ] ]",
+            [6],
+        ),
+    ],
+)
+def test_graphs_as_collections_and_r_write_them(tmp_path, name, content, weights):
+    (tmp_path / name).write_text(content)
+    assert jaxbc.read_network(tmp_path / name).weights.tolist() == weights

@@ -99,4 +99,6 @@ def r_hat(values: Float[np.ndarray, "chains draws n"]) -> Float[np.ndarray, "n"]
     """Gelman and Rubin's factor, over the halves of the chains. Near 1, the chains agree."""
     half = values.shape[1] // 2
     halves = np.concatenate([values[:, :half], values[:, half : 2 * half]])
-    return np.nan_to_num(np.asarray(blackjax.diagnostics.potential_scale_reduction(halves)), nan=1.0).reshape(-1)
+    with np.errstate(invalid="ignore", divide="ignore"):  # a value that never moves has no variance
+        factor = np.asarray(blackjax.diagnostics.potential_scale_reduction(halves))
+    return np.nan_to_num(factor, nan=1.0).reshape(-1)

@@ -1,0 +1,162 @@
+"""The sheets of a log: of its files, the files of its folders, and its data frames."""
+
+import io
+import os
+import pathlib
+import re
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxbc.errors import InputError
+from jaxbc.files.containers import PARQUET
+from jaxbc.files.headers import read_pieces
+from jaxbc.files.numbers import is_number
+from jaxbc.files.output import as_text
+from jaxbc.files.table import Table
+from jaxbc.files.text import NoRows, Source
+from jaxbc.logs import spellings
+from jaxbc.logs.cells import FrameSheet, Sheet
+from jaxbc.logs.columns import NAMES, PLACE, TIME
+from jaxbc.model.network import Network
+from jaxbc.model.structure import label_key
+
+HEADER = {
+    "enter": NAMES["enter"] | TIME | {f"{x}{unit}" for x in NAMES["enter"] | TIME for unit in ("s", "ms")},
+    "vertex": PLACE,
+}
+"""A row that names the first of these is the header, whatever stands above it."""
+
+
+@dataclass(frozen=True, eq=False)
+class TableSheet:
+    """A ``Sheet`` of a table of texts."""
+
+    table: Table
+
+    @property
+    def names(self) -> list[str] | None:
+        header = self.table.header
+        return None if header is None else [*header, *[""] * self.width][: self.width]
+
+    @property
+    def width(self) -> int:
+        return self.table.codes.shape[1]
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def texts(self, column: int, role: str = "") -> tuple[list[str], Int[np.ndarray, "rows"]]:
+        return self.table.distinct(column, "" if role in ("leave", "duration") else role)
+
+    def sample(self, column: int) -> list[str]:
+        return self.table.distinct(column)[0]
+
+    def typed(self, column: int) -> None:
+        return None
+
+    def numbers(self, texts: Sequence[str], which: Int[np.ndarray, "rows"], role: str) -> Float[np.ndarray, "rows"]:
+        return self.table.parse(texts, which, role)
+
+    def places(self) -> Callable[[int], str]:
+        source, lines = self.table.source, self.table.lines
+        return lambda row: source.place(lines[row])
+
+    def heading(self) -> str:
+        return self.table.source.place(self.table.header_line or self.table.lines[0])
+
+
+def _natural_order(path: pathlib.Path) -> list[Any]:
+    return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", path.name))]
+
+
+def log_files(path: Any) -> list[Any]:
+    """The path itself or, for a folder, its files that are not hidden, with numbers in their names in order."""
+    if not os.path.isdir(path):
+        return [path]
+    files = [x for x in pathlib.Path(path).iterdir() if x.is_file() and not x.name.startswith((".", "~$", "_"))]
+    if not files:
+        raise InputError(f"{os.fspath(path)}: the folder holds no files")
+    return sorted(files, key=_natural_order)
+
+
+def log_parts(given: Any, dialect: Mapping[str, Any]) -> tuple[list[Source | pd.DataFrame], str]:
+    """The files and data frames that make a log, and a name for them all."""
+    is_single = isinstance(given, str | os.PathLike | pd.DataFrame) or not isinstance(given, Iterable)
+    items = [given] if is_single else list(given)
+    if not items or not all(isinstance(x, str | os.PathLike | pd.DataFrame) for x in items):
+        raise InputError(f"a log is a path, a folder, a data frame or a list of them, not {given!r:.80}")
+    parts: list[Source | pd.DataFrame] = []
+    for item in items:
+        parts += [item] if isinstance(item, pd.DataFrame) else [Source(x, **dialect) for x in log_files(item)]
+    first = "the data frame" if isinstance(items[0], pd.DataFrame) else os.fspath(items[0])
+    return parts, first if len(items) == 1 else f"{first} and {len(items) - 1:,} more"
+
+
+def parquet_frame(source: Source, raw: bytes) -> pd.DataFrame | None:
+    """The table of a Parquet file, or None for any other kind."""
+    if not (raw.startswith(PARQUET) and raw.endswith(PARQUET)):
+        return None
+    try:
+        return pd.read_parquet(io.BytesIO(raw))
+    except Exception as error:  # Arrow lets all kinds through from a damaged file
+        raise source.error(f"cannot read this Parquet file: {error}") from None
+
+
+def sheets_of(
+    parts: Sequence[Source | pd.DataFrame], labels: Sequence[Hashable], chosen: Mapping[str, Any]
+) -> Iterator[Sheet]:
+    """A large file comes in several sheets. Among several files, one without rows is skipped with a warning."""
+    empty = []
+    for part in parts:
+        if isinstance(part, pd.DataFrame):
+            yield FrameSheet.of(part)
+            continue
+        try:
+            yield from _file_sheets(part, labels, chosen)
+        except NoRows as error:
+            empty.append((part, error))
+    if len(empty) == len(parts):
+        raise empty[0][1]
+    if empty:
+        empty[0][0].note(f"skipped {len(empty):,} file(s) without rows, of which this is the first")
+
+
+def _file_sheets(source: Source, labels: Sequence[Hashable], chosen: Mapping[str, Any]) -> Iterator[Sheet]:
+    raw = source.read()
+    if (frame := parquet_frame(source, raw)) is not None:
+        yield FrameSheet.of(frame, source.place())
+        return
+    for table in read_pieces(source, raw, HEADER, 1, chosen):
+        table = table.without_comments(labels)
+        if len(table) and table.header is None and not any(map(_is_value, table.row(0))):
+            table = table.with_header()
+        if not len(table):
+            raise NoRows(f"{source.place()}: the table has no rows")
+        yield TableSheet(table)
+
+
+def _is_value(text: str) -> bool:
+    """Even a date in a form that only a time format can read has digits in several places."""
+    return is_number(text) or spellings.is_time(text) or len(re.findall(r"\d+", text)) > 2 or spellings.is_date(text)
+
+
+def label_index(net: Network) -> dict[str, int]:
+    """The vertex of each label, also as jaxbc writes it for a spreadsheet."""
+    index = {label_key(as_text(label)): x for x, label in enumerate(net.labels)}
+    return index | {label_key(label): x for x, label in enumerate(net.labels)}
+
+
+@contextmanager
+def naming(title: str, places: Iterable[str]) -> Iterator[None]:
+    """Begin each error with the log's title, unless it begins with the file of one of ``places``."""
+    try:
+        yield
+    except InputError as error:
+        names = title, *(re.sub(r", line \d+$", "", place) for place in places)
+        raise (error if str(error).startswith(names) else InputError(f"{title}: {error}")) from None

@@ -1,0 +1,176 @@
+"""Which column of a log holds what: by its name or, where names do not say, by its values."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+from jaxbc.errors import InputError, some
+from jaxbc.logs import spellings
+from jaxbc.logs.cells import EMPTY, Sheet, note, words
+from jaxbc.logs.spellings import Content
+from jaxbc.model.structure import label_key, plain_name
+
+VERTEX = {"node", "id", "label", "name", "state", "site", "sensor", "vertices", "nodeid", "vertexid", "v"}
+PLACE = VERTEX - {"id"} | {"antenna", "reader", "receiver", "station", "location", "place", "position", "room"}
+WALK = {"walker", "trajectory", "traj", "track", "run", "trial", "session", "particle", "individual", "subject"}
+WALK |= {"animal", "mouse", "rat", "bird", "bat", "fish", "tag", "user", "device", "person"}
+WALK |= {f"{name}id" for name in (*WALK, "walk")}
+TAG = {"transmitter", "transponder", "rfid", "chip", "pit", "pittag", "case", "caseid", "tagcode", "tagnumber"}
+"""Names of the walk that count only if no column has a plainer one."""
+SIDES = {
+    "enter": {"enter", "entry", "entered", "start", "begin", "arrival", "arrive", "in", "first", "onset"},
+    "leave": {"leave", "left", "exit", "end", "stop", "departure", "depart", "out", "last", "offset"},
+}
+TIME = {"time", "t", "timestamp", "datetime", "times", "timems", "unixtime", "epoch"}
+DURATION = {"duration", "dur", "dwell", "dwelltime", "stay"}
+CLOCK_WORDS = {"date", "year", "month", "day", "hour", "minute", "second", "time", "timestamp", "ms", "tz", "timezone"}
+CLOCK_WORDS |= {"utc", "millis", "millisecond", "milliseconds", "msec", "microseconds", "hours", "minutes", "seconds"}
+"""A column of numbers with one of these in its name looks like part of a time."""
+CLOCK_CONTENTS = (Content.DATES, Content.DAYS, Content.TIMES)
+_FORMS = ("{}", "{}time", "{}date", "{}datetime", "{}timestamp", "{}at", "time{}", "t{}")
+NAMES = {side: {form.format(word) for word in own for form in _FORMS} for side, own in SIDES.items()}
+"""The plain names of a side's time, without a unit."""
+
+
+class Columns:
+    """The columns of some sheets that share their header, and the roles that they have been given."""
+
+    def __init__(self, sheets: Sequence[Sheet], chosen: Mapping[str, Any]) -> None:
+        self.sheets = sheets
+        self.names = sheets[0].names
+        self.width = sheets[0].width
+        self.excluded = {role for role, name in chosen.items() if name == "none"}
+        self.roles = {role: self._named(role, name) for role, name in chosen.items() if role not in self.excluded}
+        self.chosen = set(self.roles)
+        if len(set(self.roles.values())) < len(self.roles):
+            raise self.unclear("one column is named for two things")
+
+    def _named(self, role: str, name: Any) -> int:
+        header = self.names or []
+        found = [k for k, x in enumerate(header) if x == name]
+        if not found and not isinstance(name, int):
+            found = [k for k, x in enumerate(header) if plain_name(x) == plain_name(str(name))]
+        found = found or [k for k in range(self.width) if str(k + 1) == str(name)]
+        if not found:
+            raise self.unclear(f"there is no column {name!r} for the {role}")
+        return self.only(role, found)
+
+    @cached_property
+    def samples(self) -> list[list[str]]:
+        """For each column, its distinct texts that are not empty."""
+        pooled = ({text: None for sheet in self.sheets for text in sheet.sample(k)} for k in range(self.width))
+        return [[text for text in texts if text not in EMPTY] for texts in pooled]
+
+    @cached_property
+    def contents(self) -> list[Content]:
+        """What each column holds."""
+        return [spellings.content_of(texts) for texts in self.samples]
+
+    def title(self, column: int) -> str:
+        """A column, for a message."""
+        return repr(self.names[column]) if self.names else f"column {column + 1}"
+
+    def words(self, column: int) -> list[str]:
+        """The words of its name."""
+        return words(self.names[column]) if self.names else []
+
+    def unit(self, column: int) -> float | None:
+        """The seconds in the unit that ends its name, as in ``time (ms)``, ``duration_min`` or ``startms``."""
+        return self._name_and_unit(column)[1]
+
+    def stem(self, column: int) -> str:
+        """Its plain name without the unit."""
+        return self._name_and_unit(column)[0]
+
+    def _name_and_unit(self, column: int) -> tuple[str, float | None]:
+        name = plain_name(self.names[column]) if self.names else ""
+        known = TIME | DURATION | NAMES["enter"] | NAMES["leave"]
+        own = self.words(column)
+        unit = next((spellings.SECONDS[word] for word in own[:0:-1] if word in spellings.SECONDS), None)
+        if len(own) > 2 and ":" in (self.names or [""] * self.width)[column]:  # a pattern such as (h:mm:ss)
+            unit = None
+        for suffix, seconds in spellings.SECONDS.items():
+            for stem in (name.removesuffix(suffix), name.removesuffix(f"in{suffix}")):
+                if stem != name and stem in known:
+                    is_plural = suffix == "s" and unit is None and stem not in DURATION
+                    return stem, None if is_plural else seconds
+        return name, unit
+
+    def side(self, column: int) -> str | None:
+        """Whether its name says that it is about the enter or the leave."""
+        own = set(self.words(column)[:-1] if self.unit(column) else self.words(column))
+        if "offset" in own and self.is_zone(column):  # from UTC, and not the opposite of an onset
+            return next((side for side in SIDES if own & (SIDES[side] - {"in", "offset"})), None)
+        sides = [side for side in SIDES if self.stem(column) in NAMES[side]]
+        sides = sides or [side for side in SIDES if own & (SIDES[side] - {"in"})]
+        return sides[0] if len(sides) == 1 else None
+
+    def spare(self, *contents: Content) -> list[int]:
+        """The columns without a role that hold something, or one of ``contents``."""
+        free = (k for k in range(self.width) if k not in self.roles.values())
+        return [k for k in free if (self.contents[k] in contents if contents else self.samples[k])]
+
+    def called(self, role: str, names: Collection[str]) -> list[int]:
+        """The columns without a role that have the role's own name, or else one of ``names``."""
+        free = [k for k in range(self.width) if k not in self.roles.values()]
+        return [k for k in free if self.stem(k) == role] or [k for k in free if self.stem(k) in names]
+
+    def wants(self, role: str) -> bool:
+        """Whether the role is still to be given."""
+        return role not in self.roles and role not in self.excluded
+
+    def only(self, role: str, candidates: Sequence[int]) -> int:
+        """The one candidate for a role."""
+        if len(candidates) > 1:
+            raise self.unclear(f"the {role} could be in any of {some(map(self.title, candidates))}", role)
+        return candidates[0]
+
+    def give(self, role: str, candidates: Sequence[int]) -> None:
+        """Give a role that is wanted to its candidate, if there is one."""
+        if candidates and self.wants(role):
+            self.roles[role] = self.only(role, candidates)
+
+    def fits(self, column: int, labels: Collection[str]) -> bool:
+        """Whether all its values are among some labels."""
+        return bool(self.samples[column]) and all(label_key(text) in labels for text in self.samples[column])
+
+    def counts_rows(self, column: int) -> bool:
+        """Whether it only numbers the rows: in each sheet, whole numbers that are all different."""
+        samples = [(sheet.texts(column)[0], len(sheet)) for sheet in self.sheets]
+        is_whole = all(re.fullmatch(r"\d{1,9}", text) for text in self.samples[column])
+        return is_whole and all(len(texts) == rows for texts, rows in samples) and max(x[1] for x in samples) > 1
+
+    def looks_like_time(self, column: int) -> bool:
+        """By its values, or by its name if it holds numbers."""
+        is_named = self.contents[column] is Content.NUMBERS and bool(CLOCK_WORDS & set(self.words(column)))
+        return is_named or self.contents[column] in (*CLOCK_CONTENTS, Content.HALVES) or self.is_zone(column)
+
+    def is_zone(self, column: int) -> bool:
+        """Whether it holds time zones or offsets from UTC."""
+        own = set(self.words(column))
+        texts = self.samples[column]
+        if self.contents[column] is Content.NUMBERS and not all(re.fullmatch(r"[+-]\d{4}", text) for text in texts):
+            return bool(
+                own & {"tz", "timezone"} or "zone" in own and "time" in own or "offset" in own and own & {"utc", "gmt"}
+            )
+        return bool(texts) and all(spellings.zone_of(text) is not None and len(text) > 1 for text in texts[:50])
+
+    def note_unused_times(self) -> None:
+        """No part of a time is left out without a word."""
+        if unused := [k for k in self.spare() if self.looks_like_time(k)]:
+            advice = "if one of them belongs to the times, name its role with --column ROLE=NAME"
+            note(self.sheets[0].heading(), f"did not use {some(map(self.title, unused))}; {advice}")
+
+    def describe(self) -> str:
+        """What each column was taken for."""
+        taken = sorted((k, role) for role, k in self.roles.items())
+        return ", ".join(f"{role.replace('_', ' ')} from {self.title(k)}" for k, role in taken)
+
+    def unclear(self, cause: str, role: str = "") -> InputError:
+        """An error about the columns, which lists them."""
+        listing = f"there are {self.width} columns and no header"
+        if self.names:
+            listing = f"the columns are {some(map(repr, self.names), 12)}"
+        advice = f". Name or number it with --column {role}=NAME (columns= in Python)" if role else ""
+        return InputError(f"{self.sheets[0].heading()}: {cause}; {listing}{advice}")

@@ -1,0 +1,335 @@
+"""Settling what a log in clock time says, before any of it is applied: its columns, its kind of rows and its units."""
+
+import datetime
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from jaxbc.errors import InputError
+from jaxbc.logs import spellings
+from jaxbc.logs.cells import Sheet, note
+from jaxbc.logs.columns import CLOCK_CONTENTS, DURATION, NAMES, PLACE, TAG, TIME, WALK, Columns
+from jaxbc.logs.spellings import Content
+
+ROW_KINDS = ("stays", "reads", "changes", "events")
+STARTS = {"start", "started", "begin", "enter", "entered", "entry", "in", "arrive", "arrived", "arrival", "on", "open"}
+ENDS = {"end", "ended", "complete", "completed", "stop", "finish", "exit", "exited", "leave", "left", "out", "off"}
+ENDS |= {"depart", "departed", "departure", "close", "closed"}
+SWITCH = {"1": True, "true": True, "0": False, "false": False}
+"""These mean a start and an end too, but only in a log that is said to hold events."""
+DAY_PARTS = {"year": {"yr", "yyyy"}, "month": {"mon"}, "day": {"dd", "dayofmonth"}}
+HOUR_PARTS = {"hour": {"hours", "hr", "hh", "h"}, "minute": {"minutes", "min"}, "second": {"seconds", "sec", "ss", "s"}}
+MILLISECONDS = {"ms", "msec", "millis", "millisecond", "milliseconds"}
+PARTS = ("date", *DAY_PARTS, *HOUR_PARTS, "millisecond", "ampm", "zone")
+"""The roles of the columns that complete the enter. Those of the leave begin with ``leave_``."""
+
+
+class Options(NamedTuple):
+    """What the user has said of a log."""
+
+    columns: Mapping[str, Any] = {}
+    rows: str | None = None
+    gap: Any = None
+    day_first: bool | None = None
+    time_format: str | None = None
+    time_unit: float | None = None
+    duration_unit: float | None = None
+    """Both in seconds."""
+    timezone: Any = None
+    has_places: bool = False
+    """Whether several sensors may stand for one vertex, so that their stays there may overlap."""
+
+    @staticmethod
+    def checked(**given: Any) -> "Options":
+        """From the keywords of a public function."""
+        for name in ("time_unit", "duration_unit"):
+            unit = given.get(name)
+            if unit is not None and str(unit).casefold() not in spellings.SECONDS:
+                raise InputError(f"{name} must be one of ns, us, ms, s, min, h and d, not {unit!r}")
+            given[name] = None if unit is None else spellings.SECONDS[unit.casefold()]
+        if given.get("rows") not in (None, *ROW_KINDS):
+            raise InputError(f"rows must be one of {', '.join(ROW_KINDS)}, not {given['rows']!r}")
+        time_format = given.get("time_format")
+        if time_format is not None and not (isinstance(time_format, str) and "%" in time_format):
+            raise InputError(f"time_format must be as for strptime, such as '%d.%m.%Y %H:%M:%S', not {time_format!r}")
+        if time_format and "%I" in time_format and "%p" not in time_format:
+            raise InputError("a time_format with %I needs %p too, or every hour would be taken as AM; %H counts to 24")
+        columns = {"enter" if role == "time" else role: name for role, name in (given.get("columns") or {}).items()}
+        known = {"walk", "vertex", "enter", "leave", "duration", "event", *PARTS, *(f"leave_{part}" for part in PARTS)}
+        given["columns"] = {role: name for role, name in columns.items() if role in known}
+        return Options(**given | {"timezone": _timezone(given.get("timezone"))})
+
+
+def _timezone(zone: Any) -> datetime.tzinfo | None:
+    if zone is None or isinstance(zone, datetime.tzinfo):
+        return zone
+    if (offset := spellings.zone_of(str(zone))) is not None and spellings.OFFSET.fullmatch(str(zone)):
+        return datetime.timezone(datetime.timedelta(seconds=float(offset)))  # type: ignore[arg-type]
+    try:
+        return ZoneInfo(str(zone))
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(
+            f"timezone must be a name such as Europe/Berlin or UTC, or an offset such as +01:00, not {zone!r}"
+        ) from None
+
+
+class Description(NamedTuple):
+    """How to read the sheets that share one header."""
+
+    roles: Mapping[str, int]
+    rows: str
+    contents: Mapping[str, Content]
+    """Of the enter, the leave and the duration."""
+    units: Mapping[str, float | None]
+    """Their stated units, in seconds."""
+    is_utc: bool
+    """Whether the header says that the dates are in UTC."""
+    constants: Mapping[int, list[str]]
+    """In a log without a column for the walk: the other columns, none of which may turn out to vary."""
+    text: str
+
+
+def describe(sheets: Sequence[Sheet], labels: Collection[str], options: Options) -> Description:
+    """From the first sheets of a log. ``labels`` are what its column of vertices may hold."""
+    columns = Columns(sheets, options.columns)
+    _by_position(columns, labels, options)
+    _find_vertex(columns, labels)
+    columns.give("walk", columns.called("walk", WALK | {"id"}) or columns.called("walk", TAG))
+    if (
+        "walk" in columns.roles.keys() - columns.chosen
+        and len(sheets[0]) > 2
+        and columns.counts_rows(columns.roles["walk"])
+    ):
+        del columns.roles["walk"]
+    _find_times(columns, options)
+    rows = _row_kind(columns, options)
+    _find_walk(columns)
+    columns.note_unused_times()
+
+    times = {role: columns.roles[role] for role in ("enter", "leave", "duration") if role in columns.roles}
+    contents = {role: columns.contents[k] for role, k in times.items()}
+    units = {
+        role: _unit(columns, k, options.duration_unit if role == "duration" else options.time_unit)
+        for role, k in times.items()
+    }
+    dated = (k for role, k in columns.roles.items() if role.removeprefix("leave_") in ("enter", "leave", "date"))
+    is_utc = any({"utc", "gmt"} & set(columns.words(k)) and not any(x in columns.title(k) for x in "+-") for k in dated)
+    is_anonymous = columns.wants("walk")
+    constants = {
+        k: columns.samples[k]
+        for k in columns.spare()
+        if is_anonymous and len(columns.samples[k]) == 1 and not columns.looks_like_time(k)
+    }
+    return Description(columns.roles, rows, contents, units, is_utc, constants, columns.describe())
+
+
+def _unit(columns: Columns, column: int, stated: float | None) -> float | None:
+    in_header = columns.unit(column)
+    if stated and in_header and stated != in_header:
+        names = (spellings.UNITS[x][0] for x in (in_header, stated))
+        raise columns.unclear("{} is in {} by its name, but was said to be in {}".format(columns.title(column), *names))
+    return stated or in_header
+
+
+def _by_position(columns: Columns, labels: Collection[str], options: Options) -> None:
+    """Three or four columns without a header stand in the order walk, vertex, enter, and leave or duration."""
+    if columns.names or options.columns or columns.width not in (3, 4):
+        return
+    contents = columns.contents
+    is_split = contents[2:] == [Content.DAYS, Content.TIMES]
+    is_elsewhere = not columns.fits(1, labels) and any(columns.fits(k, labels) for k in range(columns.width))
+    if (
+        is_split
+        or is_elsewhere
+        or any(x in CLOCK_CONTENTS for x in contents[:2])
+        or contents[2] is Content.WORDS
+        and not options.time_format
+    ):
+        return
+    columns.roles |= {"walk": 0, "vertex": 1, "enter": 2}
+    columns.chosen |= {"walk"}
+    if columns.width == 4 and options.rows in (None, "stays") and not _holds_events(columns, 3):
+        is_length = options.duration_unit or contents[2] in CLOCK_CONTENTS and contents[3] is Content.NUMBERS
+        columns.roles["duration" if is_length else "leave"] = 3
+
+
+def _find_vertex(columns: Columns, labels: Collection[str]) -> None:
+    named = columns.called("vertex", PLACE)
+    fitting = [k for k in columns.spare() if columns.fits(k, labels) and not columns.counts_rows(k)]
+    # Numbers may fit by chance, so they replace no column that has the right name.
+    wordy = [k for k in fitting if columns.contents[k] is Content.WORDS]
+    unnamed = wordy if named else [k for k in fitting if columns.stem(k) not in WALK | {"walk"}]
+    columns.give("vertex", [k for k in named if columns.fits(k, labels)] or (unnamed if len(unnamed) == 1 else named))
+    if "vertex" not in columns.roles:
+        raise columns.unclear("cannot tell which column holds the vertex", "vertex")
+
+
+def _find_times(columns: Columns, options: Options) -> None:
+    has_single_time = options.rows not in (None, "stays")
+    if "leave" not in columns.chosen and not has_single_time:
+        lengths = [k for k in columns.spare(Content.NUMBERS, Content.TIMES) if DURATION & set(columns.words(k))]
+        columns.give("duration", columns.called("duration", DURATION) or lengths[:1] * (len(lengths) == 1))
+    _find_side(columns, "enter", options)
+    if "enter" not in columns.roles and "hour" not in columns.roles:
+        raise columns.unclear("cannot tell which column holds the enter (of single reads, the time)", "enter")
+    if "duration" not in columns.chosen and not has_single_time:
+        _find_side(columns, "leave", options)
+        if "leave" in columns.roles:
+            columns.roles.pop("duration", None)
+    if options.duration_unit and not columns.roles.keys() & {"leave", "duration"}:
+        numbers = columns.spare(Content.NUMBERS)
+        columns.give("duration", [k for k in numbers if not _rises(columns, k)] or numbers)
+        if "duration" not in columns.roles:
+            raise columns.unclear("a unit of durations was given, but no column is known to hold them", "duration")
+    for side in ("enter", "leave"):
+        _complete(columns, side, options)
+    _require_varying(columns)
+
+
+def _rises(columns: Columns, column: int) -> bool:
+    """Whether it counts the rows in order. Durations may all differ too."""
+    return columns.counts_rows(column) and all(
+        (numbers := list(map(int, sheet.texts(column)[0]))) and max(numbers) - min(numbers) < 2 * len(numbers)
+        for sheet in columns.sheets
+    )
+
+
+def _find_side(columns: Columns, side: str, options: Options) -> None:
+    """The main column of a side: the one with its time of day, if the date stands apart."""
+    readable = (*CLOCK_CONTENTS, Content.NUMBERS, *[Content.WORDS] * bool(options.time_format))
+    named = [k for k in columns.called(side, NAMES[side]) if not columns.is_zone(k)]
+    named += [k for k in columns.spare(*CLOCK_CONTENTS) if columns.side(k) == side and k not in named]
+    # With "start time" beside it, "start day" is a part of the date.
+    named = [k for k in named if not DAY_PARTS.keys() & set(columns.words(k))] or named
+    groups = [named]
+    if side == "enter":
+        neutral = [k for k in columns.spare(*CLOCK_CONTENTS) if columns.side(k) is None]
+        worded = [k for k in columns.spare(*readable) if TIME & set(columns.words(k)) and columns.side(k) != "leave"]
+        groups += [columns.called("time", TIME), neutral, [k for k in worded if not columns.is_zone(k)]]
+    for group in groups:
+        timed = [k for k in group if columns.contents[k] is not Content.DAYS and columns.stem(k) not in ("date", "day")]
+        full = [k for k in group if columns.contents[k] is Content.DATES]
+        columns.give(side, [k for k in timed if columns.stem(k) == side] or timed or full)
+    days = [k for group in groups for k in group if columns.contents[k] is Content.DAYS]
+    if side == "enter":
+        days = days or columns.called("date", {"day"})
+    columns.give(side, list(dict.fromkeys(days)))
+    if side == "enter" and columns.wants(side) and "date" in columns.roles:
+        columns.roles[side] = columns.roles.pop("date")
+    if side == "enter" and columns.wants(side):
+        columns.give("hour", columns.called("hour", HOUR_PARTS["hour"]))
+
+
+def _complete(columns: Columns, side: str, options: Options) -> None:
+    """Give a side its date, its AM or PM, its zone and its milliseconds."""
+    prefix = "" if side == "enter" else "leave_"
+    roles = columns.roles
+    if side not in roles and prefix + "hour" not in roles:
+        return
+
+    def own(candidates: list[int]) -> list[int]:
+        """Those named for this side, or else those for neither; of several, the one beside the time."""
+        found = [k for k in candidates if columns.side(k) == side] or [k for k in candidates if not columns.side(k)]
+        beside = [
+            k
+            for k in found
+            if abs(k - roles.get(side, -2)) == 1 and (k > roles[side]) != (columns.contents[k] is Content.DAYS)
+        ]
+        is_unnamed = len(found) == 1 and not columns.side(found[0])
+        return beside if len(found) > 1 and beside or side == "leave" and is_unnamed else found
+
+    def parts(names: Mapping[str, Collection[str]]) -> dict[str, list[int]]:
+        spare = [k for k in columns.spare(Content.NUMBERS, Content.WORDS) if columns.side(k) in (side, None)]
+        bare = {k: "".join(x for x in columns.words(k) if x not in NAMES[side]) for k in spare}
+        return {part: [k for k in spare if bare[k] in (part, *others)] for part, others in names.items()}
+
+    if side in roles and columns.contents[roles[side]] is Content.DAYS:  # its time of day must not be lost
+        hours = own(columns.spare(Content.TIMES))
+        if hours or parts(HOUR_PARTS)["hour"]:
+            roles[prefix + "date"] = roles.pop(side)
+            columns.give(side, hours)
+    if side not in roles:
+        for part, candidates in parts(HOUR_PARTS).items():
+            columns.give(prefix + part, candidates)
+    content = columns.contents[roles[side]] if side in roles else Content.TIMES
+    if content in (Content.TIMES, Content.NUMBERS, Content.WORDS) and columns.wants(prefix + "date"):
+        named = [k for k in columns.spare(Content.NUMBERS, Content.WORDS) if "date" in columns.words(k)]
+        named = [k for k in named if options.time_format or all(len(x) in (6, 8) for x in columns.samples[k])]
+        days = own(columns.spare(Content.DAYS)) or own(named)
+        columns.give(prefix + "date", [k for k in days if columns.stem(k) == "date"] or days)
+        split = parts(DAY_PARTS)
+        if prefix + "date" not in roles and content is Content.TIMES and split["day"]:
+            if not all(split.values()):
+                cause = (
+                    f"{columns.title(split['day'][0])} looks like part of a date, which needs a year, a month and a day"
+                )
+                raise columns.unclear(f"{cause} (date=none leaves it out)", "date")
+            for part, candidates in split.items():
+                columns.give(prefix + part, candidates)
+    if content in (Content.TIMES, Content.DATES):
+        texts = columns.samples[roles[side]] if side in roles else []
+        if not any(text.lower().rstrip(".").endswith("m") for text in texts[:50]):
+            columns.give(prefix + "ampm", own(columns.spare(Content.HALVES)))
+            if prefix and "ampm" in roles and columns.wants("leave_ampm"):
+                raise columns.unclear("the enter has a column for AM and PM, and the leave has none", "leave_ampm")
+        columns.give(prefix + "zone", own([k for k in columns.spare() if columns.is_zone(k)]))
+    whole_seconds = content is not Content.DAYS and not (
+        side in roles and any("." in x[-7:] for x in columns.samples[roles[side]][:50])
+    )
+    fractions = parts({"millisecond": MILLISECONDS})["millisecond"]
+    fractions = [k for k in fractions if "leave" not in roles or columns.side(k) == side]
+    if whole_seconds and content is not Content.NUMBERS:
+        columns.give(prefix + "millisecond", [k for k in fractions if all(len(x) <= 3 for x in columns.samples[k])])
+
+
+def _require_varying(columns: Columns) -> None:
+    """A time that far fewer rows differ in than in another is more likely that of an export than that of the visit."""
+    if "enter" not in columns.roles or "enter" in columns.chosen or "date" in columns.roles:
+        return
+    own = columns.roles["enter"]
+    others = [k for k in columns.spare(Content.DATES) if len(columns.samples[k]) > 2 * len(columns.samples[own])]
+    if others:
+        cause = f"{columns.title(own)} has far fewer distinct times than {columns.title(others[0])}"
+        raise columns.unclear(f"{cause}, so it may be the time of an export and not that of the visits", "enter")
+
+
+def _holds_events(columns: Columns, column: int, also: Collection[str] = ()) -> bool:
+    values = {text.casefold() for text in columns.samples[column]}
+    return len(values) > 1 and values <= STARTS | ENDS | set(also) and not values <= STARTS and not values <= ENDS
+
+
+def _row_kind(columns: Columns, options: Options) -> str:
+    has_end = bool(columns.roles.keys() & {"leave", "leave_hour", "duration"})
+    if options.rows == "stays" and not has_end:
+        raise columns.unclear("a row for each stay needs its leave or its duration", "leave")
+    if has_end and options.rows not in (None, "stays"):
+        raise columns.unclear(f"rows={options.rows!r} takes one time a row, and no leave or duration")
+    events = [k for k in columns.spare(Content.WORDS) if _holds_events(columns, k)]
+    if options.rows == "events":
+        switches = [k for k in columns.spare() if _holds_events(columns, k, SWITCH)]
+        named = columns.called("event", {"lifecycle", "lifecycletransition", "transition", "action", "direction"})
+        columns.give("event", events or named or switches)
+        if "event" not in columns.roles:
+            raise columns.unclear("cannot tell which column says whether a row is a start or an end", "event")
+    elif options.rows is None and not has_end and (events or "event" in columns.roles):
+        raise InputError(
+            f"{columns.sheets[0].heading()}: {columns.title(columns.roles.get('event', (events or [0])[0]))} marks starts "
+            'and ends; say --rows events (rows="events" in Python), or --rows reads to leave it out'
+        )
+    return options.rows or ("stays" if has_end else "reads")
+
+
+def _find_walk(columns: Columns) -> None:
+    if not columns.wants("walk"):
+        return
+    spare = [k for k in columns.spare() if not columns.counts_rows(k) and not columns.looks_like_time(k)]
+    varying = [k for k in spare if len(columns.samples[k]) > 1]
+    is_tag = bool(varying) and all(len(text) > 8 and text.isdecimal() for text in columns.samples[varying[0]])
+    if len(varying) > 1 or varying and columns.contents[varying[0]] is Content.NUMBERS and not is_tag:
+        raise columns.unclear("cannot tell which column holds the walk (walk=none says that there is one)", "walk")
+    columns.give("walk", varying)
+    if varying:
+        note(
+            columns.sheets[0].heading(),
+            f"took the walk from {columns.title(varying[0])}; --column walk=none says there is one",
+        )

@@ -1,0 +1,72 @@
+"""From a row for each change of place, or for each start and end, to a row for each stay."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxbc.errors import InputError
+from jaxbc.logs.cells import note
+from jaxbc.logs.excursions import STOP
+from jaxbc.model.network import Network
+from jaxbc.model.records import Rows
+
+
+def from_changes(rows: Rows) -> Rows:
+    """A stay lasts until the walk's next row, and its last one has no known length. Ties keep their order."""
+    order = np.lexsort((rows.enter, rows.walk))
+    walk, vertex, enter, _ = rows.take(order)
+    goes_on = np.append(walk[1:] == walk[:-1], False) & (vertex != STOP)
+    leave = np.empty(len(order))
+    leave[order] = np.where(goes_on, np.roll(enter, -1), enter)
+    return rows._replace(leave=leave)
+
+
+def from_events(
+    net: Network, rows: Rows, is_start: Bool[np.ndarray, "rows"], place: Callable[[int], str]
+) -> tuple[Rows, Int[np.ndarray, "stays"]]:
+    """Pair the starts and ends of each walk at each vertex. Also the row that each stay began in.
+
+    An end before any start is dropped, and a start that never ends marks the end of its walk's recording.
+    """
+    marks = np.flatnonzero(rows.vertex == STOP)
+    order = np.lexsort((~is_start, rows.enter, rows.vertex, rows.walk))
+    order = order[rows.vertex[order] != STOP]
+    if not order.size:
+        return rows, marks
+    keys = np.column_stack([rows.walk[order], rows.vertex[order], rows.enter[order], is_start[order]])
+    is_new = np.append(True, (keys[1:] != keys[:-1]).any(1))
+    order, keys = order[is_new], keys[is_new]
+    begins = np.append(True, (keys[1:, :2] != keys[:-1, :2]).any(1))
+    is_early = begins & ~is_start[order]
+    is_late = np.append(begins[1:], True) & is_start[order]
+    unpaired = order[is_early | is_late]
+    unended = order[is_late]
+    if unpaired.size:
+        note(
+            place(int(unpaired.min())),
+            f"{len(unpaired):,} stay(s) began before the log or had not ended, and were left out",
+        )
+    order = order[~is_early & ~is_late]
+    starts, ends = order[is_start[order]], order[~is_start[order]]
+
+    count = min(len(starts), len(ends))
+    one, other = rows.take(starts[:count]), rows.take(ends[:count])
+    following = rows.take(np.append(starts[1:], starts[:1])[:count])
+    is_wrong = (one.walk != other.walk) | (one.vertex != other.vertex) | (other.enter < one.enter)
+    is_wrong |= (
+        (following.walk == one.walk)
+        & (following.vertex == one.vertex)
+        & (one.enter < following.enter)
+        & (following.enter < other.enter)
+    )
+    if is_wrong.any() or len(starts) != len(ends):
+        k = int(is_wrong.argmax()) if is_wrong.any() else count
+        row = order[np.isin(order, np.append(starts[k : k + 1], ends[k : k + 1]))][0]
+        cause = "start at {!r} has no end before the next start" if is_start[row] else "end at {!r} has no start"
+        raise InputError(f"{place(int(row))}: this {cause.format(net.labels[rows.vertex[row]])}; look for a lost row")
+    origin = np.concatenate([starts, unended, marks])
+    stays = rows.take(origin)
+    stays.leave[:count] = other.enter
+    stays.vertex[count:] = STOP
+    return stays, origin

@@ -1,0 +1,61 @@
+"""The names of a log's walks, as programs and spreadsheets mangle them."""
+
+import re
+from collections.abc import Hashable
+from decimal import Decimal
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxbc.errors import InputError, some
+from jaxbc.logs.cells import Sheet, note
+from jaxbc.model.structure import label_key, spelt_alike
+
+_SCIENTIFIC = re.compile(r"\d(?:[.,](\d+))?[eE]\+(\d\d)")
+ROUNDED_FROM = 11
+"""A spreadsheet writes a whole number with an exponent from this power of ten on, and drops its last digits."""
+
+
+class Walks:
+    """Numbers the walks in the order in which they appear."""
+
+    def __init__(self) -> None:
+        self._numbers: dict[str, int] = {}
+        self.names: list[Hashable] = []
+
+    def read(self, sheet: Sheet, column: int | None) -> Int[np.ndarray, "rows"]:
+        """The number of each row's walk. Two Unicode forms of a name are one walk, and so are 100000 and 1e+05."""
+        if column is None:
+            self.names = self.names or [0]
+            return np.zeros(len(sheet), np.int32)
+        texts, which = sheet.texts(column, "walk")
+        if "" in texts:
+            raise InputError(f"{sheet.places()(int(np.argmax(which == texts.index(''))))}: the walk is empty")
+        typed = sheet.typed(column)
+        values = texts if typed is None else typed.unique().tolist()
+        known = len(self.names)
+        numbers = np.array([self._number(*pair) for pair in zip(texts, values, strict=True)], np.int32)
+        if len(self.names) > known:
+            if typed is None and (alike := spelt_alike(self.names)):
+                note(sheet.heading(), f"{alike} are taken as different walks")
+            if rounded := [repr(name) for name in self.names[known:] if _is_rounded(str(name))]:
+                note(
+                    sheet.heading(),
+                    f"the walk {some(rounded, 3)} looks like a long tag that a spreadsheet has rounded, so several walks "
+                    "may have become one; export the tags as text",
+                )
+        return numbers[which]
+
+    def _number(self, text: str, value: Hashable) -> int:
+        key = label_key(text)
+        if _SCIENTIFIC.fullmatch(key):
+            key = f"{Decimal(key.replace(',', '.')):f}"
+        if key not in self._numbers:
+            self._numbers[key] = len(self.names)
+            self.names.append(value)
+        return self._numbers[key]
+
+
+def _is_rounded(name: str) -> bool:
+    match = _SCIENTIFIC.fullmatch(name)
+    return match is not None and int(match[2]) >= ROUNDED_FROM and len(match[1] or "") < int(match[2])
