@@ -17,6 +17,7 @@ from common import (
     errors,
     grid,
     observe_at_random,
+    problems,
     random_weights,
     regular,
     sample_each,
@@ -25,7 +26,6 @@ from common import (
 )
 
 import jaxbc
-from jaxbc.inverse.fit.curvature.sketched import Sketched
 from jaxbc.inverse.fit.curvature.windows import windows
 from jaxbc.inverse.fit.request import Options, Request, pose
 from jaxbc.inverse.scoring import point_and_fisher
@@ -47,9 +47,8 @@ def from_truth(nets, mu, data):
 def efficiency(_):
     """The error against the Cramér-Rao bound, and how often the warning fires with right and wrong weights."""
     rng, draws = np.random.default_rng(0), 1000
-    nets = random_weights(grid(3, 3, [0, 1, 2]), draws, rng)
-    mu = np.asarray(nets.degree * rng.uniform(1.1, 2, (draws, 9)))
-    fit = solve_each(jaxbc.reconstruct, nets, mu, sample_each(nets, mu, 17, 10**6))
+    nets, mu, data = problems(grid(3, 3, [0, 1, 2]), draws, 17, 10**6, rng)
+    fit = solve_each(jaxbc.reconstruct, nets, mu, data)
     bounds = [bound(nets.with_weights(w), x, 17, 10**6) for w, x in zip(nets.weights, mu, strict=True)]
     row = {
         "rms error": np.sqrt(np.mean(errors(nets, fit.mu, mu) ** 2)),
@@ -177,12 +176,14 @@ def approximation(_):
         net = net.with_weights(rng.uniform(0.5, 1.5, len(net.edges)))
         mu = np.asarray(net.degree) * rng.uniform(1, 2, 600)
         request = Request(net, mu[net.observed], jaxbc.sample(jax.random.key(0), net, mu, 23, 10**6))
-        (layout, free), dense = pose(request, Options(matrix_free=True)), pose(request, Options(matrix_free=False))[1]
-        x, precision = np.log(mu / np.asarray(net.degree))[net.hidden], np.full(480, 0.2**-2)
-        exact = np.diag(np.linalg.inv(point_and_fisher(dense.unknowns, dense.objective, x)[1] + np.diag(precision)))
+        layout, free, sketched, _ = pose(request, Options(matrix_free=True))
+        dense = pose(request, Options(matrix_free=False)).problem
+        x = np.log(mu / np.asarray(net.degree))[net.hidden]
+        precision = np.full(480, 0.2**-2)
+        exact = np.diag(np.linalg.inv(point_and_fisher(dense.unknowns, dense.likelihood, x)[1] + np.diag(precision)))
         for how, members in (("one matrix", None), ("windows", windows(layout, layout.sensors, False))):
-            root = jax.jit(lambda *given: Sketched.inverses(None, *given[:2], 1.0)(given[2]).rows)
-            ratio = np.sqrt(np.sum(root(replace(free, windows=members), x, precision) ** 2, 0) / exact)
+            root = jax.jit(lambda curvature, problem, x, prior: curvature.covariances(problem, x, 1.0)(prior).rows)
+            ratio = np.sqrt(np.sum(root(replace(sketched, windows=members), free, x, precision) ** 2, 0) / exact)
             rows.append({"graph": name, "by": how, **{f"p{q}": np.percentile(ratio, q) for q in (5, 50, 95)}})
     show("approximation", rows)
 

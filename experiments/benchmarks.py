@@ -8,35 +8,29 @@ import json
 import subprocess
 import sys
 import tempfile
-import time
 from functools import partial
 
 import baselines
 import jax
 import networkx as nx
 import numpy as np
+import peer
 import scipy.sparse
-from common import errors, grid, observe_at_random, peak_gigabytes, regular, show
+from common import errors, fastest, grid, observe_at_random, peak_gigabytes, regular, show, timed
 from suite import SUITE, WALKS, batch, geometric_means
 
 import jaxbc
 
 
 def seconds(work):
-    began = time.perf_counter()
-    jax.block_until_ready(work())
-    return time.perf_counter() - began
+    return timed(work)[0].wall
 
 
 def race(ours, theirs=None, turns=5):
     first = seconds(ours)
-    times = np.array([(seconds(ours), seconds(theirs) if theirs else np.nan) for _ in range(turns)]).min(0)
-    return {
-        "compile s": max(first - times[0], 0),
-        "run s": times[0],
-        "baseline s": times[1],
-        "ratio": times[1] / times[0],
-    }
+    own, *other = (x.wall for x in fastest(*filter(None, (ours, theirs)), turns=turns))
+    result = {"compile s": max(first - own, 0), "run s": own}
+    return result | ({"baseline s": other[0], "ratio": other[0] / own} if other else {})
 
 
 def large(graph, observed=400):
@@ -55,27 +49,27 @@ WALKED = {
 }
 
 
-def simulate(peer=None, graph="grid", walks=10**6):
+def simulate(other=None, graph="grid", walks=10**6):
     rng = np.random.default_rng(0)
     net = observe_at_random(WALKED[graph](), 3, rng)
     mu = np.asarray(net.degree) * rng.uniform(1.1, 2, len(net.labels))
     p = baselines.transition_matrix(np.asarray(net.to_dense()), mu)
-    if peer == "quantecon":
+    if other == "quantecon":
         import quantecon
 
         one = partial(baselines.quantecon_histogram, quantecon.MarkovChain(p))
-    elif peer == "numba":
+    elif other == "numba":
         import numba
 
         one = partial(numba.njit(baselines.early_exit_histogram), p.cumsum(1))
-    theirs = peer and (lambda: [one(i, j, 17, walks, rng) for i in net.observed for j in net.observed])
+    theirs = other and (lambda: [one(i, j, 17, walks, rng) for i in net.observed for j in net.observed])
     return race(lambda: jaxbc.simulate(jax.random.key(0), net, mu, 17, walks), theirs, 2)
 
 
-def batched(method, name, scale=1, **options):
+def batched(method, name, scale=1):
     """At the usual size the loop runs too: on a quarter of a large batch, which is all that it needs to be timed."""
-    nets, mu, data = batch(name, method, scale)
-    ours = partial(jax.jit(jax.vmap(partial(getattr(jaxbc, method), **options))), nets, mu[:, nets.observed], data)
+    nets, mu, data = batch(name, scale * (8 if method == "direct" else 1))
+    ours = partial(jax.jit(jax.vmap(getattr(jaxbc, method))), nets, mu[:, nets.observed], data)
     if scale > 1:
         return race(ours, None, 1)
     if method == "direct":
@@ -93,6 +87,59 @@ def batched(method, name, scale=1, **options):
     medians = (np.median(errors(nets, x[:count], mu[:count])) for x in (ours().mu, found))
     scaled = {key: result[key] * len(mu) / count for key in ("baseline s", "ratio")}
     return result | scaled | {"note": "median error {:.2%}, baseline {:.2%}".format(*medians)}
+
+
+def against_peer(name):
+    """In processor time, compilation too."""
+    nets, mu, data = batch(name)
+    arguments = nets, mu[:, nets.observed], data
+    compiling, programs = zip(
+        *(
+            timed(lambda f=f: jax.jit(f).lower(*arguments).compile())
+            for f in (jax.vmap(jaxbc.reconstruct), peer.fit_batch, jax.vmap(jaxbc.direct))
+        ),
+        strict=True,
+    )
+    ours, theirs = (partial(program, *arguments) for program in programs[:2])
+    own, other = (x.processor for x in fastest(ours, theirs, turns=2))
+    note = "median error {:.2%}, peer {:.2%}".format(*(np.median(errors(nets, x, mu)) for x in (ours().mu, theirs())))
+    note += "; compiling: reconstruct {:.1f} s, peer {:.1f} s, direct {:.1f} s".format(
+        *(x.processor for x in compiling)
+    )
+    return {"run s": own, "baseline s": other, "ratio": other / own, "note": f"{len(mu)} fits, {note}"}
+
+
+def every_core(method):
+    """By the clock, against ``jit(vmap)``."""
+    nets, mu, data = batch("karate", 128 if method == "direct" else 32)
+    function = getattr(jaxbc, method)
+    ours, theirs = (
+        partial(f, nets, mu[:, nets.observed], data) for f in (jaxbc.batch(function), jax.jit(jax.vmap(function)))
+    )
+    np.testing.assert_allclose(ours().mu, theirs().mu, rtol=1e-6)
+    return race(ours, theirs, 3)
+
+
+def from_keys(draws):
+    """Problems that are made inside the batch, for its peak memory."""
+    net = batch("florentine")[0]
+    net = net.with_weights(net.weights[0])
+
+    def solve(key):
+        mu = net.degree * jax.random.uniform(key, net.degree.shape, minval=1.1, maxval=2)
+        return jaxbc.direct(net, mu[net.observed], jaxbc.sample(key, net, mu, 29, WALKS, sampler="fast")).mu
+
+    return {"run s": seconds(lambda: jaxbc.batch(solve)(jax.random.split(jax.random.key(0), draws)))}
+
+
+def draw(sampler):
+    """Histograms from given chances by NumPy, and from mu by jaxbc, on the karate club."""
+    nets, mu, exact = batch("karate", 16, None)
+    arrived = np.moveaxis(np.asarray(exact.counts), 1, -1)
+    chances = np.concatenate([arrived, 1 - arrived.sum(-1, keepdims=True)], -1)
+    keys = jax.random.split(jax.random.key(0), len(mu))
+    ours = jax.jit(jax.vmap(partial(jaxbc.sample, steps=31, walks=WALKS, sampler=sampler)))
+    return race(partial(ours, keys, nets, mu), partial(np.random.default_rng(0).multinomial, WALKS, chances))
 
 
 def first_passage(make):
@@ -174,7 +221,10 @@ BENCHMARKS = {
     "simulate/x10": partial(simulate, walks=10**7),
     **{f"direct/numpy/{name}": partial(batched, "direct", name) for name in SUITE},
     **{f"reconstruct/scipy/{name}": partial(batched, "reconstruct", name) for name in SUITE},
-    **{f"no_restarts/scipy/{name}": partial(batched, "reconstruct", name, restarts=0) for name in SUITE},
+    **{f"peer/{name}": partial(against_peer, name) for name in ("florentine", "karate", "miserables")},
+    **{f"cores/{method}": partial(every_core, method) for method in ("direct", "reconstruct")},
+    **{f"keys/{draws}": partial(from_keys, draws) for draws in (10**4, 10**5)},
+    **{f"sample_{sampler}": partial(draw, sampler) for sampler in ("stable", "fast")},
     **{f"{method}/x10": partial(batched, method, "grid", 10) for method in ("direct", "reconstruct")},
     "first_passage/scipy": partial(first_passage, partial(regular, 2000)),
     "first_passage/hubs": partial(

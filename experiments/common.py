@@ -38,8 +38,17 @@ def observe_at_random(net, count, rng):
     return net.with_observed(np.sort(rng.choice(len(net.labels), count, replace=False)))
 
 
+def problems(net, draws, steps, walks, rng):
+    """The one builder of batches: networks, mu and data, which are exact if ``walks`` is None.
+
+    Each weight is scaled by a uniform factor from (0.5, 1.5), and mu / deg is uniform in (1.1, 2).
+    """
+    nets = random_weights(net, draws, rng)
+    mu = np.asarray(nets.degree * rng.uniform(1.1, 2, nets.degree.shape))
+    return nets, mu, sample_each(nets, mu, steps, walks)
+
+
 def random_weights(net, draws, rng):
-    """A batch of networks, with each weight scaled by a uniform factor from (0.5, 1.5)."""
     return net.with_weights(net.weights * rng.uniform(0.5, 1.5, (draws, len(net.edges))))
 
 
@@ -48,6 +57,8 @@ def copies(net, draws):
 
 
 def sample_each(nets, mu, steps, walks, seed=0):
+    if walks is None:
+        return jax.vmap(lambda net, values: jaxbc.Passages.exact(jaxbc.first_passage(net, values, steps)))(nets, mu)
     keys = jax.random.split(jax.random.key(seed), len(mu))
     return jax.vmap(lambda key, net, values: jaxbc.sample(key, net, values, steps, walks))(keys, nets, mu)
 

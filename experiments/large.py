@@ -7,12 +7,10 @@ own, so that the peak memory is that of the fit.
 import subprocess
 import sys
 import tempfile
-import time
 
-import jax
 import networkx as nx
 import numpy as np
-from common import coverage, errors, observe_at_random, peak_gigabytes, show
+from common import coverage, errors, observe_at_random, peak_gigabytes, show, timed
 
 import jaxbc
 
@@ -45,14 +43,13 @@ def fit(words):
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run([sys.executable, __file__, "--draw", f"{folder}/counts.npy", *words], check=True)
         data = jaxbc.Passages.from_counts(np.load(f"{folder}/counts.npy"), WALKS)
-    began = time.perf_counter()
 
     def progress(iterations, deviance):
-        print(f"{time.perf_counter() - began:.0f} s, {iterations} iterations, deviance {deviance:.6g}", file=sys.stderr)
+        print(f"{iterations} iterations, deviance {deviance:.6g}", file=sys.stderr)
 
-    estimate = jax.block_until_ready(jaxbc.reconstruct(net, mu[net.observed], data, progress=progress))
+    seconds, estimate = timed(lambda: jaxbc.reconstruct(net, mu[net.observed], data, progress=progress))
     row = {
-        "s": time.perf_counter() - began,
+        "processor s": seconds.processor,
         "peak GB": peak_gigabytes(),
         "status": jaxbc.Status(int(estimate.status)).name,
     }

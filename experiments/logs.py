@@ -40,6 +40,7 @@ def scores(net, rows):
     table = jaxbc.occupancy(fit, log)
     time, least, most = (table[x].to_numpy().reshape(-1, len(net.labels))[:, hidden] for x in ("time", "low", "high"))
     spent = by_walk.loc[table["walk"].unique()].to_numpy()[:, hidden]
+    recorded = by_walk.loc[table["walk"].unique()].to_numpy().sum(1, keepdims=True)
     pooled = spent.sum(1, keepdims=True) * share / share.sum()
     with np.errstate(divide="ignore"):
         return {
@@ -50,7 +51,8 @@ def scores(net, rows):
             "resolved": resolved.sum(),
             "wrong": np.sum(resolved & (np.abs(share - truth) > 0.25 * truth)),
             "by walk": np.abs(time - spent).sum() / (2 * spent.sum()),
-            "pooled": np.abs(pooled - spent).sum() / (2 * spent.sum()),
+            "pooled": np.abs(recorded * share - spent).sum() / (2 * spent.sum()),
+            "pooled within hidden time": np.abs(pooled - spent).sum() / (2 * spent.sum()),
             "walks' coverage": np.mean((least <= spent * (1 + 1e-9)) & (spent <= most * (1 + 1e-9))),
         }
 
@@ -63,7 +65,7 @@ def summary(name, results):
         **table[["resolved", "wrong"]].sum(),
         "high / low": table["high / low"].median(),
     }
-    print(row, file=sys.stderr, flush=True)
+    print(f"{name} is done", file=sys.stderr)
     return row
 
 

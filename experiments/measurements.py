@@ -4,13 +4,12 @@ import json
 import subprocess
 import sys
 import tempfile
-import time
 
 import jax
 import networkx as nx
 import numpy as np
 import pandas as pd
-from common import grid, observe_at_random, peak_gigabytes, show
+from common import grid, observe_at_random, peak_gigabytes, show, timed
 
 import jaxbc
 
@@ -60,9 +59,9 @@ def bound(net, mu, log):
     from jaxbc.inverse.fit.request import Options, Request, pose
     from jaxbc.inverse.scoring import point_and_fisher
 
-    layout, problem = pose(Request(net, None, log), Options())
+    layout, problem, *_ = pose(Request(net, None, log), Options())
     fisher = np.asarray(
-        point_and_fisher(problem.unknowns, problem.objective, layout.pack(np.log(mu / np.asarray(net.degree))))[1]
+        point_and_fisher(problem.unknowns, problem.likelihood, layout.pack(np.log(mu / np.asarray(net.degree))))[1]
     )
     share = mu / mu.sum()
     slopes = (np.diag(share) - np.outer(share, share))[net.hidden]
@@ -108,12 +107,12 @@ def clock(draws=20):
 
 def read_and_fit(path):
     net = grid(6, 6, range(0, 36, 3))
-    began = time.perf_counter()
-    log = jaxbc.read_visits(path, net)
-    read = time.perf_counter()
-    fit = jaxbc.reconstruct(net, None, log)
+    reading, log = timed(lambda: jaxbc.read_visits(path, net))
+    read_peak = peak_gigabytes()
+    fitting, fit = timed(lambda: jaxbc.reconstruct(net, None, log))
     error = float(jaxbc.l2rne(fit.stay, np.linspace(10, 20, 36), net.hidden))
-    return {"read s": read - began, "fit s": time.perf_counter() - read, "peak GB": peak_gigabytes(), "error": error}
+    row = {"read s": reading.processor, "read GB": read_peak, "fit s": fitting.processor}
+    return row | {"peak GB": peak_gigabytes(), "error": error}
 
 
 def size():

@@ -1,17 +1,15 @@
-"""The networks behind every headline speed. This uses only the API of release 0.1.0, which runs them too."""
+"""The networks behind every headline speed."""
 
-import time
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import networkx as nx
 import numpy as np
-from common import errors, observe_at_random, random_weights, sample_each
+from common import observe_at_random, problems
 
 import jaxbc
 
-WALKS, SECONDS = 10**6, 5
+WALKS = 10**6
 
 
 class Entry(NamedTuple):
@@ -20,7 +18,7 @@ class Entry(NamedTuple):
     """Positions, or how many to pick at random."""
     steps: int
     draws: int
-    """Enough for a batch of fits to take seconds. The direct formula gets eight times as many."""
+    """Enough to time a batch of fits."""
 
 
 SUITE = {
@@ -32,37 +30,19 @@ SUITE = {
 }
 
 
-def batch(name, method="reconstruct", scale=1):
-    """Networks with random weights, mu / deg in (1.1, 2), and their data."""
-    (graph, observed, steps, draws), rng = SUITE[name], np.random.default_rng(0)
+def batch(name, scale=1, walks=WALKS):
+    """The random problems of one network."""
+    graph, observed, steps, draws = SUITE[name]
+    rng = np.random.default_rng(0)
     net = jaxbc.Network.from_networkx(graph())
     net = observe_at_random(net, observed, rng) if isinstance(observed, int) else net.with_observed(observed)
-    nets = random_weights(net, scale * draws * (8 if method == "direct" else 1), rng)
-    mu = np.asarray(nets.degree * rng.uniform(1.1, 2, nets.degree.shape))
-    return nets, mu, sample_each(nets, mu, steps, WALKS)
-
-
-def timed(work):
-    wall, processor = time.perf_counter(), time.process_time()
-    jax.block_until_ready(work())
-    return {"s": time.perf_counter() - wall, "processor s": time.process_time() - processor}
-
-
-def solve_batch(name, method, **options):
-    """The fastest of as many turns of a compiled batch as fit in ``SECONDS``, and its median error."""
-    nets, mu, data = batch(name, method)
-    arguments = nets, mu[:, nets.observed], data
-    solve = jax.jit(jax.vmap(partial(getattr(jaxbc, method), **options))).lower(*arguments).compile()
-    found, turns = [], []
-    while sum(turn["s"] for turn in turns) < SECONDS:
-        turns.append(timed(lambda: found.append(solve(*arguments)) or found[-1]))
-    return min(turns, key=lambda turn: turn["s"]) | {"error": float(np.median(errors(nets, found[0].mu, mu)))}
+    return problems(net, round(scale * draws), steps, walks, rng)
 
 
 def geometric_means(names, speed_ups):
-    """Print the headline of each benchmark that ran on the whole suite."""
+    """Print the headline of each benchmark that ran on several networks."""
     for kind, group in speed_ups.groupby(names.str.rpartition("/")[0]):
-        if group.count() == len(SUITE):
+        if group.count() > 1:
             print(
                 f"{kind}: {np.exp(np.log(group).mean()):.3g} times as fast, from {group.min():.3g} to {group.max():.3g}"
             )

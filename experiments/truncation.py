@@ -8,9 +8,9 @@ import numpy as np
 from common import errors, grid, observe_at_random, random_weights, regular, sample_each, show
 
 import jaxbc
+from jaxbc.forward.graph import Layout
 from jaxbc.inverse.control import around, direct, formula
 from jaxbc.inverse.verdicts import TOLERANCE
-from jaxbc.model.graph import Layout
 
 FACTORS = (0.1, 0.3, 1, 3, 10)
 

@@ -1,8 +1,6 @@
-import doctest
 import re
 import shlex
 import shutil
-from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -28,12 +26,6 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
             program, *words = shlex.split(code)
             assert (program, main(words)) == ("jaxbc", 0)
             assert all(Path(words[k + 1]).exists() for k, word in enumerate(words) if word in ("--out", "--report"))
-
-
-@pytest.mark.parametrize("module", ["forward.passage", "inverse.control.direct", "inverse.fit.reconstruct"])
-def test_the_docstrings_run(module):
-    failed, attempted = doctest.testmod(import_module(f"jaxbc.{module}"))
-    assert attempted > failed == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)

@@ -237,7 +237,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def parse(words: list[str]) -> argparse.Namespace:
-    """The arguments. The network may follow the files of ``--visits``, which would otherwise take it for one of them."""
+    """The arguments. The network may follow the files of ``--visits``, and is not taken for one of them."""
     top = parser()
     if words[:1] == ["reconstruct"]:
         reconstruct: Any = next(x for x in top._actions if x.dest == "command").choices["reconstruct"]  # type: ignore[index]

@@ -8,7 +8,7 @@ import numpy as np
 import jaxbc
 from jaxbc.cli import inputs
 from jaxbc.errors import whole_number
-from jaxbc.files.output import require_outputs
+from jaxbc.files.text.output import require_outputs
 from jaxbc.model.network import host_degree
 
 

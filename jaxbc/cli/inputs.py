@@ -13,9 +13,9 @@ from jaxtyping import Shaped
 from tqdm import tqdm
 
 from jaxbc.errors import InputError
-from jaxbc.files.networks import load_network
-from jaxbc.files.text import Source
-from jaxbc.files.values import load_values
+from jaxbc.files.graphs.networks import load_network
+from jaxbc.files.tables.values import load_values
+from jaxbc.files.text.source import Source
 from jaxbc.model.network import Network
 from jaxbc.model.structure import label_indices
 

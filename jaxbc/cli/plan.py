@@ -7,9 +7,9 @@ import numpy as np
 import jaxbc
 from jaxbc.cli import inputs
 from jaxbc.errors import InputError
-from jaxbc.files.output import require_outputs, write_table
+from jaxbc.files.text.output import require_outputs, write_table
+from jaxbc.forward.graph import Layout
 from jaxbc.inverse.unknowns import typical_theta
-from jaxbc.model.graph import Layout
 from jaxbc.model.structure import label_indices
 
 

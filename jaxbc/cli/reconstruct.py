@@ -10,9 +10,9 @@ import numpy as np
 import jaxbc
 from jaxbc.cli import inputs
 from jaxbc.errors import InputError, InputWarning, whole_number
-from jaxbc.files.output import require_outputs, write_table
-from jaxbc.files.sheets import log_files
-from jaxbc.files.visits import load_visits
+from jaxbc.files.logs.sheets import log_files
+from jaxbc.files.logs.visits import load_visits
+from jaxbc.files.text.output import require_outputs, write_table
 from jaxbc.logs import periods
 from jaxbc.logs.description import Options
 from jaxbc.model.data import Data

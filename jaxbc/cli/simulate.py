@@ -8,9 +8,9 @@ import jax
 import jaxbc
 from jaxbc.cli import inputs
 from jaxbc.errors import InputError, whole_number
-from jaxbc.files.output import require_outputs
-from jaxbc.files.text import Source
-from jaxbc.files.values import load_mu
+from jaxbc.files.tables.values import load_mu
+from jaxbc.files.text.output import require_outputs
+from jaxbc.files.text.source import Source
 
 REAL_STEPS = 2e9
 """Beyond this many steps of real walks, the same histograms are drawn as multinomials."""

@@ -7,7 +7,7 @@ import jax
 
 import jaxbc
 from jaxbc.cli import cluster, inputs
-from jaxbc.files.output import atomic, require_outputs, write_table
+from jaxbc.files.text.output import atomic, require_outputs, write_table
 
 _FILES = ("table.csv", "summary.csv", "comparison.png")
 

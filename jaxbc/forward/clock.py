@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxbc.model.graph import Graph
+from jaxbc.forward.graph import Graph
 from jaxbc.numerics.decay import decayed_forms
 
 

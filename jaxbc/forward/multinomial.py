@@ -56,7 +56,7 @@ class _Lanes(NamedTuple):
 
     cell: Int[Array, "pairs"]
     left: Float[Array, "pairs"]
-    count: Float[Array, "pairs"]
+    drawn: Float[Array, "pairs"]
 
 
 def _at_own_pace(
@@ -66,13 +66,13 @@ def _at_own_pace(
     pair = np.arange(totals.size, dtype=np.int32)
     cell_count = steps * totals.size
 
-    def attempt(last: _Lanes, uniform: Float[Array, "2 pairs"]) -> tuple[_Lanes, tuple[Array, Array]]:
+    def attempt(last: _Lanes, uniform: Float[Array, "2 pairs"]) -> tuple[_Lanes, Any]:
         """Book the last attempt and make the next. In this order XLA works out each attempt only once."""
-        is_accepted = last.count >= 0
+        is_accepted = last.drawn >= 0
         cell = last.cell + is_accepted * np.int32(totals.size)
-        left = last.left - jnp.maximum(last.count, 0)
+        left = last.left - jnp.maximum(last.drawn, 0)
         chance = hazard.ravel().at[cell].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-        booked = jnp.where(is_accepted, last.cell, cell_count), last.count
+        booked = jnp.where(is_accepted, last.cell, cell_count), last.drawn
         return _Lanes(cell, left, binomial_attempt(left, chance, *uniform)), booked
 
     def attempts(loop: tuple[Array, _Lanes, Array]) -> tuple[Array, _Lanes, Array]:
@@ -91,7 +91,7 @@ def _log1p(x: Array) -> Array:
 
 
 def _log(y: Array, excess: Array) -> Array:
-    """log y, given y - 1 with all its digits. XLA's own is not vectorised in float64, and took most of the time of a draw.
+    """log y, given y - 1 with all its digits. XLA's own is not vectorised in float64, and would dominate a draw.
 
     With y = 2^e m and m near 1, it is e log 2 + 2 artanh(s) for s = (m - 1) / (m + 1).
     """
@@ -101,7 +101,7 @@ def _log(y: Array, excess: Array) -> Array:
     exponent = (bits - np.sqrt(0.5).astype(y.dtype).view(whole)) >> info.nmant
     m = lax.bitcast_convert_type(bits - (exponent << info.nmant), y.dtype)
     s = jnp.where(exponent == 0, excess, m - 1) / (m + 1)
-    series = reduce(lambda total, k: total * s**2 + 2 / k, range(19, 0, -2), 0.0)  # s^20 is below 1e-15
+    series = reduce(lambda total, k: total * s**2 + 2 / k, range(19, 0, -2), 0 * s)  # s^20 is below 1e-15
     return exponent.astype(jnp.int32) * np.log(2).item() + s * series
 
 

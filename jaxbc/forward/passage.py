@@ -6,11 +6,11 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxbc.errors import InputError, whole_number
+from jaxbc.forward.graph import Layout
 from jaxbc.forward.multinomial import draw_counts, require_sampler
 from jaxbc.forward.recursion import arrival_table
 from jaxbc.model import limits
 from jaxbc.model.arrays import PerVertex
-from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.validation import nan_unless_valid, require_mu, require_network
@@ -20,15 +20,31 @@ from jaxbc.numerics.programs import program
 
 
 def first_passage(net: Network, mu: PerVertex, steps: int) -> Float[Array, "steps b b"]:
-    """``r[t - 1, i, j]``: the chance that a walk from observed vertex i first stands on observed vertex j at step t.
+    """The exact chances of first passage between the observed vertices.
 
-    r(1, x, y) = P[x, y] and r(t, x, y) = sum over z != y of P[x, z] r(t - 1, z, y). The diagonal holds first
-    returns, and staying put returns at t = 1. Bad traced input gives NaN, which every method reports as bad data.
+    With P the transition matrix,
 
-    >>> import jaxbc
-    >>> edge = jaxbc.Network.from_edges([(0, 1)], observed=[1])
-    >>> jaxbc.first_passage(edge, [2.0, 4.0], steps=3).ravel().tolist()
-    [0.75, 0.125, 0.0625]
+        r(1, x, y) = P[x, y]
+        r(t, x, y) = sum over z != y of P[x, z] r(t - 1, z, y)
+
+    The diagonal holds first returns, and staying put is a return at t = 1.
+
+    Args:
+        net: The network, with its n vertices, of which b are observed.
+        mu: The centrality of every vertex, (n,), in the unit of the weights. It is at least the degree.
+        steps: The horizon: for how many steps a walk is followed.
+
+    Returns:
+        (steps, b, b), where `r[t - 1, i, j]` is the chance that a walk from observed vertex i first stands on observed
+        vertex j at step t. Bad traced input gives NaN, which every method reports as bad data.
+
+    Raises:
+        InputError: If a concrete mu is below the degree, or a shape is wrong.
+
+    Examples:
+        >>> edge = jaxbc.Network.from_edges([(0, 1)], observed=[1])
+        >>> jaxbc.first_passage(edge, [2.0, 4.0], steps=3).ravel().tolist()
+        [0.75, 0.125, 0.0625]
     """
     values, steps = require_walk(net, mu, steps)
     return run(arrivals, net, values, chunk=None, steps=steps, to_set=False)
@@ -37,7 +53,27 @@ def first_passage(net: Network, mu: PerVertex, steps: int) -> Float[Array, "step
 def sample(
     key: Array, net: Network, mu: PerVertex, steps: int, walks: int, *, sampler: Literal["stable", "fast"] = "stable"
 ) -> Passages:
-    """Histograms with the same distribution as ``simulate`` gives, at a cost that does not depend on ``walks``."""
+    """Histograms with the same distribution as `simulate` gives, at a cost that does not depend on `walks`.
+
+    Args:
+        key: A JAX random key.
+        net: The network, with its n vertices, of which b are observed.
+        mu: The centrality of every vertex, (n,), in the unit of the weights. It is at least the degree.
+        steps: The horizon: for how many steps a walk is followed.
+        walks: The number of walks for each ordered pair of observed vertices.
+        sampler: "stable" gives the same draws for a key in every version. "fast" has the same distribution, takes about
+            a third of the time, and may give other draws in another version.
+
+    Returns:
+        The histograms.
+
+    Raises:
+        InputError: If concrete input is not valid, or float32 cannot count so many walks.
+
+    Examples:
+        >>> jaxbc.sample(jax.random.key(0), net, mu, steps=9, walks=1000).walks.tolist()
+        [[1000.0]]
+    """
     walks = whole_number("walks", walks)
     if walks > 2 / epsilon():
         raise InputError(

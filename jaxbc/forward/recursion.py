@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from jaxbc.forward.graph import Graph
 from jaxbc.forward.transition import Transition, transition
-from jaxbc.model.graph import Graph
 from jaxbc.numerics import devices
 
 CACHED_COLUMNS = 40

@@ -40,10 +40,27 @@ def simulate_visits(
     stays: Literal["exponential", "lognormal", "gamma", "constant"] = "exponential",
     spread: float = 1.0,
 ) -> Stays:
-    """Walks of ``moves`` stays each. A stay at x has the mean mu / deg, and ends with a move to y with chance w / deg.
+    """Run walks in clock time. A stay at x has the mean mu / deg, and ends with a move to y with chance w / deg.
 
-    mu may be below the degree. ``spread`` is the standard deviation of the log of a log-normal stay, or that of a
-    gamma stay over its mean. Bad traced input gives the vertex -2 or NaN times, which ``Visits`` refuses.
+    Args:
+        key: A JAX random key.
+        net: The network, with its n vertices, of which b are observed.
+        mu: The centrality of every vertex, (n,). In clock time it may be below the degree.
+        moves: The stays of each walk.
+        walks: The number of walks.
+        stays: The law of a stay's length.
+        spread: The standard deviation of the log of a log-normal stay, or that of a gamma stay over its mean.
+
+    Returns:
+        A named tuple `walk, vertex, enter, leave`, each (walks * moves,). Bad traced input gives the vertex -2 or NaN
+        times, which `Visits` refuses.
+
+    Raises:
+        InputError: If concrete input is not valid, or the float type cannot time so long a walk.
+
+    Examples:
+        >>> jaxbc.simulate_visits(jax.random.key(0), net, mu, moves=50, walks=2).enter.shape
+        (100,)
     """
     require_network(net, observed=False)
     values, moves, walks = (
@@ -59,7 +76,8 @@ def simulate_visits(
         raise InputError(f"{walks:,} walks of {moves:,} moves need {walks * moves / 2**25:,.0f} GB; draw them in parts")
     if moves * epsilon() > COARSEST:
         raise InputError(
-            f"this float type cannot time a walk of {moves:,} moves; draw more walks{in_float32(', or switch on jax_enable_x64')}"
+            f"this float type cannot time a walk of {moves:,} moves; "
+            f"draw more walks{in_float32(', or switch on jax_enable_x64')}"
         )
     return run(_simulate, key, net, values, chunk=None, moves=moves, walks=walks, law=stays, spread=float(spread))
 

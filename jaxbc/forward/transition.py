@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxbc.model.graph import Graph
+from jaxbc.forward.graph import Graph
 from jaxbc.model.structure import Structure
 from jaxbc.numerics import devices
 from jaxbc.numerics.arrays import take_rows

@@ -46,7 +46,25 @@ def _arrival_times(
 
 
 def simulate(key: Array, net: Network, mu: PerVertex, steps: int, walks: int) -> Passages:
-    """Run ``walks`` independent walks for each ordered pair of observed vertices, and count first passages."""
+    """Run independent walks for each ordered pair of observed vertices, and count their first passages.
+
+    Args:
+        key: A JAX random key.
+        net: The network, with its n vertices, of which b are observed.
+        mu: The centrality of every vertex, (n,), in the unit of the weights. It is at least the degree.
+        steps: The horizon: for how many steps a walk is followed.
+        walks: The number of walks for each ordered pair of observed vertices.
+
+    Returns:
+        The histograms.
+
+    Raises:
+        InputError: If concrete input is not valid.
+
+    Examples:
+        >>> jaxbc.simulate(jax.random.key(0), net, mu, steps=9, walks=1000).counts.shape
+        (9, 1, 1)
+    """
     values, steps = require_walk(net, mu, steps)
     walks = whole_number("walks", walks, most=2**31 - 1 - CHUNK)
     return run(_simulate, key, net, values, chunk=None, steps=steps, walks=walks)
@@ -84,9 +102,25 @@ def _histograms(
 def simulate_trajectories(
     key: Array, net: Network, mu: PerVertex, length: int, walks: int = 1, *, start: int | None = None
 ) -> Int[Array, "walks length"]:
-    """The vertex of each walk at each step, from ``start`` or else from the stationary distribution mu / sum(mu).
+    """Run walks, and keep the vertex of each at each step.
 
-    Bad traced input gives -2 throughout, which ``Sightings`` refuses.
+    Args:
+        key: A JAX random key.
+        net: The network, with its n vertices, of which b are observed.
+        mu: The centrality of every vertex, (n,), in the unit of the weights. It is at least the degree.
+        length: The steps of each walk.
+        walks: The number of walks.
+        start: The index of the first vertex. By default it is drawn from the stationary distribution mu / sum(mu).
+
+    Returns:
+        Vertex indices, (walks, length). Bad traced input gives -2 throughout, which `Sightings` refuses.
+
+    Raises:
+        InputError: If concrete input is not valid.
+
+    Examples:
+        >>> jaxbc.simulate_trajectories(jax.random.key(0), net, mu, length=50, walks=2).shape
+        (2, 50)
     """
     require_network(net, observed=False)
     values = require_mu(net, mu)

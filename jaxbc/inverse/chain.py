@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxbc.model.graph import Graph
+from jaxbc.forward.graph import Graph
 
 
 @jax.tree_util.register_dataclass

@@ -11,6 +11,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Float, Real
 
 from jaxbc.errors import InputError
+from jaxbc.forward.graph import Layout
 from jaxbc.forward.passage import require_walk
 from jaxbc.inverse.chain import Chain
 from jaxbc.inverse.likelihoods import kind_of
@@ -20,7 +21,6 @@ from jaxbc.inverse.unknowns import Unknowns
 from jaxbc.model import limits
 from jaxbc.model.arrays import PerVertex, real_array
 from jaxbc.model.data import Data
-from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
@@ -49,18 +49,48 @@ def at_mu(layout: Layout, net: Network, mu: Float[Any, "n"]) -> tuple[Unknowns, 
 
 
 def fisher_information(net: Network, mu: PerVertex, steps: int, walks: Walks) -> Float[Array, "hidden hidden"]:
-    """The information about mu at ``net.hidden`` in ``walks`` walks for each ordered pair.
+    """The information about the hidden mu. Its inverse is the Cramér-Rao bound on their covariance.
 
-    Its inverse is the Cramér-Rao bound on the covariance of an unbiased estimate.
+    Args:
+        net: The network, with its n vertices, of which b are observed.
+        mu: The centrality of every vertex, (n,), in the unit of the weights. It is at least the degree.
+        steps: The horizon: for how many steps a walk is followed.
+        walks: The walks for each ordered pair: a number, or (b, b).
+
+    Returns:
+        A matrix with a row and a column for each of `net.hidden`, in the unit of 1 / mu².
+
+    Raises:
+        InputError: If concrete input is not valid.
+
+    Examples:
+        >>> jaxbc.fisher_information(net, mu, steps=9, walks=1000).shape
+        (2, 2)
     """
     values, counts, steps = _require(net, mu, steps, walks)
     return run(_fisher_information, net, values, counts, steps=steps)
 
 
 def cramer_rao(net: Network, mu: PerVertex, steps: int, walks: Walks) -> Float[Array, "n"]:
-    """The least standard error of an unbiased estimate: 0 if observed, infinite if the data cannot determine mu.
+    """The least standard error that an unbiased estimate of each mu can have.
 
-    The bound is local, so it does not see that a symmetry may swap two vertices; ``check`` does.
+    The bound is local, so it does not see that a symmetry may swap two vertices; `check` does.
+
+    Args:
+        net: The network, with its n vertices, of which b are observed.
+        mu: The centrality of every vertex, (n,), in the unit of the weights. It is at least the degree.
+        steps: The horizon: for how many steps a walk is followed.
+        walks: The walks for each ordered pair: a number, or (b, b).
+
+    Returns:
+        Standard errors in the unit of mu, (n,): 0 if observed, and infinite where the data cannot determine mu.
+
+    Raises:
+        InputError: If concrete input is not valid.
+
+    Examples:
+        >>> bool(jaxbc.cramer_rao(net, mu, steps=9, walks=10**6).max() < 0.1)
+        True
     """
     values, counts, steps = _require(net, mu, steps, walks)
     return run(_cramer_rao, net, values, counts, steps=steps)
@@ -106,10 +136,24 @@ def _least_errors(fisher: Float[Array, "m m"], mu: Float[Array, "n"]) -> Float[A
 
 
 def log_likelihood(net: Network, mu: PerVertex, data: Data) -> Scalar:
-    """The log of the chance of the data, differentiable in ``mu`` and in ``net.weights``.
+    """The log of the chance of the data, differentiable in `mu` and in `net.weights`.
 
-    It is minus infinity for data that cannot happen, and for traced mu below the degree, so a sampler steps back.
-    Exact data count as one walk a pair. For ``Visits`` it is the chance of their histograms, if stays are exponential.
+    Args:
+        net: The network, with its n vertices, of which b are observed.
+        mu: The centrality of every vertex, (n,), in the unit of the weights. It is at least the degree.
+        data: Histograms or a log. Exact data count as one walk a pair. For `Visits` it is the chance of their
+            histograms, if stays are exponential.
+
+    Returns:
+        A number, in nats. It is minus infinity for data that cannot happen, and for traced mu below the degree, so that
+        a sampler steps back.
+
+    Raises:
+        InputError: If concrete input is not valid.
+
+    Examples:
+        >>> bool(jaxbc.log_likelihood(net, mu, data) > jaxbc.log_likelihood(net, 1.1 * mu, data))
+        True
     """
     require_network(net)
     kind = kind_of(data)

@@ -7,8 +7,8 @@ import jax
 from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxbc.forward.graph import Graph
 from jaxbc.inverse.prior import Hypotheses, Prior, stay_hypotheses, vertex_hypotheses
-from jaxbc.model.graph import Graph
 from jaxbc.model.totals import Totals
 from jaxbc.numerics.arrays import Scalar, namespace
 

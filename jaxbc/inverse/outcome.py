@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from jaxbc.forward.graph import Graph, Layout
 from jaxbc.inverse.scoring import OFF_BOUND
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import typical_theta
 from jaxbc.model.estimate import Estimate, Status
-from jaxbc.model.graph import Graph, Layout
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import Scalar, namespace
 

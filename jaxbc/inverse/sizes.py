@@ -1,6 +1,6 @@
 """What a Jacobian costs, and when that is too much."""
 
-from jaxbc.model.graph import TABLE_COST, is_sparse
+from jaxbc.forward.graph import TABLE_COST, is_sparse
 from jaxbc.model.structure import Structure
 
 MOST_DENSE_WORK = 4e10

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.model.graph import Layout
+from jaxbc.forward.graph import Layout
 from jaxbc.model.network import Network
 from jaxbc.model.structure import Structure
 from jaxbc.numerics.arrays import concrete, frozen, namespace, scramble

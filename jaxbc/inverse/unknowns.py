@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxbc.forward.graph import Graph
 from jaxbc.inverse.chain import Chain
-from jaxbc.model.graph import Graph
 from jaxbc.numerics.arrays import namespace
 
 

@@ -175,8 +175,9 @@ def in_utc(wall: Float[np.ndarray, "rows"], zone: Any, place: Callable[[int], st
     if np.isnan(offset).any():
         k = int(np.isnan(offset).argmax())
         raise InputError(
-            f"{place(int(np.argmax(which == k)))}: {local[k]} falls into a change of the clocks in {zone}, so it came twice "
-            "or never. Write the times with offsets or in UTC; for a clock that never changes, give its offset as the zone"
+            f"{place(int(np.argmax(which == k)))}: {local[k]} falls into a change of the clocks in {zone}, "
+            "so it came twice or never. Write the times with offsets or in UTC; for a clock that never changes, "
+            "give its offset as the zone"
         )
     return wall - np.append(offset, 0)[which]
 

@@ -57,7 +57,8 @@ class Options(NamedTuple):
         columns = {"enter" if role == "time" else role: name for role, name in (given.get("columns") or {}).items()}
         known = {"walk", "vertex", "enter", "leave", "duration", "event", *PARTS, *(f"leave_{part}" for part in PARTS)}
         given["columns"] = {role: name for role, name in columns.items() if role in known}
-        return Options(**given | {"timezone": _timezone(given.get("timezone"))})
+        given["timezone"] = _timezone(given.get("timezone"))
+        return Options(**given)
 
 
 def _timezone(zone: Any) -> datetime.tzinfo | None:
@@ -106,7 +107,9 @@ def describe(sheets: Sequence[Sheet], labels: Collection[str], options: Options)
     _find_walk(columns)
     columns.note_unused_times()
 
-    times = {role: columns.roles[role] for role in ("enter", "leave", "duration") if role in columns.roles}
+    times: dict[str, int] = {
+        role: columns.roles[role] for role in ("enter", "leave", "duration") if role in columns.roles
+    }
     contents = {role: columns.contents[k] for role, k in times.items()}
     units = {
         role: _unit(columns, k, options.duration_unit if role == "duration" else options.time_unit)
@@ -312,8 +315,9 @@ def _row_kind(columns: Columns, options: Options) -> str:
         if "event" not in columns.roles:
             raise columns.unclear("cannot tell which column says whether a row is a start or an end", "event")
     elif options.rows is None and not has_end and (events or "event" in columns.roles):
+        marker = columns.roles["event"] if "event" in columns.roles else events[0]
         raise InputError(
-            f"{columns.sheets[0].heading()}: {columns.title(columns.roles.get('event', (events or [0])[0]))} marks starts "
+            f"{columns.sheets[0].heading()}: {columns.title(marker)} marks starts "
             'and ends; say --rows events (rows="events" in Python), or --rows reads to leave it out'
         )
     return options.rows or ("stays" if has_end else "reads")

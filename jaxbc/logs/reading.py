@@ -38,7 +38,7 @@ logger = logging.getLogger("jaxbc")
 
 
 def vertices_of(sheet: Sheet, column: int, index: Mapping[str, int], unknown: str) -> Int[np.ndarray, "rows"]:
-    """Each row's vertex, or ``STOP`` if its cell is empty. ``unknown`` is the message for a text that ``index`` lacks."""
+    """Each row's vertex, or ``STOP`` if its cell is empty. ``unknown`` is the message for an unknown text."""
     texts, which = sheet.texts(column, "vertex")
     found = np.array([index.get(label_key(text), STOP if text == "" else -2) for text in texts], np.int32)
     if (is_unknown := found[which] == -2).any():
@@ -209,7 +209,8 @@ def _require_one_day(rows: Rows, place: Place) -> None:
     falls = step < -spellings.DAY / 2
     if falls.any() and np.sum(step < 0) <= max(2 * falls.sum(), 1) and rows.enter.max() <= spellings.DAY:
         raise InputError(
-            f"{place(int(order[falls.argmax() + 1]))}: the time of day passes a midnight here, and the log has no dates; add them"
+            f"{place(int(order[falls.argmax() + 1]))}: the time of day passes a midnight here, "
+            "and the log has no dates; add them"
         )
 
 

@@ -36,7 +36,8 @@ _PART = rf"\d{{1,4}}|{_MONTH}"
 _HALF = r"(?P<half>[ap])\.?\s?m\.?"
 _OF_DAY = rf"(?P<hour>\d{{1,2}})[-:.h](?P<minute>\d\d)(?:[-:.](?P<second>\d\d(?:[.,]\d+|:\d{{3}})?))?\s*(?:{_HALF})?"
 _OFFSET = r"(?:z|utc|gmt)?\s*[+-]\d\d?:?(?:\d\d)?"
-_ZONE = rf"(?:(?P<offset>{_OFFSET})(?:\s*\(?[a-z ]{{2,40}}\)?|\[[\w/+-]+\])?|\(?(?P<name>z|[a-z]{{2,5}}|[a-z]+/[\w/+-]+)\)?)?"
+_ZONE_NAME = r"\(?(?P<name>z|[a-z]{2,5}|[a-z]+/[\w/+-]+)\)?"
+_ZONE = rf"(?:(?P<offset>{_OFFSET})(?:\s*\(?[a-z ]{{2,40}}\)?|\[[\w/+-]+\])?|{_ZONE_NAME})?"
 DATE = re.compile(
     rf"^{_WEEKDAY}(?P<a>\d{{4}}(?=:)|{_PART})(?:st|nd|rd|th)?(?:[-/.\s]+|(?<=\d{{4}}):)(?P<b>{_PART})(?:st|nd|rd|th)?"
     rf"(?:[-/.,\s]+|(?<=\d{{4}}:\d\d):)(?P<c>\d{{1,4}})\.?(?:(?:[t_/:-]|,?\s+(?:at\s+|-\s+)?){_OF_DAY}\s*{_ZONE})?$",

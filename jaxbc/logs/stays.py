@@ -190,7 +190,7 @@ def cut_at_sensors(net: Network, rows: Rows, gap: float | None, ends_unseen: boo
 
 
 def near_forbidden_moves(net: Network, rows: Rows, place: Place) -> Bool[np.ndarray, "n"]:
-    """Warn of moves to or from a hidden vertex that the graph lacks, and mark their ends and the neighbours of those."""
+    """Warn of moves to or from a hidden vertex that the graph lacks, and mark their ends with their neighbours."""
     n = net.structure.size
     is_hidden = np.append(sensor_numbers(net)[:-1] == STOP, False)[rows.vertex]
     if not is_hidden.any():

@@ -79,7 +79,7 @@ def _totals(durations: Durations, b: int) -> tuple[Int[np.ndarray, "pairs"], Flo
 
 
 def _histograms(edges: Float[np.ndarray, "bins+1"], durations: Durations, b: int, targets: int) -> tuple[Any, Any]:
-    """The counts by bin, source and target, and the numbers at risk. One cut short counts for the part that it covers."""
+    """The counts by bin, source and target, and the numbers at risk. One cut short counts as far as it goes."""
     source, target, duration = durations
     has_ended = target != STOP
     bin_ = np.searchsorted(edges, duration, side="right").astype(np.int32) - 1

@@ -209,10 +209,11 @@ class Times:
         seconds = np.array([_span(text, unit if unit in (60, 3600) else None) for text in texts])
         if odd := [k for k in np.flatnonzero(np.isnan(seconds)) if texts[k] not in EMPTY]:
             flag = "--duration-unit (duration_unit= in Python)" if role == "duration" else UNIT_ADVICE
-            cause = f"could be hours and minutes, or minutes and seconds; give the unit of its first part, h or min, with {flag}"
+            cause = "could be hours and minutes, or minutes and seconds; "
+            cause += f"give the unit of its first part, h or min, with {flag}"
             if not spellings.SPAN.fullmatch(texts[odd[0]]):
                 cause = "is not written as h:mm:ss, like the rest of its column"
-            raise complaint(sheet, texts, which, role)(odd[0], cause)
+            raise complaint(sheet, texts, which, role)(int(odd[0]), cause)
         return seconds[which]
 
     def settled(
@@ -282,14 +283,14 @@ class Times:
             if unit is None and _is_packed(enter):
                 example = "'%Y%m%d %H%M%S'"
                 raise InputError(
-                    f"{heading}: the times stand beside a date and look like packed digits. If they are, state the date and "
-                    f"the time with --time-format (time_format= in Python), such as {example}; if they count a unit, give it "
-                    f"with {UNIT_ADVICE}"
+                    f"{heading}: the times stand beside a date and look like packed digits. If they are, state the "
+                    f"date and the time with --time-format (time_format= in Python), such as {example}; if they "
+                    f"count a unit, give it with {UNIT_ADVICE}"
                 )
             by_day = pd.Series(enter).groupby(days).agg(["min", "max"]).to_numpy()
             runs_on = bool((by_day[1:, 0] > by_day[:-1, 1]).all())
             is_within_a_day = unit is not None and enter.max() * unit <= DAY
-            if is_within_a_day and len(by_day) > 1:
+            if unit is not None and is_within_a_day and len(by_day) > 1:
                 wraps = leave * unit < enter * unit - DAY / 2
                 return days + enter * unit, days + leave * unit + DAY * wraps, self._from_midnight(unit)
             if not runs_on:
@@ -322,7 +323,8 @@ class Times:
             taken = f"Unix {spellings.UNITS[scale.seconds][0]}" if scale.seconds else f"{spellings.UNITS[unit][0]} too"
             note(
                 heading,
-                f"the durations are in {spellings.UNITS[unit][0]}, and the times are taken as {taken}; {UNIT_ADVICE} states their unit",
+                f"the durations are in {spellings.UNITS[unit][0]}, and the times are taken as {taken}; "
+                f"{UNIT_ADVICE} states their unit",
             )
         return unit / (scale.seconds or unit)
 

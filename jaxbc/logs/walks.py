@@ -41,8 +41,8 @@ class Walks:
             if rounded := [repr(name) for name in self.names[known:] if _is_rounded(str(name))]:
                 note(
                     sheet.heading(),
-                    f"the walk {some(rounded, 3)} looks like a long tag that a spreadsheet has rounded, so several walks "
-                    "may have become one; export the tags as text",
+                    f"the walk {some(rounded, 3)} looks like a long tag that a spreadsheet has rounded, "
+                    "so several walks may have become one; export the tags as text",
                 )
         return numbers[which]
 

@@ -22,7 +22,23 @@ NOTABLE_R_HAT = 1.2
 
 
 class Status(IntEnum):
-    """How a reconstruction ended. From ``FAILED`` on there is no estimate, and hidden mu are NaN."""
+    """How a reconstruction ended. From `FAILED` on there is no estimate, and hidden mu are NaN.
+
+    Attributes:
+        OK: Every hidden vertex is resolved.
+        PARTIAL: Some are not.
+        MISFIT: The model cannot explain the data.
+        NOT_CONVERGED: The fit stopped early.
+        FAILED: The values are not finite.
+        BAD_WEIGHTS: Traced weights were not valid.
+        BAD_MU: A traced known mu was not valid.
+        BAD_DATA: Traced data were not valid.
+        MISSING_PAIRS: `direct` needs every ordered pair, and some were not measured.
+
+    Examples:
+        >>> jaxbc.Status(int(estimate.status)).name
+        'OK'
+    """
 
     OK = 0
     PARTIAL = 1
@@ -110,27 +126,45 @@ class Fit(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A pytree of results, in the network's vertex order. Fields that a method does not give are None."""
+    """What every method returns: a pytree of results, in the network's vertex order.
+
+    A field that a method does not give is None. In a batch, every array has the batch axes first.
+
+    Attributes:
+        mu: The centrality, (n,), in the unit of the weights.
+        resolved: True where the data determine mu, and not a prior, a start, a truncation or a symmetry; (n,).
+        status: A `Status` code. `message` explains it.
+        condition: The ratio of the extreme singular values of H (`direct`) or of the fit's weighted Jacobian.
+        structure: The vertices, edges and observed set of the network.
+        method: The name of the function that made it.
+        iterations: The iterations of a fit over all its starts, or the number of draws from a posterior.
+        rank: The ranks that `direct` kept, of W*W and of H.
+        stderr: The standard error of mu, (n,).
+        covariance: The covariance of mu, (n, n). A matrix-free fit has none.
+        fit: How well the best fit explains the data: its `mu`, `deviance`, `p_value`, `pair_misfit` (b, b), the learnt
+            `prior_ratio` and `prior_spread`, and the number of `starts`.
+        weights: The weights as fitted, or else as given; (edges,).
+        stay: mu / deg, the mean stay, in steps or in the log's unit of time; (n,).
+
+    Examples:
+        >>> estimate.resolved.tolist()
+        [True, True, True]
+    """
 
     mu: Float[Array, "n"]
     resolved: Bool[Array, "n"]
-    """True where the data determine mu, and not a prior, a start, a truncation or a symmetry."""
     status: Int[Array, ""]
     condition: Float[Array, ""]
-    """Ratio of the extreme singular values of H (``direct``) or of the fit's weighted Jacobian."""
     structure: Structure = field(metadata={"static": True})
     method: str = field(metadata={"static": True})
     iterations: Int[Array, ""] | None = None
     rank: Int[Array, "2"] | None = None
-    """The ranks that ``direct`` kept, of W*W and of H."""
     stderr: Float[Array, "n"] | None = None
     covariance: Float[Array, "n n"] | None = None
     fit: Fit | None = None
     _spread: Spread | None = None
     weights: Float[Array, "edges"] | None = None
-    """As fitted, or else as given."""
     stay: Float[Array, "n"] | None = None
-    """mu / deg: the mean stay, in steps or in the log's unit of time."""
     _share_spread: Spread | None = None
     _inexact: Inexact | None = None
     _markov: Bool[Any, ""] | None = None
@@ -180,11 +214,40 @@ class Estimate:
         return real_array("low", low), real_array("high", high)
 
     def interval(self, level: float = 0.95) -> tuple[Float[Array, "n"], Float[Array, "n"]]:
-        """Lower and upper limits for mu. They are symmetric in log mu, and never go below an exact degree."""
+        """Limits for mu. Those of a fit are symmetric in log mu, and never go below an exact degree.
+
+        Args:
+            level: The chance that an interval holds the truth, between 0 and 1.
+
+        Returns:
+            The lower and the upper limits, each (n,).
+
+        Raises:
+            InputError: If the method gave no error bars.
+
+        Examples:
+            >>> low, high = estimate.interval(0.99)
+            >>> bool(low[1] < mu[1] < high[1])
+            True
+        """
         return self._interval(self._spread, level, np.inf)
 
     def share_interval(self, level: float = 0.95) -> tuple[Float[Array, "n"], Float[Array, "n"]]:
-        """Lower and upper limits for ``share``. They are symmetric in its log, and never go above 1."""
+        """Limits for `share`. Those of a fit are symmetric in its log, and never go above 1.
+
+        Args:
+            level: The chance that an interval holds the truth, between 0 and 1.
+
+        Returns:
+            The lower and the upper limits, each (n,).
+
+        Raises:
+            InputError: If the method gave no error bars.
+
+        Examples:
+            >>> [round(float(limit[1]), 1) for limit in estimate.share_interval()]
+            [0.5, 0.5]
+        """
         return self._interval(self._share_spread, level, 1)
 
     def remarks(self) -> list[str]:
@@ -233,7 +296,18 @@ class Estimate:
         return f"{status.message} The worst pairs are {pairs}."
 
     def worst_pairs(self, count: int = 3) -> list[tuple[Any, Any]]:
-        """Labels of the ordered pairs whose histograms the fit explains least well."""
+        """The ordered pairs of observed vertices whose histograms the fit explains least well.
+
+        Args:
+            count: How many pairs to give at most.
+
+        Returns:
+            Pairs of labels, the worst first.
+
+        Examples:
+            >>> estimate.worst_pairs(1)
+            [(0, 0)]
+        """
         self._require_single()
         if self.fit is None:
             raise InputError(f"{self.method} does not check the fit pair by pair; use reconstruct")
@@ -243,9 +317,15 @@ class Estimate:
         return [(labels[k // len(labels)], labels[k % len(labels)]) for k in worst]
 
     def to_pandas(self) -> Any:
-        """A table with a row per vertex: vertex, mu, stderr, low, high (95%) and status.
+        """The result table, with a row for each vertex.
 
-        For visits, or if anything but the hidden mu was fitted, also share, share_low, share_high and stay.
+        Returns:
+            A data frame with `vertex`, `mu`, `stderr`, `low` and `high` (95%) and `status`. For visits, or if anything
+            but the hidden mu was fitted, `share`, `share_low`, `share_high` and `stay` follow.
+
+        Examples:
+            >>> estimate.to_pandas()["status"].tolist()
+            ['observed', 'resolved', 'resolved']
         """
         import pandas as pd
 
@@ -264,7 +344,19 @@ class Estimate:
         return table.assign(**{name: np.asarray(values, dtype=float) for name, values in shares.items()})
 
     def to_networkx(self, graph: Any) -> Any:
-        """A copy of ``graph`` whose nodes carry the columns of ``to_pandas`` as attributes."""
+        """Put the columns of `to_pandas` on the nodes of a graph.
+
+        Args:
+            graph: A networkx graph whose nodes are the network's labels.
+
+        Returns:
+            A copy of the graph with those attributes.
+
+        Examples:
+            >>> import networkx as nx
+            >>> estimate.to_networkx(nx.path_graph(3)).nodes[0]["status"]
+            'observed'
+        """
         result = graph.copy()
         by_text = {str(node): node for node in graph}
         for label, row in zip(self.structure.labels, self.to_pandas().to_dict("records"), strict=True):

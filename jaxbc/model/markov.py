@@ -21,9 +21,22 @@ QUICK_MIXING = 200
 def from_transition_matrix(
     matrix: Shaped[Any, "n n"], observed: Iterable[int] = (), *, rtol: float = 1e-6
 ) -> tuple[Network, Float[Array, "n"]]:
-    """The network and mu of a row-stochastic matrix P, dense or sparse: mu = pi and w = diag(pi) P.
+    """The network and mu of a reversible Markov chain P with stationary distribution pi: mu = pi, w = diag(pi) P.
 
-    ``rtol`` is how far row sums and detailed balance may be off. A data frame is aligned by its labels.
+    Args:
+        matrix: The row-stochastic P, (n, n), dense or sparse. A data frame is aligned by its labels.
+        observed: The indices of the observed vertices.
+        rtol: How far the row sums and detailed balance may be off, as a fraction.
+
+    Returns:
+        The network, and mu (n,).
+
+    Raises:
+        InputError: If the matrix is not stochastic, reversible and connected.
+
+    Examples:
+        >>> jaxbc.from_transition_matrix([[0.7, 0.3], [0.1, 0.9]], observed=[0])[1].round(6).tolist()
+        [0.25, 0.75]
     """
     from scipy.sparse.csgraph import breadth_first_order
 
@@ -53,10 +66,24 @@ def from_transition_matrix(
 
 
 def from_count_matrix(counts: Shaped[Any, "n n"], observed: Iterable[int] = ()) -> tuple[Network, Float[Array, "n"]]:
-    """The network and mu of the reversible chain under which the transition counts C are most likely.
+    """The network and mu of the reversible Markov chain under which some transition counts C are most likely.
 
-    The flow is x_ij = (C_ij + C_ji) / (exp z_i + exp z_j), for the z that minimises a convex function. Newton's
-    method finds it in a few steps, however slowly the chain mixes. A data frame is aligned by its labels.
+    The flow is x_ij = (C_ij + C_ji) / (exp z_i + exp z_j), for the z that minimises a convex function. Newton's method
+    finds it in a few steps, however slowly the chain mixes.
+
+    Args:
+        counts: How often state i was followed by j, (n, n). A data frame is aligned by its labels.
+        observed: The indices of the observed vertices.
+
+    Returns:
+        The network, and mu (n,), which is the stationary distribution.
+
+    Raises:
+        InputError: If the counts are not valid, or do not connect all states.
+
+    Examples:
+        >>> jaxbc.from_count_matrix([[8, 2], [2, 28]], observed=[0])[1].round(6).tolist()
+        [0.25, 0.75]
     """
     from scipy.sparse import coo_array
 

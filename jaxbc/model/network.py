@@ -24,10 +24,18 @@ FEW_VERTICES = 32
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Network:
-    """A pytree whose only leaf is ``weights``. Under ``jit``, new edges or a new observed set recompile.
+    """A weighted, undirected graph with a set of observed vertices. It is a pytree whose only leaf is `weights`.
 
-    Build one with a ``from_*`` method. These drop self-loops with a warning, since a loop does not change the
-    walk, and refuse a component without an observed vertex unless ``allow_unreachable`` is set.
+    Build one with a `from_*` method. These drop self-loops with a warning, since a loop does not change the walk. Under
+    `jit`, new edges or a new observed set compile anew, and new weights do not.
+
+    Attributes:
+        weights: The weight of each edge, (edges,), in the order of `edges`.
+        structure: The static part: vertices, edges and the observed set.
+
+    Examples:
+        >>> net.degree.tolist(), net.hidden.tolist()
+        ([1.0, 2.0, 1.0], [1, 2])
     """
 
     weights: Float[Array, "edges"]
@@ -59,7 +67,21 @@ class Network:
         return real_array("degree", host_degree(self)) if concrete(self) else _degree(self)
 
     def with_weights(self, weights: Shaped[Any, "*batch edges"] | Sequence[float]) -> "Network":
-        """The same edges with new weights. Traceable; leading axes make a batch for ``vmap``."""
+        """The same edges with new weights. It can be traced.
+
+        Args:
+            weights: A weight for each edge, (edges,). Leading axes make a batch for `vmap`.
+
+        Returns:
+            The new network.
+
+        Raises:
+            InputError: If the shape is wrong, or a concrete weight is negative or not finite.
+
+        Examples:
+            >>> net.with_weights([2.0, 0.5]).degree.tolist()
+            [2.0, 2.5, 0.5]
+        """
         values = real_array("weights", weights)
         if values.shape[-1:] != (len(self.edges),):
             raise InputError(f"weights must have shape ({len(self.edges)},), one per edge, not {values.shape}")
@@ -68,7 +90,21 @@ class Network:
         return replace(self, weights=values)
 
     def with_observed(self, observed: Iterable[int]) -> "Network":
-        """The same network with another observed set, given by vertex indices."""
+        """The same network with another observed set.
+
+        Args:
+            observed: The indices of the observed vertices.
+
+        Returns:
+            The new network.
+
+        Raises:
+            InputError: If a vertex does not exist or is repeated.
+
+        Examples:
+            >>> net.with_observed([2, 0]).hidden.tolist()
+            [1]
+        """
         indices = vertex_indices(observed, self.structure.size, "observed")
         return replace(self, structure=replace(self.structure, observed=indices))
 
@@ -90,7 +126,25 @@ class Network:
         labels: Sequence[Hashable] | None = None,
         allow_unreachable: bool = False,
     ) -> "Network":
-        """Build from pairs of vertex indices, each edge once. Edges keep their order; weights default to 1."""
+        """Build a network from a list of edges, which keep their order.
+
+        Args:
+            pairs: The two vertex indices of each edge, (edges, 2). Each edge stands once.
+            weights: A weight for each edge, (edges,). By default it is 1.
+            observed: The indices of the observed vertices.
+            labels: A name for each vertex. By default it is the index.
+            allow_unreachable: Whether to accept a component without an observed vertex, whose mu stay unresolved.
+
+        Returns:
+            The network.
+
+        Raises:
+            InputError: If an edge is repeated, a weight is not valid, or a component has no observed vertex.
+
+        Examples:
+            >>> jaxbc.Network.from_edges([(0, 1)], [3.0], observed=[0]).degree.tolist()
+            [3.0, 3.0]
+        """
         ends = np.asarray(pairs if hasattr(pairs, "shape") else list(pairs))
         if not ends.size:
             raise InputError("the network has no edges")
@@ -129,10 +183,26 @@ class Network:
         labels: Sequence[Hashable] | None = None,
         allow_unreachable: bool = False,
     ) -> "Network":
-        """Build from a symmetric matrix; edges are its non-zero upper triangle, row by row.
+        """Build a network from a symmetric matrix. Its edges are the non-zero upper triangle, row by row.
 
-        A data frame is aligned by its labels and keeps them, and ``observed`` may then hold names.
-        The zeros of a traced matrix are not known, so it gives a complete graph. Prefer ``with_weights`` there.
+        The zeros of a traced matrix are not known, so it gives a complete graph. Prefer `with_weights` there.
+
+        Args:
+            w: The weights, (n, n). A data frame is aligned by its labels and keeps them.
+            observed: The indices of the observed vertices or, for a data frame, their labels.
+            labels: A name for each vertex. By default it is the index.
+            allow_unreachable: Whether to accept a component without an observed vertex, whose mu stay unresolved.
+
+        Returns:
+            The network.
+
+        Raises:
+            InputError: If the matrix is not square, symmetric, finite and at least 0, or a component has no observed
+                vertex.
+
+        Examples:
+            >>> jaxbc.Network.from_dense([[0, 2], [2, 0]], observed=[0]).edges.tolist()
+            [[0, 1]]
         """
         w, own = square_frame(w, "weight matrix")
         matrix, observed, labels = real_array("w", w), observed_in(own, observed), own if labels is None else labels
@@ -152,7 +222,25 @@ class Network:
         labels: Sequence[Hashable] | None = None,
         allow_unreachable: bool = False,
     ) -> "Network":
-        """Build from a symmetric SciPy sparse matrix."""
+        """Build a network from a symmetric SciPy sparse matrix.
+
+        Args:
+            matrix: The weights, (n, n).
+            observed: The indices of the observed vertices.
+            labels: A name for each vertex. By default it is the index.
+            allow_unreachable: Whether to accept a component without an observed vertex, whose mu stay unresolved.
+
+        Returns:
+            The network.
+
+        Raises:
+            InputError: As `from_dense` does.
+
+        Examples:
+            >>> from scipy.sparse import csr_array
+            >>> jaxbc.Network.from_scipy(csr_array([[0, 2], [2, 0]]), observed=[0]).weights.tolist()
+            [2.0]
+        """
         from scipy.sparse import csr_array, triu
 
         _require_square(matrix.shape, labels)
@@ -181,7 +269,25 @@ class Network:
         weight: str | None = "weight",
         allow_unreachable: bool = False,
     ) -> "Network":
-        """Build from a networkx graph; ``observed`` holds labels. ``weight=None`` gives every edge weight 1."""
+        """Build a network from a networkx graph, whose nodes become the labels.
+
+        Args:
+            graph: An undirected graph.
+            observed: The labels of the observed vertices.
+            weight: The edge attribute that holds the weight. None gives every edge the weight 1.
+            allow_unreachable: Whether to accept a component without an observed vertex, whose mu stay unresolved.
+
+        Returns:
+            The network.
+
+        Raises:
+            InputError: If a label is unknown, a weight is not valid, or a component has no observed vertex.
+
+        Examples:
+            >>> import networkx as nx
+            >>> jaxbc.Network.from_networkx(nx.path_graph("abc"), observed=["c"]).observed.tolist()
+            [2]
+        """
         labels = tuple(graph)
         index = {label: x for x, label in enumerate(labels)}
         arcs = [(index[x], index[y], data.get(weight)) for x, y, data in graph.edges(data=True)]

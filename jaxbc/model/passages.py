@@ -20,10 +20,19 @@ EXCESS = 1e-6
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Passages:
-    """``counts[t - 1, i, j]`` of the ``walks[i, j]`` from observed vertex i first stood on j at step t.
+    """First-passage histograms between the observed vertices, as a pytree.
 
-    Exact data hold probabilities in ``counts`` and 1 in ``walks``. A pair with ``walks == 0`` was not measured.
-    Histograms made from a log share their walks, so they are not ``independent``.
+    Attributes:
+        counts: `counts[t - 1, i, j]` walks from observed vertex i first stood on j at step t; (steps, b, b). Exact data
+            hold probabilities.
+        walks: How many walks there were for each pair, (b, b). It is 0 for a pair that was not measured, and 1 for
+            exact data.
+        is_exact: Whether the data are free of noise.
+        independent: Whether each pair has walks of its own. Histograms that were made from a log share theirs.
+
+    Examples:
+        >>> data.counts.shape, data.steps
+        ((9, 1, 1), 9)
     """
 
     counts: Float[Array, "steps b b"]
@@ -45,12 +54,41 @@ class Passages:
 
     @classmethod
     def from_counts(cls, counts: Shaped[Any, "steps b b"], walks: Shaped[Any, "#b #b"]) -> "Passages":
-        """Wrap histograms. ``walks`` is a number or a (b, b) array, and includes walks that never arrived."""
+        """Wrap measured histograms.
+
+        Args:
+            counts: The arrivals at each step, (steps, b, b).
+            walks: The walks of each pair, with those that never arrived: a number, or (b, b). 0 means not measured.
+
+        Returns:
+            The data.
+
+        Raises:
+            InputError: If concrete counts are negative, not finite, or more than the walks.
+
+        Examples:
+            >>> jaxbc.Passages.from_counts([[[50]], [[25]]], 100).frequencies.ravel().tolist()
+            [0.5, 0.25]
+        """
         return _build(cls, counts, walks, False)
 
     @classmethod
     def exact(cls, r: Shaped[Any, "steps b b"]) -> "Passages":
-        """Wrap exact probabilities, as ``first_passage`` gives them."""
+        """Wrap exact probabilities.
+
+        Args:
+            r: The chances of first passage, (steps, b, b), as `first_passage` gives them.
+
+        Returns:
+            The data.
+
+        Raises:
+            InputError: If concrete values are no probabilities.
+
+        Examples:
+            >>> jaxbc.Passages.exact(jaxbc.first_passage(net, mu, steps=5)).is_exact
+            True
+        """
         return _build(cls, r, 1, True)
 
     def is_valid(self) -> Bool[Array, ""]:

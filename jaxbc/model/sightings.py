@@ -30,10 +30,20 @@ FEW_LOST = 2.5
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Sightings:
-    """``counts[t - 1, i, j]`` excursions from observed vertex i ended on j after t steps.
+    """A log in steps, reduced to its excursions, as a pytree.
 
-    ``at_risk[t - 1, i]`` excursions from i were still under way, and still being recorded, at step t. One that
-    the end of a recording or the horizon cuts short is at risk up to there, and has no count.
+    An excursion leads from one sighting at an observed vertex to the next. One that the end of a recording or the
+    horizon cuts short is at risk up to there, and has no count.
+
+    Attributes:
+        counts: `counts[t - 1, i, j]` excursions from observed vertex i ended on j after t steps; (steps, b, b).
+        at_risk: `at_risk[t - 1, i]` excursions from i were still under way, and still being recorded, at step t;
+            (steps, b).
+        observed: The indices of the observed vertices that the log was cut at.
+
+    Examples:
+        >>> jaxbc.Sightings.from_trajectories(net, [0, 1, 0]).at_risk.ravel().tolist()
+        [1.0, 1.0, 0.0, 0.0]
     """
 
     counts: Float[Array, "steps b b"]
@@ -54,11 +64,25 @@ class Sightings:
         horizon: int | None = None,
         place: Callable[[int, int], str] = "trajectory {}, step {}".format,
     ) -> "Sightings":
-        """Read vertex indices, one per step: one array, a (walks, length) array, or a list of unequal arrays.
+        """Read the vertex of each walk at each step.
 
-        A hidden vertex or -1 means that the walk was on no observed vertex. NaN or a masked entry means that
-        nothing was recorded at that step, and no excursion is counted across it. ``horizon`` is how long an
-        excursion is followed, by default as long as the longest. ``place`` names a trajectory and step in errors.
+        Args:
+            net: The network, with its n vertices, of which b are observed.
+            trajectories: Vertex indices: one array, a (walks, length) array, or a list of unequal arrays. A hidden
+                vertex or -1 means that the walk was on no observed vertex. NaN or a masked entry means that nothing was
+                recorded at that step, and no excursion is counted across it.
+            horizon: For how many steps an excursion is followed. By default it is as long as the longest.
+            place: Names a trajectory and a step in errors.
+
+        Returns:
+            The log.
+
+        Raises:
+            InputError: If a vertex does not exist, or the network forbids an excursion.
+
+        Examples:
+            >>> jaxbc.Sightings.from_trajectories(net, [0, 0, 1, 0]).counts.ravel().tolist()
+            [1.0, 1.0, 0.0, 0.0]
         """
         from jaxbc.logs import excursions  # the readers build on the model, so they are imported late
 
@@ -78,9 +102,27 @@ class Sightings:
         horizon: int | None = None,
         place: Callable[[int], str] = "row {}".format,
     ) -> "Sightings":
-        """Read a row per visit, in any order. Vertex -1 marks the last recorded step before an end or a gap.
+        """Read a row for each step that a walk spent on an observed vertex, in any order.
 
-        ``end`` is the last recorded step of the walks that have no such mark. ``place`` names a row in errors.
+        Args:
+            net: The network, with its n vertices, of which b are observed.
+            walk: The name of each row's walk, (rows,).
+            time: Its step, (rows,).
+            vertex: Its vertex index, (rows,). -1 marks the last recorded step before an end or a gap.
+            end: The last recorded step of the walks that have no such mark.
+            horizon: For how many steps an excursion is followed. By default it is as long as the longest.
+            place: Names a row in errors.
+
+        Returns:
+            The log.
+
+        Raises:
+            InputError: If a walk is in two places at once, the network forbids an excursion, or many walks lack their
+                ends.
+
+        Examples:
+            >>> jaxbc.Sightings.from_events(net, [7, 7, 7], [0, 1, 3], [0, 0, 0]).counts.ravel().tolist()
+            [1.0, 1.0, 0.0, 0.0]
         """
         from jaxbc.logs import excursions
 
@@ -93,11 +135,24 @@ class Sightings:
         return xp.all(xp.asarray(self.counts) >= 0) & xp.all(xp.isfinite(self.at_risk))
 
     def to_passages(self, steps: int) -> Passages:
-        """First-passage histograms for ``direct`` and ``least_squares``.
+        """Turn the log into first-passage histograms, for `direct` and `least_squares`.
 
-        The Kaplan-Meier excursion frequencies q are chained: r(t, i, j) = q(t, i, j) + sum over s < t and k != j of
-        q(s, i, k) r(t - s, k, j). All pairs share the same walks, so multinomial error bars do not hold for them.
-        They end, with a warning, where the log stops following its excursions; under ``jit`` they are NaN from there.
+        The Kaplan-Meier frequencies q of the excursions are chained:
+
+            r(t, i, j) = q(t, i, j) + sum over s < t and k != j of q(s, i, k) r(t - s, k, j)
+
+        All pairs share the same walks, so multinomial error bars do not hold for them.
+
+        Args:
+            steps: The horizon. The histograms end earlier, with a warning, where the log stops following its
+                excursions; under `jit` they are NaN from there.
+
+        Returns:
+            The histograms.
+
+        Examples:
+            >>> jaxbc.Sightings.from_trajectories(net, [0, 0, 1, 0]).to_passages(2).frequencies.ravel().tolist()
+            [0.5, 0.5]
         """
         steps = whole_number("steps", steps, most=limits.STEPS)
         limits.require_cells(steps, len(self.observed))

@@ -22,11 +22,24 @@ _LEAVES = ["edges", "counts", "at_risk", "stay_counts", "stay_at_risk", "_totals
 @partial(jax.tree_util.register_dataclass, data_fields=_LEAVES, meta_fields=["observed"], drop_fields=["_records"])
 @dataclass(frozen=True, eq=False)
 class Visits:
-    """``counts[k, i, j]`` excursions from observed vertex i to j lasted between ``edges[k]`` and ``edges[k + 1]``.
+    """A log in clock time, as a pytree of histograms and totals of its stays and excursions.
 
-    ``at_risk[k, i]`` excursions from i reached that bin; one that was cut short counts for the part that it covers.
-    ``stay_counts`` and ``stay_at_risk`` are the same for the stays at i. Times are in the log's unit, or in seconds
+    An excursion lasts from leaving one observed vertex to entering the next. Times are in the log's unit, or in seconds
     if it has dates. In clock time a walk moves from x to y at the rate w_xy / mu_x.
+
+    Attributes:
+        edges: The limits of the bins of duration, (bins + 1,).
+        counts: `counts[k, i, j]` excursions from observed vertex i to j had a duration in bin k; (bins, b, b). A log
+            with thousands of sensors has no histograms, and this is None.
+        at_risk: `at_risk[k, i]` excursions from i reached bin k; (bins, b). One that was cut short counts for the part
+            that it covers.
+        stay_counts: The same as `counts`, for the stays at i; (bins, b).
+        stay_at_risk: The same as `at_risk`, for the stays.
+        observed: The indices of the observed vertices that the log was cut at.
+
+    Examples:
+        >>> visits.observed
+        (0,)
     """
 
     edges: Float[Array, "bins+1"]

@@ -57,9 +57,9 @@ def _qr(a: Float[Array, "rows k"]) -> tuple[Float[Array, "rows k"], Float[Array,
         return tuple(jnp.linalg.qr(a))  # type: ignore[return-value]
     k = a.shape[1]
     transposed, scales = jnp.linalg.qr(a, mode="raw")
-    vectors = (jnp.tril(transposed.T, -1) + jnp.eye(*a.shape)) * (scales != 0)  # a scale of 0 is no reflection
+    vectors = (jnp.tril(transposed.T, -1) + jnp.eye(len(a), k)) * (scales != 0)  # a scale of 0 is no reflection
     inverse_t = jnp.triu(dot(vectors.T, vectors), 1) + jnp.diag(1 / jnp.where(scales != 0, scales, 1))
-    q = jnp.eye(*a.shape) - dot(vectors, solve_triangular(inverse_t, vectors[:k].T))
+    q = jnp.eye(len(a), k) - dot(vectors, solve_triangular(inverse_t, vectors[:k].T))
     return q, jnp.triu(transposed.T[:k])
 
 

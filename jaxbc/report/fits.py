@@ -9,12 +9,12 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxbc.errors import InputError
 from jaxbc.forward.clock import still_away
+from jaxbc.forward.graph import Layout
 from jaxbc.forward.passage import arrivals
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.likelihoods.moments import excursion_flows
 from jaxbc.model.data import Data
 from jaxbc.model.estimate import Estimate
-from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network, host_degree
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
@@ -56,9 +56,21 @@ def _tables(net: Network, mu: Float[np.ndarray, "n"], data: Data) -> tuple[Any, 
 def histograms(
     net: Network, estimate: Estimate, data: Data, *, pairs: Int[Any, "k 2"] = None, ax: Axes | None = None
 ) -> Axes:
-    """Measured (dots) and fitted (lines) frequencies for ``pairs`` of positions in the observed set.
+    """Draw measured frequencies as dots, and fitted ones as lines.
 
-    By default these are the two pairs that fit worst and the two with the most arrivals.
+    Args:
+        net: The network, with its n vertices, of which b are observed.
+        estimate: The result of one of the methods, for a single problem.
+        data: The data that the estimate was made from.
+        pairs: Positions in the observed set, (k, 2). By default these are the two pairs that fit worst and the two with
+            the most arrivals.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = jaxbc.plots.histograms(net, estimate, data)
     """
     ax, b, (times, measured, fitted) = prepared(ax), len(net.observed), _tables(*_walk(net, estimate, data), data)
     if pairs is None:
@@ -85,7 +97,20 @@ def histograms(
 
 
 def excursions(net: Network, estimate: Estimate, log: Sightings | Visits, *, ax: Axes | None = None) -> Axes:
-    """For each ordered pair of sensors, the measured number and mean duration of its excursions against the fitted."""
+    """Draw, for each ordered pair of sensors, the measured number and mean duration of excursions against the fitted.
+
+    Args:
+        net: The network, with its n vertices, of which b are observed.
+        estimate: The result of one of the methods, for a single problem.
+        log: The log that the estimate was made from.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = jaxbc.plots.excursions(net, jaxbc.direct(net, None, visits), visits)
+    """
     ax, b, (net, mu), totals = prepared(ax), len(net.observed), _walk(net, estimate, log), log.totals()
     layout, number = Layout.of(net), np.asarray(totals.number)[:, :b]
     phi, flow = map(np.asarray, _flows(layout.graph(net.weights)))

@@ -13,8 +13,8 @@ from jaxtyping import Shaped
 from matplotlib.figure import Figure
 
 from jaxbc import __version__
-from jaxbc.files.output import atomic
-from jaxbc.files.text import Path
+from jaxbc.files.text.output import atomic
+from jaxbc.files.text.source import Path
 from jaxbc.inverse.control import direct
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.model.data import Data

@@ -35,7 +35,21 @@ def network(
     shade: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """The graph, with observed, resolved and unresolved vertices. ``shade`` colours them by their share of time."""
+    """Draw the graph, with its observed, resolved and unresolved vertices.
+
+    Args:
+        net: The network, with its n vertices, of which b are observed.
+        estimate: A result, which tells the resolved vertices from the others.
+        positions: Where to draw each vertex, (n, 2). By default a layout is computed.
+        shade: Whether to colour the vertices by their share of the time.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = jaxbc.plots.network(net, estimate, shade=True)
+    """
     ax, n, weights = prepared(ax), net.structure.size, np.asarray(net.weights)
     points = layout(net.structure) if positions is None else np.asarray(positions, float)
     scale = min(1, (NAMED / n) ** 0.5)
@@ -78,10 +92,22 @@ def network(
 
 
 def estimates(net: Network, estimate: Estimate, *, truth: Shaped[Any, "n"] = None, ax: Axes | None = None) -> Axes:
-    """mu at the hidden vertices, with 95% intervals. Many are shown in order, and without labels.
+    """Draw mu at the hidden vertices, with 95% intervals. Many are shown in order, and without labels.
 
-    With many vertices, or degrees so unequal that they would hide the intervals, the plot shows mu / degree. If
-    the result table has shares of time, it shows those.
+    With many vertices, or degrees so unequal that they would hide the intervals, the plot shows mu / degree. If the
+    result table has shares of time, it shows those.
+
+    Args:
+        net: The network, with its n vertices, of which b are observed.
+        estimate: The result of one of the methods, for a single problem.
+        truth: The true mu, (n,), to draw beside it.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = jaxbc.plots.estimates(net, estimate, truth=mu)
     """
     ax, table = prepared(ax), estimate.to_pandas().assign(truth=np.nan if truth is None else np.asarray(truth))
     many, degree, shares = len(net.hidden) > NAMED, host_degree(net), "share" in table
@@ -138,7 +164,21 @@ def estimates(net: Network, estimate: Estimate, *, truth: Shaped[Any, "n"] = Non
 def singular_values(
     values: Shaped[Any, "k"], *, cut: float | None = None, label: str = "singular value", ax: Axes | None = None
 ) -> Axes:
-    """Values in descending order on a log scale, and where they were cut."""
+    """Draw values in descending order on a log scale, and where they were cut.
+
+    Args:
+        values: The values, (k,).
+        cut: The level of the cut.
+        label: The label of the vertical axis.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> jaxbc.plots.singular_values([1.0, 0.1, 1e-9], cut=1e-6).get_yscale()
+        'log'
+    """
     ax, values = prepared(ax), np.sort(np.abs(np.asarray(values, float)))[::-1]
     ax.semilogy(
         np.arange(1, len(values) + 1),
@@ -157,7 +197,19 @@ def singular_values(
 
 
 def comparison(sweep: Any, *, x: str = "walks", ax: Axes | None = None) -> Axes:
-    """A sweep's median errors, with bars from the 10th to the 90th percentile, against "walks" or "steps"."""
+    """Draw a sweep's median errors, with bars from the 10th to the 90th percentile.
+
+    Args:
+        sweep: What `sweep` or `read_sweep` gave.
+        x: The horizontal axis, "walks" or "steps".
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = jaxbc.plots.comparison(jaxbc.sweep(net, 4, steps=9, methods=["direct"], progress=False))
+    """
     if x not in ("walks", "steps"):
         raise InputError(f"x must be 'walks' or 'steps', not {x!r}")
     ax, summary, other = prepared(ax), sweep.summary, "steps" if x == "walks" else "walks"

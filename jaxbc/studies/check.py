@@ -99,10 +99,27 @@ def check(
     walks: int = 10**6,
     weight_spread: Any = 0,
 ) -> Check:
-    """Test the paper's assumptions, and say which vertices each method can determine and why not the others.
+    """Test the paper's assumptions, and say which vertices each method can determine, and why not the others.
 
-    What depends on the hidden mu is worked out at ``mu`` if given, and otherwise at a typical, generic value.
-    ``weight_spread`` is as for ``reconstruct``, which is the one method that can allow for it.
+    Args:
+        net: The network, with its n vertices, of which b are observed.
+        mu_observed: mu at the observed vertices, (b,), if it is known.
+        mu: A guess at all of mu, (n,). What depends on the hidden mu is otherwise worked out at a typical, generic
+            value.
+        steps: The horizon to judge. By default it follows from the size of the network.
+        walks: The number of walks for each ordered pair of observed vertices.
+        weight_spread: As for `reconstruct`, which is the one method that can allow for it.
+
+    Returns:
+        The findings. Print them for an explanation. The fields `direct` and `reconstruct` hold, for each vertex,
+        "observed", "determined" or the reason why not, and `errors` holds the predicted relative errors.
+
+    Raises:
+        InputError: If the input is not valid.
+
+    Examples:
+        >>> jaxbc.check(net, [2.0]).reconstruct.tolist()
+        ['observed', 'determined', 'determined']
     """
     from scipy.sparse.csgraph import dijkstra
 

@@ -132,11 +132,29 @@ def choose_observed(
     progress: Callable[[int, int], None] | None = None,
     weight_spread: Any = 0,
 ) -> Shaped[np.ndarray, "count"]:
-    """The ``count`` vertices whose observation leaves the least predicted error; ``net.observed`` stay, and come first.
+    """Choose the vertices whose observation leaves the least predicted error. The search is greedy, with exchanges.
 
-    New ones come from ``candidates``, by default all. ``mu`` is a guess at the truth; without one, the error is
-    averaged over the prior's median and a few draws from it.
-    ``progress`` is called with the choices made and their greatest number. ``weight_spread`` is as for ``reconstruct``.
+    Args:
+        net: The network. The vertices that it observes already stay.
+        count: How many vertices to observe in all.
+        steps: The horizon: for how many steps a walk is followed.
+        walks: The number of walks for each ordered pair of observed vertices.
+        candidates: The indices of the vertices that may be added, by default all.
+        mu: A guess at the truth, (n,). Without one, the error is averaged over the prior's median and a few draws from
+            it.
+        prior: The prior to plan for.
+        progress: Called with the choices made and their greatest number.
+        weight_spread: The uncertainty of the weights to allow for, as for `reconstruct`.
+
+    Returns:
+        Vertex indices, (count,), with `net.observed` first.
+
+    Raises:
+        InputError: If there are too few candidates, or the network is too large to plan for.
+
+    Examples:
+        >>> len(jaxbc.choose_observed(net, 2, steps=9))
+        2
     """
     require_network(net, observed=False)
     n, kept, (ratio, spread) = net.structure.size, net.observed, planning_prior(prior)

@@ -100,7 +100,7 @@ def _score(method: str, case: Case) -> dict[str, Array]:
 
 
 class Runner:
-    """Compiled programs for chunks of ``size`` draws. Each process takes an equal share, and all make the same calls."""
+    """Compiled programs for chunks of ``size`` draws. Processes take equal shares, and all make the same calls."""
 
     def __init__(self, plan: Plan, size: int) -> None:
         self.plan = plan

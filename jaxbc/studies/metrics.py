@@ -8,16 +8,28 @@ from jax import Array
 from jaxtyping import Float, Shaped
 
 from jaxbc.errors import InputError
+from jaxbc.forward.graph import Layout
 from jaxbc.inverse.outcome import guess
 from jaxbc.model.arrays import PerSensor
-from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network
 from jaxbc.model.validation import require_mu, require_network
 from jaxbc.numerics.batching import run
 
 
 def absolute_error(estimate: Shaped[Any, "..."], truth: Shaped[Any, "..."]) -> Float[Array, "..."]:
-    """|estimate - truth|, entry by entry."""
+    """|estimate - truth|, entry by entry.
+
+    Args:
+        estimate: Estimated values, of any shape.
+        truth: The true values, of the same shape.
+
+    Returns:
+        The errors, in the unit of the values.
+
+    Examples:
+        >>> jaxbc.absolute_error([1.0, 2.5], [1.0, 2.0]).tolist()
+        [0.0, 0.5]
+    """
     estimate, truth = jnp.asarray(estimate), jnp.asarray(truth)
     if estimate.shape[estimate.ndim - truth.ndim :] != truth.shape:
         raise InputError(f"the estimate has shape {estimate.shape}, and the truth {truth.shape}")
@@ -25,20 +37,57 @@ def absolute_error(estimate: Shaped[Any, "..."], truth: Shaped[Any, "..."]) -> F
 
 
 def frne(measured: Shaped[Any, "... steps b b"], exact: Shaped[Any, "... steps b b"]) -> Float[Array, "..."]:
-    """The Frobenius relative norm error of first-passage frequencies."""
+    """The Frobenius relative norm error of first-passage frequencies: |measured - exact| / |exact|.
+
+    Args:
+        measured: Frequencies, (steps, b, b), after any batch axes.
+        exact: The probabilities, of the same shape.
+
+    Returns:
+        The error, as a fraction.
+
+    Examples:
+        >>> bool(jaxbc.frne(data.frequencies, jaxbc.first_passage(net, mu, steps=9)) < 0.01)
+        True
+    """
     axes = (-3, -2, -1)
     return jnp.sqrt(jnp.sum(absolute_error(measured, exact) ** 2, axes) / jnp.sum(jnp.asarray(exact) ** 2, axes))
 
 
 def l2rne(estimate: Shaped[Any, "... n"], truth: Shaped[Any, "... n"], vertices: Any = None) -> Float[Array, "..."]:
-    """The relative L2 error over ``vertices``, by default all. The figures in the docs use ``net.hidden``."""
+    """The relative L2 error: |estimate - truth| / |truth|.
+
+    Args:
+        estimate: Estimated values, (n,), after any batch axes.
+        truth: The true values, of the same shape.
+        vertices: The indices that count, by default all. The figures in the manual use `net.hidden`.
+
+    Returns:
+        The error, as a fraction.
+
+    Examples:
+        >>> float(jaxbc.l2rne([9.0, 3.0], [1.0, 2.0], vertices=[1]))
+        0.5
+    """
     where = slice(None) if vertices is None else np.asarray(vertices)
     error, size = absolute_error(estimate, truth)[..., where], jnp.asarray(truth)[..., where]
     return jnp.linalg.norm(error, axis=-1) / jnp.linalg.norm(size, axis=-1)
 
 
 def no_data_guess(net: Network, mu_observed: PerSensor) -> Float[Array, "n"]:
-    """The degree times the geometric mean of mu / deg over the observed vertices, which keep their mu."""
+    """The guess that any method has to beat: the degree, times the sensors' geometric mean of mu / deg.
+
+    Args:
+        net: The network, with its n vertices, of which b are observed.
+        mu_observed: mu at the observed vertices, (b,). They keep it.
+
+    Returns:
+        mu, (n,).
+
+    Examples:
+        >>> jaxbc.no_data_guess(net, [2.0]).round(6).tolist()
+        [2.0, 4.0, 2.0]
+    """
     require_network(net)
     known = require_mu(net, mu_observed, "mu_observed", net.observed)
     return run(_no_data_guess, net, known, chunk=None)

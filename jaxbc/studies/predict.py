@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float, Shaped
 
 from jaxbc.errors import InputError, whole_number
+from jaxbc.forward.graph import Layout
 from jaxbc.forward.passage import arrivals, require_walk
 from jaxbc.inverse.fit.curvature import sketched
 from jaxbc.inverse.information import at_mu, planned
@@ -19,7 +20,6 @@ from jaxbc.inverse.sizes import is_large, jacobian_work
 from jaxbc.inverse.symmetry import alike_gap, colours
 from jaxbc.inverse.unknowns import Unknowns, log_ratios
 from jaxbc.model.arrays import real_array
-from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network, host_degree
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
@@ -115,10 +115,29 @@ def predict(
     prior: Prior | None = None,
     weight_spread: Any = 0,
 ) -> Prediction:
-    """Predict the errors of ``reconstruct`` on passages or, if ``length`` is given, on a log of that many steps.
+    """Predict the errors of `reconstruct` before anything is measured.
 
-    Without a guess at ``mu``, the prediction is an average over draws from ``prior``. ``weight_spread`` is as
-    for ``reconstruct``; mu at the sensors is then taken as unknown too.
+    Args:
+        net: The network, with its n vertices, of which b are observed.
+        mu: A guess at the truth, (n,). Without one, the prediction is an average over draws from `prior`.
+        steps: The horizon: for how many steps a walk is followed.
+        walks: The number of walks for each ordered pair of observed vertices.
+        length: The steps of a log. If it is given, the prediction is for that log and not for histograms.
+        prior: The prior to plan for.
+        weight_spread: As for `reconstruct`. With it, mu at the sensors is taken as unknown too.
+
+    Returns:
+        A prediction. Its `errors(amount)` are standard deviations of log mu, (n,), and so relative errors while they
+        are small. `error(amount)` is their root mean square over the hidden vertices, and `needed(precision)` the walks
+        or steps that bring it down to `precision`.
+
+    Raises:
+        InputError: If the input is not valid, or the network is too large to plan for.
+
+    Examples:
+        >>> plan = jaxbc.predict(net, mu, steps=9, walks=10**4)
+        >>> plan.error(10**6) < plan.error()
+        True
     """
     require_network(net)
     structure, (ratio, spread) = net.structure, planning_prior(prior)

@@ -15,8 +15,8 @@ from jaxtyping import Shaped
 from tqdm import tqdm
 
 from jaxbc.errors import InputError, whole_number
-from jaxbc.files.sweeps import Chunk, SweepFolder
-from jaxbc.files.text import Path
+from jaxbc.files.tables.sweeps import Chunk, SweepFolder
+from jaxbc.files.text.source import Path
 from jaxbc.forward.multinomial import require_sampler
 from jaxbc.inverse.control.direct import working_numbers
 from jaxbc.model import limits
@@ -101,7 +101,22 @@ class Sweep:
 
 
 def read_sweep(folder: Path) -> Sweep:
-    """Open a sweep folder, finished or not."""
+    """Open a sweep folder, finished or not.
+
+    Args:
+        folder: What `sweep` was given as `out`.
+
+    Returns:
+        The results, as `sweep` gives them.
+
+    Raises:
+        InputError: If it is no sweep folder, or is damaged.
+
+    Examples:
+        >>> _ = jaxbc.sweep(net, 4, steps=9, methods=["direct"], out="study", progress=False)
+        >>> len(jaxbc.read_sweep("study").table)
+        4
+    """
     store = SweepFolder(folder)
     settings = store.settings()
     if not store.ranges():
@@ -127,19 +142,37 @@ def sweep(
     weight_error: float = 0.0,
     sampler: Literal["stable", "fast"] = "stable",
 ) -> Sweep:
-    """Run every method on the same data, for each draw, number of walks and horizon, on all of JAX's devices.
+    """Run every method on the same data, for each draw, number of walks and horizon, on all cores or devices.
 
     Args:
-        draws: how many; by default the number of rows in ``weights`` or ``mu``.
-        weights, mu: given values, the same for all draws or a row for each.
-        weight_range: each weight is multiplied by a uniform factor from it: by default (0.5, 1.5), and (1, 1) if
-            ``weights`` or ``mu`` is given.
-        ratio_range: unless ``mu`` is given, mu / deg is uniform in it.
-        walks: ``inf`` means exact data.
-        out: a folder for finished chunks. Calling again with the same settings resumes.
-        chunk: draws held at once. Results depend on the seed and the index of a draw, and not on this.
-        methods: see ``docs/sweeps.md`` for the variants.
-        weight_error: the methods are given weights with log-normal errors of this spread.
+        net: The network, with its n vertices, of which b are observed.
+        draws: How many random problems to solve. By default it is the number of rows in `weights` or `mu`.
+        seed: A draw depends only on this and on its index.
+        weights: Given weights: (edges,) for all draws, or (draws, edges).
+        mu: Given mu: (n,) for all draws, or (draws, n). A series or a data frame is matched by label.
+        weight_range: Each weight is multiplied by a uniform factor from it: by default (0.5, 1.5), and (1, 1) if
+            `weights` or `mu` is given.
+        ratio_range: Unless `mu` is given, mu / deg is uniform in it.
+        walks: The walks for each ordered pair, or several such numbers. `inf` means exact data.
+        steps: The horizon, or several.
+        methods: Any of "direct", "direct_prior", "direct_refine_K" with a number K, "least_squares", "reconstruct" and
+            "reconstruct_fit_weights".
+        out: A folder for finished chunks. Calling again with the same settings resumes.
+        chunk: The draws that are held at once. It changes no result.
+        progress: Whether to show a progress bar.
+        weight_error: The methods are given weights with log-normal errors of this spread.
+        sampler: As for `sample`.
+
+    Returns:
+        The results. `table` is a data frame with a row for each draw, number of walks, horizon and method; `tables()`
+        gives it a chunk at a time; `summary` pools the draws; and `settings` says how they were made.
+
+    Raises:
+        InputError: If a setting is not valid, or the folder has other settings or is in use.
+
+    Examples:
+        >>> jaxbc.sweep(net, 4, steps=9, methods=["direct"], progress=False).summary["method"].tolist()
+        ['direct']
     """
     if weight_range is None:
         weight_range = (0.5, 1.5) if weights is None and mu is None else (1.0, 1.0)

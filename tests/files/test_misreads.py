@@ -182,7 +182,7 @@ def test_attributes_are_not_lost(read):
 
 def test_containers_are_refused_by_their_unpacked_size(read, monkeypatch):
     monkeypatch.setattr(limits, "FILE_BYTES", 10**5)
-    monkeypatch.setattr("jaxbc.files.containers.HELD", 10**4)
+    monkeypatch.setattr("jaxbc.files.text.containers.HELD", 10**4)
     zeros = np.zeros((200, 200))
     for content in (
         lzma.compress(bytes(10**6)),

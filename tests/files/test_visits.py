@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import jaxbc
 from jaxbc import InputError, InputWarning, Network, Visits
-from jaxbc.files import headers
+from jaxbc.files.text import headers
 from tests.files.test_tables import text, workbook
 
 NET = Network.from_edges([(0, 1), (1, 2), (2, 3)], observed=[0, 2, 3], labels=["den", "hall", "yard", "pond"])

@@ -8,9 +8,9 @@ import pytest
 import jaxbc
 from jaxbc import Network, Status, Visits
 from jaxbc.forward.clock import still_away
+from jaxbc.forward.graph import Layout
 from jaxbc.inverse.fit.request import Options, Request, pose
 from jaxbc.inverse.likelihoods.base import Likelihood
-from jaxbc.model.graph import Layout
 from tests.cases import assert_gradient, coverage, error, grid, randomised, share_coverage, share_error
 
 NET = grid(observed=(0, 2, 4, 7))

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import jaxbc
+from jaxbc.forward.graph import Layout
 from jaxbc.inverse.chain import Chain
 from jaxbc.inverse.likelihoods import arrivals, kind_of
 from jaxbc.inverse.likelihoods.base import Likelihood
-from jaxbc.model.graph import Layout
 from tests.cases import noisy, randomised
 
 

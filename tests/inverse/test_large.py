@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxbc
+from jaxbc.forward.graph import Layout
 from jaxbc.inverse.fit import request, search
 from jaxbc.inverse.fit.curvature import sketched, windows
 from jaxbc.inverse.fit.request import Options, Request, pose
@@ -14,7 +15,6 @@ from jaxbc.inverse.fit.restarts.regions import regional_sum
 from jaxbc.inverse.likelihoods import arrivals, kind_of
 from jaxbc.inverse.scoring import point_and_fisher, point_at
 from jaxbc.inverse.unknowns import Unknowns
-from jaxbc.model.graph import Layout
 from tests.cases import coverage, noisy, randomised
 
 NET, MU = randomised(jaxbc.Network.from_networkx(nx.random_regular_graph(4, 90, seed=0), range(25)))

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxbc
+from jaxbc.forward.graph import Layout
 from jaxbc.inverse.likelihoods.base import Likelihood, Noise, square_terms
 from jaxbc.inverse.likelihoods.kind import Kind, kind_of
-from jaxbc.model.graph import Layout
 from jaxbc.numerics.linalg import solve_positive
 from tests.cases import coverage, error, randomised
 

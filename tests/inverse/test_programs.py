@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxbc
-from jaxbc.model import graph
+from jaxbc.forward import graph
 from jaxbc.numerics import programs
 from tests.cases import STEPS, grid, noisy, randomised
 

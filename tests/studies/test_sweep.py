@@ -14,7 +14,7 @@ import pytest
 import jaxbc
 from jaxbc import InputError
 from jaxbc.cli import cluster
-from jaxbc.files.sweeps import SweepFolder
+from jaxbc.files.tables.sweeps import SweepFolder
 
 NET = jaxbc.Network.from_edges([(0, 1), (1, 2), (2, 3), (3, 0)], observed=[0, 1])
 SETTINGS = {"walks": [10**4, 10**6], "steps": 7, "methods": ["direct"], "progress": False}

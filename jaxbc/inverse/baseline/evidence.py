@@ -28,7 +28,8 @@ EXCESS = 1.5
 EXCESS_DEVIATIONS = 10
 """A misfit has a loss above ``EXCESS`` times that of the noise, by so many of its standard deviations."""
 EXACT_MARGIN = 100
-"""On exact data a loss is left by rounding or by a wrong minimum. They count as noisy, with this many times that loss."""
+"""On exact data a loss is left by rounding or by a wrong minimum. They count as noisy, with this many times
+that loss."""
 
 
 class Evidence(NamedTuple):

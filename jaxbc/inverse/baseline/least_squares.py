@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxbc.errors import InputError, whole_number
+from jaxbc.forward.graph import Layout
 from jaxbc.inverse import sizes
 from jaxbc.inverse.baseline.evidence import SHARED_WALKS, weigh
 from jaxbc.inverse.baseline.minimum import minimum
@@ -22,7 +23,6 @@ from jaxbc.inverse.unknowns import Unknowns, typical_theta
 from jaxbc.inverse.verdicts import STANDARD_ERRORS, tolerance
 from jaxbc.model.arrays import PerSensor, PerVertex
 from jaxbc.model.estimate import Estimate, Status
-from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.validation import first_status

@@ -75,7 +75,7 @@ def _axes(squares: Squares, z: Float[Array, "m"]) -> Float[Array, "m m"]:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def minimum(optimizer: Any, squares: Squares, start: Float[Array, "m"], most: Int[Array, ""]) -> Minimum:
-    """Descend from ``start``. An ``optimizer`` of None is L-BFGS, in coordinates that whiten the Gauss-Newton matrix."""
+    """Descend from ``start``. An ``optimizer`` of None is L-BFGS, in coordinates whitened by Gauss-Newton."""
     solver = optax.with_extra_args_support(optimizer or backtracking_lbfgs(MEMORY))
     whitens = optimizer is None and squares.cells is not None
     searches = optax.tree.get(solver.init(start), "grad") is not None

@@ -7,6 +7,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxbc.errors import InputError, whole_number
+from jaxbc.forward.graph import Layout
 from jaxbc.forward.transition import walks_side_by_side
 from jaxbc.inverse.control import around, formula, logs
 from jaxbc.inverse.control.formula import BoundaryControl
@@ -20,7 +21,6 @@ from jaxbc.model import limits
 from jaxbc.model.arrays import PerSensor, real_array
 from jaxbc.model.data import Data
 from jaxbc.model.estimate import Estimate, Status
-from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.structure import Structure
@@ -44,23 +44,31 @@ def direct(
 ) -> Estimate:
     """Recover mu by the boundary control formula: no iteration, and exact on exact data when H has full rank.
 
-    By default this is the paper's algorithm. When H lacks rank its result is the projection of mu on the range of H,
-    and ``resolved`` marks the vertices on which the two agree.
+    By default this is the paper's algorithm. H is the matrix of products of harmonic functions. When it lacks rank, the
+    result is the projection of mu on its range, and `resolved` marks the vertices on which the two agree.
 
     Args:
-        mu_observed: mu at the sensors, or None to take it from the stays there.
-        data: on a log, the time spent between each two sensors replaces the controls, for any law of the stays.
-        tol: the absolute level at which both SVDs are cut, as in the paper; with a prior, the ridge on W*W. By default
-            it follows from the noise in the counts.
-        prior: True or a ``Prior`` solves around a guess, which is far more accurate on noisy data and gives error
-            bars. Logs and ``refine`` always do, with a learnt prior unless this sets one or is False.
-        refine: exactly this many scoring steps follow, towards the estimate of ``reconstruct``.
+        net: The network, with its n vertices, of which b are observed.
+        mu_observed: mu at the observed vertices, (b,), or None to take it from the stays there.
+        data: Histograms for every ordered pair, or a log. On a log, the time spent between each two sensors replaces
+            the controls, for any law of the stays.
+        tol: The absolute level at which both singular value decompositions are cut, as in the paper; with a prior, the
+            ridge on W*W. By default it follows from the noise in the counts.
+        prior: True or a `Prior` solves around a guess, which is far more accurate on noisy data and gives error bars.
+            Logs and `refine` always do, with a learnt prior unless this sets one or is False.
+        refine: Exactly this many steps of Fisher scoring follow, towards the estimate of `reconstruct`.
 
-    >>> import jaxbc
-    >>> edge = jaxbc.Network.from_edges([(0, 1)], observed=[0])
-    >>> data = jaxbc.Passages.exact(jaxbc.first_passage(edge, [2.0, 1.0], steps=3))
-    >>> jaxbc.direct(edge, [2.0], data).mu.round(5).tolist()
-    [2.0, 1.0]
+    Returns:
+        The estimate. Bad traced input gives a status and NaN.
+
+    Raises:
+        InputError: If concrete input is not valid, a pair was not measured, or the problem would not fit in memory.
+
+    Examples:
+        >>> edge = jaxbc.Network.from_edges([(0, 1)], observed=[0])
+        >>> exact = jaxbc.Passages.exact(jaxbc.first_passage(edge, [2.0, 1.0], steps=3))
+        >>> jaxbc.direct(edge, [2.0], exact).mu.round(5).tolist()
+        [2.0, 1.0]
     """
     refine = whole_number("refine", refine, least=0)
     kind = kind_of(data)
@@ -91,7 +99,24 @@ def direct(
 def boundary_control(
     net: Network, mu_observed: PerSensor | None, data: Passages, tol: float | None = None
 ) -> BoundaryControl:
-    """``direct``, with every intermediate object."""
+    """`direct`, with every intermediate object of the paper's algorithm.
+
+    Args:
+        net: The network, with its n vertices, of which b are observed.
+        mu_observed: mu at the observed vertices, (b,), or None to take it from the stays there.
+        data: First-passage histograms for every ordered pair.
+        tol: As for `direct`.
+
+    Returns:
+        A named tuple of the estimate and of the objects that the functions of `jaxbc.paper` give.
+
+    Raises:
+        InputError: As `direct` does.
+
+    Examples:
+        >>> jaxbc.boundary_control(net, [2.0], data).estimate.method
+        'direct'
+    """
     arguments = _require(net, mu_observed, data, tol)
     if not len(net.structure.unknown):
         raise InputError("the network has no hidden vertex that a walk can reach")

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from jaxbc.forward.graph import Graph, Layout
 from jaxbc.inverse.control import paper
 from jaxbc.inverse.outcome import condition_number, with_sensors
 from jaxbc.inverse.verdicts import TOLERANCE
 from jaxbc.model.estimate import Estimate, Status
-from jaxbc.model.graph import Graph, Layout
 from jaxbc.model.passages import Passages
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import Scalar, epsilon, padded

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from jaxbc.forward.graph import Graph
 from jaxbc.inverse.control import refinement
 from jaxbc.inverse.control.shrinkage import Equations, relative_to, shrink, with_error_bars
 from jaxbc.inverse.likelihoods import goodness
@@ -13,7 +14,6 @@ from jaxbc.inverse.motion import Motion
 from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.unknowns import Unknowns, log_ratios
 from jaxbc.model.estimate import Estimate, Inexact, Status
-from jaxbc.model.graph import Graph
 from jaxbc.model.totals import Totals
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.linalg import dot

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxbc.model.graph import Graph, Layout
+from jaxbc.forward.graph import Graph, Layout
 from jaxbc.model.network import Network
 from jaxbc.numerics.linalg import dot, least_norm, solve_positive
 
@@ -20,9 +20,22 @@ FEW_BLOCKS = 32
 
 
 def transition_probabilities(r: Float[Array, "steps b b"]) -> Float[Array, "steps+1 b b"]:
-    """u(t) = P^t between observed vertices: u(0) = I and u(t)[x, y] = sum over s of r(s)[x, y] u(t - s)[y, y].
+    """Step 1: u(t) = P^t between the observed vertices, from their first passages.
+
+        u(0) = I
+        u(t)[x, y] = sum over s of r(s)[x, y] u(t - s)[y, y]
 
     This renewal equation equals the paper's nested sum, at a cost of steps^2 b^2. Only the returns u[y, y] need a loop.
+
+    Args:
+        r: The chances of first passage, (steps, b, b).
+
+    Returns:
+        u, (steps + 1, b, b).
+
+    Examples:
+        >>> jaxbc.paper.transition_probabilities(data.frequencies).shape
+        (10, 1, 1)
     """
     r = jnp.asarray(r, float)
     steps, b, first_returns = len(r), r.shape[1], jnp.diagonal(r, 0, 1, 2).T
@@ -44,19 +57,53 @@ def _blocks(u: Float[Array, "times b b"], lag: Int[np.ndarray, "i j"]) -> Float[
 
 
 def heat_response(u: Float[Array, "times b b"], f: Float[Array, "T b"]) -> Float[Array, "times b"]:
-    """Step 1: U^f on the observed vertices, for a source f that acts during the first T steps."""
+    """Step 1: U^f on the observed vertices, for a source f that acts during the first T steps.
+
+    Args:
+        u: The transition probabilities between the observed vertices, (times, b, b).
+        f: The source at each step and observed vertex, (T, b).
+
+    Returns:
+        U^f, (times, b).
+
+    Examples:
+        >>> jaxbc.paper.heat_response(u, jnp.ones((5, 1))).shape
+        (10, 1)
+    """
     lag = np.arange(len(u))[:, None] - 1 - np.arange(len(f))
     return dot(_blocks(u, lag), jnp.ravel(f)).reshape(len(u), -1)
 
 
 def source_to_solution(u: Float[Array, "times b b"]) -> Float[Array, "Tb Tb"]:
-    """Step 1: Lambda_mu, block Toeplitz with u(t - 1 - s) in block (t, s)."""
+    """Step 1: Lambda_mu, block Toeplitz with u(t - 1 - s) in block (t, s). T is half the number of times.
+
+    Args:
+        u: The transition probabilities between the observed vertices, (times, b, b).
+
+    Returns:
+        Lambda_mu, (T b, T b).
+
+    Examples:
+        >>> jaxbc.paper.source_to_solution(u).shape
+        (5, 5)
+    """
     t = np.arange(len(u) // 2)
     return _blocks(u, t[:, None] - 1 - t)
 
 
 def connecting_operator(u: Float[Array, "times b b"]) -> Float[Array, "Tb Tb"]:
-    """Step 2: W*W, block Hankel with u(2T - 2 - t - s) in block (t, s)."""
+    """Step 2: W*W, block Hankel with u(2T - 2 - t - s) in block (t, s).
+
+    Args:
+        u: The transition probabilities between the observed vertices, (times, b, b).
+
+    Returns:
+        W*W, (T b, T b).
+
+    Examples:
+        >>> jaxbc.paper.connecting_operator(u).shape
+        (5, 5)
+    """
     half, b = len(u) // 2, u.shape[1]
     strip = u[-2::-1].transpose(1, 0, 2).reshape(b, -1)
     if half > FEW_BLOCKS:
@@ -72,7 +119,18 @@ def harmonic_slots(graph: Graph) -> Float[Array, "n b"]:
 
 
 def harmonic_basis(net: Network) -> Float[Array, "n b"]:
-    """Column j is harmonic on the hidden vertices, 1 on the j-th observed vertex and 0 on the others."""
+    """Step 3: the functions phi_j that are harmonic on the hidden vertices, 1 on sensor j and 0 on the others.
+
+    Args:
+        net: The network, with its n vertices, of which b are observed.
+
+    Returns:
+        phi, (n, b).
+
+    Examples:
+        >>> jaxbc.paper.harmonic_basis(net.with_observed([0, 2])).round(6).tolist()
+        [[1.0, 0.0], [0.5, 0.5], [0.0, 1.0]]
+    """
     layout = Layout.of(net, pad=False)
     return harmonic_slots(layout.graph(net.weights))[layout.slot]
 
@@ -90,7 +148,21 @@ def constant_response(
 def w_star_phi(
     u: Float[Array, "times b b"], net: Network, mu_observed: Float[Array, "b"], phi: Float[Array, "n b"]
 ) -> Float[Array, "Tb b"]:
-    """Step 3: W*phi, from the values and the flux of phi at the observed vertices."""
+    """Step 3: W*phi, from the values and the flux of phi at the observed vertices.
+
+    Args:
+        u: The transition probabilities between the observed vertices, (times, b, b).
+        net: The network, with its n vertices, of which b are observed.
+        mu_observed: mu at the observed vertices, (b,).
+        phi: The harmonic basis, (n, b).
+
+    Returns:
+        W*phi, (T b, b).
+
+    Examples:
+        >>> jaxbc.paper.w_star_phi(u, net, mu[:1], jaxbc.paper.harmonic_basis(net)).shape
+        (5, 1)
+    """
     flux = dot(net.to_dense()[net.observed], phi) - net.degree[net.observed, None] * phi[net.observed]
     return constant_response(u, flux / mu_observed[:, None], phi[net.observed])
 
@@ -98,13 +170,39 @@ def w_star_phi(
 def controls(
     connecting: Float[Array, "Tb Tb"], w_star: Float[Array, "Tb b"], tol: Float[Array, ""] | float
 ) -> tuple[Float[Array, "Tb b"], Float[Array, "Tb"]]:
-    """Step 4: h = pinv(W*W) W*phi without the singular values up to ``tol``, and all the singular values."""
+    """Step 4: the controls h = pinv(W*W) W*phi, which steer the walk's distribution to each harmonic function.
+
+    Args:
+        connecting: W*W, (T b, T b).
+        w_star: W*phi, (T b, b).
+        tol: Singular values up to this are left out.
+
+    Returns:
+        h, (T b, b), and all the singular values of W*W.
+
+    Examples:
+        >>> h, values = jaxbc.paper.controls(jnp.diag(jnp.array([2.0, 1e-9])), jnp.ones((2, 1)), tol=1e-6)
+        >>> h.ravel().tolist()
+        [0.5, 0.0]
+    """
     h, factors = least_norm(connecting, w_star, jnp.asarray(tol, float))
     return h, factors.values
 
 
 def harmonic_products(net: Network, phi: Float[Array, "n b"]) -> Float[Array, "m pairs"]:
-    """H: a column phi_j phi_k for each j <= k, on the hidden vertices that walks reach."""
+    """Step 5: H, with a column phi_j phi_k for each j <= k, on the m hidden vertices that walks reach.
+
+    Args:
+        net: The network, with its n vertices, of which b are observed.
+        phi: The harmonic basis, (n, b).
+
+    Returns:
+        H, (m, b (b + 1) / 2).
+
+    Examples:
+        >>> jaxbc.paper.harmonic_products(net, jaxbc.paper.harmonic_basis(net)).shape
+        (2, 1)
+    """
     return pair_products(phi[net.structure.unknown])
 
 
@@ -134,6 +232,28 @@ def centrality(
     w_star: Float[Array, "Tb b"],
     tol: Float[Array, ""] | float,
 ) -> Float[Array, "m"]:
-    """Step 5: mu on the hidden vertices, or its projection on the range of H. The paper omits the weight mu_B."""
+    """Step 5: mu on the hidden vertices, or its projection on the range of H.
+
+    It solves H' mu = h' (I x diag(mu_B)) W*phi, less the observed vertices' own part. The paper omits the weight mu_B.
+
+    Args:
+        products: H, (m, b (b + 1) / 2).
+        mu_observed: mu_B, which is mu at the observed vertices; (b,).
+        h: The controls, (T b, b).
+        w_star: W*phi, (T b, b).
+        tol: Singular values of H up to this are left out.
+
+    Returns:
+        mu at the m hidden vertices that walks reach.
+
+    Examples:
+        >>> paper = jaxbc.paper
+        >>> phi = paper.harmonic_basis(net)
+        >>> w_star = paper.w_star_phi(u, net, mu[:1], phi)
+        >>> h, _ = paper.controls(paper.connecting_operator(u), w_star, 1e-9)
+        >>> hidden = paper.centrality(paper.harmonic_products(net, phi), mu[:1], h, w_star, 1e-9)
+        >>> hidden.round(4).tolist()  # one sensor sees only the sum of 3 and 1.5
+        [2.25, 2.25]
+    """
     matrix, rhs = product_equations(products, mu_observed, h, w_star)
     return least_norm(matrix, rhs, jnp.asarray(tol, float))[0][:, 0]

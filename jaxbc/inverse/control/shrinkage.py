@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from jaxbc.forward.graph import Graph
 from jaxbc.inverse.outcome import assemble, condition_number
 from jaxbc.inverse.prior import GroupPrior, Hypotheses, Prior, average, learn, reference_spread
 from jaxbc.inverse.verdicts import is_resolved
 from jaxbc.model.estimate import Estimate, Spread, Status
-from jaxbc.model.graph import Graph
 from jaxbc.numerics.arrays import Scalar, epsilon, root
 from jaxbc.numerics.linalg import dot, eigh, inverse_root, with_ridge
 

@@ -60,7 +60,7 @@ class Best(NamedTuple):
         return (self.x - self.objective.floor < AT_BOUND) & self.loose(problem).any()
 
     def error_point(self, problem: Problem) -> Float[Array, "p"]:
-        """Where to take the Fisher matrix for error bars: near the bound, at the upper ends, as a score interval does."""
+        """Where error bars take the Fisher matrix: near the bound, at the upper ends, as a score interval does."""
         rise = jnp.maximum(2 * root(variances(self.covariance)), LOOSE_RISE * self.seems_too_sure(problem))
         raised = jnp.maximum(self.x, jnp.minimum(self.x + rise, NEAR_BOUND))
         return jnp.where(self.objective.floor == 0, raised, self.x)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxbc.errors import InputError, MisfitWarning, whole_number
+from jaxbc.forward.graph import Layout
 from jaxbc.inverse.fit import derivatives, search
 from jaxbc.inverse.fit.request import Options, Request, is_large, pose
 from jaxbc.inverse.fit.search import Progress
@@ -24,7 +25,6 @@ from jaxbc.inverse.symmetry import EQUAL, Classes, alike_gap
 from jaxbc.model.arrays import PerEdge, PerSensor, PerVertex
 from jaxbc.model.data import Data
 from jaxbc.model.estimate import Estimate, Status
-from jaxbc.model.graph import Layout
 from jaxbc.model.labelled import by_label
 from jaxbc.model.network import Network
 from jaxbc.model.validation import require_network, require_spread
@@ -57,31 +57,44 @@ def reconstruct(
     stays: Literal["auto", "markov", "any"] | None = None,
     key: Array | None = None,
 ) -> Estimate:
-    """Maximise the likelihood of the data, under mu >= deg and a weak prior on mu / deg.
+    """The best estimate of mu that the data allow, with error bars.
+
+    It maximises the likelihood, under mu >= deg and a weak prior on mu / deg. Its derivatives are those of the minimum,
+    by the implicit function theorem. Outside `jit`, data that no mu explains give a `MisfitWarning`.
+
+    A log in clock time whose weights are unknown leaves many answers open. A plain call then samples their posterior,
+    and shares out the measured time under each draw. Under `jit`, `vmap` or `grad` it gives the best fit, and resolves
+    no hidden vertex.
 
     Args:
-        mu_observed: mu at the sensors, or None to fit it too.
-        prior: True learns it, a ``Prior`` sets it, and False or None turns it off.
-        start: mu to start from, in place of the degrees and the direct formula.
-        restarts: the most further starts to try. By default a poor or loose fit gets as many as its size allows.
-        max_iterations: for each start.
-        error_bars: False skips them, which saves time on a large network; no vertex is then called resolved there.
-        matrix_free: whether to fit by gradients alone, with approximate error bars. By default the size decides.
-        progress: called with the iterations and the deviance after each round. Not for use under ``jit``.
-        weight_spread: the standard deviation of the log of each weight, or "fit" to learn it. By default the weights
-            are exact, except for ``Visits``, where it is learnt.
-        known_spread: the standard deviation of the log of each value in ``mu_observed``.
-        stays: for a log. "markov" takes the full likelihood, and "any" only the counts and mean durations of the
-            excursions. "auto" takes the first if it passes its check. By default "auto" for ``Visits``, else "markov".
+        net: The network, with its n vertices, of which b are observed.
+        mu_observed: mu at the observed vertices, (b,), or None to fit it too.
+        data: First-passage histograms, or a log in steps or in clock time.
+        prior: True learns the prior, a `Prior` sets it, and False or None turns it off.
+        start: mu to start from, (n,), in place of the degrees and the direct formula.
+        restarts: The most further starts to try. By default a poor or loose fit gets as many as its size allows.
+        max_iterations: The most iterations for each start.
+        error_bars: False skips them, which saves time on a large network. No vertex is then called resolved there.
+        matrix_free: Whether to fit by gradients alone, with approximate error bars. By default the size decides.
+        progress: True shows a progress bar. A function is called with the iterations and the deviance as the fit goes
+            on. Neither works under `jit`.
+        weight_spread: The standard deviation of the log of each weight, as a number or (edges,), or "fit" to learn it.
+            By default the weights are exact, except for `Visits`, where it is learnt.
+        known_spread: The standard deviation of the log of each value in `mu_observed`, as a number or (b,).
+        stays: For a log. "markov" takes the full likelihood, and "any" only the counts and mean durations of the
+            excursions. "auto" takes the first if it passes its check. The default is "auto" for `Visits`, and "markov"
+            for `Sightings`.
+        key: The JAX random key of the sampler. By default it is `jax.random.key(0)`, so results repeat.
 
-    Outside ``jit``, data that no mu explains give a ``MisfitWarning``. Derivatives are those of the minimum, by the
-    implicit function theorem.
+    Returns:
+        The estimate. Bad traced input gives a status and NaN.
 
-    >>> import jax, jaxbc
-    >>> path = jaxbc.Network.from_edges([(0, 1), (1, 2)], observed=[0])
-    >>> data = jaxbc.sample(jax.random.key(0), path, [2.0, 3.0, 1.5], steps=9, walks=10**6)
-    >>> jaxbc.reconstruct(path, [2.0], data).mu.round(1).tolist()
-    [2.0, 3.0, 1.5]
+    Raises:
+        InputError: If concrete input is not valid, or the problem would not fit in memory.
+
+    Examples:
+        >>> jaxbc.reconstruct(net, [2.0], data).mu.round(1).tolist()
+        [2.0, 3.0, 1.5]
     """
     require_network(net)
     kind = kind_of(data)
@@ -186,7 +199,8 @@ def fit(
     keeps_status = is_wanted | (problem.status != Status.OK)
     problem = replace(problem, status=namespace(request).where(keeps_status, problem.status, np.int32(Status.MISFIT)))
     if concrete(problem):
-        found = search.run(*replicated((problem, curvature, restarts), problem.likelihood.mesh), progress)
+        problem, curvature, restarts = replicated((problem, curvature, restarts), problem.likelihood.mesh)
+        found = search.run(problem, curvature, restarts, progress)
     else:
         found = search.run(frozen(problem), curvature, restarts)
         found = found._replace(best=derivatives.following(problem, found.best))

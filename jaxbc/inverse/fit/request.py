@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from jaxbc.forward.graph import Layout
 from jaxbc.inverse import sizes
 from jaxbc.inverse.control import direct
 from jaxbc.inverse.fit import budget
@@ -27,7 +28,6 @@ from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import Unknowns
 from jaxbc.model import limits
 from jaxbc.model.estimate import Status
-from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network
 from jaxbc.numerics.arrays import concrete, frozen, is_eager, namespace, padded
 from jaxbc.numerics.sharding import block_mesh
@@ -135,8 +135,12 @@ def _start_mu(request: Request, may_solve: bool) -> Float[Any, "n"]:
     if request.start is not None:
         return request.start
     may_solve = may_solve and kind_of(request.data).is_exact
-    if may_solve and direct.working_numbers(net.structure, request.data.steps) < CHEAP_FORMULA:
-        estimate = direct.estimate(*frozen((net, request.known, request.data)), None)
+    if (
+        may_solve
+        and request.known is not None
+        and direct.working_numbers(net.structure, request.data.steps) < CHEAP_FORMULA
+    ):
+        estimate = direct.estimate(frozen(net), frozen(request.known), frozen(request.data), None)
         return namespace(estimate).where(estimate.resolved, estimate.mu, np.nan)
     return np.full(net.structure.size, np.nan, net.weights.dtype)
 

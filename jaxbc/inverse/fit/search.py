@@ -176,7 +176,7 @@ def _advance(problem: Problem, search: Search, trial: Point, trial_curvature: Cu
 
 
 def _adopt(problem: Problem, best: Best, last: Round) -> tuple[Best, solver.State, Bool[Array, ""]]:
-    """Make the round's point the best and learn the prior there. Also the solver's state, and whether it has settled."""
+    """Make the round's point the best and learn the prior there. Also the solver's state, and if it has settled."""
     point, curvature = last.state.current, last.state.curvature
     offset, covariance = curvature.posterior(best.objective.around(point))
     objective = problem.objective(problem.learnt(best.objective, point.x, point.x + offset, covariance))
@@ -216,7 +216,9 @@ def _judge(problem: Problem, search: Search, trial_misfit: Misfit | None) -> tup
     comparison = search.restarts.compare(problem, old, point, trial_misfit)
     is_judged = has_ended & (search.phase == Phase.TRIAL) & ~last.is_known & jnp.isfinite(point.loss)
     has_won = comparison.lead > 0
-    loser = jnp.where(has_won, *(rivals.reported(unknowns.chain(x)) for x in (old.point.x, point.x)))
+    old_values = rivals.reported(unknowns.chain(old.point.x))
+    new_values = rivals.reported(unknowns.chain(point.x))
+    loser = jnp.where(has_won, old_values, new_values)
     behind = jnp.where(jnp.where(has_won, old.converged, last.converged), jnp.abs(comparison.lead), jnp.inf)
     with_loser = search.rivals.overtaken(jnp.maximum(comparison.lead, 0))
     with_loser = with_loser.joined(

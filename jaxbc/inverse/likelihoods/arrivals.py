@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
+from jaxbc.forward.graph import Layout
 from jaxbc.forward.recursion import Recursion, block_width
 from jaxbc.forward.transition import transition
 from jaxbc.inverse.chain import Chain
@@ -34,7 +35,6 @@ from jaxbc.inverse.likelihoods.base import (
     pseudo_count,
 )
 from jaxbc.inverse.likelihoods.circle import Circle
-from jaxbc.model.graph import Layout
 from jaxbc.numerics import devices
 from jaxbc.numerics.arrays import Scalar, epsilon, namespace, root
 from jaxbc.numerics.linalg import dot, reciprocal_above
@@ -194,7 +194,7 @@ class Arrivals(Likelihood):
             is_new = first + jnp.arange(width) >= number * width
             own_table, own_trials = (lax.dynamic_slice_in_dim(x, first, width, 2) for x in (table, trials))
             operands = [product.columns(first, width) for product in products], own_table, own_trials * is_new
-            # XLA stores the operands of a branch. Without one it would work them out anew for each entry of the Jacobian.
+            # XLA stores the operands of a branch. Without one it would work them out anew for each Jacobian entry.
             return lax.cond(own_trials.max() <= 0, lambda *_: zero, information, *operands)
 
         return part(0) if width == b else lax.fori_loop(0, -(-b // width), lambda k, total: total + part(k), zero)

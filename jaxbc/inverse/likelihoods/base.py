@@ -15,8 +15,8 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
+from jaxbc.forward.graph import Layout
 from jaxbc.inverse.chain import Chain
-from jaxbc.model.graph import Layout
 from jaxbc.numerics import sharding
 from jaxbc.numerics.arrays import Scalar, epsilon, root
 from jaxbc.numerics.linalg import dot

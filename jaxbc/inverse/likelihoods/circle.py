@@ -1,7 +1,7 @@
 """The Jacobian of the arrival chances, from their generating functions on a circle.
 
 Write a sequence in time as f(z) = sum of f(t) z^t. Let phi_xj be that of arriving at target j from x, taken as 1 at the
-target itself and as 0 wherever else walks stop, and let F be that of the table. The Green's function of the free walk is
+target itself and as 0 wherever else walks stop, and let F be that of the table. The free walk's Green's function is
 
     g = ((1 - z) diag(mu) + z L)^-1,      so that      g_xj = phi_xj / (mu_j (1 - F_jj)).
 
@@ -160,13 +160,13 @@ class Factors(NamedTuple):
                 Product(_parts(-self.table[..., None]), _parts(self.own[:, None]), _parts(1j * self.own[:, None]))
             )
         if self.at_target is not None:
-            is_target = jnp.eye(*self.left.shape[1:], dtype=self.left.dtype)[None, None]
+            is_target = jnp.eye(self.left.shape[1], self.left.shape[2], dtype=self.left.dtype)[None, None]
             terms.append(Product(_parts(self.at_target[..., None]), _parts(is_target), _parts(1j * is_target)))
         return terms
 
 
 class Product(NamedTuple):
-    """A complex product a b in real arithmetic, which is faster: Re(a) b + Im(a) i b. The first axis is for the parts."""
+    """A complex product a b in real arithmetic, which is faster: Re(a) b + Im(a) i b. Axis 0 holds the parts."""
 
     one: Float[Array, "2 points b #b #p"]
     other: Float[Array, "2 #points 1 b p"]
@@ -202,7 +202,7 @@ def factors(circle: Circle, chain: Chain, arrivals: Float[Array, "steps n b"], t
     table = values[..., :b].mT
     if to_set:
         table *= sensor_mu / sensor_mu.T
-        found = Factors(table, along, right * (1 / sensor_mu), None, identity[:, :b] - table)
+        found = Factors(table, along, right * (1 / sensor_mu), None, -table + identity[:, :b])
     else:
         escape = 1 - jnp.diagonal(table, 0, 1, 2)[..., None]
         green = along * (1 / (sensor_mu * escape))

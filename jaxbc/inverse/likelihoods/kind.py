@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxbc.errors import InputError
+from jaxbc.forward.graph import Graph, Layout
 from jaxbc.inverse.likelihoods.base import Likelihood
 from jaxbc.inverse.motion import Motion, Steps
-from jaxbc.model.graph import Graph, Layout
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.totals import Totals

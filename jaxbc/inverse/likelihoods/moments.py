@@ -19,10 +19,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxbc.forward.graph import Graph, Layout
 from jaxbc.inverse.chain import Chain
 from jaxbc.inverse.likelihoods import goodness
 from jaxbc.inverse.likelihoods.base import Block, Cells, Cost, Likelihood, Misfit, Noise, Terms, deviance_terms
-from jaxbc.model.graph import Graph, Layout
 from jaxbc.model.totals import Totals
 from jaxbc.numerics.arrays import Scalar, namespace
 from jaxbc.numerics.linalg import dot, solve_positive

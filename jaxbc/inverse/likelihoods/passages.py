@@ -10,11 +10,11 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxbc.errors import InputError
+from jaxbc.forward.graph import Layout
 from jaxbc.inverse.likelihoods.arrivals import Arrivals, sum_along
 from jaxbc.inverse.likelihoods.base import Cells
 from jaxbc.inverse.likelihoods.circle import Circle
 from jaxbc.inverse.likelihoods.kind import Kind, kind_of, require_pairs
-from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.numerics.arrays import concrete, epsilon, namespace

@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxbc.errors import InputError
+from jaxbc.forward.graph import Layout
 from jaxbc.inverse.likelihoods.arrivals import Arrivals, sum_along
 from jaxbc.inverse.likelihoods.base import Cells
 from jaxbc.inverse.likelihoods.circle import Circle
@@ -17,7 +18,6 @@ from jaxbc.inverse.likelihoods.kind import kind_of
 from jaxbc.inverse.likelihoods.log import LogKind
 from jaxbc.inverse.likelihoods.moments import MomentLikelihood
 from jaxbc.inverse.likelihoods.passages import mean_stays
-from jaxbc.model.graph import Layout
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
 from jaxbc.numerics.arrays import epsilon, namespace, padded

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from jaxbc.errors import InputError
 from jaxbc.forward.clock import still_away
+from jaxbc.forward.graph import Graph, Layout
 from jaxbc.inverse.chain import Chain
 from jaxbc.inverse.likelihoods import goodness
 from jaxbc.inverse.likelihoods.base import Block, Cells, Cost, Likelihood, Misfit, Noise, Terms, deviance_terms
@@ -18,7 +19,6 @@ from jaxbc.inverse.likelihoods.kind import kind_of
 from jaxbc.inverse.likelihoods.log import LogKind
 from jaxbc.inverse.likelihoods.moments import MomentLikelihood
 from jaxbc.inverse.motion import Clock
-from jaxbc.model.graph import Graph, Layout
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.visits import Visits

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 from scipy.sparse import csr_array
 from scipy.stats import chi2
 
+from jaxbc.forward.graph import Layout
 from jaxbc.inverse.likelihoods.moments import CROSSINGS
 from jaxbc.inverse.posterior import hidden_time
 from jaxbc.inverse.posterior.evidence import evidence_of
@@ -25,7 +26,6 @@ from jaxbc.inverse.verdicts import TOLERANCE
 from jaxbc.logs import timeline
 from jaxbc.model.arrays import real_array
 from jaxbc.model.estimate import Draws, Estimate, Fit, Inexact, Spread, Status
-from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network
 from jaxbc.model.totals import PairTotals
 from jaxbc.model.visits import Visits
@@ -122,7 +122,7 @@ def confirms_weights(net: Network, log: Visits) -> bool:
 
 
 def _by_given_weights(net: Network, measured: Measured) -> _Times:
-    """No fit. A hidden vertex is taken to stray from its degree as far as the sensors' measured times do from theirs."""
+    """No fit. A hidden vertex is taken to stray from its degree as far as the sensors' times do from theirs."""
     structure = net.structure
     weights = np.asarray(net.weights, float)
     degree = degrees(structure, weights)

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxbc.forward.graph import Layout
 from jaxbc.inverse.likelihoods.moments import CROSSINGS
 from jaxbc.inverse.motion import Clock
 from jaxbc.inverse.posterior.model import HYPERPRIOR, Evidence
 from jaxbc.inverse.prior import Prior
 from jaxbc.logs.excursions import ways_between
-from jaxbc.model.graph import Layout
 from jaxbc.model.network import Network
 from jaxbc.model.totals import Totals
 

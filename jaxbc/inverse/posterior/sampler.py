@@ -73,7 +73,7 @@ def _chains() -> Callable[..., Any]:
 
 
 def sample(key: Array, evidence: Evidence, progress: Callable[[int, int], None]) -> Walk:
-    """Warm up, and then keep every draw. Each field of the result has a row for each chain, and a column for each draw."""
+    """Warm up, and then keep every draw. Each field has a row for each chain, and a column for each draw."""
     segments = SCHEDULE.warm_segments + SCHEDULE.kept_segments
     start_key, *keys = jax.random.split(key, 1 + segments)
     shape = SCHEDULE.chains, Position.size(evidence)

@@ -46,7 +46,8 @@ class Dense:
     def propose(self, x: Float[Array, "p"], quadratic: Quadratic, damping: Scalar) -> Proposal:
         """The step d solves (Fisher / dispersion + precision + damping) d = -slope.
 
-        No direction is flatter than the prior, so the undamped step gains at most 1 + damping / precision times as much.
+        No direction is flatter than the prior, so the undamped step gains at most
+        1 + damping / precision times as much.
         """
         hessian = with_ridge(self.fisher / quadratic.dispersion, quadratic.precision)
         change = newton_step(hessian + damping * jnp.eye(len(x)), quadratic.slope, quadratic.room)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from jaxbc.forward.graph import Layout
 from jaxbc.inverse.fit.curvature import windows
 from jaxbc.inverse.fit.curvature.base import Covariance, Proposal
 from jaxbc.inverse.fit.curvature.probes import fold_rows
@@ -21,7 +22,6 @@ from jaxbc.inverse.fit.problem import Objective, Problem, Quadratic
 from jaxbc.inverse.likelihoods.base import Likelihood
 from jaxbc.inverse.scoring import Point, point_at
 from jaxbc.inverse.unknowns import Unknowns
-from jaxbc.model.graph import Layout
 from jaxbc.numerics.arrays import Scalar
 from jaxbc.numerics.linalg import dot, inverse_root, reciprocal_above, with_ridge
 

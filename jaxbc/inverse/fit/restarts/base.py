@@ -50,7 +50,7 @@ class Restarts(Protocol):
     def next_start(
         self, problem: Problem, best: Best, found: Rivals, attempt: Int[Array, ""], is_new: Bool[Array, ""]
     ) -> tuple[Self, Bool[Array, ""], Float[Array, "p"]]:
-        """The policy after this attempt, whether to make it, and its start. ``is_new`` says that ``best`` has changed."""
+        """The policy after this attempt, whether to make it, and its start. ``is_new``: ``best`` has changed."""
 
     def unchecked(self) -> Float[Array, "2 m"] | None:
         """How far theta might lie above and below the best fit, at rivals that are suspected and were not tried."""

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from jaxbc.forward.graph import Graph
 from jaxbc.inverse.fit import solver
 from jaxbc.inverse.fit.best import Best
 from jaxbc.inverse.fit.problem import Problem
@@ -19,7 +20,6 @@ from jaxbc.inverse.fit.rivals import Rivals
 from jaxbc.inverse.likelihoods import goodness
 from jaxbc.inverse.likelihoods.base import Misfit
 from jaxbc.inverse.scoring import Point
-from jaxbc.model.graph import Graph
 
 LEAST_APART = 0.03
 """Two fits agree at a vertex if theta differs by less, or by less than two standard errors."""

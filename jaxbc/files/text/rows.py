@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
-from jaxbc.files.containers import members
-from jaxbc.files.text import Source
+from jaxbc.files.text.containers import members
+from jaxbc.files.text.source import Source
 
 Row = tuple[int, list[str]]
 """A line number and its cells."""

@@ -8,9 +8,9 @@ from collections import defaultdict, deque
 from collections.abc import Callable
 from typing import Any
 
-from jaxbc.files.attributes import Edge, listing
-from jaxbc.files.edges import Listing
-from jaxbc.files.text import Source
+from jaxbc.files.graphs.attributes import Edge, listing
+from jaxbc.files.graphs.edges import Listing
+from jaxbc.files.text.source import Source
 
 
 def _parsed(source: Source, kind: str, parse: Callable[[], Any], line: int | None = None) -> Any:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Shaped
 
-from jaxbc.files.headers import read_table
-from jaxbc.files.table import Table
-from jaxbc.files.text import Path, Source
+from jaxbc.files.text.headers import read_table
+from jaxbc.files.text.source import Path, Source
+from jaxbc.files.text.table import Table
 from jaxbc.logs.columns import VERTEX
 from jaxbc.model.arrays import slack
 from jaxbc.model.network import Network, host_degree
@@ -19,11 +19,26 @@ ROLES = {"vertex": VERTEX, "mu": {"μ", "centrality", "vertexcentrality", "value
 def read_known(
     path: Path, net: Network, *, columns: Mapping[str, Any] | None = None, feasible: bool = True, **dialect: str | None
 ) -> tuple[Network, Shaped[np.ndarray, "b"]]:
-    """Read ``vertex,mu``. Returns the network with those vertices observed, in the file's order, and their mu.
+    """Read a table `vertex,mu`, whose vertices are the observed set.
 
-    ``columns`` names a column for a role, as in ``{"mu": "score"}``. ``dialect`` takes ``encoding``, ``decimal``
-    and ``sheet``, as ``read_network`` does. ``feasible=False`` lets mu be below the degree, as it may be in clock time
-    or if the weights are not exact.
+    Args:
+        path: A text or xlsx file.
+        net: The network that the vertices belong to.
+        columns: The name or number, from 1, of the column for a role, as in `{"mu": "score"}`.
+        feasible: False lets mu be below the degree, as it may be in clock time or if the weights are not exact.
+        **dialect: `encoding`, `decimal` and `sheet`, as for `read_network`.
+
+    Returns:
+        The network with those vertices observed, in the file's order, and their mu, (b,).
+
+    Raises:
+        InputError: If the file cannot be read, or a vertex is unknown or repeated, or a value is too small.
+
+    Examples:
+        >>> _ = Path("known.csv").write_text("vertex,mu\\n2,1.5\\n")
+        >>> seen, known = jaxbc.read_known("known.csv", net)
+        >>> seen.observed.tolist(), known.tolist()
+        ([2], [1.5])
     """
     vertices, values = load_values(Source(path, **dialect), net, columns, feasible)  # type: ignore[arg-type]
     return net.with_observed(vertices), values
@@ -32,7 +47,26 @@ def read_known(
 def read_mu(
     path: Path, net: Network, *, columns: Mapping[str, Any] | None = None, feasible: bool = True, **dialect: str | None
 ) -> Shaped[np.ndarray, "n"]:
-    """Read ``vertex,mu`` with a row for every vertex. Returns mu in the network's order."""
+    """Read a table `vertex,mu` with a row for every vertex.
+
+    Args:
+        path: A text or xlsx file.
+        net: The network that the vertices belong to.
+        columns: As for `read_known`.
+        feasible: As for `read_known`.
+        **dialect: `encoding`, `decimal` and `sheet`, as for `read_network`.
+
+    Returns:
+        mu in the network's order, (n,).
+
+    Raises:
+        InputError: As `read_known` does, and if a vertex is missing.
+
+    Examples:
+        >>> _ = Path("mu.csv").write_text("vertex,mu\\n2,1.5\\n0,2\\n1,3\\n")
+        >>> jaxbc.read_mu("mu.csv", net).tolist()
+        [2.0, 3.0, 1.5]
+    """
     return load_mu(Source(path, **dialect), net, columns, feasible)  # type: ignore[arg-type]
 
 

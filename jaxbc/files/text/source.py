@@ -10,7 +10,7 @@ import zlib
 from dataclasses import dataclass, field
 
 from jaxbc.errors import InputError, InputWarning
-from jaxbc.files import containers
+from jaxbc.files.text import containers
 
 Path = str | os.PathLike[str]
 _MARKS = (

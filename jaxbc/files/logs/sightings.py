@@ -9,12 +9,12 @@ import pandas as pd
 from jaxtyping import Shaped
 
 from jaxbc.errors import InputError
-from jaxbc.files.arrays import numpy_arrays
-from jaxbc.files.output import write_table
-from jaxbc.files.sheets import TableSheet, label_index, log_parts, naming, parquet_frame
-from jaxbc.files.table import Table
-from jaxbc.files.text import Path, Source
-from jaxbc.files.values import vertex_table
+from jaxbc.files.graphs.arrays import numpy_arrays
+from jaxbc.files.logs.sheets import TableSheet, label_index, log_parts, naming, parquet_frame
+from jaxbc.files.tables.values import vertex_table
+from jaxbc.files.text.output import write_table
+from jaxbc.files.text.source import Path, Source
+from jaxbc.files.text.table import Table
 from jaxbc.logs.cells import FrameSheet, Sheet, note
 from jaxbc.logs.columns import CLOCK_CONTENTS, VERTEX, WALK, Columns
 from jaxbc.logs.excursions import (
@@ -213,7 +213,19 @@ def _event_log(
 
 
 def write_sightings(path: Path | None, net: Network, trajectories: Any) -> None:
-    """Write the visits to observed vertices as ``walk,time,vertex``. A row with no vertex marks an end or a gap."""
+    """Write the visits to observed vertices as `walk,time,vertex`. A row with no vertex marks an end or a gap.
+
+    Args:
+        path: A .csv, .tsv or .xlsx file, or None for standard output. It is written whole or not at all.
+        net: The network, with its n vertices, of which b are observed.
+        trajectories: Vertex indices, as for `Sightings.from_trajectories`.
+
+    Raises:
+        InputError: If a vertex does not exist, or the file cannot be written.
+
+    Examples:
+        >>> jaxbc.write_sightings("log.csv", net, [[0, 0, 1, 0]])
+    """
     labels = [*(str(net.labels[x]) for x in net.observed.tolist()), None]
     events = trajectory_events(net, trajectories, "trajectory {}, step {}".format)
     starts = np.cumsum([0, *map(len, as_walks(trajectories))])

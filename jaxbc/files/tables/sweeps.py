@@ -12,8 +12,8 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from jaxbc.errors import InputError
-from jaxbc.files.output import TEMPORARY, atomic
-from jaxbc.files.text import Path
+from jaxbc.files.text.output import TEMPORARY, atomic
+from jaxbc.files.text.source import Path
 
 FORMAT = 1
 Chunk = dict[str, np.ndarray]

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbc.errors import some
-from jaxbc.files.edge_tables import NOT_WEIGHTS, RELATION, WEIGHT, note_relations
-from jaxbc.files.edges import Listing, require_vertex_count
-from jaxbc.files.numbers import is_number
-from jaxbc.files.table import plain_name
-from jaxbc.files.text import Source
+from jaxbc.files.graphs.edge_tables import NOT_WEIGHTS, RELATION, WEIGHT, note_relations
+from jaxbc.files.graphs.edges import Listing, require_vertex_count
+from jaxbc.files.text.numbers import is_number
+from jaxbc.files.text.source import Source
+from jaxbc.files.text.table import plain_name
 
 
 class Edge(NamedTuple):

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from jaxbc.errors import InputError
-from jaxbc.files.arrays import read_arrays
-from jaxbc.files.containers import ZIP
-from jaxbc.files.edge_tables import read_edge_table
-from jaxbc.files.edges import COMBINE, Listing, undirected_edges
-from jaxbc.files.foreign import require_table
-from jaxbc.files.graph_formats import read_dictionaries, read_gml, read_json
-from jaxbc.files.line_formats import read_matrix_market, read_pajek, tntp_table
-from jaxbc.files.text import Path, Source
-from jaxbc.files.xml_formats import read_xml
+from jaxbc.files.graphs.arrays import read_arrays
+from jaxbc.files.graphs.edge_tables import read_edge_table
+from jaxbc.files.graphs.edges import COMBINE, Listing, undirected_edges
+from jaxbc.files.graphs.foreign import require_table
+from jaxbc.files.graphs.graph_formats import read_dictionaries, read_gml, read_json
+from jaxbc.files.graphs.line_formats import read_matrix_market, read_pajek, tntp_table
+from jaxbc.files.graphs.xml_formats import read_xml
+from jaxbc.files.text.containers import ZIP
+from jaxbc.files.text.source import Path, Source
 from jaxbc.model.network import Network
 from jaxbc.model.structure import label_indices
 
@@ -44,15 +44,32 @@ def read_network(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> Network:
-    """Read an edge list, a matrix or a graph format; ``docs/files.md`` lists them. Labels are strings.
+    """Read an edge list, a matrix or a graph format. The content decides which, and labels are strings.
 
     Args:
-        observed: labels of the observed vertices. A component without one is kept, and comes back unresolved.
-        source, target, weight: columns by name or by number from 1. ``weight="none"`` gives every edge weight 1.
+        path: The file, which may be packed.
+        observed: The labels of the observed vertices. A component without one is kept, and comes back unresolved.
+        source: The column of an edge's first vertex, by name or by number from 1.
+        target: The column of its second vertex.
+        weight: The column, attribute or array of the weights. "none" gives every edge the weight 1.
         combine: "sum", "mean", "min", "max" or "first", for all the rows between the same two vertices.
         format: "edges" or "matrix", for a table that could be either.
-        header: whether a table's first row is one, where that cannot be told.
-        encoding, decimal, sheet: the code page, the decimal mark and the xlsx sheet.
+        header: Whether a table's first row is a header, where that cannot be told.
+        encoding: The code page of a text that is neither Unicode nor Windows-1252.
+        decimal: The decimal mark, "." or ",", where the numbers leave it open.
+        sheet: The name of the sheet in an xlsx workbook.
+
+    Returns:
+        The network.
+
+    Raises:
+        InputError: If the file cannot be read or is ambiguous. The message names the line, and the option that settles
+            it.
+
+    Examples:
+        >>> _ = Path("edges.csv").write_text("source,target,weight\\nhall,den,2\\n")
+        >>> jaxbc.read_network("edges.csv", observed=["den"]).labels
+        ('hall', 'den')
     """
     file = Source(path, encoding, decimal, sheet)
     net = load_network(file, {"source": source, "target": target, "weight": weight}, combine, format, header)[0]

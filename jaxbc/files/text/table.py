@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Shaped
 
 from jaxbc.errors import InputError, some
-from jaxbc.files import numbers
-from jaxbc.files.output import as_text
-from jaxbc.files.rows import Row
-from jaxbc.files.text import Source
+from jaxbc.files.text import numbers
+from jaxbc.files.text.output import as_text
+from jaxbc.files.text.rows import Row
+from jaxbc.files.text.source import Source
 from jaxbc.model.structure import label_key, plain_name
 
 Roles = Mapping[str, Collection[str]]

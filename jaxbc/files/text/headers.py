@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxbc.files import numbers
-from jaxbc.files.containers import ZIP
-from jaxbc.files.rows import SAMPLE, Row, sheet_rows, split, text_rows
-from jaxbc.files.table import ABSENT, Roles, Table
-from jaxbc.files.text import NoRows, Source, marked_encoding
+from jaxbc.files.text import numbers
+from jaxbc.files.text.containers import ZIP
+from jaxbc.files.text.rows import SAMPLE, Row, sheet_rows, split, text_rows
+from jaxbc.files.text.source import NoRows, Source, marked_encoding
+from jaxbc.files.text.table import ABSENT, Roles, Table
 from jaxbc.model.structure import plain_name
 
 PIECE = 2**23

@@ -5,7 +5,7 @@ import os
 import re
 from itertools import islice
 
-from jaxbc.files.text import Source
+from jaxbc.files.text.source import Source
 
 ADJACENCY_LIST = "convert it with networkx: write_weighted_edgelist(read_adjlist(IN), OUT)"
 SIF = "write its first and third columns as an edge list, or give --source 1 --target 3 --weight none"

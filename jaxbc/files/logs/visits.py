@@ -5,11 +5,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxbc.errors import InputError, some
-from jaxbc.files.headers import read_table
-from jaxbc.files.output import write_table
-from jaxbc.files.sheets import label_index, log_parts, naming, sheets_of
-from jaxbc.files.text import Path, Source
+from jaxbc.errors import InputError
+from jaxbc.files.logs.sheets import label_index, log_parts, naming, sheets_of
+from jaxbc.files.text.headers import read_table
+from jaxbc.files.text.output import write_table
+from jaxbc.files.text.source import Path, Source
 from jaxbc.logs.cells import spelt
 from jaxbc.logs.columns import PLACE
 from jaxbc.logs.description import Options
@@ -63,7 +63,8 @@ def read_visits(
         The log, cut at the observed vertices.
 
     Raises:
-        InputError: If the log cannot be read or is ambiguous. The message names the line, and the option that settles it.
+        InputError: If the log cannot be read or is ambiguous. The message names the line, and the option that
+            settles it.
 
     Examples:
         >>> import pandas as pd
@@ -127,10 +128,9 @@ def _sensors(places: Any, net: Network, dialect: Mapping[str, Any]) -> dict[str,
     found: dict[str, int] = {}
     for name, label in pairs:
         x = int(label_indices(net.labels, [label], "places")[0])
-        if found.setdefault(label_key(spelt(name)), x) != x:
-            raise InputError(
-                f"places puts the sensor {name!r} at {some(repr(net.labels[k]) for k in (found[label_key(spelt(name))], x))}"
-            )
+        earlier = found.setdefault(label_key(spelt(name)), x)
+        if earlier != x:
+            raise InputError(f"places puts the sensor {name!r} at {net.labels[earlier]!r} and at {net.labels[x]!r}")
     return found
 
 

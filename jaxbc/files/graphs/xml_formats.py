@@ -4,9 +4,9 @@ import re
 from typing import Any
 from xml.parsers import expat
 
-from jaxbc.files.attributes import Edge, listing
-from jaxbc.files.edges import Listing, require_vertex_count
-from jaxbc.files.text import Source
+from jaxbc.files.graphs.attributes import Edge, listing
+from jaxbc.files.graphs.edges import Listing, require_vertex_count
+from jaxbc.files.text.source import Source
 from jaxbc.model import limits
 
 

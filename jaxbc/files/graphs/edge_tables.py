@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from jaxbc.errors import InputError, some
-from jaxbc.files.edge_roles import note_weights, require_ends, starts_with_times
-from jaxbc.files.edges import Listing
-from jaxbc.files.foreign import ADJACENCY_LIST
-from jaxbc.files.headers import read_table
-from jaxbc.files.matrices import sized_entries, square_table
-from jaxbc.files.numbers import is_number
-from jaxbc.files.rows import SAMPLE, words
-from jaxbc.files.table import Table
-from jaxbc.files.text import Source
+from jaxbc.files.graphs.edge_roles import note_weights, require_ends, starts_with_times
+from jaxbc.files.graphs.edges import Listing
+from jaxbc.files.graphs.foreign import ADJACENCY_LIST
+from jaxbc.files.graphs.matrices import sized_entries, square_table
+from jaxbc.files.text.headers import read_table
+from jaxbc.files.text.numbers import is_number
+from jaxbc.files.text.rows import SAMPLE, words
+from jaxbc.files.text.source import Source
+from jaxbc.files.text.table import Table
 from jaxbc.model.structure import label_key, plain_name
 
 _ENDS = ["node", "vertex", "id", "name", "character", "actor", "person", "author", "gene", "protein", "point"]

@@ -14,12 +14,12 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxbc.errors import InputError
-from jaxbc.files.containers import PARQUET
-from jaxbc.files.headers import read_pieces
-from jaxbc.files.numbers import is_number
-from jaxbc.files.output import as_text
-from jaxbc.files.table import Table
-from jaxbc.files.text import NoRows, Source
+from jaxbc.files.text.containers import PARQUET
+from jaxbc.files.text.headers import read_pieces
+from jaxbc.files.text.numbers import is_number
+from jaxbc.files.text.output import as_text
+from jaxbc.files.text.source import NoRows, Source
+from jaxbc.files.text.table import Table
 from jaxbc.logs import spellings
 from jaxbc.logs.cells import FrameSheet, Sheet
 from jaxbc.logs.columns import NAMES, PLACE, TIME

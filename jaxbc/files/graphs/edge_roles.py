@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxbc.files.foreign import SIF
-from jaxbc.files.numbers import is_number
-from jaxbc.files.table import Table
+from jaxbc.files.graphs.foreign import SIF
+from jaxbc.files.text.numbers import is_number
+from jaxbc.files.text.table import Table
 from jaxbc.logs import spellings
 
 SAMPLE = 5000

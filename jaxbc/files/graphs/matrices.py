@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxbc.errors import some
-from jaxbc.files.edges import Listing, require_vertex_count
-from jaxbc.files.numbers import is_number
-from jaxbc.files.table import Table
+from jaxbc.files.graphs.edges import Listing, require_vertex_count
+from jaxbc.files.text.numbers import is_number
+from jaxbc.files.text.table import Table
 
 
 def sized_entries(table: Table) -> Listing:

@@ -6,12 +6,12 @@ import warnings
 
 import numpy as np
 
-from jaxbc.files.edge_tables import note_relations
-from jaxbc.files.edges import Listing, require_vertex_count
-from jaxbc.files.matrices import entry_listing
-from jaxbc.files.numbers import is_number, parse
-from jaxbc.files.rows import words
-from jaxbc.files.text import Source
+from jaxbc.files.graphs.edge_tables import note_relations
+from jaxbc.files.graphs.edges import Listing, require_vertex_count
+from jaxbc.files.graphs.matrices import entry_listing
+from jaxbc.files.text.numbers import is_number, parse
+from jaxbc.files.text.rows import words
+from jaxbc.files.text.source import Source
 
 _NUMBER = r"[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?"
 _PROSE = ("", "*network", "*description")

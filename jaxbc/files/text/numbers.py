@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Shaped
 
 from jaxbc.errors import InputError
-from jaxbc.files.rows import SHEET
+from jaxbc.files.text.rows import SHEET
 
 _BLANKS = " \u00a0\u202f\u2009'\u2019"
 _PLAIN = re.compile(r"[0-9eE+\-.\n]*")

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from jaxbc.errors import InputError, some
-from jaxbc.files.containers import ZIP, members, require_size
-from jaxbc.files.edges import Listing, require_vertex_count
-from jaxbc.files.matrices import entry_listing
-from jaxbc.files.text import Source
+from jaxbc.files.graphs.edges import Listing, require_vertex_count
+from jaxbc.files.graphs.matrices import entry_listing
+from jaxbc.files.text.containers import ZIP, members, require_size
+from jaxbc.files.text.source import Source
 
 MATLAB_HEADER, MATLAB_COMPRESSED = 128, 15
 """The bytes before the first variable of a .mat file, and the type of a variable that is packed."""

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Shaped
 
 from jaxbc.errors import InputError, whole_number
-from jaxbc.files.edge_tables import SOURCE, TARGET
-from jaxbc.files.numbers import is_number
-from jaxbc.files.output import write_table
-from jaxbc.files.table import Table
-from jaxbc.files.text import Path, Source
-from jaxbc.files.values import vertex_table
+from jaxbc.files.graphs.edge_tables import SOURCE, TARGET
+from jaxbc.files.tables.values import vertex_table
+from jaxbc.files.text.numbers import is_number
+from jaxbc.files.text.output import write_table
+from jaxbc.files.text.source import Path, Source
+from jaxbc.files.text.table import Table
 from jaxbc.model import limits
 from jaxbc.model.arrays import real_array
 from jaxbc.model.network import Network
@@ -39,13 +39,27 @@ def read_passages(
     columns: Mapping[str, Any] | None = None,
     **dialect: str | None,
 ) -> Passages:
-    """Read first-passage histograms between the observed vertices of ``net``.
+    """Read first-passage histograms, as a table `source,target,time,count`.
 
     Args:
-        steps: the horizon, where no ``>T`` row states it, or a shorter one to cut the data to.
-        walks: the walks of each measured pair, for a table that leaves out those that never arrived.
-        complete: says of such a table that every walk arrived.
-        columns, dialect: as for ``read_known``. ``{"count": "none"}`` says that a row is one walk.
+        path: A text or xlsx file.
+        net: The network, with its n vertices, of which b are observed.
+        steps: The horizon, where no `>T` row states it, or a shorter one to cut the data to.
+        walks: The walks of each measured pair, for a table that leaves out those that never arrived.
+        complete: Says of such a table that every walk arrived.
+        columns: As for `read_known`. `{"count": "none"}` says that a row is one walk.
+        **dialect: `encoding`, `decimal` and `sheet`, as for `read_network`.
+
+    Returns:
+        The histograms.
+
+    Raises:
+        InputError: If the file cannot be read, or does not say how many walks never arrived.
+
+    Examples:
+        >>> jaxbc.write_passages("passages.csv", net, data)
+        >>> jaxbc.read_passages("passages.csv", net, steps=4).counts.shape
+        (4, 1, 1)
     """
     require_network(net)
     source, b = Source(path, **dialect), len(net.observed)  # type: ignore[arg-type]
@@ -189,7 +203,19 @@ def _require_never_arrived(table: Table, totals: Shaped[np.ndarray, "b b"], clos
 
 
 def write_passages(path: Path | None, net: Network, data: Passages) -> None:
-    """Write the table that ``read_passages`` reads; to standard output if ``path`` is None."""
+    """Write the table that `read_passages` reads.
+
+    Args:
+        path: A .csv, .tsv or .xlsx file, or None for standard output. It is written whole or not at all.
+        net: The network, with its n vertices, of which b are observed.
+        data: The histograms.
+
+    Raises:
+        InputError: If the data do not belong to the network, or the file cannot be written.
+
+    Examples:
+        >>> jaxbc.write_passages("passages.csv", net, data)
+    """
     counts, walks = np.asarray(data.counts, float), np.asarray(data.walks, float)
     if counts.shape[1:] != (len(net.observed),) * 2:
         raise InputError(

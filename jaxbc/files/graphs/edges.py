@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Shaped
 
 from jaxbc.errors import some
-from jaxbc.files.text import Source
+from jaxbc.files.text.source import Source
 from jaxbc.model import limits
 from jaxbc.model.structure import label_key, spelt_alike
 

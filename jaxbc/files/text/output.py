@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from typing import IO, Any
 
 from jaxbc.errors import InputError
-from jaxbc.files.text import Path
+from jaxbc.files.text.source import Path
 
 TEMPORARY = ".jaxbc-part"
 SHEET_ROWS = 1_048_576

@@ -1,0 +1,1 @@
+"""Networks. ``networks.py`` picks the format, and every format ends in a ``Listing`` of ``edges.py``."""

@@ -1,0 +1,1 @@
+"""Logs, in steps or in clock time. What their columns and times mean is settled in ``jaxbc.logs``."""
