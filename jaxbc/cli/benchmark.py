@@ -43,8 +43,10 @@ class Run(NamedTuple):
 
 
 def _problems(name: str, draws: int | None) -> tuple[Any, ...]:
-    (graph, observed, steps, usual), rng = NETWORKS[name], np.random.default_rng(0)
-    net, draws = jaxbc.Network.from_networkx(graph()).with_observed(observed), draws or usual
+    (graph, observed, steps, usual) = NETWORKS[name]
+    rng = np.random.default_rng(0)
+    net = jaxbc.Network.from_networkx(graph()).with_observed(observed)
+    draws = draws or usual
     nets = net.with_weights(np.asarray(net.weights) * rng.uniform(0.5, 1.5, (draws, len(net.edges))))
     mu = np.asarray(nets.degree) * rng.uniform(1.1, 2, (draws, len(net.labels)))
     data = jaxbc.batch(partial(jaxbc.sample, steps=steps, walks=WALKS))(
@@ -57,10 +59,12 @@ def _run(method: str, problems: tuple[Any, ...], device: Any, as_gpu: bool) -> R
     """The fastest of three turns, of which the first compiles."""
     name, options = methods.resolve(method)  # type: ignore[misc]
     with jax.default_device(device), devices.AS_GPU(as_gpu):
-        placed, turns = jax.block_until_ready(jax.device_put(problems, device)), []
+        placed = jax.block_until_ready(jax.device_put(problems, device))
+        turns = []
         solve = jaxbc.batch(partial(getattr(jaxbc, name), **options))
         for _ in range(3):
-            wall, processor = time.perf_counter(), time.process_time()
+            wall = time.perf_counter()
+            processor = time.process_time()
             estimate = jax.block_until_ready(solve(*placed))
             turns.append(Run(estimate, time.perf_counter() - wall, time.process_time() - processor))
     return min(turns, key=lambda turn: turn.seconds)
@@ -120,7 +124,9 @@ def run(args: Namespace) -> int:
     draws = None if args.draws is None else whole_number("--draws", args.draws)
     if args.compile_only:
         return _compile_only(args.networks, args.methods, draws or COMPILED_DRAWS)
-    device, cpu, rows = devices.current(), jax.local_devices(backend="cpu")[0], []
+    device = devices.current()
+    cpu = jax.local_devices(backend="cpu")[0]
+    rows = []
     if device == cpu:
         inputs.say("JAX finds no GPU, so the GPU's path runs on the CPU. That checks its numbers, and not a GPU")
     inputs.say(f"JAX {jax.__version__} in float64: {device.device_kind} against the CPU")

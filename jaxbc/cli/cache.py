@@ -92,7 +92,9 @@ def programs_kept(wanted: bool) -> Iterator[None]:
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    show, damaged, began = warnings.showwarning, set[str](), time.time()
+    show = warnings.showwarning
+    damaged = set[str]()
+    began = time.time()
 
     def intercept(message: Warning | str, *args: object, **kwargs: object) -> None:
         if "persistent compilation cache" not in str(message):

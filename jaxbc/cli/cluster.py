@@ -40,7 +40,10 @@ def join(args: Namespace) -> None:
     """Set the number of CPU threads, and meet the other processes if there are any."""
     if args.cpu_devices is not None:
         jax.config.update("jax_num_cpu_devices", whole_number("--cpu-devices", args.cpu_devices, most=1024))
-    address, size, rank, devices = args.coordinator, args.processes, args.process_id, None
+    address = args.coordinator
+    size = args.processes
+    rank = args.process_id
+    devices = None
     if not args.distributed and address is size is rank is None:
         return
     # That service catches SIGTERM for programs that poll it. A sweep is always ready to stop.

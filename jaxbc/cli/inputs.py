@@ -83,7 +83,8 @@ def announcing() -> Iterator[None]:
 @contextmanager
 def ticking(title: str) -> Iterator[tqdm]:
     """A line with the time spent, which appears once work has run for some seconds and keeps counting."""
-    stop, pause = Event(), 1 if sys.stderr.isatty() else 15
+    stop = Event()
+    pause = 1 if sys.stderr.isatty() else 15
     with tqdm(desc=title, bar_format="{desc} [{elapsed}{postfix}]", delay=2 * pause, miniters=0) as bar:
 
         def tick() -> None:

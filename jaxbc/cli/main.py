@@ -15,7 +15,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0 for a result, 2 for bad input and 1 for a computation that failed."""
     words = list(sys.argv[1:] if argv is None else argv)
     args = parse(words)
-    args.typed, args.inputs, args.notes = shlex.join(["jaxbc", *words]), [], []
+    args.typed = shlex.join(["jaxbc", *words])
+    args.inputs = []
+    args.notes = []
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in args.notes:
@@ -44,9 +46,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (OSError, MemoryError, jax.errors.JaxRuntimeError) as error:
-        status, reason = 1, f"error: {str(error) or 'out of memory'}"
+        status = 1
+        reason = f"error: {str(error) or 'out of memory'}"
     except KeyboardInterrupt:
-        status, reason = 130, "interrupted"
+        status = 130
+        reason = "interrupted"
     print(reason, file=sys.stderr, flush=True)
     if jax.distributed.is_initialized():  # at exit, JAX would wait for minutes for the other processes
         os._exit(status)

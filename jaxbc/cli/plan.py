@@ -49,9 +49,11 @@ def run(args: Namespace) -> int:
         )
 
     unit, name = ("walks a pair", "walks_needed") if args.length is None else ("steps of log", "length_needed")
-    each, overall = prediction.needed(args.precision, each=True), prediction.needed(args.precision)
+    each = prediction.needed(args.precision, each=True)
+    overall = prediction.needed(args.precision)
     role = np.full(net.structure.size, "hidden", object)
-    role[chosen], role[net.observed] = "chosen", "kept"
+    role[chosen] = "chosen"
+    role[net.observed] = "kept"
     needed = [int(amount) if np.isfinite(amount) else np.inf for amount in each]
     rows = zip(net.labels, role, prediction.errors().tolist(), needed, strict=True)
     write_table(args.out, ("vertex", "role", "predicted_error", name), rows)

@@ -15,7 +15,8 @@ _FILES = ("table.csv", "summary.csv", "comparison.png")
 def run(args: Namespace) -> int:
     """Run or resume the sweep, then write its table, summary and plots into its folder."""
     cluster.join(args)
-    net, (table, summary, picture) = inputs.network(args), (Path(args.out, name) for name in _FILES)
+    net = inputs.network(args)
+    (table, summary, picture) = (Path(args.out, name) for name in _FILES)
     if Path(args.out).is_dir():
         require_outputs([table, summary, picture], [args.network, args.mu])
     mu = None if args.mu is None else jaxbc.read_mu(args.mu, net, **inputs.table_options(args))

@@ -43,8 +43,10 @@ class Moves(NamedTuple):
 
     def step(self, state: UInt32[Array, "*walks"], word: UInt32[Array, "*walks"]) -> UInt32[Array, "*walks"]:
         """Where walks go. The leading bits of the random word choose the slot, and the rest the side."""
-        bits, word = state % 2**SHIFT, word >> 32 - WHOLE
-        slot, rest = ((state >> SHIFT) + (word >> bits)).astype(jnp.int32), word & (1 << bits) - 1
+        bits = state % 2**SHIFT
+        word = word >> 32 - WHOLE
+        slot = ((state >> SHIFT) + (word >> bits)).astype(jnp.int32)
+        rest = word & (1 << bits) - 1
         return take_rows(self.destination, 2 * slot + (rest >= take_rows(self.threshold, slot)))
 
 
@@ -58,15 +60,21 @@ class _Plan(NamedTuple):
 
 @lru_cache(maxsize=16)
 def _plan(structure: Structure) -> _Plan:
-    (tail, head, _), count, n = structure.arcs, structure.neighbours, structure.size
+    (tail, head, _) = structure.arcs
+    count = structure.neighbours
+    n = structure.size
     k = np.ceil(np.log2(count + 1)).astype(np.int64)
-    first, used = np.cumsum(2**k) - 2**k, int(np.sum(2**k))
+    first = np.cumsum(2**k) - 2**k
+    used = int(np.sum(2**k))
     size = max(2 ** (used - 1).bit_length(), FEWEST_SLOTS)
     states = first << SHIFT | WHOLE - k
     owner = np.append(np.repeat(states, 2**k), np.arange(used, size) << SHIFT | WHOLE)
     arc_slot = first[tail] + 1 + np.arange(len(tail)) - (np.cumsum(count) - count)[tail]
-    destination, source = owner.copy(), padded(np.full(used, n + len(tail)), (size,), n + len(tail) + 1)
-    destination[arc_slot], source[arc_slot], source[first] = states[head], n + np.arange(len(tail)), np.arange(n)
+    destination = owner.copy()
+    source = padded(np.full(used, n + len(tail)), (size,), n + len(tail) + 1)
+    destination[arc_slot] = states[head]
+    source[arc_slot] = n + np.arange(len(tail))
+    source[first] = np.arange(n)
     return _Plan(states.astype(np.uint32), owner.astype(np.uint32), destination.astype(np.uint32), source)
 
 
@@ -77,7 +85,9 @@ def states(structure: Structure) -> UInt32[np.ndarray, "n"]:
 
 def slots(net: Network, mu: Float[Any, "n"]) -> Slots:
     """Each vertex's stay and then its moves."""
-    xp, plan, (tail, _, edge) = namespace(net, mu), _plan(net.structure), net.structure.arcs
+    xp = namespace(net, mu)
+    plan = _plan(net.structure)
+    (tail, _, edge) = net.structure.arcs
     mu, degree, weights = (xp.asarray(x) for x in (mu, net.degree, net.weights))
     chances = xp.concatenate([xp.maximum(1 - degree / mu, 0), weights[edge] / mu[tail], xp.arange(2, dtype=mu.dtype)])
     return Slots(xp.asarray(plan.owner), xp.asarray(plan.destination), chances[plan.source])
@@ -89,8 +99,10 @@ def balance(table: Slots) -> Moves:
     Lay the deficits of a vertex's light slots end to end, and the surpluses of its heavy ones beside them. A light slot
     is filled by the heavy one beside its start, and a heavy one that gives too much is filled by the next.
     """
-    size, first = len(table.owner), (table.owner >> SHIFT).astype(jnp.int32)
-    index, capacity = jnp.arange(size, dtype=jnp.int32), 1 << table.owner % 2**SHIFT
+    size = len(table.owner)
+    first = (table.owner >> SHIFT).astype(jnp.int32)
+    index = jnp.arange(size, dtype=jnp.int32)
+    capacity = 1 << table.owner % 2**SHIFT
 
     def by_vertex(reduce: Any, values: Array) -> Array:
         return take_rows(reduce(values, first, size, indices_are_sorted=True), first)
@@ -106,7 +118,8 @@ def balance(table: Slots) -> Moves:
     place = jnp.where(heavy, before[:, 1] + parts[:, 1], before[:, 0])
     order = lax.sort((first, place, ~heavy, index), num_keys=3)[3]
 
-    heavy, deficit = take_rows(heavy, order), take_rows(deficit, order)
+    heavy = take_rows(heavy, order)
+    deficit = take_rows(deficit, order)
     lacking = jnp.where(heavy, jnp.cumsum(deficit, dtype=jnp.uint32), deficit)
     next_heavy = lax.cummin(jnp.append(jnp.where(heavy, index, size - 1)[1:], size - 1), reverse=True)
     filler = take_rows(table.destination, take_rows(order, next_heavy))

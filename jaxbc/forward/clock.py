@@ -17,7 +17,8 @@ def still_away(
     ``times`` starts at 0, where direct moves between neighbouring sensors count too. The flow through the hidden
     vertices is a^T A^-1 exp(-t A) a, with A = mu^-1/2 L mu^-1/2 between them and a = mu^-1/2 w from the sensors.
     """
-    b, laplacian = graph.sensors, graph.laplacian()
+    b = graph.sensors
+    laplacian = graph.laplacian()
     scale = lax.rsqrt(mu[b:])[:, None]
     rates = scale * graph.grounded() * scale.T
     idle = lax.stop_gradient(jnp.max(jnp.diagonal(rates) * graph.unknown))  # padding must not set the scale of rounding

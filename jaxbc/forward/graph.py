@@ -77,7 +77,8 @@ class Graph:
 
     def grounded(self) -> Float[Array, "m m"]:
         """The Laplacian between the hidden slots, with the identity where no walk goes."""
-        unknown, b = self.unknown, self.sensors
+        unknown = self.unknown
+        b = self.sensors
         return jnp.where(unknown[:, None] & unknown, self.laplacian()[b:, b:], jnp.eye(len(unknown)))
 
 
@@ -116,7 +117,8 @@ class Layout:
     @cached_property
     def slot(self) -> Int[np.ndarray, "vertices"]:
         """The slot of each vertex. Among the hidden ones, those that walks reach come first."""
-        structure, slot = self.structure, np.empty(self.structure.size, np.int32)
+        structure = self.structure
+        slot = np.empty(self.structure.size, np.int32)
         slot[structure.observed] = np.arange(len(structure.observed))
         slot[np.append(structure.unknown, structure.unreachable)] = self.sensors + np.arange(len(structure.hidden))
         return slot
@@ -141,9 +143,12 @@ class Layout:
 
     @cached_property
     def _unweighted(self) -> Any:
-        structure, (tail, head, edge) = self.structure, self.structure.arcs
+        structure = self.structure
+        (tail, head, edge) = self.structure.arcs
         reached = self.pack(~np.isin(np.arange(structure.size), structure.unreachable), False)
-        ends, tail, head = padded(self.slot[structure.edges], (self.edges, 2)), self.slot[tail], self.slot[head]
+        ends = padded(self.slot[structure.edges], (self.edges, 2))
+        tail = self.slot[tail]
+        head = self.slot[head]
         row: Any = None
         if self.sparse:
             row, tables = _neighbour_tables(self.size, tail, head, edge)
@@ -157,10 +162,13 @@ class Layout:
 
 @lru_cache(maxsize=32)
 def _layout(structure: Structure, pad: bool, fitted_edges: bool) -> Layout:
-    sensors, hidden, edges = len(structure.observed), max(len(structure.hidden), 1), len(structure.edges)
+    sensors = len(structure.observed)
+    hidden = max(len(structure.hidden), 1)
+    edges = len(structure.edges)
     if not pad:
         return Layout(structure, sensors, hidden, edges, is_sparse(structure))
-    sensors, hidden = padded_size(sensors), padded_size(max(hidden, 2 * SIZES[0]))
+    sensors = padded_size(sensors)
+    hidden = padded_size(max(hidden, 2 * SIZES[0]))
     every_pair = (sensors + hidden) * (sensors + hidden - 1) // 2  # idle edges cost nothing unless they are fitted
     return Layout(structure, sensors, hidden, padded_size(max(edges, 16)) if fitted_edges else every_pair, False, True)
 
@@ -169,8 +177,11 @@ def _neighbour_tables(
     size: int, tail: Int[np.ndarray, "arcs"], head: Int[np.ndarray, "arcs"], edge: Int[np.ndarray, "arcs"]
 ) -> tuple[Int[np.ndarray, "n"], tuple[Table, ...]]:
     """Group vertices by their number of neighbours, so that padding at most doubles the work, hubs or not."""
-    order, count = np.lexsort((head, tail)), np.bincount(tail, minlength=size)
-    head, edge, first = head[order], edge[order], np.cumsum(count) - count
+    order = np.lexsort((head, tail))
+    count = np.bincount(tail, minlength=size)
+    head = head[order]
+    edge = edge[order]
+    first = np.cumsum(count) - count
     group = np.ceil(np.log2(np.maximum(count, NARROWEST)))
     row = np.argsort(np.argsort(group, kind="stable")).astype(np.int32)
     tables = []

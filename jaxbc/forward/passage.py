@@ -98,6 +98,7 @@ _arrival_table = program("steps", "to_set")(arrival_table)
 
 def arrivals(net: Network, mu: Float[Any, "n"], steps: int, to_set: bool) -> Float[Any, "steps b b"]:
     """``arrival_table`` for a network."""
-    layout, b = Layout.of(net), len(net.observed)
+    layout = Layout.of(net)
+    b = len(net.observed)
     table = _arrival_table(layout.graph(net.weights), layout.pack(nan_unless_valid(net, mu), 1), steps, to_set)
     return table if layout.sensors == b else namespace(table).asarray(table)[:, :b, :b]

@@ -63,11 +63,9 @@ def simulate_visits(
         (100,)
     """
     require_network(net, observed=False)
-    values, moves, walks = (
-        require_mu(net, mu, feasible=False),
-        whole_number("moves", moves),
-        whole_number("walks", walks),
-    )
+    values = require_mu(net, mu, feasible=False)
+    moves = whole_number("moves", moves)
+    walks = whole_number("walks", walks)
     if stays not in LAWS or not isinstance(spread, int | float) or not 0 < spread < np.inf:
         raise InputError(
             f"stays must be one of {', '.join(LAWS)} and spread a positive number, not {stays!r} and {spread}"
@@ -83,7 +81,8 @@ def simulate_visits(
 
 
 def _simulate(key: Array, net: Network, mu: Float[Any, "n"], moves: int, walks: int, law: str, spread: float) -> Stays:
-    xp, (path_key, time_key) = namespace(net, mu), jax.random.split(key)
+    xp = namespace(net, mu)
+    (path_key, time_key) = jax.random.split(key)
     degree = xp.asarray(net.degree)
     restless = xp.where(degree > 0, degree, 1)  # a walk in steps that never stays
     path = trajectories(path_key, net, restless, degree, moves, walks)

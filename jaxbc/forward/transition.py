@@ -41,7 +41,8 @@ class Transition(NamedTuple):
             inline = len(self.matrix) * values.size <= INLINED and devices.is_cpu()
             return jnp.sum(self.matrix[..., None] * values, 1) if inline else dot(self.matrix, values)
         assert self.stay is not None
-        parts, first = [], 0
+        parts = []
+        first = 0
         for neighbour, chance in self.tables:
             rows, width = neighbour.shape
             part = self.stay[first : first + rows, None] * values[first : first + rows]

@@ -79,7 +79,8 @@ def _simulate(key: Array, net: Network, mu: Float[Array, "n"], steps: int, walks
 def _histograms(
     key: Array, slots: alias.Slots, sensors: UInt32[Array, "b"], status: Int[Array, ""], steps: int, walks: int
 ) -> Passages:
-    moves, b = alias.balance(slots), len(sensors)
+    moves = alias.balance(slots)
+    b = len(sensors)
     chunks = -(-walks // CHUNK)
     lanes = -(-walks // chunks)
 
@@ -124,7 +125,8 @@ def simulate_trajectories(
     """
     require_network(net, observed=False)
     values = require_mu(net, mu)
-    length, walks = whole_number("length", length), whole_number("walks", walks)
+    length = whole_number("length", length)
+    walks = whole_number("walks", walks)
     if length * walks >= 2**31:
         raise InputError(
             f"{walks:,} walks of {length:,} steps need {walks * length / 2**28:,.0f} GB; draw them in parts"
@@ -152,7 +154,8 @@ def _paths(
     length: int,
     walks: int,
 ) -> Int[Array, "walks length"]:
-    moves, (start_key, step_key) = alias.balance(slots), jax.random.split(key)
+    moves = alias.balance(slots)
+    (start_key, step_key) = jax.random.split(key)
     origin = jax.random.choice(start_key, states, (walks,), p=odds / odds.sum())
     vertex = jnp.zeros(len(slots.owner), jnp.int32).at[states >> alias.SHIFT].set(np.arange(len(odds), dtype=np.int32))
 

@@ -43,7 +43,9 @@ def planned(layout: Layout, data: Passages | Sightings, matrix_free: bool) -> Li
 
 def at_mu(layout: Layout, net: Network, mu: Float[Any, "n"]) -> tuple[Unknowns, Float[Any, "m"]]:
     """The hidden theta as the unknowns, and their values at ``mu``."""
-    xp, graph, b = namespace(net, mu), layout.graph(net.weights), layout.sensors
+    xp = namespace(net, mu)
+    graph = layout.graph(net.weights)
+    b = layout.sensors
     values = layout.pack(mu, 1)
     return Unknowns(graph, values[:b]), xp.log(values / xp.where(graph.degree > 0, graph.degree, values))[b:]
 
@@ -98,7 +100,9 @@ def cramer_rao(net: Network, mu: PerVertex, steps: int, walks: Walks) -> Float[A
 
 def _require(net: Network, mu: Any, steps: int, walks: Any) -> tuple[Float[Array, "n"], Float[Array, "..."], int]:
     mu, steps = require_walk(net, mu, steps)
-    walks, b, m = real_array("walks", walks), len(net.observed), len(net.structure.unknown)
+    walks = real_array("walks", walks)
+    b = len(net.observed)
+    m = len(net.structure.unknown)
     if walks.shape not in ((), (b, b)) or concrete(walks) and not np.all(np.isfinite(walks) & (np.asarray(walks) >= 0)):
         raise InputError(f"walks must be a number or have shape {(b, b)}, and be finite and not negative")
     numbers = 6 * m * m + 12 * steps * b * len(mu)
@@ -108,7 +112,9 @@ def _require(net: Network, mu: Any, steps: int, walks: Any) -> tuple[Float[Array
 
 def _information(net: Network, mu: Float[Any, "n"], walks: Any, steps: int) -> tuple[Layout, Float[Any, "m m"]]:
     """About log mu at the hidden slots."""
-    xp, layout, b = namespace(net, mu, walks), Layout.of(net), len(net.observed)
+    xp = namespace(net, mu, walks)
+    layout = Layout.of(net)
+    b = len(net.observed)
     most = xp.maximum(xp.asarray(walks).max(), 1)
     data = Passages(xp.zeros((steps, b, b), mu.dtype), xp.broadcast_to(xp.asarray(walks) / most, (b, b)))
     unknowns, theta = at_mu(layout, net, nan_unless_valid(net, mu))
@@ -117,7 +123,8 @@ def _information(net: Network, mu: Float[Any, "n"], walks: Any, steps: int) -> t
 
 def _fisher_information(net: Network, mu: Float[Any, "n"], walks: Any, steps: int) -> Float[Any, "hidden hidden"]:
     layout, logarithmic = _information(net, mu, walks, steps)
-    place, hidden = layout.slot[net.hidden] - layout.sensors, namespace(mu).asarray(mu)[net.hidden]
+    place = layout.slot[net.hidden] - layout.sensors
+    hidden = namespace(mu).asarray(mu)[net.hidden]
     return logarithmic[place][:, place] / (hidden[:, None] * hidden)
 
 

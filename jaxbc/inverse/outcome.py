@@ -37,7 +37,8 @@ def start_theta(layout: Layout, graph: Graph, mu: Float[Any, "n"]) -> Float[Any,
 
 def guess(graph: Graph, known: Float[Any, "b"]) -> Float[Any, "n"]:
     """mu without data: deg times the sensors' geometric mean of mu / deg, and NaN at a hidden vertex without edges."""
-    xp, degree = namespace(graph, known), graph.degree[graph.sensors :]
+    xp = namespace(graph, known)
+    degree = graph.degree[graph.sensors :]
     return xp.concatenate([known, xp.where(degree > 0, degree * xp.exp(typical_theta(graph, known)), np.nan)])
 
 
@@ -91,7 +92,9 @@ def with_sensors(
 
 def restore(layout: Layout, estimate: Estimate) -> Estimate:
     """From slots to the network's order."""
-    xp, structure, fit = namespace(estimate), layout.structure, estimate.fit
+    xp = namespace(estimate)
+    structure = layout.structure
+    fit = estimate.fit
     by_vertex = {
         name: getattr(estimate, name)
         for name in ("mu", "resolved", "stay", "stderr", "_spread", "_share_spread", "covariance")

@@ -31,15 +31,18 @@ def _groups(major: Int[Any, "k"], minor: Any, gap: Any = None) -> Int[Any, "k"]:
     """Number from 0 the groups with equal ``major``, and ``minor`` equal or within the fraction ``gap``."""
     xp = namespace(major, minor, gap)
     order = xp.lexsort((minor, major))
-    major, minor = xp.asarray(major)[order], xp.asarray(minor)[order]
+    major = xp.asarray(major)[order]
+    minor = xp.asarray(minor)[order]
     apart = (major[1:] != major[:-1]) | (minor[1:] > (minor[:-1] if gap is None else minor[:-1] * (1 + gap)))
     return xp.cumsum(xp.append(False, apart), dtype=np.int32)[xp.argsort(order)]
 
 
 def _refined(structure: Structure, colour: Int[np.ndarray, "n"], shade: Int[Any, "edges"]) -> Int[Any, "n"]:
     """Split the colours until vertices of one colour see the same colours across the same shades of edge."""
-    xp, (_, head, edge) = namespace(shade), structure.arcs
-    across, bounds = scramble(shade.astype(np.uint32) + 1)[edge], np.append(0, np.cumsum(structure.neighbours))
+    xp = namespace(shade)
+    (_, head, edge) = structure.arcs
+    across = scramble(shade.astype(np.uint32) + 1)[edge]
+    bounds = np.append(0, np.cumsum(structure.neighbours))
 
     def split(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         colour, _, rounds = state

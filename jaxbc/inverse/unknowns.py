@@ -68,13 +68,15 @@ class Unknowns:
 
     def join(self, sensors: Any, hidden: Any, edges: Any) -> Any:
         """A vector like x from its parts. A scalar stands for all of its part."""
-        xp, bounds = namespace(sensors, hidden, edges), (0, self.hidden.start, self.hidden.stop, self.size)
+        xp = namespace(sensors, hidden, edges)
+        bounds = (0, self.hidden.start, self.hidden.stop, self.size)
         parts = zip((sensors, hidden, edges), np.diff(bounds), strict=True)
         return xp.concatenate([xp.broadcast_to(part, (size,)) for part, size in parts if size])
 
     def active(self) -> Bool[Array, "p"]:
         """Where the data can speak. The rest of x is padding or out of reach, and stays at 0."""
-        linked, b = self.graph.reached & (self.graph.degree > 0), self.graph.sensors
+        linked = self.graph.reached & (self.graph.degree > 0)
+        b = self.graph.sensors
         return self.join(linked[:b], linked[b:], self.edge_scale is not None and self.edge_scale > 0)
 
     def exact_sensors(self) -> Bool[Array, "n"]:
@@ -88,7 +90,8 @@ class Unknowns:
 
     def slots(self) -> Int[Array, "p"]:
         """The vertex at which each unknown lies. A weight lies at its first end."""
-        slot, b = np.arange(len(self.graph.reached)), self.graph.sensors
+        slot = np.arange(len(self.graph.reached))
+        b = self.graph.sensors
         return self.join(slot[:b], slot[b:], self.graph.ends[:, 0])
 
     def theta(self, x: Float[Array, "p"]) -> Float[Array, "n"]:
@@ -99,7 +102,8 @@ class Unknowns:
 
     def chain(self, x: Float[Array, "p"]) -> Chain:
         """The walk at x. Any mu serves at a vertex without edges."""
-        graph, first = self.graph, self.first
+        graph = self.graph
+        first = self.first
         if self.edge_scale is not None:
             graph = graph.with_weights(graph.weights * jnp.exp(self.edge_scale * x[self.edges]))
         mu = jnp.where(graph.degree > 0, graph.degree, 1)[first:] * jnp.exp(x[: self.hidden.stop])
@@ -111,14 +115,16 @@ class Unknowns:
         """From a gradient in the chain's directions to one in x. At a fixed theta, a weight raises mu at its ends."""
         if self.edge_scale is None:
             return gradient
-        graph, by_mu = chain.graph, gradient[..., : self.hidden.stop]
+        graph = chain.graph
+        by_mu = gradient[..., : self.hidden.stop]
         by_degree = by_mu / jnp.where(graph.degree > 0, graph.degree, 1)
         at_ends = graph.weights * (by_degree[..., graph.ends[:, 0]] + by_degree[..., graph.ends[:, 1]])
         return jnp.concatenate([by_mu, self.edge_scale * (gradient[..., self.edges] + at_ends)], -1)
 
     def push(self, chain: Chain, change: Float[Array, "k p"]) -> Float[Array, "k n"]:
         """The change in log mu that each change in x makes."""
-        direct, graph = jnp.pad(change[:, : self.hidden.stop], ((0, 0), (self.first, 0))), chain.graph
+        direct = jnp.pad(change[:, : self.hidden.stop], ((0, 0), (self.first, 0)))
+        graph = chain.graph
         if self.edge_scale is None:
             return direct
         by_edge = (graph.weights * self.edge_scale * change[:, self.edges]).T
@@ -136,12 +142,14 @@ class Unknowns:
 
 def log_ratios(graph: Graph, known: Float[Any, "b"], bounded: bool = True) -> Float[Any, "b"]:
     """log(mu / deg) at the sensors; 0 at one without edges."""
-    xp, degree = namespace(graph, known), graph.degree[: graph.sensors]
+    xp = namespace(graph, known)
+    degree = graph.degree[: graph.sensors]
     theta = xp.log(xp.where(degree > 0, known, 1) / xp.where(degree > 0, degree, 1))
     return xp.where(theta < 0, 0, theta) if bounded else theta
 
 
 def typical_theta(graph: Graph, known: Float[Any, "b"]) -> Float[Any, ""]:
     """The mean of log(mu / deg) over the sensors that have an edge."""
-    xp, theta = namespace(graph, known), log_ratios(graph, known)
+    xp = namespace(graph, known)
+    theta = log_ratios(graph, known)
     return theta.sum() / xp.maximum(xp.sum(graph.degree[: graph.sensors] > 0), 1).astype(theta.dtype)

@@ -135,14 +135,14 @@ class Calendar:
         first, *others = fitting.values()
         shifts = [(first - days)[used] for days in others]
         if any(shift.any() for shift in shifts):
-            doubt = (
+            question = (
                 f"{self._first_seen[used[np.any(shifts, 0).argmax()]]} could have the "
                 f"{' or the '.join(ORDERS[order] for order in fitting)}; say --day-first or --month-first "
                 f"(day_first= in Python), or {FORMAT_ADVICE}"
             )
             if any(np.ptp(shift) > 0 for shift in shifts):
-                raise InputError(doubt)
-            warnings.warn(f"{doubt}. All rows have this date, so it changes no duration", InputWarning, stacklevel=2)
+                raise InputError(question)
+            warnings.warn(f"{question}. All rows have this date, so it changes no duration", InputWarning, stacklevel=2)
         return first
 
     def zones(self, used: Int[np.ndarray, "k"]) -> list[Any]:

@@ -119,7 +119,9 @@ def logged_events(
     net: Network, walk: Any, time: Any, vertex: Any, end: int | None, place: Callable[[int], str]
 ) -> Events:
     """The sightings in an event log."""
-    walk, time, vertex = np.asarray(walk), np.asarray(time), np.asarray(vertex)
+    walk = np.asarray(walk)
+    time = np.asarray(time)
+    vertex = np.asarray(vertex)
     if walk.ndim != 1 or not walk.size or not walk.shape == time.shape == vertex.shape:
         raise InputError("walk, time and vertex must be flat arrays of one length, with at least one row")
     require_vertices(net, vertex, place)
@@ -138,7 +140,9 @@ def logged_events(
         first = place(int(row[repeats].min()))
         warnings.warn(f"{first}: dropped {repeats.sum():,} row(s) that repeat another", InputWarning, stacklevel=3)
     row = row[~repeats]
-    walk, time, vertex = walk[row], time[row].astype(np.int64), vertex[row].astype(np.int32)
+    walk = walk[row]
+    time = time[row].astype(np.int64)
+    vertex = vertex[row].astype(np.int32)
     twice = np.flatnonzero((walk[1:] == walk[:-1]) & (time[1:] == time[:-1]) & (vertex[1:] != STOP))
     if twice.size:
         k = twice[0]
@@ -201,13 +205,17 @@ def shortest_excursions(net: Network) -> tuple[Shaped[np.ndarray, "b b"], Shaped
     from scipy.sparse import bmat, csr_array
     from scipy.sparse.csgraph import shortest_path
 
-    adjacency, b, hidden = net.structure.adjacency(), len(net.observed), net.hidden
+    adjacency = net.structure.adjacency()
+    b = len(net.observed)
+    hidden = net.hidden
     adjacent = adjacency[net.observed][:, net.observed].toarray() + np.eye(b) > 0
     if not hidden.size:
         return adjacent, np.full((b, b), np.inf)
-    out, nothing = adjacency[net.observed][:, hidden], csr_array((b, b))
+    out = adjacency[net.observed][:, hidden]
+    nothing = csr_array((b, b))
     layers = bmat([[nothing, out, None], [None, adjacency[hidden][:, hidden], out.T], [None, None, nothing]]).tocsr()
-    layers.indices, layers.indptr = layers.indices.astype(np.int32), layers.indptr.astype(np.int32)
+    layers.indices = layers.indices.astype(np.int32)
+    layers.indptr = layers.indptr.astype(np.int32)
     return adjacent, shortest_path(layers, unweighted=True, indices=np.arange(b))[:, -b:]
 
 
@@ -217,7 +225,8 @@ def tally(
     """Count the excursions by duration and ends, and those still under way at each step."""
     b = len(net.observed)
     begins = np.flatnonzero(events.sensor[:-1] != STOP)
-    source, target = events.sensor[begins], events.sensor[begins + 1]
+    source = events.sensor[begins]
+    target = events.sensor[begins + 1]
     duration = events.time[begins + 1] - events.time[begins]
     ended = target != STOP
     if not ended.any():

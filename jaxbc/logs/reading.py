@@ -118,9 +118,11 @@ def read_log(
     """
     index = {label_key(label): x for x, label in enumerate(net.labels)} if index is None else index
     unknown = unknown or f"{unknown_vertex(net)}. If it is a sensor, map it to its vertex with --places"
-    walks, times = Walks(), Times(options)
+    walks = Walks()
+    times = Times(options)
     parts: dict[str, list[Any]] = {"walk": [], "vertex": [], "is_start": []}
-    firsts, places = [0], []
+    firsts = [0]
+    places = []
     for sheet, description in _described(sheets, index, options):
         roles = description.roles
         vertex = vertices_of(sheet, roles["vertex"], index, unknown) if vertices is None else vertices
@@ -216,7 +218,8 @@ def _require_one_day(rows: Rows, place: Place) -> None:
 
 def _note_instant_stays(visits: Visits, title: str) -> None:
     assert visits._records is not None
-    rows, gap = visits._records.rows, visits._records.gap or 0
+    rows = visits._records.rows
+    gap = visits._records.gap or 0
     is_joined = (np.diff(rows.walk) == 0) & (np.diff(rows.vertex) == 0) & (np.diff(rows.enter) <= gap)
     if np.mean(~is_joined) > MOSTLY:
         note(

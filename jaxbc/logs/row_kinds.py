@@ -36,7 +36,8 @@ def from_events(
         return rows, marks
     keys = np.column_stack([rows.walk[order], rows.vertex[order], rows.enter[order], is_start[order]])
     is_new = np.append(True, (keys[1:] != keys[:-1]).any(1))
-    order, keys = order[is_new], keys[is_new]
+    order = order[is_new]
+    keys = keys[is_new]
     begins = np.append(True, (keys[1:, :2] != keys[:-1, :2]).any(1))
     is_early = begins & ~is_start[order]
     is_late = np.append(begins[1:], True) & is_start[order]
@@ -48,10 +49,12 @@ def from_events(
             f"{len(unpaired):,} stay(s) began before the log or had not ended, and were left out",
         )
     order = order[~is_early & ~is_late]
-    starts, ends = order[is_start[order]], order[~is_start[order]]
+    starts = order[is_start[order]]
+    ends = order[~is_start[order]]
 
     count = min(len(starts), len(ends))
-    one, other = rows.take(starts[:count]), rows.take(ends[:count])
+    one = rows.take(starts[:count])
+    other = rows.take(ends[:count])
     following = rows.take(np.append(starts[1:], starts[:1])[:count])
     is_wrong = (one.walk != other.walk) | (one.vertex != other.vertex) | (other.enter < one.enter)
     is_wrong |= (

@@ -97,11 +97,13 @@ def _in_order(rows: Rows, place: Place) -> tuple[Rows, Int[np.ndarray, "rows"]]:
 def _require_apart(net: Network, rows: Rows, slack: float, joined: bool, place: Place) -> None:
     """A walk is in one place at a time. Rows at one vertex may overlap if they are to be ``joined``."""
     real = np.flatnonzero(rows.vertex != STOP).astype(np.int32)
-    earlier, later = real[:-1], real[1:]
+    earlier = real[:-1]
+    later = real[1:]
     clash = (rows.walk[earlier] == rows.walk[later]) & (rows.enter[later] < rows.leave[earlier] - slack)
     clash &= (rows.vertex[earlier] != rows.vertex[later]) | (not joined)
     if clash.any():
-        one, other = earlier[clash.argmax()], later[clash.argmax()]
+        one = earlier[clash.argmax()]
+        other = later[clash.argmax()]
         x, y = (net.labels[rows.vertex[k]] for k in (one, other))
         raise InputError(
             f"{place(other)}: this stay at {y!r} overlaps the same walk's stay at {x!r} ({place(one)}) by "
@@ -196,7 +198,8 @@ def near_forbidden_moves(net: Network, rows: Rows, place: Place) -> Bool[np.ndar
     if not is_hidden.any():
         return np.zeros(n, bool)
     clock = Clock.of(rows)
-    one, other = rows.vertex[:-1], rows.vertex[1:]
+    one = rows.vertex[:-1]
+    other = rows.vertex[1:]
     is_move = (rows.walk[1:] == rows.walk[:-1]) & (one != other) & (one != STOP) & (other != STOP)
     is_direct = is_move & (rows.enter[1:] - rows.leave[:-1] <= clock.rounding)
     if not clock.is_fine and is_direct.sum() < COMPLETE * is_move.sum():  # a tick could hide a stay without a row
@@ -227,7 +230,9 @@ def _without_forbidden(net: Network, found: Stays, is_fine: bool, place: Place) 
     adjacent, roundabout = ways_between(net, *pair)
     forbidden = ended & ~adjacent & (~roundabout | is_fine & (found.away == 0))
     if forbidden.any():
-        k, count, moves = int(forbidden.argmax()), forbidden.sum(), ended.sum()
+        k = int(forbidden.argmax())
+        count = forbidden.sum()
+        moves = ended.sum()
         x, y = (net.labels[net.observed[end[k]]] for end in pair)
         how = "in no time" if roundabout[k] else "without passing another sensor"
         cause = (

@@ -145,7 +145,8 @@ class Times:
         if role == "duration":
             return "{}", [roles[role]], False
         if role in roles:
-            pattern, columns = "{}", [roles[role]]
+            pattern = "{}"
+            columns = [roles[role]]
         else:
             columns = [roles[prefix + part] for part in HOUR_PARTS if prefix + part in roles]
             pattern = ("{}:00", "{}:{:0>2}", "{}:{:0>2}:{:0>2}")[len(columns) - 1]

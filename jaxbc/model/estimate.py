@@ -173,7 +173,8 @@ class Estimate:
     @property
     def share(self) -> Float[Array, "n"]:
         """mu / sum(mu): the share of time at each vertex. A vertex without edges that is not observed has none."""
-        xp, counted = namespace(self.mu), self.structure.neighbours > 0
+        xp = namespace(self.mu)
+        counted = self.structure.neighbours > 0
         counted[self.structure.observed] = True
         mu = xp.asarray(self.mu)
         return real_array("share", mu / xp.where(counted, mu, 0).sum(-1, keepdims=True))
@@ -210,7 +211,8 @@ class Estimate:
         least, greatest, log_sd, floor = map(xp.asarray, spread)
         with np.errstate(over="ignore"):
             factor = xp.exp(NormalDist().inv_cdf(0.5 + level / 2) * log_sd)
-            low, high = xp.maximum(least / factor, floor), xp.minimum(greatest * factor, ceiling)
+            low = xp.maximum(least / factor, floor)
+            high = xp.minimum(greatest * factor, ceiling)
         return real_array("low", low), real_array("high", high)
 
     def interval(self, level: float = 0.95) -> tuple[Float[Array, "n"], Float[Array, "n"]]:

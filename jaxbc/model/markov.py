@@ -51,7 +51,8 @@ def from_transition_matrix(
     if both_ways.nnz < p.nnz:
         raise InputError("the transition matrix is not reversible: some step has no step back")
     # Ratios along a spanning tree keep their relative accuracy where pi spans many orders of magnitude.
-    log_pi, child = np.zeros(len(sums)), order[1:]
+    log_pi = np.zeros(len(sums))
+    child = order[1:]
     for x, step in zip(child, np.log(p[parent[child], child] / p[child, parent[child]]), strict=True):
         log_pi[x] = log_pi[parent[x]] + step
     pi = np.exp(log_pi - log_pi.max())
@@ -90,7 +91,8 @@ def from_count_matrix(counts: Shaped[Any, "n n"], observed: Iterable[int] = ()) 
     counts, labels = square_frame(counts, "count matrix")
     c = _connected(counts, "count matrix")
     both = (c + c.T).tocoo()
-    (i, j), z = both.coords, _balance(c)
+    (i, j) = both.coords
+    z = _balance(c)
     log_flow = np.log(both.data) - np.logaddexp(z[i], z[j])
     return _from_flow(coo_array((np.exp(log_flow - log_flow.max()), (i, j))).tocsr(), observed, labels)
 
@@ -101,15 +103,22 @@ def _balance(c: Any) -> Shaped[np.ndarray, "n"]:
     from scipy.sparse.linalg import cg, spsolve
     from scipy.special import expit
 
-    n, (i, j) = c.shape[0], triu(c + c.T, 1).tocoo().coords
-    forth, back, z = c[i, j], c[j, i], np.zeros(n)
+    n = c.shape[0]
+    (i, j) = triu(c + c.T, 1).tocoo().coords
+    forth = c[i, j]
+    back = c[j, i]
+    z = np.zeros(n)
     for _ in range(MOST_STEPS):
-        up, down = expit(z[i] - z[j]), expit(z[j] - z[i])
-        net, stiffness = back * up - forth * down, (forth + back) * up * down
-        gradient, links = np.bincount(i, net, n) - np.bincount(j, net, n), coo_array((stiffness, (i, j)), (n, n))
+        up = expit(z[i] - z[j])
+        down = expit(z[j] - z[i])
+        net = back * up - forth * down
+        stiffness = (forth + back) * up * down
+        gradient = np.bincount(i, net, n) - np.bincount(j, net, n)
+        links = coo_array((stiffness, (i, j)), (n, n))
         degree = links.sum(0) + links.sum(1)
         free = np.arange(n) != degree.argmax()  # a common shift changes nothing
-        hessian, step = (diags_array(degree) - links - links.T).tocsr()[free][:, free], np.zeros(n)
+        hessian = (diags_array(degree) - links - links.T).tocsr()[free][:, free]
+        step = np.zeros(n)
         # Conjugate gradients are quick where a factorisation fills in, and slow where it does not.
         step[free], failed = cg(
             hessian, -gradient[free], rtol=1e-12, maxiter=QUICK_MIXING, M=diags_array(1 / degree[free])

@@ -165,7 +165,8 @@ class Network:
         if not keep.all():
             looped = some(repr(names[x]) for x in ends[~keep, 0])
             warnings.warn(f"dropped the self-loops at {looped}", InputWarning, stacklevel=2)
-        ends, values = ends[keep], real_array("weights", values[keep])
+        ends = ends[keep]
+        values = real_array("weights", values[keep])
         if not len(ends):
             raise InputError("the network has no edges other than self-loops")
         codes, times = np.unique(ends.min(1) * len(names) + ends.max(1), return_counts=True)
@@ -205,7 +206,9 @@ class Network:
             [[0, 1]]
         """
         w, own = square_frame(w, "weight matrix")
-        matrix, observed, labels = real_array("w", w), observed_in(own, observed), own if labels is None else labels
+        matrix = real_array("w", w)
+        observed = observed_in(own, observed)
+        labels = own if labels is None else labels
         _require_square(matrix.shape, labels)
         if concrete(matrix):
             return cls.from_scipy(np.asarray(matrix), observed, labels=labels, allow_unreachable=allow_unreachable)
@@ -252,7 +255,8 @@ class Network:
         require_weights(entries.data, np.stack(entries.coords, 1), names)
         rows, columns = (abs(w - w.T) > slack() * (w + w.T)).nonzero()
         if rows.size:
-            x, y = rows[0], columns[0]
+            x = rows[0]
+            y = columns[0]
             raise InputError(
                 f"the weights are not symmetric: {w[x, y]:g} from {names[x]!r} to {names[y]!r}, but {w[y, x]:g} back"
             )
@@ -309,7 +313,8 @@ class Network:
 
 def host_degree(net: Network) -> Float[np.ndarray, "*batch n"]:
     """The degrees of a concrete network, without compiling anything."""
-    weights, ends = np.asarray(net.weights), net.edges.ravel()
+    weights = np.asarray(net.weights)
+    ends = net.edges.ravel()
     degrees = [np.bincount(ends, np.repeat(row, 2), net.structure.size) for row in weights.reshape(-1, len(net.edges))]
     return np.reshape(degrees, (*weights.shape[:-1], net.structure.size))
 
@@ -338,7 +343,8 @@ def require_weights(
     """Refuse negative, infinite and NaN weights."""
     bad = np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))
     if bad.size:
-        (x, y), value = ends[bad[0]], weights[bad[0]]
+        (x, y) = ends[bad[0]]
+        value = weights[bad[0]]
         kind = "NaN" if np.isnan(value) else "negative" if value < 0 else "infinite"
         raise InputError(
             f"the weight between {labels[x]!r} and {labels[y]!r} is {kind} ({value:g}); "

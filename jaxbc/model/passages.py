@@ -49,7 +49,8 @@ class Passages:
     def frequencies(self) -> Float[Array, "steps b b"]:
         """Counts over walks; zero for a pair that was not measured."""
         xp = namespace(self)
-        counts, walks = xp.asarray(self.counts), xp.asarray(self.walks)
+        counts = xp.asarray(self.counts)
+        walks = xp.asarray(self.walks)
         return real_array("frequencies", counts / xp.where(walks > 0, walks, 1)[..., None, :, :])
 
     @classmethod
@@ -102,7 +103,8 @@ class Passages:
 
     def require_valid(self) -> None:
         """Refuse concrete values that no experiment could give."""
-        counts, walks = np.asarray(self.counts), np.asarray(self.walks)
+        counts = np.asarray(self.counts)
+        walks = np.asarray(self.walks)
         name = "probabilities" if self.is_exact else "counts"
         for what, values in ((name, counts), ("walks", walks)):
             bad = np.argwhere(~(np.isfinite(values) & (values >= 0)))
@@ -117,7 +119,8 @@ class Passages:
 
 
 def _build(cls: type[Passages], counts: Any, walks: Any, is_exact: bool) -> Passages:
-    table, totals = real_array("counts", counts), real_array("walks", walks)
+    table = real_array("counts", counts)
+    totals = real_array("walks", walks)
     if table.ndim != 3 or table.shape[1] != table.shape[2] or not table.size:
         raise InputError(f"passages must have shape (steps, b, b), not {table.shape}; build a batch under jax.vmap")
     if totals.shape not in ((), table.shape[1:]):

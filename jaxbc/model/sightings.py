@@ -167,9 +167,12 @@ class Sightings:
 
         A log does not keep the lengths of single stays, so they are taken to scatter as exponential ones do.
         """
-        xp, b = namespace(self), len(self.observed)
-        started, steps = xp.asarray(self.at_risk)[0], self.steps
-        counts, hidden = started[:, None] * xp.asarray(self.frequencies()), xp.arange(steps, dtype=started.dtype)
+        xp = namespace(self)
+        b = len(self.observed)
+        started = xp.asarray(self.at_risk)[0]
+        steps = self.steps
+        counts = started[:, None] * xp.asarray(self.frequencies())
+        hidden = xp.arange(steps, dtype=started.dtype)
         number = counts.sum(0) - counts[0] * xp.eye(b, dtype=counts.dtype)
         time, squares = (xp.sum(counts * x[:, None, None], 0) for x in (hidden, hidden**2))
         left = started - xp.diagonal(counts[0])

@@ -31,7 +31,8 @@ class Totals(NamedTuple):
         xp = namespace(self)
 
         def widen(table: Any) -> Any:
-            pairs, stays = xp.asarray(table)[:, :-1], xp.asarray(table)[:, -1:]
+            pairs = xp.asarray(table)[:, :-1]
+            stays = xp.asarray(table)[:, -1:]
             return xp.concatenate([padded(pairs, (sensors, sensors)), padded(stays, (sensors, 1))], 1)
 
         *tables, unfinished = self

@@ -40,7 +40,8 @@ def require_mu(
         kind = "vertex" if vertices is None else "observed vertex"
         raise InputError(f"{name} must have shape {where.shape}, one value per {kind}, not {values.shape}")
     if concrete(net, values):
-        given, degree = np.asarray(values), host_degree(net)[where]
+        given = np.asarray(values)
+        degree = host_degree(net)[where]
         bad = np.flatnonzero(~_feasible(given, degree * feasible))
         if bad.size:
             least = f", positive and at least the degree (the sum of the weights there), {degree[bad[0]]:.12g}"

@@ -26,7 +26,8 @@ def _with_rule(function: Callable[..., Any], mapper: Mapper) -> Callable[..., An
 
     @wrapped.def_vmap
     def rule(_: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
-        (leaves, tree), varies = jax.tree.flatten(args), jax.tree.leaves(batched)
+        (leaves, tree) = jax.tree.flatten(args)
+        varies = jax.tree.leaves(batched)
 
         def whole_batch(common: list[Any], rows: list[Any]) -> Any:
             def one(*row: Any) -> Any:

@@ -27,10 +27,14 @@ def _by_modes(a: Float[Array, "m m"], v: Float[Array, "m b"], times: Float[Array
 @_by_modes.defjvp
 def _by_modes_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     """The formula of Daleckii and Krein, with divided differences that hold at equal rates."""
-    (a, v, times), (da, dv, _) = primals, tangents
+    (a, v, times) = primals
+    (da, dv, _) = tangents
     rates, modes = _modes(a)
-    amplitude, decay = dot(modes.T, v), jnp.exp(-times[:, None] * rates) / rates
-    slow, fast, t = jnp.minimum(rates[:, None], rates), jnp.maximum(rates[:, None], rates), times[:, None, None]
+    amplitude = dot(modes.T, v)
+    decay = jnp.exp(-times[:, None] * rates) / rates
+    slow = jnp.minimum(rates[:, None], rates)
+    fast = jnp.maximum(rates[:, None], rates)
+    t = times[:, None, None]
     rise = jnp.where(fast > slow, -jnp.expm1(-t * (fast - slow)) / jnp.where(fast > slow, fast - slow, 1), t)
     divided = -jnp.exp(-t * slow) * (1 / slow + rise) / fast
     half = dot(divided * dot(modes.T, dot(da, modes)), amplitude) / 2 + decay[..., None] * dot(modes.T, dv)

@@ -139,7 +139,8 @@ class Factors(NamedTuple):
 
 def factorise(a: Float[Array, "rows k"], symmetric: bool = False) -> Factors:
     """The SVD of a tall matrix, or the eigenvalues, signs kept, of a symmetric one. Only values have a slope."""
-    fixed, finite = lax.stop_gradient(a), jnp.all(jnp.isfinite(a))
+    fixed = lax.stop_gradient(a)
+    finite = jnp.all(jnp.isfinite(a))
     fixed = jnp.where(finite, fixed, 0)  # LAPACK's SVD may never return from a matrix that holds an infinity
     if symmetric:
         values, left = eigh(fixed)
@@ -164,7 +165,9 @@ def _solve_on_kept(
     change: Float[Array, "k k"], values: Float[Array, "k"], kept: Bool[Array, "k"], b: Float[Array, "k j"]
 ) -> Float[Array, "k j"]:
     """Solve with diag(values) + change within its kept eigenspace, which turns towards the dropped one alone."""
-    matrix, identity, across = jnp.diag(values) + change, jnp.eye(len(values)), ~kept[:, None] & kept
+    matrix = jnp.diag(values) + change
+    identity = jnp.eye(len(values))
+    across = ~kept[:, None] & kept
     gap = jnp.where(across, values[:, None] - values, 1)
 
     def leak(turn: Float[Array, "k k"]) -> Float[Array, "k k"]:
@@ -178,7 +181,8 @@ def _solve_on_kept(
 
 def _smooth_solve(symmetric: bool, a: Array, b: Array, factors: Factors, tol: Array) -> Array:
     left, values, right = lax.stop_gradient(factors)
-    moved, kept = dot(_change(a), right), ~(values <= tol)
+    moved = dot(_change(a), right)
+    kept = ~(values <= tol)
     inside = dot(left.T, moved)
     if symmetric:
         return dot(right, _solve_on_kept((inside + inside.T) / 2, values, kept, dot(left.T, b)))

@@ -131,10 +131,12 @@ class Batched:
 def _chunk_width(size: int, problem_bytes: int) -> int:
     """As many as the memory allows, evened out so that little of the last chunk is padding."""
     if devices.is_cpu():
-        sharers, turns = 1, devices.cpu_threads()
+        sharers = 1
+        turns = devices.cpu_threads()
         most = min(CPU_CHUNK_BYTES // problem_bytes, MOST_CPU_CHUNK, -(-size // (CHUNKS_PER_THREAD * turns)))
     else:
-        sharers, turns = len(devices.local()), 1
+        sharers = len(devices.local())
+        turns = 1
         most = int(devices.chunk_bytes() // problem_bytes)
     shares = sharers * turns * -(-size // (max(most, 1) * sharers * turns))
     return sharers * -(-size // shares)

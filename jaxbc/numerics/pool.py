@@ -42,7 +42,8 @@ def work_through(stages: Sequence[Stage], state: State) -> State:
 
 def _opened(step: Callable[[State], State], state: State) -> tuple[Callable[[list[Array], State], State], list[Array]]:
     """The step as a function of all that it closes over, and those values."""
-    traced, tree = jax.make_jaxpr(step)(state), jax.tree.structure(state)
+    traced = jax.make_jaxpr(step)(state)
+    tree = jax.tree.structure(state)
     jaxpr = traced.jaxpr
 
     def opened(given: list[Array], now: State) -> State:

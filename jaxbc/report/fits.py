@@ -46,7 +46,8 @@ def _tables(net: Network, mu: Float[np.ndarray, "n"], data: Data) -> tuple[Any, 
             measured,
             np.asarray(arrivals(net, mu, data.steps, isinstance(data, Sightings))),
         )
-    layout, b = Layout.of(net), len(net.observed)
+    layout = Layout.of(net)
+    b = len(net.observed)
     hazard = np.asarray(data.counts) / np.maximum(data.at_risk, 1)[..., None]
     going = np.cumprod(np.pad(1 - hazard[:-1].sum(2), ((1, 0), (0, 0)), constant_values=1), 0)
     away = np.asarray(_still_away(layout.graph(net.weights), layout.pack(mu, 1), data.edges))[:, :b, :b].mT
@@ -72,14 +73,17 @@ def histograms(
     Examples:
         >>> ax = jaxbc.plots.histograms(net, estimate, data)
     """
-    ax, b, (times, measured, fitted) = prepared(ax), len(net.observed), _tables(*_walk(net, estimate, data), data)
+    ax = prepared(ax)
+    b = len(net.observed)
+    (times, measured, fitted) = _tables(*_walk(net, estimate, data), data)
     if pairs is None:
         misfit = np.abs(measured - fitted).sum(0) if estimate.fit is None else np.asarray(estimate.fit.pair_misfit)
         worst = np.argsort(np.where(measured.any(0), -misfit, np.inf), axis=None)[:2]
         busiest = np.argsort(-measured[1:].sum(0), axis=None)[:4]
         pairs = [divmod(k, b) for k in list(dict.fromkeys([*worst, *busiest]))[:4]]
     for k, (i, j) in enumerate(pairs):
-        label, colour = " → ".join(short(net.labels[net.observed[x]]) for x in (i, j)), COLOURS[k % len(COLOURS)]
+        label = " → ".join(short(net.labels[net.observed[x]]) for x in (i, j))
+        colour = COLOURS[k % len(COLOURS)]
         line, dots = (np.where(table[:, i, j] > 0, table[:, i, j], np.nan) for table in (fitted, measured))
         ax.plot(times, line, color=colour, lw=1.2, marker="_")
         ax.plot(times, dots, "o", color=colour, ms=3.5, label=f" {label}")
@@ -111,10 +115,15 @@ def excursions(net: Network, estimate: Estimate, log: Sightings | Visits, *, ax:
     Examples:
         >>> ax = jaxbc.plots.excursions(net, jaxbc.direct(net, None, visits), visits)
     """
-    ax, b, (net, mu), totals = prepared(ax), len(net.observed), _walk(net, estimate, log), log.totals()
-    layout, number = Layout.of(net), np.asarray(totals.number)[:, :b]
+    ax = prepared(ax)
+    b = len(net.observed)
+    (net, mu) = _walk(net, estimate, log)
+    totals = log.totals()
+    layout = Layout.of(net)
+    number = np.asarray(totals.number)[:, :b]
     phi, flow = map(np.asarray, _flows(layout.graph(net.weights)))
-    flow, time = flow[:b, :b], (phi.T * layout.pack(mu)[layout.sensors :] @ phi)[:b, :b]
+    flow = flow[:b, :b]
+    time = (phi.T * layout.pack(mu)[layout.sensors :] @ phi)[:b, :b]
     series = {
         "number of excursions": (number, flow * number.sum() / flow.sum()),
         "their mean duration": (np.asarray(totals.means()[0])[:, :b], time / np.where(flow > 0, flow, np.inf)),

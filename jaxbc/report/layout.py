@@ -11,23 +11,30 @@ from jaxbc.model.structure import Structure
 
 def positions(structure: Structure) -> Shaped[np.ndarray, "n 2"]:
     """Graph distances laid out in the plane. The largest component fills the frame, and the rest stand below it."""
-    points, adjacency = np.zeros((structure.size, 2)), structure.adjacency()
+    points = np.zeros((structure.size, 2))
+    adjacency = structure.adjacency()
     sizes = np.bincount(structure.components)
     members = np.split(np.argsort(structure.components, kind="stable"), np.cumsum(sizes)[:-1])
-    left, top, height = 0.0, 0.0, 0.0
+    left = 0.0
+    top = 0.0
+    height = 0.0
     for vertices in sorted(members, key=len, reverse=True):
         side = np.sqrt(len(vertices) / sizes.max())
         if left + side > 1.01:
-            left, top, height = 0.0, top - height - 0.06, 0.0
+            left = 0.0
+            top = top - height - 0.06
+            height = 0.0
         local = _component(adjacency[vertices][:, vertices]) if len(vertices) > 2 else np.eye(2)[: len(vertices)]
         points[vertices] = (left, top - side) + side * (local - local.min(0)) / (np.ptp(local, axis=0) + 1e-9)
-        left, height = left + side + 0.06, max(height, side)
+        left = left + side + 0.06
+        height = max(height, side)
     return points
 
 
 def _component(adjacency: Any) -> Shaped[np.ndarray, "k 2"]:
     """Classical scaling on the distances to a few pivots, refined by stress majorisation if the graph is small."""
-    n, rng = adjacency.shape[0], np.random.default_rng(0)
+    n = adjacency.shape[0]
+    rng = np.random.default_rng(0)
     pivots = np.arange(n) if n <= 400 else rng.choice(n, 50, replace=False)
     distance = shortest_path(adjacency, unweighted=True, indices=pivots).T
     squares = distance**2 - (distance**2).mean(0)

@@ -36,7 +36,8 @@ def _figure(draw: Callable[..., Any], caption: str, height: float = 3.6) -> str:
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support|constrained_layout not applied")
-        figure, svg = Figure((8.4, height), layout="constrained"), io.StringIO()
+        figure = Figure((8.4, height), layout="constrained")
+        svg = io.StringIO()
         draw(ax=figure.subplots())
         figure.savefig(svg, format="svg", dpi=150, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     return (
@@ -89,7 +90,8 @@ def _fits(net: Network, estimate: Estimate, data: Any) -> str:
 
 
 def _spectra(net: Network, estimate: Estimate, data: Any, tol: float | None) -> str:
-    unknown, mu = net.structure.unknown, np.asarray(estimate.mu)
+    unknown = net.structure.unknown
+    mu = np.asarray(estimate.mu)
     if not len(unknown):
         return "<p>There is no hidden vertex to solve for.</p>"
     if estimate.covariance is not None and estimate._draws is None:

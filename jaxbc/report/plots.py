@@ -50,7 +50,9 @@ def network(
     Examples:
         >>> ax = jaxbc.plots.network(net, estimate, shade=True)
     """
-    ax, n, weights = prepared(ax), net.structure.size, np.asarray(net.weights)
+    ax = prepared(ax)
+    n = net.structure.size
+    weights = np.asarray(net.weights)
     points = layout(net.structure) if positions is None else np.asarray(positions, float)
     scale = min(1, (NAMED / n) ** 0.5)
     widths = (0.4 + 1.6 * np.sqrt(weights / weights.max())) * max(scale, 0.3)
@@ -109,8 +111,11 @@ def estimates(net: Network, estimate: Estimate, *, truth: Shaped[Any, "n"] = Non
     Examples:
         >>> ax = jaxbc.plots.estimates(net, estimate, truth=mu)
     """
-    ax, table = prepared(ax), estimate.to_pandas().assign(truth=np.nan if truth is None else np.asarray(truth))
-    many, degree, shares = len(net.hidden) > NAMED, host_degree(net), "share" in table
+    ax = prepared(ax)
+    table = estimate.to_pandas().assign(truth=np.nan if truth is None else np.asarray(truth))
+    many = len(net.hidden) > NAMED
+    degree = host_degree(net)
+    shares = "share" in table
     if shares:
         table[["mu", "low", "high"]] = 100 * table[["share", "share_low", "share_high"]]
         table["truth"] *= 100 / table["truth"].sum() if truth is not None else 1
@@ -120,7 +125,8 @@ def estimates(net: Network, estimate: Estimate, *, truth: Shaped[Any, "n"] = Non
     table = table.iloc[net.hidden].sort_values("mu") if many else table.iloc[net.hidden]
     table = table.assign(place=np.arange(len(table)))
     for name in ("unresolved", "resolved"):
-        rows, (colour, marker) = table[table["status"] == name], STYLES[name]
+        rows = table[table["status"] == name]
+        (colour, marker) = STYLES[name]
         if len(rows):
             ax.vlines(
                 rows["place"],
@@ -179,7 +185,8 @@ def singular_values(
         >>> jaxbc.plots.singular_values([1.0, 0.1, 1e-9], cut=1e-6).get_yscale()
         'log'
     """
-    ax, values = prepared(ax), np.sort(np.abs(np.asarray(values, float)))[::-1]
+    ax = prepared(ax)
+    values = np.sort(np.abs(np.asarray(values, float)))[::-1]
     ax.semilogy(
         np.arange(1, len(values) + 1),
         np.maximum(values, 1e-20 * values[0] + 1e-300),
@@ -212,8 +219,11 @@ def comparison(sweep: Any, *, x: str = "walks", ax: Axes | None = None) -> Axes:
     """
     if x not in ("walks", "steps"):
         raise InputError(f"x must be 'walks' or 'steps', not {x!r}")
-    ax, summary, other = prepared(ax), sweep.summary, "steps" if x == "walks" else "walks"
-    levels, groups = sorted(set(summary[x])), summary.groupby(["method", other], sort=False)
+    ax = prepared(ax)
+    summary = sweep.summary
+    other = "steps" if x == "walks" else "walks"
+    levels = sorted(set(summary[x]))
+    groups = summary.groupby(["method", other], sort=False)
 
     def name(amount: float) -> str:
         return "exact" if amount == np.inf else f"{amount:,.0f}"

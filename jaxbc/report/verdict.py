@@ -13,7 +13,8 @@ CLEAR_LEAD = 0.05
 
 def verdict(estimate: Estimate) -> tuple[str, str]:
     """A headline and the sentences after it."""
-    status, hidden = Status(int(estimate.status)), estimate.structure.hidden
+    status = Status(int(estimate.status))
+    hidden = estimate.structure.hidden
     if status > Status.PARTIAL:
         headlines = {Status.MISFIT: "Do not trust these values", Status.NOT_CONVERGED: "The fit did not finish"}
         return headlines.get(status, "There is no estimate"), estimate.message
@@ -24,9 +25,11 @@ def verdict(estimate: Estimate) -> tuple[str, str]:
     if estimate.stderr is None:
         sentences.append(f"{METHOD_NAMES[estimate.method].capitalize()} gives no error bars.")
     elif good.size:
-        relative, what = 100 * np.asarray(estimate.stderr)[good] / np.asarray(estimate.mu)[good], "Their standard error"
+        relative = 100 * np.asarray(estimate.stderr)[good] / np.asarray(estimate.mu)[good]
+        what = "Their standard error"
         if estimate._inexact is not None and estimate._inexact.only_ratios and estimate._share_spread is not None:
-            relative, what = 100 * np.asarray(estimate._share_spread.log_sd)[good], "The standard error of their shares"
+            relative = 100 * np.asarray(estimate._share_spread.log_sd)[good]
+            what = "The standard error of their shares"
         sentences.append(f"{what} is typically {np.median(relative):.2g}%, and at most {relative.max():.2g}%.")
     if estimate.fit is not None and estimate.stays != "any":
         sentences.append("The model explains the data as well as chance allows.")

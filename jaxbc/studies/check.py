@@ -59,7 +59,8 @@ class Check:
     """The relative error that ``reconstruct`` is predicted to have."""
 
     def __str__(self) -> str:
-        structure, m = self.structure, len(self.structure.unknown)
+        structure = self.structure
+        m = len(self.structure.unknown)
         below = (
             f"FAILS at {structure.names(self.below_degree)}" if self.below_degree.size else "holds where mu is given"
         )
@@ -85,7 +86,8 @@ class Check:
                     lines += [f"  {reason}: {structure.names(np.flatnonzero(verdicts == reason))}", f"    {advice}"]
         good = self.reconstruct == DETERMINED
         if self.errors is not None and good.any():
-            typical, worst = np.median(self.errors[good]), self.errors[good].max()
+            typical = np.median(self.errors[good])
+            worst = self.errors[good].max()
             lines.append(f"  predicted error where determined: median {typical:.2%}, at most {worst:.2%}")
         return "\n".join(lines)
 
@@ -124,7 +126,9 @@ def check(
     from scipy.sparse.csgraph import dijkstra
 
     require_network(net)
-    structure, degree, walks = net.structure, host_degree(net), whole_number("walks", walks)
+    structure = net.structure
+    degree = host_degree(net)
+    walks = whole_number("walks", walks)
     distance = dijkstra(structure.adjacency(), unweighted=True, indices=net.observed, min_only=True)
     if steps is None:
         steps = max(31, 2 * int(distance[np.isfinite(distance)].max()) + 15)
@@ -145,14 +149,17 @@ def check(
     classes = colours(net, alike_gap(0 if spreads is None else spreads.max()))
     common[np.bincount(classes)[classes] > 1] = "symmetric"
     common[2 * distance > steps] = "too far"
-    common[structure.unreachable], common[net.observed] = "unreachable", "observed"
+    common[structure.unreachable] = "unreachable"
+    common[net.observed] = "observed"
     values, rank, by_formula = _formula(net, typical, steps)
-    errors, by_fit = None, np.full(structure.size, "too large", dtype=object)
+    errors = None
+    by_fit = np.full(structure.size, "too large", dtype=object)
     if spreads is not None:
         by_formula[by_formula == DETERMINED] = "rough weights"
     if unknown_count(net, spreads) <= sketched.WHOLE:
         prediction = predict(net, typical, steps=steps, walks=walks, prior=prior, weight_spread=weight_spread)
-        errors, half = prediction.errors(), min(prediction.spread / 2, np.log1p(TOLERANCE) / STANDARD_ERRORS)
+        errors = prediction.errors()
+        half = min(prediction.spread / 2, np.log1p(TOLERANCE) / STANDARD_ERRORS)
         by_fit = np.where(
             errors < half, DETERMINED, np.where(prediction.errors(MOST) < half, "too few walks", "not identifiable")
         )
@@ -163,7 +170,8 @@ def check(
 
 def _formula(net: Network, mu: np.ndarray, steps: int) -> tuple[np.ndarray | None, int | None, np.ndarray]:
     """The singular values and rank of H, and the verdict of the formula on exact data."""
-    unknown, verdicts = net.structure.unknown, np.full(len(mu), "too large", dtype=object)
+    unknown = net.structure.unknown
+    verdicts = np.full(len(mu), "too large", dtype=object)
     if not len(unknown):
         return np.zeros(0), 0, verdicts
     if direct.working_numbers(net.structure, steps) > 2e8:

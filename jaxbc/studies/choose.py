@@ -33,7 +33,9 @@ class _Design:
     """A set of sites, and for every site the information that adding it would bring, under each guess at mu."""
 
     def __init__(self, guesses: list[Pairs], precision: Shaped[np.ndarray, "p p"]) -> None:
-        self.sites, self.precision, self.vertices = guesses[0].sites, precision, len(guesses[0].mu)
+        self.sites = guesses[0].sites
+        self.precision = precision
+        self.vertices = len(guesses[0].mu)
         self.chosen: list[int] = []
         self.offers = np.array([[pairs.information(i, i) for pairs in guesses] for i in range(len(self.sites))])
         self.total = np.zeros_like(self.offers[0])
@@ -58,10 +60,12 @@ class _Design:
         return variance
 
     def _variance(self, site: int) -> float:
-        known, total = self.sites[[*self.chosen, site]], 0.0
+        known = self.sites[[*self.chosen, site]]
+        total = 0.0
         for matrix in self.total + self.offers[site]:
             matrix += self.precision
-            matrix[known], matrix[:, known] = 0, 0
+            matrix[known] = 0
+            matrix[:, known] = 0
             matrix[known, known] = self.precision[known, known]
             matrix.flat[:: len(matrix) + 1] += 1e-14 * matrix.trace()
             root, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
@@ -75,11 +79,17 @@ class _Design:
 
 def _search(design: _Design, kept: int, count: int) -> Iterator[list[int]]:
     """After each choice, the best complete set so far."""
-    rng, free, least, best, idle = np.random.default_rng(0), count - kept, np.inf, list[int](), 0
+    rng = np.random.default_rng(0)
+    free = count - kept
+    least = np.inf
+    best = list[int]()
+    idle = 0
     for site in range(kept):
         design.toggle(site)
     while idle <= PATIENCE:
-        idle, unchanged, previous = idle + 1, 0, np.inf
+        idle = idle + 1
+        unchanged = 0
+        previous = np.inf
         while unchanged < free - 1 or len(design.chosen) < count:
             if len(design.chosen) == count:
                 design.toggle(design.chosen[kept])
@@ -87,7 +97,9 @@ def _search(design: _Design, kept: int, count: int) -> Iterator[list[int]]:
             if len(design.chosen) == count:
                 unchanged, previous = (0, variance) if variance < previous else (unchanged + 1, previous)
                 if variance < least or not best:
-                    least, best, idle = variance, list(design.chosen), 0
+                    least = variance
+                    best = list(design.chosen)
+                    idle = 0
             yield best
         if free == 1:
             return
@@ -157,10 +169,13 @@ def choose_observed(
         2
     """
     require_network(net, observed=False)
-    n, kept, (ratio, spread) = net.structure.size, net.observed, planning_prior(prior)
+    n = net.structure.size
+    kept = net.observed
+    (ratio, spread) = planning_prior(prior)
     offered = np.arange(n) if candidates is None else vertex_indices(candidates, n, "candidates")
     sites = np.concatenate([kept, np.setdiff1d(offered, kept)])
-    count, steps = whole_number("count", count), whole_number("steps", steps, most=2000)
+    count = whole_number("count", count)
+    steps = whole_number("steps", steps, most=2000)
     if count < len(kept):
         raise InputError(f"count is {count}, but it includes the {len(kept)} vertices that are already observed")
     if count > len(sites):
@@ -171,7 +186,8 @@ def choose_observed(
     p = n + (0 if spreads is None else len(net.edges))
     numbers = len(sites) * (p * p + 5.0 * steps * p + 3.0 * steps**2)
     limits.require_memory("choose_observed", numbers, "Give a shorter list of candidates.")
-    free, walks = count - len(kept), whole_number("walks", walks)
+    free = count - len(kept)
+    walks = whole_number("walks", walks)
     affordable = int(WORK / (len(sites) * (p**3 + 5e5)))
     if mu is None:
         guesses = _guesses(net, ratio, spread, int(np.clip(min(affordable / (8 * free), 1e8 / numbers), 1, GUESSES)))
@@ -181,7 +197,8 @@ def choose_observed(
         [Pairs(net, guess, sites, steps, walks, p > n) for guess in guesses], _precision(net, spread, spreads)
     )
 
-    most, best = free + affordable // len(guesses), list[int]()
+    most = free + affordable // len(guesses)
+    best = list[int]()
     for done, found in enumerate(islice(_search(design, len(kept), count), most), 1):
         best = found
         if progress:

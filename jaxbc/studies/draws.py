@@ -80,7 +80,8 @@ def _draw(
 
 
 def _score(method: str, case: Case) -> dict[str, Array]:
-    net, known = case.net, case.mu[case.net.observed]
+    net = case.net
+    known = case.mu[case.net.observed]
     (name, options), unknown = methods.resolve(method), net.structure.unknown  # type: ignore[misc]
     feasible = jnp.maximum(known, net.degree[net.observed])  # or weights that are too high would give no estimate
     estimate = FUNCTIONS[name](net, known if "weight_spread" in options else feasible, case.data, **options)
@@ -125,7 +126,8 @@ class Runner:
         index = np.minimum(first + jax.process_index() * self.share + np.arange(self.share), stop - 1)
         mu = np.ones((1, plan.net.structure.size)) if plan.mu is None else plan.mu
         given = index.astype(np.uint32), plan.weights[index % len(plan.weights)], mu[index % len(mu)]
-        results, seconds = [], []
+        results = []
+        seconds = []
         for walks, steps in product(plan.walks, plan.steps):
             is_exact = walks == np.inf
             salt = 0 if is_exact else int(walks) % (2**32 - 5)  # the greatest prime that a key can fold in

@@ -30,7 +30,8 @@ def absolute_error(estimate: Shaped[Any, "..."], truth: Shaped[Any, "..."]) -> F
         >>> jaxbc.absolute_error([1.0, 2.5], [1.0, 2.0]).tolist()
         [0.0, 0.5]
     """
-    estimate, truth = jnp.asarray(estimate), jnp.asarray(truth)
+    estimate = jnp.asarray(estimate)
+    truth = jnp.asarray(truth)
     if estimate.shape[estimate.ndim - truth.ndim :] != truth.shape:
         raise InputError(f"the estimate has shape {estimate.shape}, and the truth {truth.shape}")
     return jnp.abs(estimate - truth)
@@ -70,7 +71,8 @@ def l2rne(estimate: Shaped[Any, "... n"], truth: Shaped[Any, "... n"], vertices:
         0.5
     """
     where = slice(None) if vertices is None else np.asarray(vertices)
-    error, size = absolute_error(estimate, truth)[..., where], jnp.asarray(truth)[..., where]
+    error = absolute_error(estimate, truth)[..., where]
+    size = jnp.asarray(truth)[..., where]
     return jnp.linalg.norm(error, axis=-1) / jnp.linalg.norm(size, axis=-1)
 
 

@@ -27,7 +27,9 @@ class Pairs:
         columns = [(np.arange(len(mu))[:, None] == sites).astype(float)]
         for _ in range(steps):
             columns.append(walk @ columns[-1])
-        self.mu, self.sites, self.walks = mu, sites, walks
+        self.mu = mu
+        self.sites = sites
+        self.walks = walks
         self.arriving = np.stack(columns).transpose(2, 0, 1).copy()  # [j, t, x] = u(t)[x, j]
         self.change = np.diff(self.arriving, axis=1, prepend=self.arriving[:, :1])
         self.leaving = self.arriving * mu
@@ -40,7 +42,8 @@ class Pairs:
 
     def _slope(self, i: int, j: int) -> Series:
         """The derivative of u[i, j] in log mu at each vertex, and in the log of each weight if they are uncertain."""
-        leaving, slope = self.leaving[i] / self.mu[self.sites[i]], np.zeros_like(self.change[j])
+        leaving = self.leaving[i] / self.mu[self.sites[i]]
+        slope = np.zeros_like(self.change[j])
         for t in range(1, len(slope)):
             slope[t:] -= leaving[: len(slope) - t] * self.change[j, t]
         return slope
@@ -58,6 +61,7 @@ class Pairs:
         if i == j:
             rows = self._rows(i, i, self.own_slope[i])
         else:
-            slope, ratio = self._slope(i, j), self.mu[self.sites[i]] / self.mu[self.sites[j]]
+            slope = self._slope(i, j)
+            ratio = self.mu[self.sites[i]] / self.mu[self.sites[j]]
             rows = np.concatenate([self._rows(i, j, slope), self._rows(j, i, ratio * slope)])
         return rows.T @ rows

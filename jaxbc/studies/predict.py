@@ -140,12 +140,11 @@ def predict(
         True
     """
     require_network(net)
-    structure, (ratio, spread) = net.structure, planning_prior(prior)
+    structure = net.structure
+    (ratio, spread) = planning_prior(prior)
     amount = float(whole_number("walks", walks) if length is None else whole_number("length", length))
-    m, typical = (
-        len(structure.unknown),
-        plausible_mu(net, ratio, 0, 0) if mu is None else np.asarray(require_mu(net, mu)),
-    )
+    m = len(structure.unknown)
+    typical = plausible_mu(net, ratio, 0, 0) if mu is None else np.asarray(require_mu(net, mu))
     steps = require_walk(net, typical, steps)[1]
     if length is not None:  # long enough for nearly all excursions
         steps = int(np.clip(2 ** np.ceil(np.log2(12 * typical.sum() / typical[net.observed].sum())), 16, 512))
@@ -166,7 +165,8 @@ def predict(
 
 def _experiment(net: Network, mu: Float[np.ndarray, "n"], steps: int, log: bool) -> Any:
     """One walk for each pair, or one step of a stationary log, without counts."""
-    b, values = len(net.observed), np.asarray(real_array("mu", mu))
+    b = len(net.observed)
+    values = np.asarray(real_array("mu", mu))
     empty: Any = np.zeros((steps, b, b), values.dtype)
     if not log:
         return Passages(empty, empty[0] + 1)
@@ -180,7 +180,8 @@ def _axes(
     net: Network, mu: Float[np.ndarray, "n"], data: Any, spread: float, spreads: Any
 ) -> tuple[Float[np.ndarray, "p"], Float[np.ndarray, "m p"]]:
     """The fields of a ``Prediction`` for one mu."""
-    large, values = is_large(net.structure, data.steps, unknown_count(net, spreads)), np.asarray(real_array("mu", mu))
+    large = is_large(net.structure, data.steps, unknown_count(net, spreads))
+    values = np.asarray(real_array("mu", mu))
     layout = Layout.of(net, pad=not large, fitted_edges=spreads is not None)
     unknowns, x = at_mu(layout, net, values)
     if spreads is not None:

@@ -57,7 +57,8 @@ class Sweep:
 
     def tables(self) -> Iterator[pd.DataFrame]:
         """``table``, a chunk at a time."""
-        combinations, names = self._combinations(), np.array([status.name.lower() for status in Status])
+        combinations = self._combinations()
+        names = np.array([status.name.lower() for status in Status])
         for first, chunk in self._chunks:
             draws = pd.DataFrame({"draw": first + np.arange(len(chunk["error"]))})
             table = draws.merge(combinations, how="cross").assign(
@@ -74,7 +75,10 @@ class Sweep:
     def summary(self) -> pd.DataFrame:
         """A row for each number of walks, horizon and method: the spread of the errors, the failures and the times."""
         summary = self._combinations()
-        errors, guesses, failed, seconds = [], [], np.zeros(len(summary)), np.zeros((len(summary), 2))
+        errors = []
+        guesses = []
+        failed = np.zeros(len(summary))
+        seconds = np.zeros((len(summary), 2))
         shares = np.zeros((2, 2, len(summary)))
         for _, chunk in self._chunks:
             for sums, name, weight in zip(shares, ("coverage", "wrong"), (1, chunk["resolved"]), strict=True):
@@ -271,8 +275,10 @@ def _plan(
     if any(name.startswith("direct") for name in methods):
         limits.require_memory("direct", working_numbers(net.structure, max(steps)), "Leave it out of the methods.")
     walks = tuple(x if x == np.inf else whole_number("walks", x, most=2 / epsilon()) for x in _listed("walks", walks))
-    draws, seed = whole_number("draws", draws, most=2**31 - 1), whole_number("seed", seed, 0, 2**31 - 1)
-    factors, ratios = _range("weight_range", factors, 0), _range("ratio_range", ratios, 1)
+    draws = whole_number("draws", draws, most=2**31 - 1)
+    seed = whole_number("seed", seed, 0, 2**31 - 1)
+    factors = _range("weight_range", factors, 0)
+    ratios = _range("ratio_range", ratios, 1)
     return Plan(
         net,
         draws,

@@ -78,7 +78,9 @@ def test_walks_that_keep_to_different_parts_get_different_answers():
     turns = np.arange(401)
     vertex = np.concatenate([np.array([0, 1, 2, 1])[turns % 4], np.array([4, 3, 2, 3])[turns % 4]])
     enter = pd.Timestamp("2024-01-01 06:00") + pd.to_timedelta(np.tile(turns, 2) * 300, unit="s")
-    visits = Visits.from_events(path, np.repeat(["west", "east"], 401), vertex, enter, duration=np.full(802, 300), duration_unit="s")
+    visits = Visits.from_events(
+        path, np.repeat(["west", "east"], 401), vertex, enter, duration=np.full(802, 300), duration_unit="s"
+    )
     table = jaxbc.occupancy(jaxbc.direct(path, None, visits), visits, "12h")
     assert sorted(set(table.start)) == list(pd.date_range("2024-01-01", periods=4, freq="12h"))
     time = table.pivot_table("time", "walk", "vertex", "sum")

@@ -24,7 +24,8 @@ MATLAB_OBJECT = (
 
 
 def _array(raw: bytes) -> np.ndarray:
-    stream, form = io.BytesIO(raw), np.lib.format
+    stream = io.BytesIO(raw)
+    form = np.lib.format
     shape, _, dtype = (form.read_array_header_1_0 if form.read_magic(stream) == (1, 0) else form.read_array_header_2_0)(
         stream
     )
@@ -63,11 +64,13 @@ def _matlab(source: Source, raw: bytes) -> dict[str, Any]:
     from scipy.io import loadmat, whosmat
 
     order: Any = "little" if raw[MATLAB_HEADER - 2 : MATLAB_HEADER] == b"IM" else "big"
-    place, total = MATLAB_HEADER, 0
+    place = MATLAB_HEADER
+    total = 0
     while place < len(raw):  # each variable starts with its type and its size
         kind, size = (int.from_bytes(raw[place + k : place + k + 4], order) for k in (0, 4))
         inside = zlib.decompressobj().decompress(raw[place + 8 : place + 1000], 8) if kind == MATLAB_COMPRESSED else b""
-        total, place = total + max(size, int.from_bytes(inside[4:], order)), place + 8 + size
+        total = total + max(size, int.from_bytes(inside[4:], order))
+        place = place + 8 + size
         require_size(total)
     try:
         listing = whosmat(io.BytesIO(raw))
@@ -123,5 +126,6 @@ def read_arrays(source: Source, raw: bytes, kind: str | None, name: str | None) 
     entries.sum_duplicates()
     entries.eliminate_zeros()
     first = raw.startswith(b"MATLAB")
-    labels, what = [str(x + first) for x in range(table.shape[0])], f"the entries of {key!r}" if key else "the entries"
+    labels = [str(x + first) for x in range(table.shape[0])]
+    what = f"the entries of {key!r}" if key else "the entries"
     return entry_listing(labels, np.column_stack(entries.coords), entries.data.astype(float))._replace(weight_name=what)

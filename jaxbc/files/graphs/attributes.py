@@ -62,7 +62,9 @@ def listing(
     require_vertex_count(source, len(nodes))
     if not edges:
         raise source.error("the network has no edges")
-    name, index, rows = _weight_name(source, edges, chosen), {node: x for x, node in enumerate(nodes)}, []
+    name = _weight_name(source, edges, chosen)
+    index = {node: x for x, node in enumerate(nodes)}
+    rows = []
     for tail, head, attributes, directed, line in edges:
         if tail not in index or head not in index:
             raise source.error(f"the edge names the unknown vertex {head if tail in index else tail!r}", line)

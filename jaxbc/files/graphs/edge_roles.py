@@ -38,7 +38,8 @@ def starts_with_times(table: Table, column: int) -> bool:
 
 def require_ends(table: Table, ends: list[int]) -> None:
     """Refuse, or warn of, columns that were taken for the vertices only because of where they stand."""
-    table, advice = table.take(slice(SAMPLE)), "Name the two vertices' columns with --source and --target"
+    table = table.take(slice(SAMPLE))
+    advice = "Name the two vertices' columns with --source and --target"
     values = [set(table.distinct(k)[0]) - {"\0"} for k in range(table.codes.shape[1])]
     one, other = (values[k] for k in ends)
     if _are_times(one) != _are_times(other):

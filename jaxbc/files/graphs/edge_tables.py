@@ -122,7 +122,8 @@ def _settle_header(table: Table, header: bool | None) -> Table:
                 table.header_line,
             )
         return table
-    below, first = table.take(slice(1, None)), table.row(0)
+    below = table.take(slice(1, None))
+    first = table.row(0)
     if (
         len(below)
         and len(first) == table.codes.shape[1] - 1
@@ -186,7 +187,8 @@ def _without_counts(table: Table) -> Table:
 
 def _placed(table: Table, chosen: Mapping[str, Any], konect: bool) -> dict[str, Any]:
     """The columns that have their role by their place alone: all of them, unless a header names them."""
-    width, names = table.codes.shape[1], table.header or []
+    width = table.codes.shape[1]
+    names = table.header or []
     first = int(bool(names) and not names[0] and width > 2 and (len(table) < 2 or table.counts_rows(0)))
     if not all(re.fullmatch(r"[VX]?\d", name) for name in names[first:]):
         if chosen.keys() & {"source", "target"}:

@@ -48,7 +48,8 @@ def undirected_edges(
     def edge(row: int) -> str:
         return f"{labels[ends[row, 0]]!r} to {labels[ends[row, 1]]!r}"
 
-    loops, zero = ends[:, 0] == ends[:, 1], weights == 0
+    loops = ends[:, 0] == ends[:, 1]
+    zero = weights == 0
     bad = np.flatnonzero(~np.isfinite(weights) | (weights < 0))
     if bad.size:
         raise source.error(
@@ -62,8 +63,10 @@ def undirected_edges(
         raise source.error("the network has no edges")
     pair = ends[rows].min(1).astype(np.int64) * len(labels) + ends[rows].max(1)
     order = np.argsort(pair, kind="stable")
-    rows, starts = rows[order], np.flatnonzero(np.diff(pair[order], prepend=-1))
-    times, first = np.diff(starts, append=len(rows)), rows[starts]
+    rows = rows[order]
+    starts = np.flatnonzero(np.diff(pair[order], prepend=-1))
+    times = np.diff(starts, append=len(rows))
+    first = rows[starts]
     second = rows[starts + (times > 1)]
     agree = np.isclose(weights[first], weights[second], rtol=1e-9, atol=0)
     mirrored = (times == 2) & (ends[first, 0] != ends[second, 0]) & agree
@@ -73,10 +76,8 @@ def undirected_edges(
         clash = np.flatnonzero((times > 1) & ~mirrored)
         if clash.size:
             k = clash[np.argmin(second[clash])]
-            one, other = (
-                first[k],
-                rows[starts[k] + 2] if agree[k] and ends[first[k], 0] != ends[second[k], 0] else second[k],
-            )
+            one = first[k]
+            other = rows[starts[k] + 2] if agree[k] and ends[first[k], 0] != ends[second[k], 0] else second[k]
             fault = (
                 "is repeated"
                 if weights[one] == weights[other]

@@ -32,7 +32,9 @@ def read_gml(source: Source, text: str, weight: str | None) -> Listing:
     import networkx as nx
 
     written: defaultdict[Any, deque[tuple[str, str, int]]] = defaultdict(deque)
-    mentions, position, line = [], 0, 1
+    mentions = []
+    position = 0
+    line = 1
     for match in re.finditer(r"\bedge\s*\[[^\[\]]*", text):
         position, line = match.start(), line + text.count("\n", position, match.start())
         x, y = (re.search(rf'\b{end}\s+"?([^\s"]+)', match[0]) for end in ("source", "target"))
@@ -67,7 +69,8 @@ def read_json(source: Source, text: str, weight: str | None) -> Listing:
     document = _parsed(source, "JSON", lambda: json.loads(text))
     try:
         nodes = {str(node.get("id", k)): node for k, node in enumerate(document["nodes"])}
-        directed, links = bool(document.get("directed")), document["edges" if "edges" in document else "links"]
+        directed = bool(document.get("directed"))
+        links = document["edges" if "edges" in document else "links"]
         edges = [Edge(str(link.pop("source")), str(link.pop("target")), link, directed) for link in links]
     except (KeyError, TypeError, AttributeError):
         advice = "write it with networkx.node_link_data, or as an edge list"

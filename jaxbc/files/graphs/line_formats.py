@@ -50,7 +50,8 @@ def read_matrix_market(source: Source, text: str, _: str | None) -> Listing:
     layout, field, symmetry = banner.groups()
     rest = re.sub(r"(?m)^[ \t]*%.*", "", _with_sizes(rest) if layout == "coordinate" else rest)
     head, _, body = rest.lstrip().partition("\n")
-    line, sizes = text.count("\n") - body.count("\n"), head.split()
+    line = text.count("\n") - body.count("\n")
+    sizes = head.split()
     if (
         len(sizes) != 2 + (layout == "coordinate")
         or not all(x.isdecimal() and len(x) < 19 for x in sizes)
@@ -96,7 +97,10 @@ def read_pajek(source: Source, text: str, weight: str | None) -> Listing:
     """*Vertices, then any of *Edges, *Arcs, *Edgeslist, *Arcslist and *Matrix."""
     labels: list[str] = []
     entries: list[tuple[int, int, str, int, bool]] = []
-    section, matrix_row, weighted, first_mode = "", 0, False, 0
+    section = ""
+    matrix_row = 0
+    weighted = False
+    first_mode = 0
     relations: dict[str, str] = {}
 
     def vertex(word: str) -> int:
@@ -109,7 +113,8 @@ def read_pajek(source: Source, text: str, weight: str | None) -> Listing:
         if not cells or cells[0][:1] in ("%", "#"):
             continue
         if cells[0].startswith("*"):
-            section, matrix_row = cells[0].lower().partition(":")[0], 0
+            section = cells[0].lower().partition(":")[0]
+            matrix_row = 0
             relation = re.search(r":\s*(\d+)\s*(.*)", content) if section not in _PROSE else None
             relations |= {relation[1]: relation[2].strip('" ') or relation[1]} if relation else {}
             if section in ("*partition", "*vector", "*permutation", "*cluster"):
@@ -133,11 +138,13 @@ def read_pajek(source: Source, text: str, weight: str | None) -> Listing:
             offset = first_mode * (
                 len(cells) < len(labels)
             )  # with two modes, rows are the first and columns the second
-            rows, columns = offset or len(labels), len(labels) - offset
+            rows = offset or len(labels)
+            columns = len(labels) - offset
             if len(cells) != columns or matrix_row >= rows:
                 raise source.error(f"the matrix must have {rows} rows of {columns} numbers", line)
             entries += [(matrix_row, offset + y, x, line, not offset) for y, x in enumerate(cells) if x.strip("0.")]
-            matrix_row, weighted = matrix_row + 1, True
+            matrix_row = matrix_row + 1
+            weighted = True
         elif section.endswith("list"):
             entries += [(vertex(cells[0]), vertex(word), "1", line, section == "*arcslist") for word in cells[1:]]
         elif section in ("*edges", "*arcs") and len(cells) > 1:
@@ -154,5 +161,6 @@ def read_pajek(source: Source, text: str, weight: str | None) -> Listing:
         raise source.error("the network has no edges")
     note_relations(source, relations.values())
     tails, heads, texts, lines, directed = map(list, zip(*entries, strict=True))
-    ends, name = np.stack([tails, heads], 1), "the edge values" if weighted else None
+    ends = np.stack([tails, heads], 1)
+    name = "the edge values" if weighted else None
     return Listing(labels, ends, _numbers(source, texts, lines), np.array(lines), np.array(directed), name)

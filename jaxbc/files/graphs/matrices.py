@@ -10,7 +10,8 @@ from jaxbc.files.text.table import Table
 
 def sized_entries(table: Table) -> Listing:
     """A line ``n n entries`` and then ``row column value``, as in smat files. Indices start at 0 if they can."""
-    n, entries = int(table.row(0)[0]), table.take(slice(1, None))
+    n = int(table.row(0)[0])
+    entries = table.take(slice(1, None))
     require_vertex_count(table.source, n, table.lines[0])
     ends = np.stack([entries.numbers(k, "index", whole=True) for k in range(2)], 1)
     base = int(ends.max() >= n)
@@ -38,12 +39,14 @@ def square_table(table: Table, certain: bool) -> Listing | None:
         if certain:
             raise table.source.error(f"an adjacency matrix is square, and this table has {rows} rows of {width} cells")
         return None
-    top, side = table.row(0), table.texts[table.codes[:, 0]].tolist()
+    top = table.row(0)
+    side = table.texts[table.codes[:, 0]].tolist()
     if rows == width and top[1 - width :] in ([f"{x}{label}" for label in side[1:]] for x in "VX"):
         top = top[: 1 - width] + side[1:]  # R heads a column V1 or X1, where the row is called 1
     both = rows == width and len(set(side[1:])) == rows - 1 and sorted(top[1 - width :]) == sorted(side[1:])
     both = both and (len(top) < width or not is_number(top[0]))
-    above, beside = int(both or rows > width), int(both or width > rows)
+    above = int(both or rows > width)
+    beside = int(both or width > rows)
     body = table.take(slice(above, None))
     texts, which = body.distinct(slice(beside, None))
     texts = ["0" if text in ("", "\0") else text for text in texts]

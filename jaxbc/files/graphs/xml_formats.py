@@ -14,7 +14,8 @@ class _Reader:
     """The two formats differ in their names for the same things. Namespaces are ignored, as writers misspell them."""
 
     def __init__(self, source: Source) -> None:
-        self.source, self.parser = source, expat.ParserCreate()
+        self.source = source
+        self.parser = expat.ParserCreate()
         self.path: list[tuple[str, dict[str, str]]] = []
         self.owners: list[tuple[str, dict[str, Any]]] = []
         self.names: dict[tuple[str, str], str] = {}
@@ -22,8 +23,10 @@ class _Reader:
         self.nodes: dict[str, dict[str, Any]] = {}
         self.edges: list[Edge] = []
         self.text: list[str] = []
-        self.root, self.direction = "", ""
-        self.parser.StartElementHandler, self.parser.EndElementHandler = self.enter, self.leave
+        self.root = ""
+        self.direction = ""
+        self.parser.StartElementHandler = self.enter
+        self.parser.EndElementHandler = self.leave
         self.parser.CharacterDataHandler = self.text.append
         self.parser.EntityDeclHandler = lambda *_: self.refuse("XML entities are not accepted")
 
@@ -79,7 +82,8 @@ class _Reader:
             self.refuse("a hyperedge joins more than two vertices, and cannot be read")
 
     def leave(self, _: str) -> None:
-        (tag, given), text = self.path[-1], "".join(self.text)
+        (tag, given) = self.path[-1]
+        text = "".join(self.text)
         if tag == "default" and len(self.path) > 1:
             for kind in self._domains():
                 self.defaults[kind][self.names.get((kind, self.path[-2][1].get("id", "")), "")] = text

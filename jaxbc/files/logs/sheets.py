@@ -64,7 +64,8 @@ class TableSheet:
         return self.table.parse(texts, which, role)
 
     def places(self) -> Callable[[int], str]:
-        source, lines = self.table.source, self.table.lines
+        source = self.table.source
+        lines = self.table.lines
         return lambda row: source.place(lines[row])
 
     def heading(self) -> str:

@@ -127,7 +127,8 @@ def _by_number(source: Source, net: Network, states: Shaped[np.ndarray, "steps"]
         source.note("the network's labels are not numbers, so states are taken as positions in it, from 0")
         return states
     numbers = np.array([-1, *(int(str(label)) for label in net.labels)])
-    order, gap = np.argsort(numbers), np.isnan(states)
+    order = np.argsort(numbers)
+    gap = np.isnan(states)
     if len(np.unique(numbers)) < len(numbers):
         raise source.error("two of the network's labels spell the same number, so states cannot be matched to them")
     found = order[np.minimum(np.searchsorted(numbers[order], states), len(order) - 1)]
@@ -139,7 +140,8 @@ def _by_number(source: Source, net: Network, states: Shaped[np.ndarray, "steps"]
 
 def _state_lines(table: Table, net: Network) -> Shaped[np.ndarray, "steps"]:
     """A line without a state, or with NaN, is a gap: no excursion is counted across it."""
-    labels, texts = set(map(str, net.labels)), table.texts.copy()
+    labels = set(map(str, net.labels))
+    texts = table.texts.copy()
     for k, text in enumerate(texts):  # numpy.savetxt writes integers as floats
         if text not in labels and re.fullmatch(r"-?\d+\.\d*(e[+-]\d\d)?", text) and float(text).is_integer():
             texts[k] = str(int(float(text)))

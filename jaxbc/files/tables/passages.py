@@ -216,7 +216,8 @@ def write_passages(path: Path | None, net: Network, data: Passages) -> None:
     Examples:
         >>> jaxbc.write_passages("passages.csv", net, data)
     """
-    counts, walks = np.asarray(data.counts, float), np.asarray(data.walks, float)
+    counts = np.asarray(data.counts, float)
+    walks = np.asarray(data.walks, float)
     if counts.shape[1:] != (len(net.observed),) * 2:
         raise InputError(
             f"the data have shape {counts.shape}, and the network has {len(net.observed)} observed vertices"
@@ -224,7 +225,8 @@ def write_passages(path: Path | None, net: Network, data: Passages) -> None:
     data.require_valid()
     if not data.is_exact and (not data.independent or (counts % 1).any() or (walks % 1).any()):
         raise InputError("only whole counts of independent walks, or exact probabilities, can be written")
-    labels, number = [str(net.labels[x]) for x in net.observed], float if data.is_exact else int
+    labels = [str(net.labels[x]) for x in net.observed]
+    number = float if data.is_exact else int
 
     def rows() -> Iterator[tuple[str, str, Any, Any]]:
         for i, j in np.argwhere(walks > 0).tolist():

@@ -31,7 +31,8 @@ class SweepFolder:
         """What the folder was made with."""
         try:
             stored = json.loads(self._settings.read_text("utf-8"))
-            version, settings = stored["format"], dict(stored["settings"])
+            version = stored["format"]
+            settings = dict(stored["settings"])
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise InputError(f"{self.folder} is not a sweep folder: cannot read settings.json ({error})") from None
         if version != FORMAT:

@@ -100,7 +100,8 @@ def load_values(
     table = vertex_table(source, net, ROLES, 2, columns)
     vertex, mu = table.columns(ROLES, 2, columns)
     table.record(vertex=vertex, mu=mu)
-    vertices, values = table.vertices(vertex, "vertex", net.labels), table.numbers(mu, "mu")
+    vertices = table.vertices(vertex, "vertex", net.labels)
+    values = table.numbers(mu, "mu")
     repeated = ~np.isin(np.arange(len(table)), np.unique(vertices, return_index=True)[1])
     if repeated.any():
         raise table.error(repeated, f"vertex {net.labels[vertices[repeated][0]]!r} is repeated")

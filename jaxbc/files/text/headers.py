@@ -56,7 +56,8 @@ def read_table(
         for k, (_, cells) in enumerate(sample)
         if _filled(cells) == usual or _filled(cells) >= usual - 1 > 0 and sum(map(bool, cells)) > 1
     )
-    header_line, header = None, None
+    header_line = None
+    header = None
     for k, (line, cells) in enumerate(sample):
         if is_header(cells) and not any(map(numbers.is_number, cells)):
             others = {cell for row in sample[k + 1 :] for cell in row[1] if cell}
@@ -68,7 +69,9 @@ def read_table(
                 and max(map(len, cells)) < 2
             ):
                 continue  # an edge between vertices that happen to have the names of columns
-            first, header_line, header = data[0] if data else k, line, cells[: _filled(cells)]
+            first = data[0] if data else k
+            header_line = line
+            header = cells[: _filled(cells)]
             if data:
                 source.note(f"took {header} as the header, though rows stand above it", line)
             del sample[k]
@@ -122,8 +125,10 @@ def read_pieces(
         yield read_table(source, roles, required, chosen, raw)
         return
     if marked_encoding(raw) not in (None, "utf-8") or b"\n" not in raw[:PIECE]:
-        raw, source = source.decode(raw).encode(), replace(source, encoding=None)
-    start, head = 0, b""
+        raw = source.decode(raw).encode()
+        source = replace(source, encoding=None)
+    start = 0
+    head = b""
     while start < len(raw):
         stop = start + PIECE if len(raw) - start > 2 * PIECE else len(raw)
         stop = raw.find(b"\n", stop) + 1 or len(raw)
@@ -169,7 +174,8 @@ def _numbers_rows(rows: list[Row]) -> bool:
 
 def _encode(source: Source, rows: Iterator[Row], width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     pool: defaultdict[str, int] = defaultdict(count(1).__next__, {ABSENT: 0})
-    codes, lines = [np.zeros(0, np.int32)], [np.zeros(0, np.int32)]
+    codes = [np.zeros(0, np.int32)]
+    lines = [np.zeros(0, np.int32)]
     absent = given = 0
     while True:
         cells: list[str] = []
@@ -179,7 +185,8 @@ def _encode(source: Source, rows: Iterator[Row], width: int) -> tuple[np.ndarray
                 if _filled(row) > width:
                     cause = f"this row has {_filled(row)} cells and the table {width}; look for a delimiter in a value"
                     raise source.error(cause, line)
-                absent, given = absent + width - len(row), given + len(row)
+                absent = absent + width - len(row)
+                given = given + len(row)
                 if absent > 100 * given + 10**6:  # or a small file could fill the memory
                     raise source.error(f"the table has {width:,} columns, and its rows are far shorter", line)
                 row = (row + [ABSENT] * width)[:width]

@@ -67,9 +67,12 @@ def _by_convention(
         fitting = [values for values in fitting if np.all(values == np.floor(values))] or fitting[:1]
     if len(fitting) == 1 or np.array_equal(fitting[0], fitting[1]):
         return fitting[0]
-    doubt = int(np.argmax(fitting[0] != fitting[1]))
-    if delimiter == ";" and "," in texts[doubt] and not whole:
+    ambiguous = int(np.argmax(fitting[0] != fitting[1]))
+    if delimiter == ";" and "," in texts[ambiguous] and not whole:
         return fitting[1]
-    if delimiter == "," and whole or delimiter != ";" and "." in texts[doubt] and not whole:
+    if delimiter == "," and whole or delimiter != ";" and "." in texts[ambiguous] and not whole:
         return fitting[0]
-    raise error(doubt, f"could be {fitting[0][doubt]:g} or {fitting[1][doubt]:g}; give the decimal mark with --decimal")
+    raise error(
+        ambiguous,
+        f"could be {fitting[0][ambiguous]:g} or {fitting[1][ambiguous]:g}; give the decimal mark with --decimal",
+    )

@@ -78,14 +78,16 @@ def _delimiter(lines: list[str], is_header: Callable[[list[str]], bool]) -> tupl
 
 def text_rows(source: Source, text: str, is_header: Callable[[list[str]], bool]) -> Rows:
     """The rows of delimited text."""
-    head, tail = text[:RULED], text[RULED:]
+    head = text[:RULED]
+    tail = text[RULED:]
     head, line_end, cut = head.rpartition("\n") if tail else (head, "", "")
     text = _RULE.sub("", head) + line_end + cut + tail if _RULE.search(head) else text
     lines = [match[0] for match in islice(re.finditer(r"^[ \t]*[^\s#%].*$", text, re.MULTILINE), SAMPLE)]
     delimiter, width = _delimiter(lines or text.split("\n", SAMPLE)[:SAMPLE], is_header)
     comments: list[tuple[int, str]] = []
     doubtful: set[int] = set()
-    position, line = 0, 1
+    position = 0
+    line = 1
 
     def blank(match: re.Match[str]) -> str:
         nonlocal position, line
@@ -103,7 +105,8 @@ def text_rows(source: Source, text: str, is_header: Callable[[list[str]], bool])
 
 
 def _csv_rows(source: Source, stream: io.TextIOWrapper, delimiter: str) -> Iterator[Row]:
-    reader, line = csv.reader(stream, delimiter=delimiter, skipinitialspace=True), 1
+    reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
+    line = 1
     try:
         for cells in reader:
             if reader.line_num > line and any(

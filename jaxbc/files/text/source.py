@@ -114,7 +114,8 @@ def marked_encoding(raw: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
-    even, odd = raw[:400:2].count(0), raw[1:400:2].count(0)
+    even = raw[:400:2].count(0)
+    odd = raw[1:400:2].count(0)
     if max(even, odd) > max(len(raw[:400]) / 10, 4 * min(even, odd)):
         return "utf-16-be" if even > odd else "utf-16-le"
     declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", raw[:200])

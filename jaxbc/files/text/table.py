@@ -149,7 +149,8 @@ class Table:
 
     def columns(self, roles: Roles, required: int, chosen: Mapping[str, Any] | None) -> list[Any]:
         """The column of each role, of which the first ``required`` must exist. With no header, they stand in order."""
-        chosen, width = chosen or {}, self.codes.shape[1]
+        chosen = chosen or {}
+        width = self.codes.shape[1]
         if self.header is None and not chosen.keys() & roles.keys() and required <= width <= len(roles):
             chosen = {role: k + 1 for k, role in enumerate(roles) if k < width}
         found = [self.column(role, names, chosen.get(role)) for role, names in roles.items()]

@@ -58,7 +58,8 @@ def weigh(squares: Squares, found: Minimum, lookalikes: Lookalikes) -> Evidence:
 
     A fit that ran out of iterations within its noise has converged. Without a Jacobian nothing is resolved.
     """
-    data, cells = squares.data, squares.cells
+    data = squares.data
+    cells = squares.cells
     noise = _noise(data)
     has_stopped = found.has_stopped
     if cells is None:
@@ -70,7 +71,8 @@ def weigh(squares: Squares, found: Minimum, lookalikes: Lookalikes) -> Evidence:
             lambda by_noise: point_and_fisher(squares.unknowns, replace(cells, weighs_by_noise=by_noise), found.theta),
             jnp.array([False, True]),
         )
-        loss, gradient = points.loss[0], points.gradient[0]
+        loss = points.loss[0]
+        gradient = points.gradient[0]
         values, vectors = eigh(jnp.nan_to_num(bread))
         along = dot(jnp.where(found.theta < LOWEST_START, jnp.minimum(gradient, 0), gradient), vectors)
         has_stopped |= jnp.sum(along**2 / (jnp.maximum(values, 0) + noise.max())) < noise.max()

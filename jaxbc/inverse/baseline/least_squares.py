@@ -102,7 +102,8 @@ def _solve(
     most: Any,
     optimizer: Any,
 ) -> Estimate:
-    graph, known = squares.unknowns.graph, squares.unknowns.known
+    graph = squares.unknowns.graph
+    known = squares.unknowns.known
     assert known is not None
     if start is None:
         start = theta_from_degrees(typical_theta(graph, known), lookalikes)

@@ -43,7 +43,8 @@ def hypotheses(inputs: formula.Inputs, prior: Prior) -> Hypotheses:
 
 def _noise(inputs: formula.Inputs, r: Float[Array, "steps b b"], u: Float[Array, "times b b"]) -> Scalar:
     """Along a row of W*W: that of the counts, or that by which the two directions of the pairs disagree."""
-    real, scale = inputs.graph.reached[: len(inputs.known)], jnp.sqrt(inputs.known)
+    real = inputs.graph.reached[: len(inputs.known)]
+    scale = jnp.sqrt(inputs.known)
     balanced = scale[:, None] * u / scale
     least = root(jnp.sum((balanced - balanced.mT) ** 2) / (4 * real.sum())) + epsilon() ** (2 / 3)
     if inputs.data.is_exact:
@@ -56,14 +57,21 @@ def solve(
     inputs: formula.Inputs, prior: Prior, tol: Scalar | None, smoothing: float = SMOOTHING
 ) -> tuple[Float[Array, "n"], Equations, Posterior]:
     """mu by slot, the equations that gave it, and its errors."""
-    graph, known, data = inputs.graph, inputs.known, inputs.data
-    b, half, prior_theta = graph.sensors, (data.steps + 1) // 2, hypotheses(inputs, prior)
-    real, r = graph.reached[:b], data.frequencies[: 2 * half - 1]
+    graph = inputs.graph
+    known = inputs.known
+    data = inputs.data
+    b = graph.sensors
+    half = (data.steps + 1) // 2
+    prior_theta = hypotheses(inputs, prior)
+    real = graph.reached[:b]
+    r = data.frequencies[: 2 * half - 1]
     guess = jnp.concatenate([known, jnp.where(graph.degree > 0, graph.degree, 1)[b:] * jnp.exp(prior_theta.centre)])
     tables = lax.map(paper.transition_probabilities, jnp.stack([r, arrival_table(graph, guess, len(r), False)])) * real
-    noise, phi = _noise(inputs, r, tables[0]), paper.harmonic_slots(graph)
+    noise = _noise(inputs, r, tables[0])
+    phi = paper.harmonic_slots(graph)
     ridge = smoothing * noise if tol is None else jnp.maximum(tol, noise)
-    delta_phi, scale = -dot(graph.laplacian()[:b], phi) / known[:, None], jnp.tile(jnp.sqrt(known), half)[:, None]
+    delta_phi = -dot(graph.laplacian()[:b], phi) / known[:, None]
+    scale = jnp.tile(jnp.sqrt(known), half)[:, None]
 
     def inner_products(u: Float[Array, "times b b"]) -> tuple[Float[Array, "b b"], Float[Array, "b b"]]:
         u = formula.reversible(u, known, data.walks)
@@ -95,11 +103,14 @@ def estimate(
     smoothing: float = SMOOTHING,
 ) -> Estimate:
     """By slot, after ``refine`` steps on the ``likelihood``. ``measured`` says that stays gave the sensors' mu."""
-    graph, data, b = inputs.graph, inputs.data, inputs.graph.sensors
+    graph = inputs.graph
+    data = inputs.data
+    b = inputs.graph.sensors
     mu, equations, posterior = solve(inputs, prior, tol, smoothing)
     if data.is_exact:  # where the paper's own formula is exact, smoothing could only harm
         plain = formula.solve(inputs, tol).estimate
-        mu, vague = jnp.where(plain.resolved, plain.mu, mu), jnp.where(plain.resolved[b:], epsilon() ** (1 / 3), 1)
+        mu = jnp.where(plain.resolved, plain.mu, mu)
+        vague = jnp.where(plain.resolved[b:], epsilon() ** (1 / 3), 1)
         posterior = posterior._replace(
             rows=posterior.rows * vague, reference_variance=posterior.reference_variance * vague**2
         )

@@ -125,7 +125,9 @@ def boundary_control(
 
 def working_numbers(structure: Structure, steps: int) -> float:
     """About how many floats the formula holds at once."""
-    n, b, m = structure.size, len(structure.observed), len(structure.unknown)
+    n = structure.size
+    b = len(structure.observed)
+    m = len(structure.unknown)
     return 5.0 * ((steps + 1) // 2 * b) ** 2 + 4.0 * n**2 + 5.0 * m * max(m, b * (b + 1) // 2) + 2.0 * steps**2 * b
 
 
@@ -160,7 +162,8 @@ def objects(
     net: Network, known: Float[Array, "b"], data: Passages, tol: Scalar | None, cuts: Any = formula.CUTS
 ) -> BoundaryControl:
     """``boundary_control`` on checked arguments."""
-    layout, m = Layout.of(net, pad=False), len(net.structure.unknown)
+    layout = Layout.of(net, pad=False)
+    m = len(net.structure.unknown)
     parts = formula.solve(
         formula.pack(layout, net.weights, known, data, problem_status(net, known, kind_of(data))), tol, cuts
     )

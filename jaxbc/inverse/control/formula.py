@@ -68,7 +68,9 @@ def _subspace(half: int, sensors: int, rank: int, slots: tuple[int, int]) -> Flo
 
 def pack(layout: Layout, weights: Array, known: Array, data: Passages, status: Any) -> Inputs:
     """Put a problem into slots. Padding has no arrivals, from one walk a pair."""
-    half, b, n = (data.steps + 1) // 2, len(known), layout.structure.size
+    half = (data.steps + 1) // 2
+    b = len(known)
+    n = layout.structure.size
     subspace: Any = None
     if half * b >= WORTH_SHRINKING * n:
         subspace = _subspace(half, b, n, (layout.sensors, layout.size)).astype(known.dtype)
@@ -79,10 +81,15 @@ def pack(layout: Layout, weights: Array, known: Array, data: Passages, status: A
 @program()
 def solve(inputs: Inputs, tol: Scalar | None, cuts: Any = CUTS) -> BoundaryControl:
     """All the objects, by slot."""
-    graph, known, data = inputs.graph, inputs.known, inputs.data
-    b, half = graph.sensors, (data.steps + 1) // 2
-    real, unknowns = graph.reached[:b], jnp.sum(graph.unknown)
-    sensors, r = jnp.sum(real), data.frequencies[: 2 * half - 1]
+    graph = inputs.graph
+    known = inputs.known
+    data = inputs.data
+    b = graph.sensors
+    half = (data.steps + 1) // 2
+    real = graph.reached[:b]
+    unknowns = jnp.sum(graph.unknown)
+    sensors = jnp.sum(real)
+    r = data.frequencies[: 2 * half - 1]
     u = paper.transition_probabilities(r) * real
     if tol is None:
         u = reversible(u, known, data.walks)
@@ -90,8 +97,10 @@ def solve(inputs: Inputs, tol: Scalar | None, cuts: Any = CUTS) -> BoundaryContr
     noise = rounding if data.is_exact else rounding + sampling_noise(r, data.walks, real)
 
     phi = paper.harmonic_slots(graph)
-    connecting, flux = paper.connecting_operator(u), dot(graph.laplacian()[:b], phi)
-    w_star, weight = paper.constant_response(u, -flux / known[:, None], phi[:b]), jnp.tile(known, half)[:, None]
+    connecting = paper.connecting_operator(u)
+    flux = dot(graph.laplacian()[:b], phi)
+    w_star = paper.constant_response(u, -flux / known[:, None], phi[:b])
+    weight = jnp.tile(known, half)[:, None]
     balanced = paper.connecting_operator(jnp.sqrt(known[:, None] / known) * u)
     if tol is None:
         first_cut = cuts[0] * noise + rounding
@@ -118,7 +127,8 @@ def solve(inputs: Inputs, tol: Scalar | None, cuts: Any = CUTS) -> BoundaryContr
     rank = jnp.stack([jnp.sum(values > first_cut), jnp.sum(factors.values > second_cut)]).astype(jnp.int32)
     condition = condition_number(factors.values, unknowns)
     estimate = with_sensors("direct", graph, known, hidden[:, 0], resolved, status, condition, rank=rank)
-    lambda_mu, levels = paper.source_to_solution(u), jnp.stack([first_cut, second_cut])
+    lambda_mu = paper.source_to_solution(u)
+    levels = jnp.stack([first_cut, second_cut])
     return BoundaryControl(estimate, u, lambda_mu, connecting, phi, w_star, h, products, values, factors.values, levels)
 
 
@@ -132,7 +142,8 @@ def reversible(
     u: Float[Array, "times b b"], known: Float[Array, "b"], walks: Float[Array, "b b"]
 ) -> Float[Array, "times b b"]:
     """mu_x u[x, y] and mu_y u[y, x] measure one number; average them by their precision."""
-    flow, precision = known[:, None] * u, jnp.maximum(walks, 1) / known[:, None]
+    flow = known[:, None] * u
+    precision = jnp.maximum(walks, 1) / known[:, None]
     share = precision / (precision + precision.T)
     return (share * flow + share.T * flow.mT) / known[:, None]
 
@@ -145,7 +156,8 @@ def _symmetric_controls(
     inputs: Inputs,
 ) -> tuple[Float[Array, "Tb b"], Float[Array, "_"]]:
     """Step 4 on W*W balanced by ``root``. Its rank is at most n, so two subspace iterations shrink it to n by n."""
-    rhs, basis = root * w_star, inputs.subspace
+    rhs = root * w_star
+    basis = inputs.subspace
     if basis is None:
         h, factors = truncated_solve(matrix, rhs, cut, True)
         return h / root, factors.values
@@ -173,7 +185,8 @@ def _rhs_error(
     The miss e = W h - phi is not seen, but its Dirichlet energy is: that of W h, from the data, less that of phi.
     The longest mean time to reach the observed set turns the energy into a bound on the norm of e.
     """
-    b, half = len(known), len(u) // 2
+    b = len(known)
+    half = len(u) // 2
     root = jnp.tile(jnp.sqrt(known), half)[:, None]
     now = dot(balanced, root * h) / root
     latest = dot(u[: half - 1 : -1].transpose(1, 0, 2).reshape(b, -1), h)

@@ -59,7 +59,8 @@ def solve(
         )
 
     # The counts do not depend on mu, so they test the weights.
-    chance, counts = flow / degree[:b, None], totals.number[:, :b]
+    chance = flow / degree[:b, None]
+    counts = totals.number[:, :b]
     trials = counts.sum(1, keepdims=True)
     misfit = Misfit(*goodness.count_misfit(chance, counts, trials, deviance_terms(chance, counts, trials).loss))
     p_value = goodness.judge(misfit, jnp.zeros(()), graph.reached[:b].sum() ** 2)[0]

@@ -38,7 +38,9 @@ def transition_probabilities(r: Float[Array, "steps b b"]) -> Float[Array, "step
         (10, 1, 1)
     """
     r = jnp.asarray(r, float)
-    steps, b, first_returns = len(r), r.shape[1], jnp.diagonal(r, 0, 1, 2).T
+    steps = len(r)
+    b = r.shape[1]
+    first_returns = jnp.diagonal(r, 0, 1, 2).T
 
     def advance(ahead: Float[Array, "b steps"], _: None) -> tuple[Array, Array]:
         """``ahead`` holds what the returns so far add to each coming one, so its first entry is complete."""
@@ -104,7 +106,8 @@ def connecting_operator(u: Float[Array, "times b b"]) -> Float[Array, "Tb Tb"]:
         >>> jaxbc.paper.connecting_operator(u).shape
         (5, 5)
     """
-    half, b = len(u) // 2, u.shape[1]
+    half = len(u) // 2
+    b = u.shape[1]
     strip = u[-2::-1].transpose(1, 0, 2).reshape(b, -1)
     if half > FEW_BLOCKS:
         return _blocks(u, 2 * half - 2 - np.add.outer(np.arange(half), np.arange(half)))
@@ -219,7 +222,8 @@ def product_equations(
     w_star: Float[Array, "Tb b"],
 ) -> tuple[Float[Array, "rows m"], Float[Array, "rows 1"]]:
     """The system H^T mu = h^T (I x diag(mu_B)) W*phi - diag(mu_B), with zero rows added to make it tall."""
-    b, (m, pairs) = len(mu_observed), products.shape
+    b = len(mu_observed)
+    (m, pairs) = products.shape
     inner = dot(h.T, jnp.tile(mu_observed, len(h) // b)[:, None] * w_star) - jnp.diag(mu_observed)
     padding = ((0, max(m - pairs, 0)), (0, 0))
     return jnp.pad(products.T, padding), jnp.pad(inner[np.triu_indices(b)][:, None], padding)

@@ -177,7 +177,8 @@ def _advance(problem: Problem, search: Search, trial: Point, trial_curvature: Cu
 
 def _adopt(problem: Problem, best: Best, last: Round) -> tuple[Best, solver.State, Bool[Array, ""]]:
     """Make the round's point the best and learn the prior there. Also the solver's state, and if it has settled."""
-    point, curvature = last.state.current, last.state.curvature
+    point = last.state.current
+    curvature = last.state.curvature
     offset, covariance = curvature.posterior(best.objective.around(point))
     objective = problem.objective(problem.learnt(best.objective, point.x, point.x + offset, covariance))
     state = solver.propose(objective, point, curvature, last.state.damping * ~last.converged)
@@ -205,7 +206,8 @@ def _judge(problem: Problem, search: Search, trial_misfit: Misfit | None) -> tup
     Also returns whether a new best fit is finished, and so due for its check.
     """
     unknowns = problem.unknowns
-    old, last = search.best, search.round
+    old = search.best
+    last = search.round
     point = last.state.current
     spent = search.spent + last.iterations
     is_exhausted = (spent >= problem.budget.iterations) | ~jnp.isfinite(point.loss)

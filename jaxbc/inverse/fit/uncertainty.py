@@ -108,7 +108,8 @@ def _reach(problem: Problem, search: Search, values: Float[Array, "2 n"], errors
 
 def _check(problem: Problem, best: Best, errors: Errors) -> tuple[Int[Array, ""], Scalar, Float[Array, "b b"]]:
     """The status, the p-value and each pair's score."""
-    p_value, scores = best.p_value, best.scores
+    p_value = best.p_value
+    scores = best.scores
     if problem.noise.is_exact or not best.curvature.IS_WHOLE:  # the search was stricter, or had rougher variances
         fitted = problem.effective_parameters(errors.of_unknowns, best.objective)
         scale = min(goodness.EXACT_WALKS / most_trials(), 1) if problem.noise.is_exact else 1

@@ -45,7 +45,8 @@ def evidence_of(net: Network, totals: Totals, prior: Prior) -> tuple[Evidence, f
     is_possible = np.logical_or(*ways_between(net, one, other))
     size = min(-(-is_possible.sum() // PAIRS_AT_ONCE) * PAIRS_AT_ONCE, len(one))
     order = np.argsort(~is_possible, kind="stable")[:size]
-    one, other = one[order], other[order]
+    one = one[order]
+    other = other[order]
     counts = totals.number[one, other] / CROSSINGS
 
     ends = layout.slot[net.edges]

@@ -45,7 +45,8 @@ DRAWS = 256
 @lru_cache(maxsize=4)
 def windows(layout: Layout, first: int, edges: bool) -> Int[Any, "windows size"]:
     """Each row has ``CORE`` places for its own unknowns, and then those around. Padding is an index past the last."""
-    adjacency, n = layout.structure.adjacency().tocsr(), layout.size
+    adjacency = layout.structure.adjacency().tocsr()
+    n = layout.size
     vertex = np.append(layout.pack(np.arange(n))[first:], layout.structure.edges[:, 0] if edges else []).astype(int)
     lying: list[list[int]] = [[] for _ in range(n)]
     for unknown, x in enumerate(vertex.tolist()):
@@ -63,7 +64,8 @@ def windows(layout: Layout, first: int, edges: bool) -> Int[Any, "windows size"]
                 seen.add(y)
                 heapq.heappush(queue, (distance + math.log(1 + len(around)), y))
 
-    count, rows = len(vertex), []
+    count = len(vertex)
+    rows = []
     free = np.ones(count, bool)
     for seed in range(count):
         if free[seed]:
@@ -88,7 +90,8 @@ def covariances(
     unknowns: Unknowns, likelihood: Likelihood, x: Float[Array, "p"], dispersion: Scalar, members: Int[Array, "w size"]
 ) -> Callable[[Float[Array, "p"]], Covariance]:
     """From a prior's precision to a covariance that is made of each window's rows for its core."""
-    p, sketch = len(x), _sketch(unknowns, likelihood, x).T / jnp.sqrt(dispersion)
+    p = len(x)
+    sketch = _sketch(unknowns, likelihood, x).T / jnp.sqrt(dispersion)
     noise = jax.random.normal(jax.random.key(0), (DRAWS, sum(sketch.shape)))
     by_data, by_prior = jnp.split(noise, [sketch.shape[1]], 1)
     by_data = dot(by_data, sketch.T)
