@@ -8,11 +8,21 @@ import pytest
 from jaxbc.cli.main import main
 
 ROOT = Path(__file__).parent.parent
+OUTPUTS = "--out", "--report", "--occupancy"
+SAMPLED = ("README.md", "logs.md", "walk-through.md")
+"""Their examples run the sampler."""
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|sh|text)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [x for x in PAGES if BLOCK.search(x.read_text("utf-8"))], ids=lambda x: x.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SAMPLED))
+        for page in PAGES
+        if BLOCK.search(page.read_text("utf-8"))
+    ],
+)
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     """Commands must succeed and write what they name, and a text block must be what the one before it printed."""
     monkeypatch.chdir(shutil.copytree(ROOT / "docs/example", tmp_path / "example"))
@@ -25,7 +35,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
         else:
             program, *words = shlex.split(code)
             assert (program, main(words)) == ("jaxbc", 0)
-            assert all(Path(words[k + 1]).exists() for k, word in enumerate(words) if word in ("--out", "--report"))
+            assert all(Path(words[k + 1]).exists() for k, word in enumerate(words) if word in OUTPUTS)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)

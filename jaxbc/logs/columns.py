@@ -22,10 +22,13 @@ SIDES = {
     "enter": {"enter", "entry", "entered", "start", "begin", "arrival", "arrive", "in", "first", "onset"},
     "leave": {"leave", "left", "exit", "end", "stop", "departure", "depart", "out", "last", "offset"},
 }
+BETWEEN = {"from": "enter", "since": "enter", "to": "leave", "until": "leave"}
+"""These name a side only in a column of dates or times, as they may also head places."""
 TIME = {"time", "t", "timestamp", "datetime", "times", "timems", "unixtime", "epoch"}
 DURATION = {"duration", "dur", "dwell", "dwelltime", "stay"}
 CLOCK_WORDS = {"date", "year", "month", "day", "hour", "minute", "second", "time", "timestamp", "ms", "tz", "timezone"}
 CLOCK_WORDS |= {"utc", "millis", "millisecond", "milliseconds", "msec", "microseconds", "hours", "minutes", "seconds"}
+CLOCK_WORDS |= {"gmt", "gmtoff", "offset", "dst", "doy", "yday", "weekday", "week", "usec", "nsec", "nanoseconds"}
 """A column of numbers with one of these in its name looks like part of a time."""
 CLOCK_CONTENTS = (Content.DATES, Content.DAYS, Content.TIMES)
 _FORMS = ("{}", "{}time", "{}date", "{}datetime", "{}timestamp", "{}at", "time{}", "t{}")
@@ -102,6 +105,8 @@ class Columns:
         own = set(self.words(column)[:-1] if self.unit(column) else self.words(column))
         if "offset" in own and self.is_zone(column):  # from UTC, and not the opposite of an onset
             return next((side for side in SIDES if own & (SIDES[side] - {"in", "offset"})), None)
+        if self.contents[column] in CLOCK_CONTENTS and (found := own & BETWEEN.keys()):
+            return BETWEEN[min(found)]
         sides = [side for side in SIDES if self.stem(column) in NAMES[side]]
         sides = sides or [side for side in SIDES if own & (SIDES[side] - {"in"})]
         return sides[0] if len(sides) == 1 else None
@@ -144,6 +149,7 @@ class Columns:
     def looks_like_time(self, column: int) -> bool:
         """By its values, or by its name if it holds numbers."""
         is_named = self.contents[column] is Content.NUMBERS and bool(CLOCK_WORDS & set(self.words(column)))
+        is_named |= {text.casefold() for text in self.samples[column][:3]} == {"a", "p"}  # for AM and PM
         return is_named or self.contents[column] in (*CLOCK_CONTENTS, Content.HALVES) or self.is_zone(column)
 
     def is_zone(self, column: int) -> bool:

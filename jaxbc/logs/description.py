@@ -17,7 +17,7 @@ ENDS = {"end", "ended", "complete", "completed", "stop", "finish", "exit", "exit
 ENDS |= {"depart", "departed", "departure", "close", "closed"}
 SWITCH = {"1": True, "true": True, "0": False, "false": False}
 """These mean a start and an end too, but only in a log that is said to hold events."""
-DAY_PARTS = {"year": {"yr", "yyyy"}, "month": {"mon"}, "day": {"dd", "dayofmonth"}}
+DAY_PARTS = {"year": {"yr", "yyyy", "yy"}, "month": {"mon"}, "day": {"dd", "dayofmonth"}}
 HOUR_PARTS = {"hour": {"hours", "hr", "hh", "h"}, "minute": {"minutes", "min"}, "second": {"seconds", "sec", "ss", "s"}}
 MILLISECONDS = {"ms", "msec", "millis", "millisecond", "milliseconds"}
 PARTS = ("date", *DAY_PARTS, *HOUR_PARTS, "millisecond", "ampm", "zone")
@@ -214,7 +214,7 @@ def _find_side(columns: Columns, side: str, options: Options) -> None:
         full = [k for k in group if columns.contents[k] is Content.DATES]
         columns.give(side, [k for k in timed if columns.stem(k) == side] or timed or full)
     days = [k for group in groups for k in group if columns.contents[k] is Content.DAYS]
-    if side == "enter":
+    if side == "enter" and not columns.called("hour", HOUR_PARTS["hour"]):
         days = days or columns.called("date", {"day"})
     columns.give(side, list(dict.fromkeys(days)))
     if side == "enter" and columns.wants(side) and "date" in columns.roles:

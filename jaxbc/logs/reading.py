@@ -161,7 +161,8 @@ def _gap(options: Options, rows: str, scale: TimeScale, title: str) -> float | N
         raise InputError(
             f"{title}: these are single reads, so say how far apart reads of one sensor may be within one visit: --gap "
             "(gap= in Python), in seconds if the times are dates and otherwise in their unit. If a row is a change of "
-            'place, say --rows changes (rows="changes") instead'
+            'place, say --rows changes (rows="changes") instead; if a column holds durations, name it with --column '
+            "duration=NAME"
         )
     if options.gap is not None and scale.is_guessed and not isinstance(options.gap, int | float | np.number):
         note(title, f"for the gap, the times are taken as Unix {spellings.UNITS[scale.seconds or 1][0]}")

@@ -20,6 +20,8 @@ Place = Callable[[int], str]
 UNIT_ADVICE = "--time-unit (time_unit= in Python)"
 COARSE_FLOAT = 0.01
 """float32 must resolve this share of the usual time between rows."""
+TELLING_TIMES = 8
+"""Of so many times that count a unit, all end in digits below 60 less than twice in a hundred."""
 _ANY_DAY = "1970-01-01"
 
 
@@ -280,6 +282,11 @@ class Times:
         typical = float(np.median(enter[:: max(len(enter) // 1001, 1)]))
         guess = spellings.unix_unit(typical)
         is_unix = guess is not None and unit in (None, guess)
+        if unit is None and (time_format := _packed_date_format(enter)):
+            advice = (
+                f"if they are, say --time-format {time_format} (time_format= in Python); {UNIT_ADVICE} states a unit"
+            )
+            note(heading, f"the times are taken as plain numbers, but look like the digits of dates; {advice}")
         if days is not None and not is_unix:
             if unit is None and _is_packed(enter):
                 example = "'%Y%m%d %H%M%S'"
@@ -337,6 +344,19 @@ def _is_packed(times: Float[np.ndarray, "rows"]) -> bool:
         bool(np.all((times >= 0) & (times < 240000) & (whole % 100 < 60) & (whole // 100 % 100 < 60)))
         and len(times) > 3
     )
+
+
+def _packed_date_format(times: Float[np.ndarray, "rows"]) -> str | None:
+    """The format under which the digits of all of some times spell a date with a year of two digits, if any."""
+    sample = np.unique(times[:: max(len(times) // spellings.WHAT_IS_SEEN, 1)])
+    if len(sample) < TELLING_TIMES or np.any(sample % 1):
+        return None
+    texts = [f"{time:.0f}" for time in sample]
+    time_format = {(10,): "%y%m%d%H%M", (12,): "%y%m%d%H%M%S"}.get(tuple(set(map(len, texts))))
+    if time_format is None:
+        return None
+    dates = pd.to_datetime(texts, format=time_format, errors="coerce")
+    return time_format if list(dates.strftime(time_format)) == texts else None
 
 
 def _note_rounding(sheet: Sheet, values: Float[np.ndarray, "rows"], role: str) -> None:

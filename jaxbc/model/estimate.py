@@ -138,7 +138,7 @@ class Estimate:
         structure: The vertices, edges and observed set of the network.
         method: The name of the function that made it.
         iterations: The iterations of a fit over all its starts, or the number of draws from a posterior.
-        rank: The ranks that `direct` kept, of W*W and of H.
+        rank: The ranks that `direct` kept, of `W*W` and of H.
         stderr: The standard error of mu, (n,).
         covariance: The covariance of mu, (n, n). A matrix-free fit has none.
         fit: How well the best fit explains the data: its `mu`, `deviance`, `p_value`, `pair_misfit` (b, b), the learnt

@@ -36,6 +36,7 @@ def fits():
     jax.config.update("jax_disable_most_optimizations", True)
 
 
+@pytest.mark.slow
 def test_uneven_weights_beat_the_degrees_and_are_covered(fits):
     hidden = BARE.hidden
     own, by_degree, covered = [], [], []
@@ -50,6 +51,7 @@ def test_uneven_weights_beat_the_degrees_and_are_covered(fits):
     assert np.mean(covered) >= 0.85
 
 
+@pytest.mark.slow
 def test_the_key_decides_the_draws(fits):
     *_, visits, estimate = fits[0]
     np.testing.assert_array_equal(jaxbc.reconstruct(BARE, None, visits, key=jax.random.key(0)).mu, estimate.mu)
@@ -60,6 +62,7 @@ def test_the_key_decides_the_draws(fits):
 
 
 @pytest.mark.parametrize("period", [None, 500, 37.5])
+@pytest.mark.slow
 def test_each_walks_times_add_up_in_each_period(fits, period):
     stays, _, visits, estimate = fits[0]
     table = jaxbc.occupancy(estimate, visits, period)
@@ -88,6 +91,7 @@ def test_walks_that_keep_to_different_parts_get_different_answers():
     assert time.loc["east", [1, 3]].tolist() == pytest.approx([0, 200 * 300])
 
 
+@pytest.mark.slow
 def test_occupancy_refuses_what_does_not_belong(fits):
     stays, _, visits, estimate = fits[0]
     with pytest.raises(InputError, match="another network or observed set"):
@@ -96,6 +100,7 @@ def test_occupancy_refuses_what_does_not_belong(fits):
         jaxbc.occupancy(estimate, visits, "12h")
 
 
+@pytest.mark.slow
 def test_cross_validation_hides_each_sensor(fits):
     _, truth, visits, _ = fits[0]
     table = jaxbc.cross_validate(BARE, visits)

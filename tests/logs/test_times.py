@@ -36,6 +36,12 @@ LAYOUTS = {
         **SECONDS,
     },
     "hour and minute": {"date": spelt("%F"), "hour": spelt("%-H"), "minute": spelt("%-M"), **SECONDS},
+    "six parts": {
+        **{name: spelt(form) for name, form in zip(("Year", "Month", "Day"), ("%Y", "%B", "%d"), strict=True)},
+        **{name: spelt(f"%{name[0]}") for name in ("Hour", "Minute", "Second")},
+        **SECONDS,
+    },
+    "from and to": {"from": spelt("%F %T"), "to": spelt("%F %T", "leave")},
     "AM and PM apart": {"date": spelt("%F"), "time": spelt("%I:%M:%S"), "half": spelt("%p"), **SECONDS},
     "offsets apart": {"time": shifted, "utc_offset": lambda x: "+02:00" if x.vertex == "den" else "+00:00", **SECONDS},
     "offsets in hours": {"time": shifted, "tz": lambda x: 2 * (x.vertex == "den"), **SECONDS},
@@ -112,6 +118,19 @@ def test_packed_digits_are_refused_and_the_advice_reads_them(read):
     with pytest.raises(InputError, match="packed digits.*--time-format"):
         read(table)
     assert_same(read(table, time_format="%Y%m%d %H%M%S"), LOG)
+
+
+def test_digits_with_a_short_year_are_questioned(read):
+    table = frame(LOG, enter=spelt("%y%m%d%H%M%S"), leave=spelt("%y%m%d%H%M%S", "leave"))
+    with pytest.warns(InputWarning, match="--time-format %y%m%d%H%M%S"):
+        read(table)
+    assert_same(read(table, time_format="%y%m%d%H%M%S"), LOG)
+
+
+@pytest.mark.parametrize("name", ["gmtoff", "dst"])
+def test_an_unused_part_of_a_time_is_named(read, name):
+    with pytest.warns(InputWarning, match=f"did not use '{name}'"):
+        read(frame(LOG, time=spelt("%F %T"), **{name: lambda x: int(x.vertex == "den")}, **SECONDS))
 
 
 @pytest.mark.parametrize(("column", "year"), [("enter", 1970), ("leave", 9999)])

@@ -53,7 +53,7 @@ def direct(
         data: Histograms for every ordered pair, or a log. On a log, the time spent between each two sensors replaces
             the controls, for any law of the stays.
         tol: The absolute level at which both singular value decompositions are cut, as in the paper; with a prior, the
-            ridge on W*W. By default it follows from the noise in the counts.
+            ridge on `W*W`. By default it follows from the noise in the counts.
         prior: True or a `Prior` solves around a guess, which is far more accurate on noisy data and gives error bars.
             Logs and `refine` always do, with a learnt prior unless this sets one or is False.
         refine: Exactly this many steps of Fisher scoring follow, towards the estimate of `reconstruct`.

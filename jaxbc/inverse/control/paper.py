@@ -16,7 +16,7 @@ from jaxbc.model.network import Network
 from jaxbc.numerics.linalg import dot, least_norm, solve_positive
 
 FEW_BLOCKS = 32
-"""Up to this T, slices build W*W faster than a gather."""
+"""Up to this T, slices build `W*W` faster than a gather."""
 
 
 def transition_probabilities(r: Float[Array, "steps b b"]) -> Float[Array, "steps+1 b b"]:
@@ -94,13 +94,13 @@ def source_to_solution(u: Float[Array, "times b b"]) -> Float[Array, "Tb Tb"]:
 
 
 def connecting_operator(u: Float[Array, "times b b"]) -> Float[Array, "Tb Tb"]:
-    """Step 2: W*W, block Hankel with u(2T - 2 - t - s) in block (t, s).
+    """Step 2: `W*W`, block Hankel with u(2T - 2 - t - s) in block (t, s).
 
     Args:
         u: The transition probabilities between the observed vertices, (times, b, b).
 
     Returns:
-        W*W, (T b, T b).
+        `W*W`, (T b, T b).
 
     Examples:
         >>> jaxbc.paper.connecting_operator(u).shape
@@ -151,7 +151,7 @@ def constant_response(
 def w_star_phi(
     u: Float[Array, "times b b"], net: Network, mu_observed: Float[Array, "b"], phi: Float[Array, "n b"]
 ) -> Float[Array, "Tb b"]:
-    """Step 3: W*phi, from the values and the flux of phi at the observed vertices.
+    """Step 3: `W*phi`, from the values and the flux of phi at the observed vertices.
 
     Args:
         u: The transition probabilities between the observed vertices, (times, b, b).
@@ -160,7 +160,7 @@ def w_star_phi(
         phi: The harmonic basis, (n, b).
 
     Returns:
-        W*phi, (T b, b).
+        `W*phi`, (T b, b).
 
     Examples:
         >>> jaxbc.paper.w_star_phi(u, net, mu[:1], jaxbc.paper.harmonic_basis(net)).shape
@@ -173,15 +173,15 @@ def w_star_phi(
 def controls(
     connecting: Float[Array, "Tb Tb"], w_star: Float[Array, "Tb b"], tol: Float[Array, ""] | float
 ) -> tuple[Float[Array, "Tb b"], Float[Array, "Tb"]]:
-    """Step 4: the controls h = pinv(W*W) W*phi, which steer the walk's distribution to each harmonic function.
+    """Step 4: the controls h = pinv(`W*W`) `W*phi`, which steer the walk's distribution to each harmonic function.
 
     Args:
-        connecting: W*W, (T b, T b).
-        w_star: W*phi, (T b, b).
+        connecting: `W*W`, (T b, T b).
+        w_star: `W*phi`, (T b, b).
         tol: Singular values up to this are left out.
 
     Returns:
-        h, (T b, b), and all the singular values of W*W.
+        h, (T b, b), and all the singular values of `W*W`.
 
     Examples:
         >>> h, values = jaxbc.paper.controls(jnp.diag(jnp.array([2.0, 1e-9])), jnp.ones((2, 1)), tol=1e-6)
@@ -221,7 +221,7 @@ def product_equations(
     h: Float[Array, "Tb b"],
     w_star: Float[Array, "Tb b"],
 ) -> tuple[Float[Array, "rows m"], Float[Array, "rows 1"]]:
-    """The system H^T mu = h^T (I x diag(mu_B)) W*phi - diag(mu_B), with zero rows added to make it tall."""
+    """The system H^T mu = h^T (I x diag(mu_B)) `W*phi` - diag(mu_B), with zero rows added to make it tall."""
     b = len(mu_observed)
     (m, pairs) = products.shape
     inner = dot(h.T, jnp.tile(mu_observed, len(h) // b)[:, None] * w_star) - jnp.diag(mu_observed)
@@ -238,13 +238,14 @@ def centrality(
 ) -> Float[Array, "m"]:
     """Step 5: mu on the hidden vertices, or its projection on the range of H.
 
-    It solves H' mu = h' (I x diag(mu_B)) W*phi, less the observed vertices' own part. The paper omits the weight mu_B.
+    It solves H' mu = h' (I x diag(mu_B)) `W*phi`, less the observed vertices' own part. The paper omits the
+    weight mu_B.
 
     Args:
         products: H, (m, b (b + 1) / 2).
         mu_observed: mu_B, which is mu at the observed vertices; (b,).
         h: The controls, (T b, b).
-        w_star: W*phi, (T b, b).
+        w_star: `W*phi`, (T b, b).
         tol: Singular values of H up to this are left out.
 
     Returns:
