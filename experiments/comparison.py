@@ -3,6 +3,7 @@
 ``errors`` draws error against time, ``single`` repeats its errors in float32, and ``verdicts`` checks what is resolved.
 """
 
+import copy
 import sys
 from functools import partial
 
@@ -34,11 +35,14 @@ def measured(name, amounts, rounded=lambda x: x):
     """A row for each method and number of walks, from a compiled batch."""
     with jax.enable_x64(True):
         batches = jax.device_get([batch(name, SCALES.get(name, 1), walks) for walks in amounts])
+    batches = copy.deepcopy(batches)  # JAX remembers the type that it gave each array of indices
     for method, function in METHODS.items():
         solve = None
         for walks, (nets, mu, data) in zip(amounts, batches, strict=True):
             arguments = jax.tree.map(rounded, (nets, mu[:, nets.observed], data))
-            solve = solve or jax.jit(jax.vmap(function)).lower(*arguments).compile()
+            if solve is None:
+                solve = jax.jit(jax.vmap(function)).lower(*arguments).compile()
+                jax.block_until_ready(solve(*arguments))  # a first run is slower
             seconds, estimate = timed(partial(solve, *arguments))
             guess = jax.vmap(jaxbc.no_data_guess)(*arguments[:2])
             yield {

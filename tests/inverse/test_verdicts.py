@@ -3,6 +3,7 @@
 from functools import partial
 from itertools import product
 
+import jax
 import networkx as nx
 import numpy as np
 import pytest
@@ -43,3 +44,17 @@ def test_restarts_swap_the_two_leaves_whose_weights_are_closest():
     mu = np.asarray(net.degree) * [1.7, 2.5, 2.6, 2.5, 2.8, 1.35, 1.45]
     swapped = np.asarray(net.degree) * (mu / np.asarray(net.degree))[[0, 1, 2, 4, 3, 5, 6]]
     np.testing.assert_allclose(jaxbc.reconstruct(net, mu[:3], exact(net, mu), start=swapped).mu, mu, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_vertices_that_are_only_nearly_alike_are_not_resolved_with_each_others_values(optimised):
+    """The cliques of Les Misérables have second minima that pass the check, and that no symmetry gives away."""
+    rng = np.random.default_rng(0)
+    net = jaxbc.Network.from_networkx(nx.les_miserables_graph()).with_observed(np.sort(rng.choice(77, 23, False)))
+    misses = []
+    for seed in range(12):
+        mu = np.asarray(net.degree) * rng.uniform(1, 2, 77)
+        estimate = jaxbc.reconstruct(net, mu[net.observed], jaxbc.sample(jax.random.key(seed), net, mu, 31, 10**6))
+        misses.extend(np.abs(np.asarray(estimate.mu) / mu - 1)[net.hidden][np.asarray(estimate.resolved)[net.hidden]])
+    assert len(misses) > 200
+    assert np.mean(np.array(misses) > 0.25) <= 0.01

@@ -1,8 +1,11 @@
 """Restarts for a fit that holds its whole Fisher matrix. They cost about what they find.
 
 A fit that passes its check suspects the exchanges of two lookalikes that neither its Fisher matrix nor its prior rules
-out. It tries one only if that may give a better fit or save a verdict, and counts the rest as rivals untried. Starts
-from afar are for a fit that is stuck, or whose prior is so wide that the model is far from linear over it.
+out. It tries one only if that may give a better fit or save a verdict, and counts the rest as rivals untried.
+
+The first start from afar is the fit's mirror image about the prior's centre, which reverses every difference at once.
+Every fit gets it, unless the data pin down all its vertices. Further ones are for a fit that is stuck, or whose
+prior is so wide that the model is far from linear over it.
 """
 
 from dataclasses import dataclass
@@ -34,6 +37,9 @@ WIDE_PRIOR = 0.35
 """So does a loose fit under a prior with a greater spread, which allows factors of two either way."""
 FAR_STARTS = 6
 """The most of those for a fit that passes; more hardly find a new minimum."""
+SOFT = 0.03
+"""With a greater standard error of theta somewhere, vertices that are only nearly alike may have each other's values.
+Such a fit passes its check and has small error bars, so only a start from the other side shows it."""
 SUSPECT_DISTANCE = 2.0
 """The distance of an exchange is rough, so it is suspected up to this many times the root of the rivals' margin."""
 LEAST_REFUTABLE = 0.5
@@ -90,8 +96,11 @@ class WholeRestarts:
         exchange = _next_exchange(problem, best, found, tried == 0, is_stuck)
 
         loose = best.loose(problem)
+        is_soft = (variances(best.covariance)[problem.unknowns.hidden] > SOFT**2) & problem.unknowns.graph.unknown
+        wants_mirror = (self.draws == 0) & jnp.any(loose | is_soft)
         is_wide = loose.any() & (best.objective.hyperparameters.vertices.spread > WIDE_PRIOR)
-        wants_draw = is_stuck | (is_wide | best.fails(problem, DOUBTFUL_P_VALUE)) & (self.draws < FAR_STARTS)
+        is_doubtful = is_wide | best.fails(problem, DOUBTFUL_P_VALUE)
+        wants_draw = is_stuck | wants_mirror | is_doubtful & (self.draws < FAR_STARTS)
         wants_exchange = exchange.pair.any()
         exchanges_now = wants_exchange & ~(wants_draw & (attempt % 2 == 0))
         allowed = jnp.where(is_stuck | problem.noise.is_exact, problem.budget.if_stuck, problem.budget.if_passing)
