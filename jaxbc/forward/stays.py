@@ -17,7 +17,7 @@ from jaxbc.numerics.arrays import epsilon, in_float32, namespace
 from jaxbc.numerics.batching import run
 
 LAWS = ("exponential", "lognormal", "gamma", "constant")
-COARSEST = 1e-3
+COARSEST_TICK = 1e-3
 """The clock of a walk must resolve this share of a mean stay up to its end."""
 
 
@@ -72,7 +72,7 @@ def simulate_visits(
         )
     if moves * walks >= 2**31:
         raise InputError(f"{walks:,} walks of {moves:,} moves need {walks * moves / 2**25:,.0f} GB; draw them in parts")
-    if moves * epsilon() > COARSEST:
+    if moves * epsilon() > COARSEST_TICK:
         raise InputError(
             f"this float type cannot time a walk of {moves:,} moves; "
             f"draw more walks{in_float32(', or switch on jax_enable_x64')}"
@@ -84,9 +84,9 @@ def _simulate(key: Array, net: Network, mu: Float[Any, "n"], moves: int, walks: 
     xp = namespace(net, mu)
     (path_key, time_key) = jax.random.split(key)
     degree = xp.asarray(net.degree)
-    restless = xp.where(degree > 0, degree, 1)  # a walk in steps that never stays
-    path = trajectories(path_key, net, restless, degree, moves, walks)
-    return _timed(time_key, path, xp.where(xp.asarray(mu) > 0, xp.asarray(mu), np.nan) / restless, law, spread)
+    mu_without_stays = xp.where(degree > 0, degree, 1)  # a walk in steps that never stays
+    path = trajectories(path_key, net, mu_without_stays, degree, moves, walks)
+    return _timed(time_key, path, xp.where(xp.asarray(mu) > 0, xp.asarray(mu), np.nan) / mu_without_stays, law, spread)
 
 
 @jax.jit(static_argnums=(3, 4))

@@ -33,7 +33,7 @@ LEAST_ERROR_SPREAD = 0.2
 """Error bars take hidden vertices to be more alike than this only if the data show it, whatever the observed do."""
 LEAST_REFERENCE_SPREAD = 0.1
 """A learnt prior that is narrower than this does not raise the bar for being resolved."""
-FLAT = 30.0
+FLAT_SPREAD = 30.0
 """The spread that stands for no prior. It only keeps the equations solvable."""
 SENSOR_SPREAD = 3.0
 """The prior on theta at a sensor, which the data show directly. It only keeps a silent sensor finite."""
@@ -87,7 +87,7 @@ class Hypotheses(NamedTuple):
 def require_prior(prior: Prior | bool | None, is_bounded: bool = True) -> Prior:
     """The ``prior`` argument as a ``Prior`` of arrays. If ``is_bounded``, mu / deg is at least 1."""
     if prior is None or isinstance(prior, bool):
-        prior = Prior() if prior else Prior(spread=FLAT)
+        prior = Prior() if prior else Prior(spread=FLAT_SPREAD)
     if not isinstance(prior, Prior):
         raise InputError(f"prior must be a jaxbc.Prior, True to learn it or False for none, not {prior!r}")
     ratio, spread = (None if value is None else real_array("prior", value) for value in prior)

@@ -141,15 +141,15 @@ def joined(net: Network, rows: Rows, gap: float | None) -> tuple[Rows, Int[np.nd
     """
     reach = (gap or 0) + Clock.of(rows).rounding
     sensor = sensor_numbers(net)[rows.vertex]
-    kept = np.flatnonzero((sensor != STOP) | (rows.vertex == STOP)).astype(np.int32)
+    relevant = np.flatnonzero((sensor != STOP) | (rows.vertex == STOP)).astype(np.int32)
     rows = rows._replace(vertex=sensor)
-    rows = rows.take(kept) if len(kept) < len(sensor) else rows
+    rows = rows.take(relevant) if len(relevant) < len(sensor) else rows
     goes_on = (rows.walk[1:] == rows.walk[:-1]) & (rows.vertex[1:] == rows.vertex[:-1])
     goes_on &= rows.enter[1:] - rows.leave[:-1] <= reach
     if not goes_on.any():
-        return rows, kept
+        return rows, relevant
     starts = np.flatnonzero(np.append(True, ~goes_on))
-    return rows.take(starts)._replace(leave=np.maximum.reduceat(rows.leave, starts)), kept[starts]
+    return rows.take(starts)._replace(leave=np.maximum.reduceat(rows.leave, starts)), relevant[starts]
 
 
 def walk_firsts(rows: Rows) -> Int[np.ndarray, "walks"]:

@@ -11,7 +11,7 @@ UNKNOWN_MEMORY = 2**33
 """Bytes, for a device that does not say."""
 SHARE = 0.25
 """Of the memory, for one chunk. The rest is for the whole batch's data and results, and for the caller."""
-ALIVE = 12
+ARRAYS_AT_ONCE = 12
 """A problem holds at most about this many arrays of its largest size at once."""
 AS_GPU = jax.make_user_context(False)
 """Within ``with AS_GPU(True)``, a CPU takes the path of other devices. JAX keeps the programs of the two apart."""
@@ -53,4 +53,4 @@ def _largest(jaxpr: core.Jaxpr) -> int:
 
 def working_bytes(jaxpr: core.Jaxpr) -> int:
     """About the most memory that a traced function takes."""
-    return ALIVE * _largest(jaxpr) * jax.dtypes.canonicalize_dtype(float).itemsize
+    return ARRAYS_AT_ONCE * _largest(jaxpr) * jax.dtypes.canonicalize_dtype(float).itemsize

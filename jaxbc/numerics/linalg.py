@@ -161,33 +161,35 @@ def _divide(apply: Callable[[Array], Array], b: Array, diagonal: Array) -> Array
     return lax.custom_linear_solve(apply, b, lambda _, y: y / diagonal, lambda _, y: y / diagonal)
 
 
-def _solve_on_kept(
-    change: Float[Array, "k k"], values: Float[Array, "k"], kept: Bool[Array, "k"], b: Float[Array, "k j"]
+def _solve_on_retained(
+    change: Float[Array, "k k"], values: Float[Array, "k"], is_retained: Bool[Array, "k"], b: Float[Array, "k j"]
 ) -> Float[Array, "k j"]:
     """Solve with diag(values) + change within its kept eigenspace, which turns towards the dropped one alone."""
     matrix = jnp.diag(values) + change
     identity = jnp.eye(len(values))
-    across = ~kept[:, None] & kept
+    across = ~is_retained[:, None] & is_retained
     gap = jnp.where(across, values[:, None] - values, 1)
 
     def leak(turn: Float[Array, "k k"]) -> Float[Array, "k k"]:
         return jnp.where(across, dot(identity - across * turn, dot(matrix, identity + across * turn)), turn)
 
     turn = lax.custom_root(leak, jnp.zeros_like(matrix), lambda _, zero: zero, partial(_divide, diagonal=gap))
-    basis = (identity + across * turn) * kept
-    reduced = dot(basis.T, dot(matrix, basis)) + jnp.diag(~kept)
-    return dot(basis, _divide(partial(dot, reduced), dot(basis.T, b), jnp.where(kept, values, 1)[:, None]))
+    basis = (identity + across * turn) * is_retained
+    reduced = dot(basis.T, dot(matrix, basis)) + jnp.diag(~is_retained)
+    return dot(basis, _divide(partial(dot, reduced), dot(basis.T, b), jnp.where(is_retained, values, 1)[:, None]))
 
 
 def _smooth_solve(symmetric: bool, a: Array, b: Array, factors: Factors, tol: Array) -> Array:
     left, values, right = lax.stop_gradient(factors)
     moved = dot(_change(a), right)
-    kept = ~(values <= tol)
+    is_retained = ~(values <= tol)
     inside = dot(left.T, moved)
     if symmetric:
-        return dot(right, _solve_on_kept((inside + inside.T) / 2, values, kept, dot(left.T, b)))
+        return dot(right, _solve_on_retained((inside + inside.T) / 2, values, is_retained, dot(left.T, b)))
     change = values[:, None] * inside + inside.T * values + dot(moved.T, moved)  # that of the normal equations
-    return dot(right, _solve_on_kept(change, values**2, kept, values[:, None] * dot(left.T, b) + dot(moved.T, b)))
+    return dot(
+        right, _solve_on_retained(change, values**2, is_retained, values[:, None] * dot(left.T, b) + dot(moved.T, b))
+    )
 
 
 def truncated_solve(

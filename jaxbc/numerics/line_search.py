@@ -14,7 +14,7 @@ from jaxtyping import Float
 from jaxbc.numerics.arrays import Scalar, select
 from jaxbc.numerics.linalg import dot
 
-RETREAT = 0.25
+BACKTRACKING = 0.25
 """A step that raises the value is tried again at this share of its length."""
 
 
@@ -39,7 +39,7 @@ def backtracking_lbfgs(memory_size: int) -> optax.GradientTransformationExtraArg
         uphill = ~(dot(newton, gradient) > 0)  # after a pair of negative curvature, the memory starts anew
         memory, step = select(uphill, (inverse.init(params), -gradient), (memory, -newton))
         accepted = _State(memory, params, given["value"], step)
-        state = select(accepted.level <= state.level, accepted, state._replace(step=RETREAT * state.step))
+        state = select(accepted.level <= state.level, accepted, state._replace(step=BACKTRACKING * state.step))
         return state.origin + state.step - params, state
 
     return optax.GradientTransformationExtraArgs(init, update)

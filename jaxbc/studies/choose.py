@@ -77,33 +77,39 @@ class _Design:
         return float(np.float32(total))  # rounded, so that symmetric sites tie and the first wins
 
 
-def _search(design: _Design, kept: int, count: int) -> Iterator[list[int]]:
-    """After each choice, the best complete set so far."""
+def _search(design: _Design, fixed: int, count: int) -> Iterator[list[int]]:
+    """After each choice, the best complete set so far. The first ``fixed`` sites are always chosen.
+
+    Sites are added greedily. Then the oldest is exchanged for the best addition, until a whole turn gains nothing. A
+    fresh start keeps a random half of the best set.
+    """
     rng = np.random.default_rng(0)
-    free = count - kept
-    least = np.inf
-    best = list[int]()
-    idle = 0
-    for site in range(kept):
+    free = count - fixed
+    best: list[int] = []
+    best_variance = np.inf
+    starts_without_gain = 0
+    for site in range(fixed):
         design.toggle(site)
-    while idle <= PATIENCE:
-        idle = idle + 1
-        unchanged = 0
-        previous = np.inf
-        while unchanged < free - 1 or len(design.chosen) < count:
+    while starts_without_gain <= PATIENCE:
+        starts_without_gain += 1
+        exchanges_without_gain = 0
+        local_variance = np.inf
+        while exchanges_without_gain < free - 1 or len(design.chosen) < count:
             if len(design.chosen) == count:
-                design.toggle(design.chosen[kept])
+                design.toggle(design.chosen[fixed])
             variance = design.add_best()
             if len(design.chosen) == count:
-                unchanged, previous = (0, variance) if variance < previous else (unchanged + 1, previous)
-                if variance < least or not best:
-                    least = variance
+                exchanges_without_gain = 0 if variance < local_variance else exchanges_without_gain + 1
+                local_variance = min(local_variance, variance)
+                if variance < best_variance or not best:
                     best = list(design.chosen)
-                    idle = 0
+                    best_variance = variance
+                    starts_without_gain = 0
             yield best
         if free == 1:
             return
-        for site in set(design.chosen) ^ {*best[:kept], *rng.choice(best[kept:], (free - 1) // 2, False).tolist()}:
+        half = rng.choice(best[fixed:], (free - 1) // 2, replace=False).tolist()
+        for site in set(design.chosen) ^ {*best[:fixed], *half}:
             design.toggle(site)
         design.toggle(int(rng.choice(np.setdiff1d(np.arange(len(design.sites)), design.chosen))))
 
@@ -170,23 +176,23 @@ def choose_observed(
     """
     require_network(net, observed=False)
     n = net.structure.size
-    kept = net.observed
+    observed = net.observed
     (ratio, spread) = planning_prior(prior)
     offered = np.arange(n) if candidates is None else vertex_indices(candidates, n, "candidates")
-    sites = np.concatenate([kept, np.setdiff1d(offered, kept)])
+    sites = np.concatenate([observed, np.setdiff1d(offered, observed)])
     count = whole_number("count", count)
     steps = whole_number("steps", steps, most=2000)
-    if count < len(kept):
-        raise InputError(f"count is {count}, but it includes the {len(kept)} vertices that are already observed")
+    if count < len(observed):
+        raise InputError(f"count is {count}, but it includes the {len(observed)} vertices that are already observed")
     if count > len(sites):
         raise InputError(f"count is {count}, but there are only {len(sites)} candidate and observed vertices")
-    if count in (len(kept), len(sites)):
+    if count in (len(observed), len(sites)):
         return sites[:count]
     spreads = planning_spreads(net, weight_spread)
     p = n + (0 if spreads is None else len(net.edges))
     numbers = len(sites) * (p * p + 5.0 * steps * p + 3.0 * steps**2)
     limits.require_memory("choose_observed", numbers, "Give a shorter list of candidates.")
-    free = count - len(kept)
+    free = count - len(observed)
     walks = whole_number("walks", walks)
     affordable = int(WORK / (len(sites) * (p**3 + 5e5)))
     if mu is None:
@@ -199,8 +205,8 @@ def choose_observed(
 
     most = free + affordable // len(guesses)
     best = list[int]()
-    for done, found in enumerate(islice(_search(design, len(kept), count), most), 1):
+    for done, found in enumerate(islice(_search(design, len(observed), count), most), 1):
         best = found
         if progress:
             progress(done, most)
-    return np.concatenate([kept, np.sort(sites[best[len(kept) :]])])
+    return np.concatenate([observed, np.sort(sites[best[len(observed) :]])])

@@ -82,7 +82,8 @@ def _draw(
 def _score(method: str, case: Case) -> dict[str, Array]:
     net = case.net
     known = case.mu[case.net.observed]
-    (name, options), unknown = methods.resolve(method), net.structure.unknown  # type: ignore[misc]
+    name, options = methods.resolve(method)  # type: ignore[misc]
+    unknown = net.structure.unknown
     feasible = jnp.maximum(known, net.degree[net.observed])  # or weights that are too high would give no estimate
     estimate = FUNCTIONS[name](net, known if "weight_spread" in options else feasible, case.data, **options)
     low, high = (jnp.nan, jnp.nan) if estimate.stderr is None else estimate.interval()

@@ -187,7 +187,7 @@ def sweep(
     settings = _settings(plan)
     leader = jax.process_index() == 0
     store = None if out is None else SweepFolder(out)
-    kept: list[tuple[int, Chunk]] = []
+    in_memory: list[tuple[int, Chunk]] = []
     with ExitStack() as stack:
         gaps = [(0, plan.draws)]
         try:
@@ -204,13 +204,13 @@ def sweep(
         while (span := processes.from_leader(*next(todo, (0, 0))))[1] > 0:
             result = runner.run(*span)
             if store is None:
-                kept.append((span[0], result))
+                in_memory.append((span[0], result))
             elif leader:
                 store.add(span[0], result)
             bar.update(span[1] - span[0])
         if span[1] < 0:
             raise InputError(f"process 0 refused the folder {out}; its message says why")
-    return Sweep(settings, kept if store is None else store)
+    return Sweep(settings, in_memory if store is None else store)
 
 
 def _draws_a_host(plan: Plan) -> int:

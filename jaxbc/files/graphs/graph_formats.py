@@ -36,7 +36,8 @@ def read_gml(source: Source, text: str, weight: str | None) -> Listing:
     position = 0
     line = 1
     for match in re.finditer(r"\bedge\s*\[[^\[\]]*", text):
-        position, line = match.start(), line + text.count("\n", position, match.start())
+        line += text.count("\n", position, match.start())
+        position = match.start()
         x, y = (re.search(rf'\b{end}\s+"?([^\s"]+)', match[0]) for end in ("source", "target"))
         mentions.append((x[1] if x else "", y[1] if y else "", line))
     text = re.sub(r"^(\s*graph\s*\[)", r"\1 multigraph 1 ", text, count=1, flags=re.MULTILINE)

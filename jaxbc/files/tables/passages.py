@@ -62,7 +62,8 @@ def read_passages(
         (4, 1, 1)
     """
     require_network(net)
-    source, b = Source(path, **dialect), len(net.observed)  # type: ignore[arg-type]
+    source = Source(path, **dialect)  # type: ignore[arg-type]
+    b = len(net.observed)
     table = vertex_table(source, net, ROLES, 3, columns)
     tail, head, when, amount, exact = _columns(table, columns or {})
     table.record(source=tail, target=head, time=when, **{"probability" if exact else "count": amount})

@@ -91,7 +91,8 @@ def text_rows(source: Source, text: str, is_header: Callable[[list[str]], bool])
 
     def blank(match: re.Match[str]) -> str:
         nonlocal position, line
-        position, line = match.start(), line + text.count("\n", position, match.start())
+        line += text.count("\n", position, match.start())
+        position = match.start()
         if len(split(match[0], delimiter)) == width > 1 and not re.match(r"\s*([#%]+ |##|%%)", match[0]):
             doubtful.add(line)
             return match[0]
@@ -174,5 +175,7 @@ def sheet_rows(source: Source, raw: bytes, is_header: Callable[[list[str]], bool
         raise source.error(f"the formula in cell {unworked[choices[0]]} has no stored value; {advice}")
     marked = {line for line, cells in rows if cells[0][:1] in ("#", "%")}
     width = max(len(cells) for _, cells in rows)
-    kept = ((line, cells + [""] * (width - len(cells))) for line, cells in rows if line not in marked or any(cells[1:]))
-    return Rows(kept, SHEET, [], marked)
+    padded = (
+        (line, cells + [""] * (width - len(cells))) for line, cells in rows if line not in marked or any(cells[1:])
+    )
+    return Rows(padded, SHEET, [], marked)

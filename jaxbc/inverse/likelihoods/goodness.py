@@ -22,7 +22,7 @@ LOG_RATES = np.linspace(-16, 6, 89)
 """The expected counts in the table. Below them a cell adds nothing, and above them it is chi-square."""
 EXACT_WALKS = 1e9
 """Exact data are judged as if from this many walks, so that probabilities printed to six digits pass."""
-IMPOSSIBLE = 10.0
+IMPOSSIBLE_SCORE = 10.0
 """The least score of a pair with a count in a cell that cannot happen."""
 
 
@@ -76,6 +76,6 @@ def judge(misfit: Misfit, fitted: Scalar, pairs: Scalar, scale: float = 1) -> tu
     deviance = misfit.deviance * scale
     overall = _normal_score(deviance.sum(), jnp.maximum(misfit.mean.sum() - fitted, 0), misfit.variance.sum())
     scores = _normal_score(deviance, misfit.mean, misfit.variance)
-    scores = jnp.where(misfit.impossible > 0, jnp.maximum(scores, IMPOSSIBLE), scores)
+    scores = jnp.where(misfit.impossible > 0, jnp.maximum(scores, IMPOSSIBLE_SCORE), scores)
     tails = ndtr(-jnp.stack([overall, scores.max()]))
     return jnp.minimum(2 * jnp.minimum(tails[0], pairs * tails[1]), 1), scores

@@ -30,7 +30,7 @@ CORE = 16
 """The most unknowns that a window answers for."""
 SIZE = 192
 """All that a window holds: two steps around its core, even on an expander."""
-SPRAWL = 4
+CANDIDATES_PER_CORE = 4
 """A core is picked among this many times as many unknowns, so that the gaps between earlier cores fill up."""
 ROWS = 2560
 """Of the sketch: over ten for each unknown of a window, which makes error bars about 5% too wide."""
@@ -69,7 +69,9 @@ def windows(layout: Layout, first: int, edges: bool) -> Int[Any, "windows size"]
     free = np.ones(count, bool)
     for seed in range(count):
         if free[seed]:
-            core = [seed, *(k for k in islice(nearest([seed]), SPRAWL * CORE) if free[k] and k != seed)][:CORE]
+            core = [seed, *(k for k in islice(nearest([seed]), CANDIDATES_PER_CORE * CORE) if free[k] and k != seed)][
+                :CORE
+            ]
             free[core] = False
             halo = list(islice((k for k in nearest(core) if k not in core), SIZE - CORE))
             rows.append(core + [count] * (CORE - len(core)) + halo + [count] * (SIZE - CORE - len(halo)))

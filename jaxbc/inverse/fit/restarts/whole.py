@@ -37,7 +37,7 @@ WIDE_PRIOR = 0.35
 """So does a loose fit under a prior with a greater spread, which allows factors of two either way."""
 FAR_STARTS = 6
 """The most of those for a fit that passes; more hardly find a new minimum."""
-SOFT = 0.03
+MIRROR_ERROR = 0.03
 """With a greater standard error of theta somewhere, vertices that are only nearly alike may have each other's values.
 Such a fit passes its check and has small error bars, so only a start from the other side shows it."""
 SUSPECT_DISTANCE = 2.0
@@ -96,8 +96,10 @@ class WholeRestarts:
         exchange = _next_exchange(problem, best, found, tried == 0, is_stuck)
 
         loose = best.loose(problem)
-        is_soft = (variances(best.covariance)[problem.unknowns.hidden] > SOFT**2) & problem.unknowns.graph.unknown
-        wants_mirror = (self.draws == 0) & jnp.any(loose | is_soft)
+        is_uncertain = (
+            variances(best.covariance)[problem.unknowns.hidden] > MIRROR_ERROR**2
+        ) & problem.unknowns.graph.unknown
+        wants_mirror = (self.draws == 0) & jnp.any(loose | is_uncertain)
         is_wide = loose.any() & (best.objective.hyperparameters.vertices.spread > WIDE_PRIOR)
         is_doubtful = is_wide | best.fails(problem, DOUBTFUL_P_VALUE)
         wants_draw = is_stuck | wants_mirror | is_doubtful & (self.draws < FAR_STARTS)
