@@ -352,7 +352,7 @@ def _packed_date_format(times: Float[np.ndarray, "rows"]) -> str | None:
     if len(sample) < TELLING_TIMES or np.any(sample % 1):
         return None
     texts = [f"{time:.0f}" for time in sample]
-    time_format = {(10,): "%y%m%d%H%M", (12,): "%y%m%d%H%M%S"}.get(tuple(set(map(len, texts))))
+    time_format = {10: "%y%m%d%H%M", 12: "%y%m%d%H%M%S"}.get(len(texts[0]))
     if time_format is None:
         return None
     dates = pd.to_datetime(texts, format=time_format, errors="coerce")
