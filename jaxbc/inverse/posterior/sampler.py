@@ -80,7 +80,7 @@ def sample(key: Array, evidence: Evidence, progress: Callable[[int, int], None])
     position = SCHEDULE.start_spread * np.asarray(jax.random.normal(start_key, shape))
     step_size = np.full(SCHEDULE.chains, SCHEDULE.first_step)
     metric = np.ones(shape[1])
-    segments = []
+    retained = []
     for number, segment_key in enumerate(keys):
         adapts = number < SCHEDULE.warm_segments
         chain_keys = jax.random.split(segment_key, SCHEDULE.chains)
@@ -90,9 +90,9 @@ def sample(key: Array, evidence: Evidence, progress: Callable[[int, int], None])
         position = positions[:, -1]
         if number < SCHEDULE.warm_segments - 1:  # the last warm segment only fits the step size to the metric
             metric = np.clip(positions[:, SCHEDULE.segment // 2 :].var((0, 1)), 1e-3, 1)
-        segments += [] if adapts else [draws]
+        retained += [] if adapts else [draws]
         progress((number + 1) * SCHEDULE.segment, segments * SCHEDULE.segment)
-    return jax.tree.map(lambda *parts: np.concatenate(parts, 1), *segments)
+    return jax.tree.map(lambda *parts: np.concatenate(parts, 1), *retained)
 
 
 def r_hat(values: Float[np.ndarray, "chains draws n"]) -> Float[np.ndarray, "n"]:
