@@ -204,7 +204,10 @@ def near_forbidden_moves(net: Network, rows: Rows, place: Place) -> Bool[np.ndar
     is_direct = is_move & (rows.enter[1:] - rows.leave[:-1] <= clock.rounding)
     if not clock.is_fine and is_direct.sum() < COMPLETE * is_move.sum():  # a tick could hide a stay without a row
         return np.zeros(n, bool)
-    moves = np.flatnonzero(is_direct & (is_hidden[:-1] | is_hidden[1:]))
+    # Rows with the same times could stand in either order, so no move to or from them counts.
+    is_tied = np.pad((np.diff(rows.enter) == 0) & (np.diff(rows.leave) == 0), 1)
+    is_tied = is_tied[:-1] | is_tied[1:]
+    moves = np.flatnonzero(is_direct & (is_hidden[:-1] | is_hidden[1:]) & ~is_tied[:-1] & ~is_tied[1:])
     codes = np.minimum(one[moves], other[moves]).astype(np.int64) * n + np.maximum(one[moves], other[moves])
     is_forbidden = ~np.isin(codes, net.edges.min(1) * n + net.edges.max(1))
     lacking, times = np.unique(codes[is_forbidden], return_counts=True)

@@ -30,6 +30,7 @@ def test_it_beats_the_papers_formula_and_its_intervals_cover(walks, gain):
     assert 0.9 <= covered < 1
 
 
+@pytest.mark.slow
 def test_scoring_steps_walk_from_the_formula_to_the_fit():
     (none, one, two), covered = zip(*(scores(partial(around, refine=k), 10**6) for k in range(3)), strict=True)
     assert none > 2 * one > 2 * two
@@ -54,6 +55,7 @@ def test_a_given_prior_decides_what_no_data_tell():
     assert not estimate.resolved[3:].any()
 
 
+@pytest.mark.slow
 def test_gradients_and_batches():
     net, mu = randomised(grid())
     counts = np.asarray(noisy(net, mu).counts)

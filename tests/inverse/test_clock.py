@@ -74,6 +74,7 @@ def test_the_unit_of_time_changes_nothing(law, method):
     np.testing.assert_allclose(other.share_interval(), one.share_interval(), rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("error:.*where the network has no edge")
 def test_a_clock_of_whole_seconds_still_passes_the_check():
     net, mu, _, (walk, vertex, enter, leave) = logged(0)
     fit = jaxbc.reconstruct(
@@ -83,6 +84,7 @@ def test_a_clock_of_whole_seconds_still_passes_the_check():
     assert share_error(net, fit, mu) < 0.06
 
 
+@pytest.mark.slow
 def test_excess_scatter_widens_the_intervals_and_is_no_misfit():
     net, mu, log, _ = logged(0, "lognormal")
     bare = net.with_weights(np.ones(12))

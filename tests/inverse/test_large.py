@@ -74,6 +74,7 @@ def test_windows_give_the_variances_of_the_whole_matrix(monkeypatch, edges):
     assert low > 0.75 and 0.9 < middle < 1.1 and high < 1.2
 
 
+@pytest.mark.slow
 def test_two_devices_give_the_same_fit_as_one(monkeypatch):
     """In three blocks, with patches and windows."""
     monkeypatch.setattr(sketched, "WHOLE", 60)

@@ -105,9 +105,9 @@ def test_unequal_walks_give_the_covariance_that_the_fisher_information_predicts(
     walks = np.array([[10**9, 0, 10**7], [10**7, 0, 10**7], [10**9, 10**7, 10**9]])
     counts = sum(noisy(net, mu, count).counts * (walks == count) for count in (10**7, 10**9))
     fit = jaxbc.reconstruct(net, mu[:3], Passages.from_counts(counts, walks))
-    np.testing.assert_allclose(
-        fit.covariance[3:, 3:], np.linalg.inv(jaxbc.fisher_information(net, mu, 17, walks)), rtol=0.03
-    )
+    predicted = np.linalg.inv(jaxbc.fisher_information(net, mu, 17, walks))
+    scale = np.sqrt(np.outer(np.diag(predicted), np.diag(predicted)))  # a covariance near 0 has no relative accuracy
+    np.testing.assert_allclose(fit.covariance[3:, 3:] / scale, predicted / scale, atol=0.02)
     np.testing.assert_allclose(np.diag(fit.covariance), fit.stderr**2)
     assert (np.abs(fit.mu - mu) <= 4 * fit.stderr).all()
 

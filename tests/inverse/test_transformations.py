@@ -69,6 +69,7 @@ def fits_that_go_on_to_the_minimum(monkeypatch):
 
 
 @pytest.mark.usefixtures("fits_that_go_on_to_the_minimum")
+@pytest.mark.slow
 def test_the_gradient_of_reconstruct_follows_the_learnt_prior_and_reaches_the_error_bars():
     """With so few walks, the prior carries much of the estimate."""
     net, mu = randomised(grid())
@@ -80,6 +81,7 @@ def test_the_gradient_of_reconstruct_follows_the_learnt_prior_and_reaches_the_er
     assert_gradient(function, (np.asarray(net.weights), mu[:3], np.asarray(noisy(net, mu, 10**4).counts)), 1e-5, 1e-3)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_matrix_free_fit_makes_the_round_trip_the_identity():
     net, mu = randomised(grid())
 

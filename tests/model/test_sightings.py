@@ -47,6 +47,7 @@ def test_a_forbidden_step_is_reported_with_its_place():
 
 @pytest.mark.filterwarnings("ignore::jaxbc.MisfitWarning")
 @pytest.mark.parametrize("length", [15, None])
+@pytest.mark.slow
 def test_intervals_cover_and_errors_fall_with_the_root_of_the_length(length):
     net, mu = randomised(grid(observed=(0, 2, 4, 7)))
     spreads = []

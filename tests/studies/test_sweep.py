@@ -54,6 +54,7 @@ def test_errors_fall_with_the_walks(reference):
     assert medians[10**6] < medians[10**4] / 3
 
 
+@pytest.mark.slow
 def test_stopped_in_two_processes_and_resumed_on_two_devices_with_other_chunks(tmp_path, reference):
     """The processes find each other as under Open MPI 5. SIGTERM to one ends both."""
     folder = tmp_path / "sweep"
@@ -101,6 +102,7 @@ def test_a_folder_of_format_1_opens(tmp_path):
     assert result.summary["error_median"].tolist() == [0.5, 0.5]
 
 
+@pytest.mark.slow
 def test_variants_on_rough_weights_report_their_coverage_and_wrong_verdicts(tmp_path):
     options = {"steps": 7, "methods": ["direct", "direct_refine_1"], "progress": False}
     right = jaxbc.sweep(NET, 200, out=tmp_path, weight_error=1e-9, **options).summary
