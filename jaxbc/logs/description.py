@@ -5,12 +5,16 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
+import numpy as np
+
 from jaxbc.errors import InputError
 from jaxbc.logs import spellings
 from jaxbc.logs.cells import Sheet, note
 from jaxbc.logs.columns import CLOCK_CONTENTS, DURATION, NAMES, PLACE, TAG, TIME, WALK, Columns
 from jaxbc.logs.spellings import Content
 
+TELLING_STEPS = 7
+"""Durations rise so many times in a row once in 40,000."""
 ROW_KINDS = ("stays", "reads", "changes", "events")
 STARTS = {"start", "started", "begin", "enter", "entered", "entry", "in", "arrive", "arrived", "arrival", "on", "open"}
 ENDS = {"end", "ended", "complete", "completed", "stop", "finish", "exit", "exited", "leave", "left", "out", "off"}
@@ -190,11 +194,15 @@ def _find_times(columns: Columns, options: Options) -> None:
 
 
 def _rises(columns: Columns, column: int) -> bool:
-    """Whether it counts the rows in order. Durations may all differ too."""
-    return columns.counts_rows(column) and all(
-        (numbers := list(map(int, sheet.texts(column)[0]))) and max(numbers) - min(numbers) < 2 * len(numbers)
-        for sheet in columns.sheets
-    )
+    """Whether it counts the rows: densely in any order, or upwards with gaps. Durations may all differ too."""
+    if not columns.counts_rows(column):
+        return False
+    cells = [sheet.texts(column) for sheet in columns.sheets]
+    if not all(text.isdecimal() for texts, _ in cells for text in texts):
+        return False
+    numbers = [np.array(texts, np.int64)[which] for texts, which in cells]
+    steps = np.concatenate([np.diff(own) for own in numbers])
+    return all(np.ptp(own) < 2 * len(own) for own in numbers) or len(steps) >= TELLING_STEPS and bool(steps.min() > 0)
 
 
 def _find_side(columns: Columns, side: str, options: Options) -> None:
