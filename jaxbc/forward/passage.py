@@ -13,12 +13,14 @@ from jaxbc.model import limits
 from jaxbc.model.arrays import PerVertex
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
-from jaxbc.model.validation import nan_unless_valid, require_mu, require_network
+from jaxbc.model.validation import is_walk, nan_unless_valid, require_mu, require_network
 from jaxbc.numerics.arrays import epsilon, in_float32, namespace
 from jaxbc.numerics.batching import run
+from jaxbc.numerics.guest import entry_point
 from jaxbc.numerics.programs import program
 
 
+@entry_point
 def first_passage(net: Network, mu: PerVertex, steps: int) -> Float[Array, "steps b b"]:
     """The exact chances of first passage between the observed vertices.
 
@@ -47,9 +49,10 @@ def first_passage(net: Network, mu: PerVertex, steps: int) -> Float[Array, "step
         [0.75, 0.125, 0.0625]
     """
     values, steps = require_walk(net, mu, steps)
-    return run(arrivals, net, values, chunk=None, steps=steps, to_set=False)
+    return run(arrivals, net, values, chunk=None, is_valid=is_walk, steps=steps, to_set=False)
 
 
+@entry_point
 def sample(
     key: Array, net: Network, mu: PerVertex, steps: int, walks: int, *, sampler: Literal["stable", "fast"] = "stable"
 ) -> Passages:

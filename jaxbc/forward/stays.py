@@ -15,6 +15,7 @@ from jaxbc.model.network import Network
 from jaxbc.model.validation import require_mu, require_network
 from jaxbc.numerics.arrays import epsilon, in_float32, namespace
 from jaxbc.numerics.batching import run
+from jaxbc.numerics.guest import entry_point
 
 LAWS = ("exponential", "lognormal", "gamma", "constant")
 COARSEST_TICK = 1e-3
@@ -30,6 +31,7 @@ class Stays(NamedTuple):
     leave: Float[Array, "rows"]
 
 
+@entry_point
 def simulate_visits(
     key: Array,
     net: Network,

@@ -19,6 +19,7 @@ from jaxbc.model.structure import vertex_indices
 from jaxbc.model.validation import model_status, require_mu, require_network
 from jaxbc.numerics.arrays import scramble, take_rows
 from jaxbc.numerics.batching import run
+from jaxbc.numerics.guest import entry_point
 
 CHUNK = 2**16
 """Walks advanced together. Memory depends on this, not on the number of walks."""
@@ -45,6 +46,7 @@ def _arrival_times(
     return jnp.maximum(-lax.scan(advance, sources.astype(jnp.int32), (times, shifts), unroll=UNROLL)[0], 0)
 
 
+@entry_point
 def simulate(key: Array, net: Network, mu: PerVertex, steps: int, walks: int) -> Passages:
     """Run independent walks for each ordered pair of observed vertices, and count their first passages.
 
@@ -100,6 +102,7 @@ def _histograms(
     return Passages(jnp.where(status == Status.OK, counts.astype(float), jnp.nan), jnp.full((b, b), walks, float))
 
 
+@entry_point
 def simulate_trajectories(
     key: Array, net: Network, mu: PerVertex, length: int, walks: int = 1, *, start: int | None = None
 ) -> Int[Array, "walks length"]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
-from jaxtyping import Float, Real
+from jaxtyping import Bool, Float, Real
 
 from jaxbc.errors import InputError
 from jaxbc.forward.graph import Layout
@@ -24,9 +24,10 @@ from jaxbc.model.data import Data
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
-from jaxbc.model.validation import nan_unless_valid, require_mu, require_network
-from jaxbc.numerics.arrays import Scalar, concrete, epsilon, namespace, root
+from jaxbc.model.validation import is_walk, nan_unless_valid, require_mu, require_network
+from jaxbc.numerics.arrays import Scalar, concrete, epsilon, namespace, root, select
 from jaxbc.numerics.batching import run
+from jaxbc.numerics.guest import entry_point
 from jaxbc.numerics.linalg import dot, truncated_solve
 from jaxbc.numerics.programs import program
 
@@ -50,6 +51,7 @@ def at_mu(layout: Layout, net: Network, mu: Float[Any, "n"]) -> tuple[Unknowns, 
     return Unknowns(graph, values[:b]), xp.log(values / xp.where(graph.degree > 0, graph.degree, values))[b:]
 
 
+@entry_point
 def fisher_information(net: Network, mu: PerVertex, steps: int, walks: Walks) -> Float[Array, "hidden hidden"]:
     """The information about the hidden mu. Its inverse is the Cramér-Rao bound on their covariance.
 
@@ -70,9 +72,10 @@ def fisher_information(net: Network, mu: PerVertex, steps: int, walks: Walks) ->
         (2, 2)
     """
     values, counts, steps = _require(net, mu, steps, walks)
-    return run(_fisher_information, net, values, counts, steps=steps)
+    return run(_fisher_information, net, values, counts, is_valid=is_walk, steps=steps)
 
 
+@entry_point
 def cramer_rao(net: Network, mu: PerVertex, steps: int, walks: Walks) -> Float[Array, "n"]:
     """The least standard error that an unbiased estimate of each mu can have.
 
@@ -95,7 +98,7 @@ def cramer_rao(net: Network, mu: PerVertex, steps: int, walks: Walks) -> Float[A
         True
     """
     values, counts, steps = _require(net, mu, steps, walks)
-    return run(_cramer_rao, net, values, counts, steps=steps)
+    return run(_cramer_rao, net, values, counts, is_valid=is_walk, steps=steps)
 
 
 def _require(net: Network, mu: Any, steps: int, walks: Any) -> tuple[Float[Array, "n"], Float[Array, "..."], int]:
@@ -142,6 +145,7 @@ def _least_errors(fisher: Float[Array, "m m"], mu: Float[Array, "n"]) -> Float[A
     return jnp.pad(errors, (len(mu) - len(fisher), 0))
 
 
+@entry_point
 def log_likelihood(net: Network, mu: PerVertex, data: Data) -> Scalar:
     """The log of the chance of the data, differentiable in `mu` and in `net.weights`.
 
@@ -167,16 +171,24 @@ def log_likelihood(net: Network, mu: PerVertex, data: Data) -> Scalar:
     values = require_mu(net, mu, feasible=kind.MOTION.is_bounded)
     kind.require_matching(net)
     kind.require_likelihood()
-    return run(_log_likelihood, net, values, data, chunk=None)
+    return run(_log_likelihood, net, values, data, chunk=None, is_valid=_has_likelihood)
+
+
+def _has_likelihood(net: Network, mu: Float[Array, "n"], data: Data) -> Bool[Array, ""]:
+    """The data are left out, so that many data sets under one model share its backward pass."""
+    return is_walk(net, mu, feasible=kind_of(data).MOTION.is_bounded)
 
 
 def _log_likelihood(net: Network, mu: Float[Any, "n"], data: Data) -> Scalar:
     kind = kind_of(data)
+    is_usable = concrete(data) or data.is_valid()
+    if not concrete(data):  # bad data count as none, so that they put no NaN into a gradient
+        data = select(is_usable, data, jax.tree.map(jnp.zeros_like, data))
     layout = Layout.of(net)
     likelihood = kind.LIKELIHOODS["markov"].of(data, layout, True).smooth().unscaled()
     usable = nan_unless_valid(net, mu, feasible=kind.MOTION.is_bounded)
     value = _multinomials(likelihood, Chain(layout.graph(net.weights), layout.pack(usable, 1), 0, False))
-    return value if concrete(value) else jnp.where(data.is_valid(), value, jnp.nan)
+    return value if concrete(value) else jnp.where(is_usable, value, jnp.nan)
 
 
 def _log_factorial_rest(count: Float[Array, "*cells"]) -> Float[Array, "*cells"]:

@@ -6,17 +6,17 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxbc.errors import InputError, InputWarning
 from jaxbc.inverse.likelihoods.base import most_trials
-from jaxbc.inverse.likelihoods.kind import Kind
+from jaxbc.inverse.likelihoods.kind import Kind, kind_of
 from jaxbc.model.arrays import real_array
 from jaxbc.model.estimate import Status
 from jaxbc.model.labelled import by_label
 from jaxbc.model.network import Network
 from jaxbc.model.validation import first_status, model_status, require_mu, require_network
-from jaxbc.numerics.arrays import concrete, is_float32, namespace
+from jaxbc.numerics.arrays import concrete, gated, is_float32, namespace
 
 
 def require_problem(net: Network, mu_observed: Any, kind: Kind, feasible: bool = True) -> Float[Array, "b"] | None:
@@ -33,7 +33,7 @@ def require_problem(net: Network, mu_observed: Any, kind: Kind, feasible: bool =
             f"float32 serves up to {most_trials():,.0f} walks a pair, and these data have {kind.most_walks():,.0f}. "
             "Intervals and verdicts allow for the rounding; switch on jax_enable_x64 to use all that the data hold",
             InputWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return known
 
@@ -47,13 +47,21 @@ def problem_status(net: Network, known: Float[Array, "b"] | None, kind: Kind, fe
     return first_status((status != Status.OK, status), (~kind.is_usable(), Status.BAD_DATA))
 
 
+def is_problem(net: Network, known: Float[Array, "b"] | None, data: Any, *_: Any, **__: Any) -> Bool[Any, ""]:
+    """Whether the first three arguments of a method are valid."""
+    return problem_status(net, known, kind_of(data)) == np.int32(Status.OK)
+
+
 def known_or_measured(net: Network, known: Float[Array, "b"] | None, kind: Kind) -> Float[Array, "b"]:
     """mu at the sensors, for a method that does not fit it: as given, or from their mean stays."""
     if known is not None:
         return known
     kind.require_stays()
     degree = namespace(net).asarray(net.degree)[net.observed]
-    return real_array("mu_observed", (degree + (degree == 0)) * kind.sensor_stays())
+    stays = kind.sensor_stays()
+    if not concrete(degree):  # bad data must put no NaN into the gradient of the weights
+        degree = gated(jnp.isfinite(stays), degree)
+    return real_array("mu_observed", (degree + (degree == 0)) * stays)
 
 
 def require_start(net: Network, start: Any) -> Float[Array, "n"] | None:

@@ -58,7 +58,7 @@ def by_label(name: str, values: Any, labels: Sequence[Hashable], positions: Any)
         missing = some(repr(key) for key in wanted if key not in found)
         raise InputError(f"{name} is matched by label, and {f'has none for {missing}' if missing else 'repeats one'}")
     if keys != wanted if matches else not _is_unlabelled(values.index) and list(values.index) != list(positions):
-        warnings.warn(f"{name} was taken in its order, and not by its index", InputWarning, stacklevel=4)
+        warnings.warn(f"{name} was taken in its order, and not by its index", InputWarning, stacklevel=5)
     return values.to_numpy()
 
 

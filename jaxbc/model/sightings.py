@@ -22,6 +22,7 @@ from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.totals import Totals
 from jaxbc.numerics.arrays import concrete, namespace
+from jaxbc.numerics.guest import entry_point
 
 FEW_LOST = 2.5
 """So many excursions of unknown end, such as the last of a walk or two, are lost in the noise of the counts."""
@@ -134,6 +135,7 @@ class Sightings:
         xp = namespace(self)
         return xp.all(xp.asarray(self.counts) >= 0) & xp.all(xp.isfinite(self.at_risk))
 
+    @entry_point
     def to_passages(self, steps: int) -> Passages:
         """Turn the log into first-passage histograms, for `direct` and `least_squares`.
 
@@ -159,7 +161,7 @@ class Sightings:
         if concrete(self) and (recorded := _recorded_steps(self)) < steps:
             steps = max(int(recorded), 1)
             message = f"the log follows its excursions for only {steps} steps, so the histograms end there"
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warnings.warn(message, InputWarning, stacklevel=3)
         return _chain_excursions(self, steps)
 
     def totals(self) -> Totals:

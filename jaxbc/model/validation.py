@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array, slack
@@ -84,9 +84,14 @@ def model_status(
     )
 
 
+def is_walk(net: Network, mu: Float[Array, "n"], *_: Any, feasible: bool = True, **__: Any) -> Bool[Any, ""]:
+    """Whether the first two arguments of a function are valid."""
+    return model_status(net, mu, feasible=feasible) == np.int32(Status.OK)
+
+
 def nan_unless_valid(net: Network, mu: Float[Array, "n"], feasible: bool = True) -> Float[Array, "n"]:
     """mu, or NaN if traced input is bad, so that all that follows from it is NaN."""
-    return mu if concrete(net, mu) else jnp.where(model_status(net, mu, feasible=feasible) == Status.OK, mu, jnp.nan)
+    return mu if concrete(net, mu) else jnp.where(is_walk(net, mu, feasible=feasible), mu, jnp.nan)
 
 
 def first_status(*cases: tuple[Any, Any]) -> Int[Array, ""]:

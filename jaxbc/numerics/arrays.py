@@ -50,13 +50,14 @@ def select(first: Any, one: State, other: State) -> State:
     return jax.tree.map(lambda x, y: jnp.where(first, x, y), one, other)
 
 
-@jax.custom_jvp
+def gated(is_open: Any, tree: State) -> State:
+    """The same values, with their derivatives only where the gate ``is_open``. A closed gate stops even a NaN."""
+    return select(is_open, tree, lax.stop_gradient(tree))
+
+
 def root(variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """A square root whose slope at 0 is 0, and not infinite."""
-    return jnp.sqrt(jnp.maximum(variance, 0))
-
-
-root.defjvps(lambda change, value, _: change / jnp.where(value > 0, 2 * value, jnp.inf))
+    """A square root whose slope at 0 is 0, and not infinite. NaN stays NaN."""
+    return jnp.where(variance <= 0, 0, jnp.sqrt(jnp.where(variance <= 0, 1, variance)))
 
 
 def scramble(x: UInt32[Any, "*shape"]) -> UInt32[Any, "*shape"]:

@@ -1,12 +1,12 @@
 """The forms v^T A^-1 exp(-t A) v of a positive definite matrix, at a cost that does not depend on t."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
 from jaxbc.numerics.arrays import epsilon
 from jaxbc.numerics.linalg import dot, eigh, solve_positive
+from jaxbc.numerics.rules import Change, with_slope
 
 SQUARINGS = 60
 """So many halvings make t A small enough for a series of two terms, over any range of rates that a float can hold."""
@@ -17,19 +17,9 @@ def _modes(a: Float[Array, "m m"]) -> tuple[Float[Array, "m"], Float[Array, "m m
     return jnp.where(jnp.isfinite(a).all(), jnp.maximum(rates, epsilon() * rates[0]), jnp.nan), modes
 
 
-@jax.custom_jvp
-def _by_modes(a: Float[Array, "m m"], v: Float[Array, "m b"], times: Float[Array, "k"]) -> Float[Array, "k b b"]:
-    rates, modes = _modes(a)
-    amplitude = dot(modes.T, v)
-    return dot(amplitude.T * (jnp.exp(-times[:, None] * rates) / rates)[:, None], amplitude)
-
-
-@_by_modes.defjvp
-def _by_modes_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+def _by_modes_slope(change: Change, _: Array, a: Array, v: Array, times: Array, rates: Array, modes: Array) -> Array:
     """The formula of Daleckii and Krein, with divided differences that hold at equal rates."""
-    (a, v, times) = primals
-    (da, dv, _) = tangents
-    rates, modes = _modes(a)
+    da, dv = change(lambda a, v, *_: (a, v))
     amplitude = dot(modes.T, v)
     decay = jnp.exp(-times[:, None] * rates) / rates
     slow = jnp.minimum(rates[:, None], rates)
@@ -39,7 +29,19 @@ def _by_modes_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tu
     divided = -jnp.exp(-t * slow) * (1 / slow + rise) / fast
     half = dot(divided * dot(modes.T, dot(da, modes)), amplitude) / 2 + decay[..., None] * dot(modes.T, dv)
     half = dot(amplitude.T, half)
-    return dot(amplitude.T * decay[:, None], amplitude), half + half.mT
+    return half + half.mT
+
+
+@with_slope(_by_modes_slope)
+def _by_modes(
+    a: Float[Array, "m m"],
+    v: Float[Array, "m b"],
+    times: Float[Array, "k"],
+    rates: Float[Array, "m"],
+    modes: Float[Array, "m m"],
+) -> Float[Array, "k b b"]:
+    amplitude = dot(modes.T, v)
+    return dot(amplitude.T * (jnp.exp(-times[:, None] * rates) / rates)[:, None], amplitude)
 
 
 def _by_squaring(a: Float[Array, "m m"], v: Float[Array, "m b"], times: Float[Array, "k"]) -> Float[Array, "k b b"]:
@@ -52,4 +54,4 @@ def decayed_forms(
     a: Float[Array, "m m"], v: Float[Array, "m b"], times: Float[Array, "k"], smooth: bool = False
 ) -> Float[Array, "k b b"]:
     """From one eigendecomposition, with a first derivative alone; or, if ``smooth``, slowly and with all."""
-    return (_by_squaring if smooth else _by_modes)(a, v, times)
+    return _by_squaring(a, v, times) if smooth else _by_modes(a, v, times, *_modes(a))

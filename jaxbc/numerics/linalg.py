@@ -17,22 +17,12 @@ from jaxtyping import Bool, Float
 from jaxbc.numerics import devices
 from jaxbc.numerics.arrays import Scalar, epsilon
 from jaxbc.numerics.batching import unbatched_on_cpu
+from jaxbc.numerics.rules import Change, differentiated_as, implicit_root, with_slope
 
 dot = partial(jnp.matmul, precision="highest")
 """A product that a GPU does not round to TF32."""
 BATCHED_SVD = 32
 """cuSOLVER's Jacobi SVD takes a whole batch at once, of matrices up to this size."""
-
-
-def differentiated_as(twin: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Give a function the derivatives of ``twin``, which has the same values but is slower."""
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        wrapped = jax.custom_jvp(function)
-        wrapped.defjvp(partial(jax.jvp, twin))
-        return wrapped
-
-    return decorate
 
 
 def _change(a: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -92,41 +82,36 @@ def with_ridge(matrix: Float[Array, "k k"], ridge: Float[Array, "#k"]) -> Float[
     return matrix + jnp.eye(len(matrix)) * (ridge + 4 * epsilon() * matrix)
 
 
-def _inverse_root(a: Float[Array, "k k"]) -> Float[Array, "k k"]:
+def _inverse_root_slope(change: Change, root: Float[Array, "k k"], _: Array) -> Float[Array, "k k"]:
+    """R a R^T stays the identity, so dR is -(the lower half of R da R^T) R."""
+    lower_half = jnp.tri(len(root)) - jnp.eye(len(root)) / 2
+    return -dot(lower_half * change(lambda a: dot(root, dot(a, root.T))), root)
+
+
+@with_slope(_inverse_root_slope)
+@unbatched_on_cpu
+def inverse_root(a: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    """The lower triangular R with R^T R = inverse of the positive definite ``a``."""
     return solve_triangular(lax.linalg.cholesky(a, symmetrize_input=False), jnp.eye(len(a)), lower=True)
 
 
-@jax.custom_jvp
-def inverse_root(a: Float[Array, "k k"]) -> Float[Array, "k k"]:
-    """The lower triangular R with R^T R = inverse of the positive definite ``a``."""
-    return unbatched_on_cpu(_inverse_root)(a)
-
-
-@inverse_root.defjvp
-def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    root = inverse_root(*primals)
-    lower_half = jnp.tri(len(root)) - jnp.eye(len(root)) / 2
-    return root, -dot(lower_half * dot(root, dot(tangents[0], root.T)), root)
-
-
 @unbatched_on_cpu
-def _qr_with_inverse(a: Float[Array, "rows k"]) -> tuple[Float[Array, "rows k"], Float[Array, "k k"]]:
-    q, r = _qr(a)
-    return q, solve_triangular(r, jnp.eye(len(r)))
+def _upper_inverse(r: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    return solve_triangular(r, jnp.eye(len(r)))
 
 
-def _smooth_span(a: Float[Array, "rows k"]) -> Float[Array, "rows k"]:
-    basis, inverse = _qr_with_inverse(lax.stop_gradient(a))
-    basis += dot(_change(a), inverse)
+def _smooth_span(fixed: Float[Array, "rows k"], a: Float[Array, "rows k"]) -> Float[Array, "rows k"]:
+    basis = fixed + dot(_change(a), _upper_inverse(dot(fixed.T, lax.stop_gradient(a))))
     for _ in range(2):  # each Newton-Schulz step doubles the order to which the basis stays orthonormal
         basis -= dot(basis, _change(dot(basis.T, basis))) / 2
     return basis
 
 
-@differentiated_as(_smooth_span)
+@with_slope(lambda change, basis, _: change(partial(_smooth_span, lax.stop_gradient(basis))))
+@unbatched_on_cpu
 def span(a: Float[Array, "rows k"]) -> Float[Array, "rows k"]:
     """An orthonormal basis of the columns. Three derivatives are right, for whatever depends on the span alone."""
-    return unbatched_on_cpu(_qr)(a)[0]
+    return _qr(a)[0]
 
 
 class Factors(NamedTuple):
@@ -138,17 +123,15 @@ class Factors(NamedTuple):
 
 
 def factorise(a: Float[Array, "rows k"], symmetric: bool = False) -> Factors:
-    """The SVD of a tall matrix, or the eigenvalues, signs kept, of a symmetric one. Only values have a slope."""
-    fixed = lax.stop_gradient(a)
+    """The SVD of a tall matrix that carries no derivative, or the eigenvalues, signs kept, of a symmetric one."""
     finite = jnp.all(jnp.isfinite(a))
-    fixed = jnp.where(finite, fixed, 0)  # LAPACK's SVD may never return from a matrix that holds an infinity
+    a = jnp.where(finite, a, 0)  # LAPACK's SVD may never return from a matrix that holds an infinity
     if symmetric:
-        values, left = eigh(fixed)
+        values, left = eigh(a)
         right = left
     else:
-        left, values, right = _svd(fixed)
-    sloped = differentiated_as(lambda a, s, u, v: s + jnp.sum(u * dot(_change(a), v), 0))(lambda a, s, u, v: s)
-    return Factors(left, sloped(a, jnp.where(finite, values, jnp.nan), left, right), right)
+        left, values, right = _svd(a)
+    return Factors(left, jnp.where(finite, values, jnp.nan), right)
 
 
 def reciprocal_above(values: Float[Array, "*shape"], tol: Any) -> Float[Array, "*shape"]:
@@ -161,35 +144,68 @@ def _divide(apply: Callable[[Array], Array], b: Array, diagonal: Array) -> Array
     return lax.custom_linear_solve(apply, b, lambda _, y: y / diagonal, lambda _, y: y / diagonal)
 
 
+class _Split(NamedTuple):
+    """A matrix that is diagonal in value, and the entries that lead from a kept direction to a dropped one."""
+
+    matrix: Float[Array, "k k"]
+    across: Bool[Array, "k k"]
+
+    def leak(self, turn: Float[Array, "k k"]) -> Float[Array, "k k"]:
+        """Zero if the kept directions, turned by so much towards the dropped ones, span an eigenspace."""
+        identity = jnp.eye(len(turn))
+        turned = dot(identity - self.across * turn, dot(self.matrix, identity + self.across * turn))
+        return jnp.where(self.across, turned, turn)
+
+    def solve(self, operator: Callable[[Array], Array], leak: Float[Array, "k k"]) -> Float[Array, "k k"]:
+        """The turn that makes a leak, to first order: the leak over the gap between the two values."""
+        values = jnp.diagonal(self.matrix)
+        return _divide(operator, leak, jnp.where(self.across, values[:, None] - values, 1))
+
+
 def _solve_on_retained(
     change: Float[Array, "k k"], values: Float[Array, "k"], is_retained: Bool[Array, "k"], b: Float[Array, "k j"]
 ) -> Float[Array, "k j"]:
     """Solve with diag(values) + change within its kept eigenspace, which turns towards the dropped one alone."""
-    matrix = jnp.diag(values) + change
-    identity = jnp.eye(len(values))
-    across = ~is_retained[:, None] & is_retained
-    gap = jnp.where(across, values[:, None] - values, 1)
-
-    def leak(turn: Float[Array, "k k"]) -> Float[Array, "k k"]:
-        return jnp.where(across, dot(identity - across * turn, dot(matrix, identity + across * turn)), turn)
-
-    turn = lax.custom_root(leak, jnp.zeros_like(matrix), lambda _, zero: zero, partial(_divide, diagonal=gap))
-    basis = (identity + across * turn) * is_retained
-    reduced = dot(basis.T, dot(matrix, basis)) + jnp.diag(~is_retained)
+    split = _Split(jnp.diag(values) + change, ~is_retained[:, None] & is_retained)
+    turn = implicit_root(_Split.leak, _Split.solve, split, jnp.zeros_like(change))
+    basis = (jnp.eye(len(values)) + split.across * turn) * is_retained
+    reduced = dot(basis.T, dot(split.matrix, basis)) + jnp.diag(~is_retained)
     return dot(basis, _divide(partial(dot, reduced), dot(basis.T, b), jnp.where(is_retained, values, 1)[:, None]))
 
 
-def _smooth_solve(symmetric: bool, a: Array, b: Array, factors: Factors, tol: Array) -> Array:
-    left, values, right = lax.stop_gradient(factors)
+def _smooth_values(values: Float[Array, "k"], inside: Float[Array, "k k"], moved: Array, symmetric: bool) -> Array:
+    """To second order, where they are distinct. With S and K the symmetric and skew parts of U^T da V, s_i gains
+
+    S_ii + sum over j of S_ij^2 / (s_i - s_j) + K_ij^2 / (s_i + s_j),   and   |da v_i outside U|^2 / 2 s_i
+    """
+    rounding = len(values) * epsilon() * jnp.abs(values).max()
+
+    def over(squares: Array, gap: Array) -> Array:
+        return squares * jnp.sign(gap) * reciprocal_above(jnp.abs(gap), rounding)
+
+    smooth = values + jnp.diagonal(inside) + over((inside + inside.T) ** 2 / 4, values[:, None] - values).sum(1)
+    if symmetric:
+        return smooth
+    outside = jnp.sum(moved**2, 0) - jnp.sum(inside**2, 0)
+    return smooth + over((inside - inside.T) ** 2 / 4, values[:, None] + values).sum(1) + over(outside, 2 * values)
+
+
+def _smooth_solve(symmetric: bool, fixed: Factors, a: Array, b: Array, tol: Array) -> tuple[Array, Factors]:
+    left, values, right = fixed
     moved = dot(_change(a), right)
     is_retained = ~(values <= tol)
     inside = dot(left.T, moved)
+    factors = Factors(left, _smooth_values(values, inside, moved, symmetric), right)
     if symmetric:
-        return dot(right, _solve_on_retained((inside + inside.T) / 2, values, is_retained, dot(left.T, b)))
+        return dot(right, _solve_on_retained((inside + inside.T) / 2, values, is_retained, dot(left.T, b))), factors
     change = values[:, None] * inside + inside.T * values + dot(moved.T, moved)  # that of the normal equations
-    return dot(
-        right, _solve_on_retained(change, values**2, is_retained, values[:, None] * dot(left.T, b) + dot(moved.T, b))
-    )
+    rhs = values[:, None] * dot(left.T, b) + dot(moved.T, b)
+    return dot(right, _solve_on_retained(change, values**2, is_retained, rhs)), factors
+
+
+def _solve_slope(symmetric: bool, change: Change, value: tuple[Array, Factors], *_: Array) -> tuple[Array, Factors]:
+    """Of the factors, only the values have a slope."""
+    return change(partial(_smooth_solve, symmetric, lax.stop_gradient(value[1])))
 
 
 def truncated_solve(
@@ -197,12 +213,12 @@ def truncated_solve(
 ) -> tuple[Float[Array, "k j"], Factors]:
     """``jnp.linalg.lstsq(a, b, rcond=tol / s[0])`` for a tall ``a``, and its factors."""
 
-    @differentiated_as(partial(_smooth_solve, symmetric))
-    def solve(_: Array, b: Array, factors: Factors, tol: Array) -> Array:
-        return dot(factors.right, reciprocal_above(factors.values, tol)[:, None] * dot(factors.left.T, b))
+    @with_slope(partial(_solve_slope, symmetric))
+    def solve(a: Array, b: Array, tol: Array) -> tuple[Array, Factors]:
+        factors = factorise(a, symmetric)
+        return dot(factors.right, reciprocal_above(factors.values, tol)[:, None] * dot(factors.left.T, b)), factors
 
-    factors = factorise(a, symmetric)
-    return solve(a, b, factors, tol), factors
+    return solve(a, b, tol)
 
 
 @unbatched_on_cpu
@@ -211,18 +227,15 @@ def _lstsq(a: Float[Array, "rows k"], b: Float[Array, "rows j"], rcond: Scalar) 
         return jnp.linalg.lstsq(a, b, rcond)[0]  # type: ignore[arg-type]
 
 
+@with_slope(partial(_solve_slope, False))
 def least_norm(
     a: Float[Array, "rows k"], b: Float[Array, "rows j"], tol: Scalar
 ) -> tuple[Float[Array, "k j"], Factors]:
     """``truncated_solve``, with values from ``jnp.linalg.lstsq`` itself. Only the derivatives are our own."""
-
-    @differentiated_as(partial(_smooth_solve, False))
-    def solve(a: Array, b: Array, factors: Factors, tol: Array) -> Array:
-        largest = factors.values[0]  # NaN unless ``a`` is finite; and waiting for it keeps the two SVDs apart
-        return _lstsq(jnp.where(jnp.isnan(largest), 0, a), b + 0 * largest, tol / jnp.where(largest > 0, largest, 1))
-
     factors = factorise(a)
-    return solve(a, b, factors, tol), factors
+    largest = factors.values[0]  # NaN unless ``a`` is finite; and waiting for it keeps the two SVDs apart
+    rcond = tol / jnp.where(largest > 0, largest, 1)
+    return _lstsq(jnp.where(jnp.isnan(largest), 0, a), b + 0 * largest, rcond), factors
 
 
 def _smooth_pencil(a: Array, slopes: Array, vectors: Array) -> tuple[Array, Array]:

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
+from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxbc.errors import InputError
 from jaxbc.numerics import devices, programs
-from jaxbc.numerics.arrays import concrete, is_eager
 
 CPU_CHUNK_BYTES = 2**26
 """The working memory of a chunk on a CPU. That is under a second of work, so an interrupt is soon obeyed."""
@@ -25,29 +26,54 @@ CHUNKS_PER_THREAD = 8
 """A batch is cut at least this finely, so that no core waits long for the last slow problem."""
 
 
+class _Kind(NamedTuple):
+    """What a value loses as a NumPy array."""
+
+    key: Any
+    """For a random key its implementation, and otherwise None."""
+    is_weak: bool
+    """Whether it takes on the precision of what it meets, as a Python number does."""
+
+    @staticmethod
+    def of(value: Any) -> "_Kind":
+        is_key = hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        return _Kind(jax.random.key_impl(value) if is_key else None, jax.typeof(value).weak_type)
+
+    def restored(self, array: Any) -> Any:
+        if self.key is not None:
+            return jax.random.wrap_key_data(array, impl=self.key)
+        return lax.convert_element_type(array, type(array.dtype.type(0).item())) if self.is_weak else array
+
+
 class _Arguments(NamedTuple):
     """How plain arrays make the arguments of the function."""
 
     tree: Any
     is_mapped: tuple[bool, ...]
-    key_kinds: tuple[Any, ...]
-    """For each random key its implementation, since NumPy can hold only its data; otherwise None."""
+    kinds: tuple[_Kind, ...]
 
     def rebuilt(self, arrays: tuple[Any, ...]) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        return jax.tree.unflatten(self.tree, map(_wrapped, arrays, self.key_kinds))
+        return jax.tree.unflatten(self.tree, map(_Kind.restored, self.kinds, arrays))
 
 
-def _key_kind(value: Any) -> Any:
-    is_key = hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-    return jax.random.key_impl(value) if is_key else None
+class _Program(NamedTuple):
+    """For a chunk of ``width`` problems."""
 
-
-def _wrapped(array: Any, key_kind: Any) -> Any:
-    return array if key_kind is None else jax.random.wrap_key_data(array, impl=key_kind)
+    jitted: Callable[..., Any]
+    compiled: Callable[..., Any]
+    shardings: list[Any]
+    width: int
 
 
 def _on_host(value: Any) -> np.ndarray:
-    return np.asarray(value if _key_kind(value) is None else jax.random.key_data(value))
+    return np.asarray(value if _Kind.of(value).key is None else jax.random.key_data(value))
+
+
+def _is_transformed() -> bool:
+    """Whether any transformation is under way. Its tracers may be in a function's closure, and in no argument."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current != get_opaque_trace_state()
 
 
 class Batched:
@@ -57,7 +83,7 @@ class Batched:
         self._vmapped = jax.vmap(function, in_axes)
         self._in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
         self._progress = progress
-        self._programs: dict[tuple[Any, ...], tuple[Any, int]] = {}
+        self._programs: dict[tuple[Any, ...], _Program] = {}
         self.compile_seconds = 0.0
 
         def one(arguments: _Arguments, *arrays: Any) -> Any:
@@ -67,7 +93,7 @@ class Batched:
         self._one = jax.jit(one, static_argnums=0)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if not (concrete(args, kwargs) and is_eager()):
+        if _is_transformed() or jax.config.values["jax_disable_jit"]:
             return self._vmapped(*args, **kwargs)
         arguments, arrays = self._flattened(args, kwargs)
         sizes = {len(x) for x, is_mapped in zip(arrays, arguments.is_mapped, strict=True) if is_mapped}
@@ -76,13 +102,14 @@ class Batched:
         size = sizes.pop()
         if not size:
             return self._vmapped(*args, **kwargs)
-        program, width = self._compiled(arguments, arrays, size)
+        program = self._program(arguments, arrays, size)
+        width = program.width
 
         from tqdm import tqdm
 
         results: list[np.ndarray] = []
         with tqdm(total=size, unit="problem", disable=not self._progress) as bar:
-            for first, result in _chunks(program, arguments, arrays, size, width):
+            for first, result in _chunks(program, arguments, arrays, size):
                 leaves, tree = jax.tree.flatten(result)
                 parts = [_on_host(x)[: size - first] for x in leaves]
                 results = results or [np.empty((size, *x.shape[1:]), x.dtype) for x in parts]
@@ -90,7 +117,7 @@ class Batched:
                     whole[first : first + width] = part
                 bar.update(min(width, size - first))
         # Each array leaves the list as it is placed, so that the results are never held twice.
-        return jax.tree.unflatten(tree, [_wrapped(jax.device_put(results.pop(0)), _key_kind(x)) for x in leaves])
+        return jax.tree.unflatten(tree, [_Kind.of(x).restored(jax.device_put(results.pop(0))) for x in leaves])
 
     def _flattened(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[_Arguments, list[np.ndarray]]:
         """The arguments as arrays on the host, with the batch first."""
@@ -109,10 +136,9 @@ class Batched:
                 f"each mapped argument needs a batch axis, but their shapes are {[np.shape(x) for x in leaves]} and "
                 f"in_axes is {self._in_axes}; give None there for an argument that all problems share"
             ) from None
-        return _Arguments(tree, tuple(k != np.inf for k in axes), tuple(map(_key_kind, leaves))), arrays
+        return _Arguments(tree, tuple(k != np.inf for k in axes), tuple(map(_Kind.of, leaves))), arrays
 
-    def _compiled(self, arguments: _Arguments, arrays: list[np.ndarray], size: int) -> tuple[Any, int]:
-        """The program for a chunk, and the number of problems in one."""
+    def _program(self, arguments: _Arguments, arrays: list[np.ndarray], size: int) -> _Program:
         began = time.perf_counter()
         singles = tuple(
             jax.ShapeDtypeStruct(x.shape[is_mapped:], jax.dtypes.canonicalize_dtype(x.dtype))
@@ -123,7 +149,7 @@ class Batched:
         width = _chunk_width(size, devices.working_bytes(jaxpr.jaxpr))
         name = jaxpr, width, devices.current()
         if name not in self._programs:
-            self._programs[name] = _compile(self._one, arguments, singles, width), width
+            self._programs[name] = _compile(self._one, arguments, singles, width)
             self.compile_seconds += time.perf_counter() - began
         return self._programs[name]
 
@@ -142,9 +168,9 @@ def _chunk_width(size: int, problem_bytes: int) -> int:
     return sharers * -(-size // shares)
 
 
-def _compile(one: Any, arguments: _Arguments, singles: tuple[Any, ...], width: int) -> Any:
+def _compile(one: Any, arguments: _Arguments, singles: tuple[Any, ...], width: int) -> _Program:
     mapped = jax.vmap(lambda *arrays: one(arguments, *arrays), [0 if x else None for x in arguments.is_mapped])
-    shardings: list[Any] = [jax.sharding.SingleDeviceSharding(devices.current())] * len(singles)
+    shardings: list[Any] = [jax.sharding.make_single_device_sharding(devices.current())] * len(singles)
     if not devices.is_cpu() and len(devices.local()) > 1:
         mesh = Mesh(np.array(devices.local()), ("batch",))
         split = PartitionSpec("batch")
@@ -156,32 +182,34 @@ def _compile(one: Any, arguments: _Arguments, singles: tuple[Any, ...], width: i
         for x, is_mapped, sharding in zip(singles, arguments.is_mapped, shardings, strict=True)
     ]
     options = programs.known_options(programs.QUICK) if devices.is_cpu() else None
-    return jax.jit(mapped, keep_unused=True).lower(*shapes).compile(options)
+    jitted = jax.jit(mapped, keep_unused=True)
+    return _Program(jitted, jitted.lower(*shapes).compile(options), shardings, width)
 
 
-def _chunks(
-    program: Any, arguments: _Arguments, arrays: list[np.ndarray], size: int, width: int
-) -> Iterator[tuple[int, Any]]:
+def _chunks(program: _Program, arguments: _Arguments, arrays: list[np.ndarray], size: int) -> Iterator[tuple[int, Any]]:
     """The first problem and the result of each chunk, as they finish. The last is filled up with its last problem."""
-    shardings = program.input_shardings[0]
-    shared = [
-        None if x else jax.device_put(*pair) for x, *pair in zip(arguments.is_mapped, arrays, shardings, strict=True)
-    ]
+    pairs = list(zip(arrays, program.shardings, strict=True))
+    shared = [None if x else jax.device_put(*pair) for x, pair in zip(arguments.is_mapped, pairs, strict=True)]
+
+    def placed(first: int) -> list[Any]:
+        """In the caller's thread, because a context such as ``jax.enable_x64`` holds there alone."""
+        rows = np.minimum(np.arange(first, first + program.width), size - 1)
+        both = zip(pairs, shared, strict=True)
+        return [jax.device_put(x[rows], sharding) if same is None else same for (x, sharding), same in both]
+
+    firsts = list(range(0, size, program.width))
+    if jax.debug_nans.value or jax.debug_infs.value:  # JAX finds the cause by tracing again, under all those contexts
+        yield from ((first, program.jitted(*placed(first))) for first in firsts)
+        return
     threads = devices.cpu_threads() if devices.is_cpu() else 1
     running: dict[Future[Any], int] = {}
-    firsts = list(range(0, size, width))[::-1]
+    firsts.reverse()
     pool = ThreadPoolExecutor(threads)
     try:
         while firsts or running:
             while firsts and len(running) < 2 * threads:  # each thread has its next chunk ready
                 first = firsts.pop()
-                rows = np.minimum(np.arange(first, first + width), size - 1)
-                # Placed here, because a context such as jax.enable_x64 holds in this thread alone.
-                placed = [
-                    jax.device_put(x[rows], sharding) if same is None else same
-                    for x, sharding, same in zip(arrays, shardings, shared, strict=True)
-                ]
-                running[pool.submit(_finished, program, placed, jax.config.values["jax_enable_x64"])] = first
+                running[pool.submit(_finished, program.compiled, placed(first), jax.enable_x64.value)] = first
             for done in wait(running, return_when=FIRST_COMPLETED).done:
                 yield running.pop(done), done.result()
     finally:
@@ -189,7 +217,8 @@ def _chunks(
 
 
 def _finished(program: Any, placed: list[Any], is_x64: bool) -> Any:
-    with jax.enable_x64(is_x64):
+    """A new thread starts from the global settings, which the caller may have overridden."""
+    with jax.enable_x64(is_x64), jax.debug_nans(False), jax.debug_infs(False):
         return jax.block_until_ready(program(*placed))
 
 
@@ -197,7 +226,7 @@ def batch(function: Callable[..., Any], *, in_axes: Any = 0, progress: bool = Fa
     """Like `jax.jit(jax.vmap(function))`, on all the cores or devices that this process may use.
 
     The batch may have any size. It runs in chunks that fit in memory, through one compiled program, and Ctrl-C stops
-    it after the chunks that are under way. Inside `jit` or `grad` it is `jax.vmap`.
+    it after the chunks that are under way. Inside any transformation, such as `jit` or `grad`, it is `jax.vmap`.
 
     Args:
         function: A traceable function of one problem. Its arguments and results are pytrees of arrays.

@@ -10,64 +10,65 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxbc.numerics import devices
+from jaxbc.numerics.rules import Mapper
 
 
-def by_shard(function: Callable[[Any, Any], Any], common: list[Any], rows: list[Any]) -> Any:
-    """Call ``function(common, rows)`` on each device's share of the rows, if their type says that they are split."""
+def by_shard(mapper: Mapper, function: Callable[..., Any], rows: list[Array]) -> Any:
+    """Let ``mapper`` take each device's share of the rows, if their type says that they are split."""
     for sharding in (jax.typeof(x).sharding for x in rows):
         if sharding.spec[0] is not None:
             split = PartitionSpec(sharding.spec[0])
-            specs: Any = {"in_specs": (PartitionSpec(), split), "out_specs": split}
+            specs: Any = {"in_specs": split, "out_specs": split}
             with jax.sharding.use_abstract_mesh(sharding.mesh):
-                rows = jax.sharding.reshard(rows, split)
-                return jax.shard_map(function, mesh=sharding.mesh, check_vma=False, **specs)(common, rows)
-    return function(common, rows)
+                own_share = jax.shard_map(partial(mapper, function), mesh=sharding.mesh, check_vma=False, **specs)
+                return own_share(jax.sharding.reshard(rows, split))
+    return mapper(function, rows)
 
 
 def _varying(tree: Any) -> frozenset[Any]:
     return frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in jax.tree.leaves(tree)))
 
 
-def _marked(tree: Any, axes: frozenset[Any]) -> Any:
-    def mark(x: Any) -> Any:
-        missing = () if x.dtype == jax.dtypes.float0 else tuple(axes - _varying(x))
-        return lax.pcast(x, missing, to="varying") if missing else x
-
-    return jax.tree.map(mark, tree)
+def _marked(x: Array, axes: frozenset[Any]) -> Array:
+    """A value that all devices share, as one that varies. Its gradient is the sum over them."""
+    missing = tuple(axes - _varying(x))
+    return lax.pcast(x, missing, to="varying") if missing else x
 
 
-_UNMARK = Primitive("unmark")
-"""The identity, which forgets that a value varies over the devices. JAX has a cast for the other way alone."""
-_UNMARK.def_impl(lambda x: x)
-_UNMARK.def_abstract_eval(lambda x: x.update(manual_axis_type=x.manual_axis_type.update(varying=frozenset())))
-mlir.register_lowering(_UNMARK, lambda _, x: [x])
-batching.primitive_batchers[_UNMARK] = lambda values, axes: (_UNMARK.bind(*values), axes[0])
+def _retyped(tree: Any, axes: frozenset[Any]) -> Any:
+    """The same values, said to vary over just these axes. JAX casts one way alone, and its transpose would sum."""
+    return jax.tree.map(partial(_RETYPE.bind, mesh=jax.sharding.get_abstract_mesh(), axes=axes), tree)
 
 
-def _unmarked(tree: Any) -> Any:
-    return jax.tree.map(lambda x: _UNMARK.bind(x) if _varying(x) else x, tree)
+def _new_type(x: Any, *, mesh: Any, axes: frozenset[Any]) -> Any:
+    return x.update(sharding=x.sharding.update(mesh=mesh), manual_axis_type=x.manual_axis_type.update(varying=axes))
 
 
-def _cast(there: Callable[[Any], Any], back: Callable[[Any], Any], tree: Any) -> Any:
-    """A change of type alone. JAX's own transpose of it would sum over the devices."""
-    cast = jax.custom_vjp(lambda x: there(x))
-    cast.defvjp(lambda x: (cast(x), None), lambda _, cotangent: (_cast(back, there, cotangent),))
-    return cast(tree)
+_RETYPE = Primitive("retype")
+_RETYPE.def_impl(lambda x, **_: x)
+_RETYPE.def_abstract_eval(_new_type)
+mlir.register_lowering(_RETYPE, lambda _, x, **__: [x])
+batching.defvectorized(_RETYPE)
+ad.deflinear2(_RETYPE, lambda cotangent, x, **_: [_retyped(cotangent, x.aval.manual_axis_type.varying)])
+
+
+def unvarying(function: Callable[..., Any], *args: Any) -> Any:
+    """Inside ``shard_map``, call ``function`` as if on one device. Its results vary as its arguments do."""
+    if not (axes := _varying(args)):
+        return function(*args)
+    marked = jax.tree.map(partial(_marked, axes=axes), args)
+    return _retyped(function(*_retyped(marked, frozenset())), axes)
 
 
 def on_mesh(function: Callable[..., Any], *args: Any) -> Any:
-    """Call ``function`` on its arguments' mesh. Inside ``shard_map``, its results vary as its arguments do."""
-    if axes := _varying(args):
-        mark = partial(_marked, axes=axes)
-        return _cast(mark, _unmarked, function(*_cast(_unmarked, mark, mark(jax.tree.map(jnp.asarray, args)))))
+    """Call ``function`` on its arguments' mesh."""
     for mesh in (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(args)):
         if mesh.explicit_axes and jax.sharding.get_abstract_mesh().empty:
             with jax.sharding.use_abstract_mesh(mesh):

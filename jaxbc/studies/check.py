@@ -21,6 +21,7 @@ from jaxbc.model.passages import Passages
 from jaxbc.model.structure import Structure
 from jaxbc.model.validation import require_network
 from jaxbc.numerics.arrays import epsilon
+from jaxbc.numerics.guest import entry_point
 from jaxbc.studies.predict import MOST, planning_prior, planning_spreads, plausible_mu, predict, unknown_count
 
 DETERMINED = "determined"
@@ -92,6 +93,7 @@ class Check:
         return "\n".join(lines)
 
 
+@entry_point
 def check(
     net: Network,
     mu_observed: Shaped[Any, "b"] = None,

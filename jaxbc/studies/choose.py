@@ -19,6 +19,7 @@ from jaxbc.model import limits
 from jaxbc.model.network import Network, host_degree
 from jaxbc.model.structure import vertex_indices
 from jaxbc.model.validation import require_mu, require_network
+from jaxbc.numerics.guest import entry_point
 from jaxbc.studies.pairs import Pairs
 from jaxbc.studies.predict import planning_prior, planning_spreads, plausible_mu
 
@@ -138,6 +139,7 @@ def _precision(net: Network, spread: float, spreads: Any) -> Shaped[np.ndarray, 
     return theta.T @ theta / spread**2 + np.diag(np.append(np.zeros(len(theta)), exact**-2.0))
 
 
+@entry_point
 def choose_observed(
     net: Network,
     count: int,

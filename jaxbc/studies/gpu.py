@@ -73,7 +73,7 @@ def a100() -> Any:
 
 def profile(function: Callable[..., Any], arguments: tuple[Any, ...], size: int, device: Any) -> Profile:
     """Compile ``jit(vmap(function))`` with XLA's default flags, for ``size`` problems shaped like ``arguments``."""
-    sharding = jax.sharding.SingleDeviceSharding(device)
+    sharding = jax.sharding.make_single_device_sharding(device)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype, sharding=sharding), arguments)
     began = time.perf_counter()
     with devices.AS_GPU(True):

@@ -14,8 +14,10 @@ from jaxbc.model.arrays import PerSensor
 from jaxbc.model.network import Network
 from jaxbc.model.validation import require_mu, require_network
 from jaxbc.numerics.batching import run
+from jaxbc.numerics.guest import entry_point
 
 
+@entry_point
 def absolute_error(estimate: Shaped[Any, "..."], truth: Shaped[Any, "..."]) -> Float[Array, "..."]:
     """|estimate - truth|, entry by entry.
 
@@ -37,6 +39,7 @@ def absolute_error(estimate: Shaped[Any, "..."], truth: Shaped[Any, "..."]) -> F
     return jnp.abs(estimate - truth)
 
 
+@entry_point
 def frne(measured: Shaped[Any, "... steps b b"], exact: Shaped[Any, "... steps b b"]) -> Float[Array, "..."]:
     """The Frobenius relative norm error of first-passage frequencies: |measured - exact| / |exact|.
 
@@ -55,6 +58,7 @@ def frne(measured: Shaped[Any, "... steps b b"], exact: Shaped[Any, "... steps b
     return jnp.sqrt(jnp.sum(absolute_error(measured, exact) ** 2, axes) / jnp.sum(jnp.asarray(exact) ** 2, axes))
 
 
+@entry_point
 def l2rne(estimate: Shaped[Any, "... n"], truth: Shaped[Any, "... n"], vertices: Any = None) -> Float[Array, "..."]:
     """The relative L2 error: |estimate - truth| / |truth|.
 
@@ -76,6 +80,7 @@ def l2rne(estimate: Shaped[Any, "... n"], truth: Shaped[Any, "... n"], vertices:
     return jnp.linalg.norm(error, axis=-1) / jnp.linalg.norm(size, axis=-1)
 
 
+@entry_point
 def no_data_guess(net: Network, mu_observed: PerSensor) -> Float[Array, "n"]:
     """The guess that any method has to beat: the degree, times the sensors' geometric mean of mu / deg.
 

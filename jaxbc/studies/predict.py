@@ -26,6 +26,7 @@ from jaxbc.model.sightings import Sightings
 from jaxbc.model.structure import Structure
 from jaxbc.model.validation import require_mu, require_network, require_spread
 from jaxbc.numerics.arrays import epsilon, padded
+from jaxbc.numerics.guest import entry_point
 from jaxbc.numerics.programs import program
 
 MOST = 1e15
@@ -105,6 +106,7 @@ class Prediction:
         return needed if each else float(needed[0])
 
 
+@entry_point
 def predict(
     net: Network,
     mu: Shaped[Any, "n"] = None,

@@ -26,6 +26,7 @@ from jaxbc.model.network import Network, require_weights
 from jaxbc.model.validation import require_mu, require_network
 from jaxbc.numerics import devices
 from jaxbc.numerics.arrays import epsilon
+from jaxbc.numerics.guest import entry_point
 from jaxbc.studies import processes
 from jaxbc.studies.draws import Plan, Runner
 from jaxbc.studies.methods import DEFAULT, NAMES, resolve
@@ -128,6 +129,7 @@ def read_sweep(folder: Path) -> Sweep:
     return Sweep(settings, store)
 
 
+@entry_point
 def sweep(
     net: Network,
     draws: int | None = None,

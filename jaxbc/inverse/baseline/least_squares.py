@@ -15,7 +15,7 @@ from jaxbc.inverse import sizes
 from jaxbc.inverse.baseline.evidence import SHARED_WALKS, weigh
 from jaxbc.inverse.baseline.minimum import minimum
 from jaxbc.inverse.baseline.squares import SquareCells, Squares
-from jaxbc.inverse.inputs import known_or_measured, problem_status, require_problem, require_start
+from jaxbc.inverse.inputs import is_problem, known_or_measured, problem_status, require_problem, require_start
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.outcome import restore, start_theta, theta_from_degrees, with_sensors
 from jaxbc.inverse.symmetry import Lookalikes
@@ -28,9 +28,11 @@ from jaxbc.model.passages import Passages
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import frozen, namespace, padded
 from jaxbc.numerics.batching import run
+from jaxbc.numerics.guest import entry_point
 from jaxbc.numerics.programs import program
 
 
+@entry_point
 def least_squares(
     net: Network,
     mu_observed: PerSensor | None,
@@ -76,7 +78,8 @@ def least_squares(
     if verdicts not in ("own", "reconstruct"):
         raise InputError(f"verdicts must be 'own' or 'reconstruct', not {verdicts!r}")
     most = min(whole_number("max_iterations", max_iterations), np.iinfo(np.int32).max)
-    estimate = run(_least_squares, net, known, passages, require_start(net, start), optimizer=optimizer, most=most)
+    start = require_start(net, start)
+    estimate = run(_least_squares, net, known, passages, start, is_valid=is_problem, optimizer=optimizer, most=most)
     return estimate if verdicts == "own" else run(_judged_by_reconstruct, net, known, passages, estimate)
 
 
@@ -107,7 +110,7 @@ def _solve(
     assert known is not None
     if start is None:
         start = theta_from_degrees(typical_theta(graph, known), lookalikes)
-    found = minimum(optimizer, squares, lax.stop_gradient(start), most)
+    found = minimum(optimizer, squares, start, most)
     evidence = weigh(*lax.stop_gradient((squares, found)), lookalikes)
     status = first_status((input_status != Status.OK, input_status), (True, evidence.status))
     hidden = squares.unknowns.chain(found.theta).mu[graph.sensors :]

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxbc.inverse.baseline.squares import Squares
-from jaxbc.inverse.scoring import point_and_fisher
+from jaxbc.inverse.scoring import point_and_fisher, point_at
 from jaxbc.numerics.arrays import Scalar, epsilon
 from jaxbc.numerics.linalg import dot, inverse_root, truncated_solve, with_ridge
 from jaxbc.numerics.line_search import backtracking_lbfgs
 from jaxbc.numerics.pool import Stage, work_through
+from jaxbc.numerics.rules import Change, with_slope
 
 HIGHEST = 30.0
 """theta is kept below this, where a vertex holds a walk for ever anyway."""
@@ -73,9 +73,26 @@ def _axes(squares: Squares, z: Float[Array, "m"]) -> Float[Array, "m m"]:
     return inverse_root(with_ridge(8 * z[:, None] * matrix * z, stiffness)) * squares.unknowns.active()
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _minimum_slope(change: Change, found: Minimum, squares: Squares, *_: Array) -> Minimum:
+    """The gradient stays zero at the vertices that the bound does not hold: d theta = -Hessian^+ d gradient."""
+    slope = jax.grad(Squares.loss, 1)
+    identity = jnp.eye(len(found.theta))
+    gradient, along = jax.linearize(partial(slope, squares), found.theta)
+    hessian = lax.map(along, identity)
+    is_free = gradient <= ROUNDINGS * found.theta * jnp.abs(jnp.diagonal(hessian)) + epsilon()
+    hessian = jnp.where(is_free[:, None] & is_free, hessian + hessian.T, 0) / 2
+    inverse = truncated_solve(hessian, identity, ROUNDINGS * epsilon() * jnp.linalg.norm(hessian), True)[0]
+    shift = change(lambda moved, *_: slope(moved, found.theta))
+    fixed: Any = None
+    return Minimum(-is_free.astype(float) * dot(inverse, is_free * shift), fixed, fixed)
+
+
 def minimum(optimizer: Any, squares: Squares, start: Float[Array, "m"], most: Int[Array, ""]) -> Minimum:
     """Descend from ``start``. An ``optimizer`` of None is L-BFGS, in coordinates whitened by Gauss-Newton."""
+    return with_slope(_minimum_slope)(partial(_descend, optimizer))(squares, start, most)
+
+
+def _descend(optimizer: Any, squares: Squares, start: Float[Array, "m"], most: Int[Array, ""]) -> Minimum:
     solver = optax.with_extra_args_support(optimizer or backtracking_lbfgs(MEMORY))
     whitens = optimizer is None and squares.cells is not None
     searches = optax.tree.get(solver.init(start), "grad") is not None
@@ -95,9 +112,13 @@ def minimum(optimizer: Any, squares: Squares, start: Float[Array, "m"], most: In
             return y if now.frame is None else now.frame[0] + dot(y, now.frame[1])
 
         def loss(y: Float[Array, "m"]) -> Scalar:
-            return (squares.quick_loss if whitens else squares.loss)(_theta(to_z(y)))
+            return squares.loss(_theta(to_z(y)))
 
-        if searches:
+        if whitens:  # the backward recursion of ``point_at`` is faster than JAX's, and gives half the gradient
+            theta, pull = jax.vjp(lambda y: _theta(to_z(y)), now.y)
+            _, value, half = point_at(squares.unknowns, squares.cells, theta)
+            (gradient,) = pull(2 * half)
+        elif searches:
             value, gradient = optax.value_and_grad_from_state(loss)(now.y, state=now.optimizer_state)
         else:
             value, gradient = jax.value_and_grad(loss)(now.y)
@@ -128,19 +149,3 @@ def minimum(optimizer: Any, squares: Squares, start: Float[Array, "m"], most: In
         first = first._replace(left=zero, frame=(z, jnp.eye(len(z))))
     last = work_through(stages, first)
     return Minimum(_theta(last.best_z), last.iterations, last.idle >= patience)
-
-
-@minimum.defjvp
-def _minimum_jvp(optimizer: Any, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Minimum, Minimum]:
-    """The gradient stays zero at the vertices that the bound does not hold: d theta = -Hessian^+ d gradient."""
-    squares = primals[0]
-    slope = jax.grad(Squares.loss, 1)
-    found = minimum(optimizer, *primals)
-    identity = jnp.eye(len(found.theta))
-    gradient, shift = jax.jvp(lambda moved: slope(moved, found.theta), (squares,), (tangents[0],))
-    hessian = lax.map(lambda unit: jax.jvp(partial(slope, squares), (found.theta,), (unit,))[1], identity)
-    is_free = gradient <= ROUNDINGS * found.theta * jnp.abs(jnp.diagonal(hessian)) + epsilon()
-    hessian = jnp.where(is_free[:, None] & is_free, hessian + hessian.T, 0) / 2
-    inverse = truncated_solve(hessian, identity, ROUNDINGS * epsilon() * jnp.linalg.norm(hessian), True)[0]
-    no_slope: Any = np.zeros((), jax.dtypes.float0)
-    return found, Minimum(-is_free.astype(float) * dot(inverse, is_free * shift), no_slope, no_slope)

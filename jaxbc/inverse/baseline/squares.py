@@ -13,11 +13,9 @@ from jaxbc.forward.recursion import arrival_table
 from jaxbc.inverse.likelihoods.base import Block, Cells, Terms, square_terms
 from jaxbc.inverse.likelihoods.circle import Circle
 from jaxbc.inverse.likelihoods.passages import PassageLikelihood
-from jaxbc.inverse.scoring import point_at
 from jaxbc.inverse.unknowns import Unknowns
 from jaxbc.model.passages import Passages
 from jaxbc.numerics.arrays import Scalar
-from jaxbc.numerics.linalg import dot
 
 
 @jax.tree_util.register_dataclass
@@ -53,14 +51,3 @@ class Squares(NamedTuple):
         chain = self.unknowns.chain(theta)
         residual = arrival_table(chain.graph, chain.mu, self.data.steps, False) - self.data.frequencies
         return jnp.sum(jnp.where(self.data.walks > 0, residual, 0) ** 2)
-
-    def quick_loss(self, theta: Float[Array, "m"]) -> Scalar:
-        """The same, with a faster first derivative in theta and no other."""
-        loss = jax.custom_jvp(lambda squares, x: squares.loss(x))
-
-        @loss.defjvp
-        def slope(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Scalar, Scalar]:
-            point = point_at(primals[0].unknowns, primals[0].cells, primals[1])
-            return point.loss, 2 * dot(point.gradient, tangents[1])
-
-        return loss(self, theta)

@@ -11,7 +11,7 @@ from jaxbc.forward.graph import Layout
 from jaxbc.forward.transition import walks_side_by_side
 from jaxbc.inverse.control import around, formula, logs
 from jaxbc.inverse.control.formula import BoundaryControl
-from jaxbc.inverse.inputs import known_or_measured, problem_status, require_problem
+from jaxbc.inverse.inputs import is_problem, known_or_measured, problem_status, require_problem
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.likelihoods.passages import PassageLikelihood
 from jaxbc.inverse.outcome import restore, without_verdicts
@@ -26,6 +26,7 @@ from jaxbc.model.passages import Passages
 from jaxbc.model.structure import Structure
 from jaxbc.numerics.arrays import Scalar, concrete, namespace, padded
 from jaxbc.numerics.batching import run
+from jaxbc.numerics.guest import entry_point
 from jaxbc.numerics.programs import program
 
 CHUNKS = (2e4, 64), (8e4, 32), (3e5, 16)
@@ -33,6 +34,7 @@ CHUNKS = (2e4, 64), (8e4, 32), (3e5, 16)
 cores. Larger ones use the cores one by one."""
 
 
+@entry_point
 def direct(
     net: Network,
     mu_observed: PerSensor | None,
@@ -84,18 +86,20 @@ def direct(
         limits.require_memory(
             "direct", 8 * n * n + (3 + 6 * bool(refine)) * n * b * b, "Use reconstruct (--method best)."
         )
-        found = run(_on_log, net, known, data, checked_prior, refine=refine)
+        found = run(_on_log, net, known, data, checked_prior, is_valid=is_problem, refine=refine)
         return without_verdicts(found, kind.near_forbidden_moves())
     passages = kind.passages("direct")
     arguments = _require(net, mu_observed, passages, tol)
     if not refine and (prior is None or prior is False):
         chunk = next((size for most, size in CHUNKS if working_numbers(net.structure, passages.steps) < most), 1)
-        return run(estimate, *arguments, chunk=chunk)
+        return run(estimate, *arguments, chunk=chunk, is_valid=is_problem)
     kind.require_likelihood()
     chunk = walks_side_by_side(net.structure)
-    return run(_around_guess, *arguments, checked_prior, chunk=chunk, measured=mu_observed is None, refine=refine)
+    options: dict[str, Any] = {"measured": mu_observed is None, "refine": refine}
+    return run(_around_guess, *arguments, checked_prior, chunk=chunk, is_valid=is_problem, **options)
 
 
+@entry_point
 def boundary_control(
     net: Network, mu_observed: PerSensor | None, data: Passages, tol: float | None = None
 ) -> BoundaryControl:
@@ -120,7 +124,7 @@ def boundary_control(
     arguments = _require(net, mu_observed, data, tol)
     if not len(net.structure.unknown):
         raise InputError("the network has no hidden vertex that a walk can reach")
-    return run(objects, *arguments)
+    return run(objects, *arguments, is_valid=is_problem)
 
 
 def working_numbers(structure: Structure, steps: int) -> float:

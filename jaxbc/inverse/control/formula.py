@@ -163,9 +163,9 @@ def _symmetric_controls(
         return h / root, factors.values
     used = jnp.any(basis != 0, 0)
     for _ in range(2):
-        basis = used * span(dot(matrix, basis) + SHIFT * cut * basis)
-    if inputs.data.is_exact:  # W*phi lies in the range, so turning the basis changes nothing
-        basis = lax.stop_gradient(basis)
+        image = dot(matrix, basis) + SHIFT * cut * basis
+        # On exact data W*phi lies in the range, so turning the basis changes nothing.
+        basis = used * span(lax.stop_gradient(image) if inputs.data.is_exact else image)
     h, factors = truncated_solve(dot(dot(basis.T, matrix), basis), dot(basis.T, rhs), cut, True)
     return dot(basis, h) / root, factors.values
 

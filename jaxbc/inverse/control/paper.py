@@ -13,12 +13,14 @@ from jaxtyping import Float, Int
 
 from jaxbc.forward.graph import Graph, Layout
 from jaxbc.model.network import Network
+from jaxbc.numerics.guest import entry_point
 from jaxbc.numerics.linalg import dot, least_norm, solve_positive
 
 FEW_BLOCKS = 32
 """Up to this T, slices build `W*W` faster than a gather."""
 
 
+@entry_point
 def transition_probabilities(r: Float[Array, "steps b b"]) -> Float[Array, "steps+1 b b"]:
     """Step 1: u(t) = P^t between the observed vertices, from their first passages.
 
@@ -58,6 +60,7 @@ def _blocks(u: Float[Array, "times b b"], lag: Int[np.ndarray, "i j"]) -> Float[
     return blocks.transpose(0, 2, 1, 3).reshape(lag.shape[0] * u.shape[1], -1)
 
 
+@entry_point
 def heat_response(u: Float[Array, "times b b"], f: Float[Array, "T b"]) -> Float[Array, "times b"]:
     """Step 1: U^f on the observed vertices, for a source f that acts during the first T steps.
 
@@ -76,6 +79,7 @@ def heat_response(u: Float[Array, "times b b"], f: Float[Array, "T b"]) -> Float
     return dot(_blocks(u, lag), jnp.ravel(f)).reshape(len(u), -1)
 
 
+@entry_point
 def source_to_solution(u: Float[Array, "times b b"]) -> Float[Array, "Tb Tb"]:
     """Step 1: Lambda_mu, block Toeplitz with u(t - 1 - s) in block (t, s). T is half the number of times.
 
@@ -93,6 +97,7 @@ def source_to_solution(u: Float[Array, "times b b"]) -> Float[Array, "Tb Tb"]:
     return _blocks(u, t[:, None] - 1 - t)
 
 
+@entry_point
 def connecting_operator(u: Float[Array, "times b b"]) -> Float[Array, "Tb Tb"]:
     """Step 2: `W*W`, block Hankel with u(2T - 2 - t - s) in block (t, s).
 
@@ -121,6 +126,7 @@ def harmonic_slots(graph: Graph) -> Float[Array, "n b"]:
     return jnp.concatenate([jnp.eye(b) * graph.reached[:b], inside])
 
 
+@entry_point
 def harmonic_basis(net: Network) -> Float[Array, "n b"]:
     """Step 3: the functions phi_j that are harmonic on the hidden vertices, 1 on sensor j and 0 on the others.
 
@@ -148,6 +154,7 @@ def constant_response(
     return (summed + on_b).reshape(half * u.shape[1], -1)
 
 
+@entry_point
 def w_star_phi(
     u: Float[Array, "times b b"], net: Network, mu_observed: Float[Array, "b"], phi: Float[Array, "n b"]
 ) -> Float[Array, "Tb b"]:
@@ -170,6 +177,7 @@ def w_star_phi(
     return constant_response(u, flux / mu_observed[:, None], phi[net.observed])
 
 
+@entry_point
 def controls(
     connecting: Float[Array, "Tb Tb"], w_star: Float[Array, "Tb b"], tol: Float[Array, ""] | float
 ) -> tuple[Float[Array, "Tb b"], Float[Array, "Tb"]]:
@@ -192,6 +200,7 @@ def controls(
     return h, factors.values
 
 
+@entry_point
 def harmonic_products(net: Network, phi: Float[Array, "n b"]) -> Float[Array, "m pairs"]:
     """Step 5: H, with a column phi_j phi_k for each j <= k, on the m hidden vertices that walks reach.
 
@@ -229,6 +238,7 @@ def product_equations(
     return jnp.pad(products.T, padding), jnp.pad(inner[np.triu_indices(b)][:, None], padding)
 
 
+@entry_point
 def centrality(
     products: Float[Array, "m pairs"],
     mu_observed: Float[Array, "b"],

@@ -1,7 +1,7 @@
 """The derivatives of where a search ends, by the implicit function theorem."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxbc.inverse.fit.best import Best
 from jaxbc.inverse.fit.problem import Problem
 from jaxbc.inverse.scoring import point_at
 from jaxbc.numerics.arrays import epsilon
-from jaxbc.numerics.linalg import differentiated_as
+from jaxbc.numerics.rules import differentiated_as, implicit_root
 
 Operator = Callable[[Float[Array, "k"]], Float[Array, "k"]]
 KRYLOV_SIZE = 30
@@ -32,9 +32,40 @@ def _gmres(operator: Operator, rhs: Float[Array, "k"]) -> Float[Array, "k"]:
     return jnp.where(jnp.linalg.norm(operator(solution) - unit) <= epsilon() ** (1 / 3), size * solution, jnp.nan)
 
 
-def _solve(operator: Operator, rhs: Float[Array, "k"]) -> Float[Array, "k"]:
+def _solve(_: "_Fit", operator: Operator, rhs: Float[Array, "k"]) -> Float[Array, "k"]:
     """JAX's GMRES scales its right-hand side, so it can be transposed only as a whole."""
     return lax.custom_linear_solve(operator, rhs, _gmres, _gmres)
+
+
+class _Fit(NamedTuple):
+    """A problem, and its best fit, which stays fixed. A state is a vector of x and the hyperparameters."""
+
+    problem: Problem
+    best: Best
+
+    def visit(self, state: Float[Array, "k"]) -> Best:
+        """The fit, moved to a state."""
+        problem, best = self
+        x, hyperparameters = ravel_pytree((best.x, best.objective.hyperparameters))[1](state)
+        moved = best._replace(objective=problem.objective(hyperparameters), x=x)
+        if not best.curvature.IS_WHOLE:
+            return moved._replace(point=point_at(problem.unknowns, problem.likelihood, x))
+        point, curvature = best.curvature.visit(problem, x)
+        return moved._replace(point=point, curvature=curvature)
+
+    def imbalance(self, state: Float[Array, "k"]) -> Float[Array, "k"]:
+        """Zero at the fit, with a Jacobian near the identity: the Newton step, and what learning would change."""
+        problem, best = self
+        is_free = problem.unknowns.active() & (best.x > best.objective.floor)
+        now = self.visit(state)
+        here = now.objective.around(now.point)
+        newton = best.curvature.precondition(best.objective.around(best.point), is_free * here.slope)
+        learnt = best.objective.hyperparameters
+        if best.curvature.IS_WHOLE:
+            offset, covariance = now.curvature.posterior(here)
+            learnt = problem.learnt(now.objective, now.x, now.x + offset, covariance)
+        relearning = jax.tree.map(jnp.subtract, now.objective.hyperparameters, learnt)
+        return ravel_pytree((jnp.where(is_free, newton, now.x - best.x), relearning))[0]
 
 
 def _implicit(problem: Problem, best: Best) -> Best:
@@ -43,42 +74,15 @@ def _implicit(problem: Problem, best: Best) -> Best:
     Unknowns on their bound stay there. A sketch is too noisy to differentiate the learning, so its prior stays too.
     """
     best = lax.stop_gradient(best)
-    problem = replace(problem, likelihood=problem.likelihood.smooth())
-    quadratic = best.objective.around(best.point)
-    is_free = problem.unknowns.active() & (best.x > best.objective.floor)
-    flat, unravel = ravel_pytree((best.x, best.objective.hyperparameters))
-
-    def visit(state: Float[Array, "k"]) -> Best:
-        x, hyperparameters = unravel(state)
-        moved = best._replace(objective=problem.objective(hyperparameters), x=x)
-        if not best.curvature.IS_WHOLE:
-            return moved._replace(point=point_at(problem.unknowns, problem.likelihood, x))
-        point, curvature = best.curvature.visit(problem, x)
-        return moved._replace(point=point, curvature=curvature)
-
-    def imbalance(state: Float[Array, "k"]) -> Float[Array, "k"]:
-        """Zero at the fit, with a Jacobian near the identity: the Newton step, and what learning would change."""
-        now = visit(state)
-        here = now.objective.around(now.point)
-        newton = jnp.where(is_free, best.curvature.precondition(quadratic, is_free * here.slope), now.x - best.x)
-        learnt = best.objective.hyperparameters
-        if best.curvature.IS_WHOLE:
-            offset, covariance = now.curvature.posterior(here)
-            learnt = problem.learnt(now.objective, now.x, now.x + offset, covariance)
-        return ravel_pytree((newton, jax.tree.map(jnp.subtract, now.objective.hyperparameters, learnt)))[0]
-
-    moved = visit(lax.custom_root(imbalance, flat, lambda _, same: same, _solve))
+    problem = problem.smooth()
+    fit = _Fit(problem, best)
+    state = ravel_pytree((best.x, best.objective.hyperparameters))[0]
+    moved = fit.visit(implicit_root(_Fit.imbalance, _solve, fit, state))
     moved = moved._replace(misfit=problem.misfit(moved.x))
-    if best.curvature.IS_WHOLE:
-        rise = lax.stop_gradient(best.seems_too_sure(problem).any() * (best.error_point(problem) - best.x))
-        moved = moved._replace(curvature=best.curvature.visit(problem, moved.x + rise)[1])
-
-    def with_slope(value: Array, sloped: Array) -> Array:
-        if not jnp.issubdtype(value.dtype, jnp.floating):
-            return value
-        return value + jnp.where(jnp.isinf(value), 0, sloped - lax.stop_gradient(sloped))
-
-    return jax.tree.map(with_slope, best, moved)
+    if not best.curvature.IS_WHOLE:
+        return moved
+    rise = lax.stop_gradient(best.seems_too_sure(problem).any() * (best.error_point(problem) - best.x))
+    return moved._replace(curvature=best.curvature.visit(problem, moved.x + rise)[1])
 
 
 @differentiated_as(_implicit)

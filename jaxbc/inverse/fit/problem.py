@@ -113,6 +113,10 @@ class Problem:
         absent: Any = None
         return replace(self, likelihood=absent)
 
+    def smooth(self) -> "Problem":
+        """The same problem, with derivatives of every order."""
+        return replace(self, likelihood=self.likelihood.smooth())
+
     def _vertex_hypotheses(self, x: Float[Array, "p"]) -> Hypotheses:
         graph = self.unknowns.graph
         b = graph.sensors

@@ -14,7 +14,7 @@ from jax import Array
 from jaxbc.errors import InputError, MisfitWarning, whole_number
 from jaxbc.forward.graph import Layout
 from jaxbc.inverse.fit import derivatives, search
-from jaxbc.inverse.fit.request import Options, Request, is_large, pose
+from jaxbc.inverse.fit.request import Options, Request, is_large, is_request, pose
 from jaxbc.inverse.fit.search import Progress
 from jaxbc.inverse.fit.uncertainty import conclude
 from jaxbc.inverse.inputs import require_problem, require_start
@@ -30,6 +30,7 @@ from jaxbc.model.network import Network
 from jaxbc.model.validation import require_network, require_spread
 from jaxbc.numerics.arrays import concrete, frozen, is_eager, namespace
 from jaxbc.numerics.batching import run
+from jaxbc.numerics.guest import entry_point
 from jaxbc.numerics.programs import branch
 from jaxbc.numerics.sharding import replicated
 
@@ -40,6 +41,7 @@ MOST_FITTED = 2000
 """With more vertices, a log's weights are not fitted by default: that takes matrices of all pairs of vertices."""
 
 
+@entry_point
 def reconstruct(
     net: Network,
     mu_observed: PerSensor | None,
@@ -138,7 +140,9 @@ def reconstruct(
     def best_fit() -> Estimate:
         solve = _fit_either if assumed == "auto" and kind.is_log else fit
         with _reporting(progress) as report:
-            return run(solve, request, options=options, error_bars=bool(error_bars), progress=report)
+            return run(
+                solve, request, is_valid=is_request, options=options, error_bars=bool(error_bars), progress=report
+            )
 
     averages = kind.LEARNS_WEIGHTS and learns_weights and assumed != "markov"
     if averages and is_plain_call:
@@ -149,7 +153,7 @@ def reconstruct(
             estimate = without_verdicts(estimate, estimate.weight_spread > ROUGH_WEIGHTS)  # type: ignore[operator]
     estimate = without_verdicts(estimate, kind.near_forbidden_moves())
     if concrete(estimate) and int(estimate.status) == Status.MISFIT:
-        warnings.warn(estimate.message, MisfitWarning, stacklevel=2)
+        warnings.warn(estimate.message, MisfitWarning, stacklevel=3)
     return estimate
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxbc.forward.graph import Layout
 from jaxbc.inverse import sizes
@@ -166,13 +166,19 @@ def _start(request: Request, options: Options, layout: Layout, unknowns: Unknown
     return unknowns.join(sensor_theta, theta, np.array(np.nan, dtype)), log_factor
 
 
-def _status(request: Request, unknowns: Unknowns) -> Int[Any, ""]:
+def _status(request: Request, learns_weights: bool) -> Int[Any, ""]:
     xp = namespace(request)
-    status = problem_status(request.net, request.known, kind_of(request.data), unknowns.known_variance is None)
+    is_all_exact = not learns_weights and request.weight_spread is None and request.known_spread is None
+    status = problem_status(request.net, request.known, kind_of(request.data), feasible=is_all_exact)
     for spread, code in ((request.known_spread, Status.BAD_MU), (request.weight_spread, Status.BAD_WEIGHTS)):
         if spread is not None and not concrete(spread):
             status = xp.where(xp.all(xp.isfinite(spread) & (spread >= 0)), status, np.int32(code))
     return status
+
+
+def is_request(request: Request, *, options: Options, **_: Any) -> Bool[Any, ""]:
+    """Whether the arguments of a fit are valid."""
+    return _status(request, options.learns_weights) == np.int32(Status.OK)
 
 
 def pose(request: Request, options: Options) -> Setup:
@@ -215,6 +221,6 @@ def pose(request: Request, options: Options) -> Setup:
         start=start,
         lookalikes=Lookalikes.of(layout, dtype),
         budget=allowed,
-        status=_status(request, unknowns),
+        status=_status(request, options.learns_weights),
     )
     return Setup(layout, problem, curvature, restarts)

@@ -20,9 +20,10 @@ from jaxbc.inverse.symmetry import Classes
 from jaxbc.inverse.verdicts import is_resolved
 from jaxbc.model.estimate import Estimate, Fit, Inexact, Spread, Status
 from jaxbc.model.validation import first_status
-from jaxbc.numerics.arrays import Scalar, concrete, root
+from jaxbc.numerics.arrays import Scalar, root
 from jaxbc.numerics.linalg import dot
 from jaxbc.numerics.programs import program
+from jaxbc.numerics.rules import differentiated_as
 
 MOST_COVARIANCE = 4096
 """The covariance of more vertices than this would take more memory than the fit."""
@@ -45,8 +46,8 @@ def conclude(problem: Problem, search: Search, classes: Classes, error_bars: boo
     errors = None
     if search.best.curvature.IS_WHOLE:
         errors = _whole_errors(problem.without_data(), search.best)
-    elif error_bars:  # a checkpoint spares their memory to a gradient that does not need them
-        errors = (_sketched_errors if concrete(problem) else jax.checkpoint(_sketched_errors))(problem, search.best)
+    elif error_bars:
+        errors = _sketched_errors(problem, search.best)
     return _estimate(problem.without_data(), search, classes, errors, error_bars)
 
 
@@ -94,8 +95,13 @@ def _errors(problem: Problem, best: Best) -> Errors:
     return Errors(variance[0], variance[1], of_unknowns[0], None if rows is None else rows[0])
 
 
+@jax.checkpoint  # which spares their memory to a gradient that does not need them
+def _smooth_errors(problem: Problem, best: Best) -> Errors:
+    return _errors(problem.smooth(), best)
+
+
 _whole_errors = program(bookkeeping=True)(_errors)
-_sketched_errors = jax.jit(_errors)
+_sketched_errors = jax.jit(differentiated_as(_smooth_errors)(_errors))
 
 
 def _reach(problem: Problem, search: Search, values: Float[Array, "2 n"], errors: Errors) -> Float[Array, "2 2 n"]:

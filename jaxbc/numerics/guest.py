@@ -1,0 +1,65 @@
+"""Working under the caller's settings of JAX, which are meant for the caller's own code."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import fields, is_dataclass, replace
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbc.numerics.arrays import concrete
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+@contextmanager
+def own_settings() -> Iterator[None]:
+    """JAX's default checks. The core broadcasts, multiplies by masks, and marks what is absent with NaN or infinity."""
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield
+
+
+def _has_other_precision(leaf: Any) -> bool:
+    is_float = isinstance(leaf, jax.Array | np.ndarray) and jnp.issubdtype(leaf.dtype, jnp.floating)
+    return is_float and leaf.dtype != jax.dtypes.canonicalize_dtype(float)
+
+
+def _converted(leaf: Any) -> Any:
+    if not _has_other_precision(leaf):
+        return leaf
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    if not concrete(leaf):
+        return leaf.astype(dtype)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.asarray(leaf, dtype))
+
+
+def _in_default_precision(argument: Any) -> Any:
+    """A JAX array, or a network, data or an estimate. Those go field by field, as a log's rows are no leaves."""
+    if isinstance(argument, jax.Array):
+        return _converted(argument)
+    if not is_dataclass(argument) or not any(map(_has_other_precision, jax.tree.leaves(argument))):
+        return argument
+    parts = {field.name: getattr(argument, field.name) for field in fields(argument) if field.compare}
+    return replace(argument, **jax.tree.map(_converted, parts))  # type: ignore[type-var]
+
+
+def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a public function that computes: it gets ``own_settings``, and its arguments in the default float type."""
+
+    @wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Result:
+        with own_settings():
+            named = {name: _in_default_precision(value) for name, value in kwargs.items()}
+            return function(*map(_in_default_precision, args), **named)
+
+    return call
