@@ -15,7 +15,7 @@ from jaxtyping import Bool
 
 from jaxbc.numerics import devices, sharding
 from jaxbc.numerics.arrays import concrete, gated, is_eager
-from jaxbc.numerics.rules import Function, Perturbation, side_by_side, with_rules
+from jaxbc.numerics.rules import Arguments, Function, side_by_side, with_rules
 
 Result = TypeVar("Result")
 Check = Callable[..., Bool[Any, ""]]
@@ -84,11 +84,13 @@ def _traced(
 ) -> Any:
     plain = jax.jit(partial(function, **dict(static)))
 
-    def derivative(perturbation: Perturbation, *args: Any) -> tuple[Any, Any]:
-        """JAX's own, behind a gate. A bad member's NaN would else reach the gradient of all that the batch shares."""
-        is_open = True if is_valid is None else sharding.untyped(partial(is_valid, **dict(static)), *args)
-        behind_gate = perturbation._replace(arguments=lambda moving: perturbation.arguments(gated(is_open, moving)))
-        return behind_gate.jvp(partial(sharding.untyped, plain))
+    def behind_gate(args: Arguments, moved: Arguments) -> tuple[Any, Any]:
+        """A bad member's NaN would else reach the gradient of all that the batch shares."""
+        if is_valid is not None:
+            is_open = is_valid(*args, **dict(static))
+            moved = jax.tree.map(lambda fixed, x: x if x is fixed else gated(is_open, x), args, moved)
+        result = sharding.untyped(plain, *moved)
+        return result, result
 
     mapper = partial(sharding.by_shard, partial(_in_chunks, *mapping))
-    return sharding.unvarying(with_rules(plain, mapper, derivative), *args)
+    return sharding.unvarying(with_rules(plain, mapper, behind_gate), *args)

@@ -6,7 +6,7 @@ from jaxtyping import Float
 
 from jaxbc.numerics.arrays import epsilon
 from jaxbc.numerics.linalg import dot, eigh, solve_positive
-from jaxbc.numerics.rules import Change, with_slope
+from jaxbc.numerics.rules import Arguments, with_slope
 
 SQUARINGS = 60
 """So many halvings make t A small enough for a series of two terms, over any range of rates that a float can hold."""
@@ -17,9 +17,10 @@ def _modes(a: Float[Array, "m m"]) -> tuple[Float[Array, "m"], Float[Array, "m m
     return jnp.where(jnp.isfinite(a).all(), jnp.maximum(rates, epsilon() * rates[0]), jnp.nan), modes
 
 
-def _by_modes_slope(change: Change, _: Array, a: Array, v: Array, times: Array, rates: Array, modes: Array) -> Array:
+def _by_modes_slope(_: Array, args: Arguments, moved: Arguments) -> Float[Array, "k b b"]:
     """The formula of Daleckii and Krein, with divided differences that hold at equal rates."""
-    da, dv = change(lambda a, v, *_: (a, v))
+    _, v, times, rates, modes = args
+    da, dv = moved[:2]  # the formula is linear in them
     amplitude = dot(modes.T, v)
     decay = jnp.exp(-times[:, None] * rates) / rates
     slow = jnp.minimum(rates[:, None], rates)

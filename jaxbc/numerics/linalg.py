@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float
 from jaxbc.numerics import devices
 from jaxbc.numerics.arrays import Scalar, epsilon
 from jaxbc.numerics.batching import unbatched_on_cpu
-from jaxbc.numerics.rules import Change, differentiated_as, implicit_root, with_slope
+from jaxbc.numerics.rules import Arguments, differentiated_as, implicit_root, with_rules, with_slope
 
 dot = partial(jnp.matmul, precision="highest")
 """A product that a GPU does not round to TF32."""
@@ -82,10 +82,10 @@ def with_ridge(matrix: Float[Array, "k k"], ridge: Float[Array, "#k"]) -> Float[
     return matrix + jnp.eye(len(matrix)) * (ridge + 4 * epsilon() * matrix)
 
 
-def _inverse_root_slope(change: Change, root: Float[Array, "k k"], _: Array) -> Float[Array, "k k"]:
+def _inverse_root_slope(root: Float[Array, "k k"], _: Arguments, moved: Arguments) -> Float[Array, "k k"]:
     """R a R^T stays the identity, so dR is -(the lower half of R da R^T) R."""
     lower_half = jnp.tri(len(root)) - jnp.eye(len(root)) / 2
-    return -dot(lower_half * change(lambda a: dot(root, dot(a, root.T))), root)
+    return -dot(lower_half * dot(root, dot(moved[0], root.T)), root)
 
 
 @with_slope(_inverse_root_slope)
@@ -107,7 +107,7 @@ def _smooth_span(fixed: Float[Array, "rows k"], a: Float[Array, "rows k"]) -> Fl
     return basis
 
 
-@with_slope(lambda change, basis, _: change(partial(_smooth_span, lax.stop_gradient(basis))))
+@with_slope(lambda basis, _, moved: _smooth_span(lax.stop_gradient(basis), *moved))
 @unbatched_on_cpu
 def span(a: Float[Array, "rows k"]) -> Float[Array, "rows k"]:
     """An orthonormal basis of the columns. Three derivatives are right, for whatever depends on the span alone."""
@@ -120,6 +120,9 @@ class Factors(NamedTuple):
     left: Float[Array, "rows k"]
     values: Float[Array, "k"]
     right: Float[Array, "k k"]
+
+
+Solved = tuple[Float[Array, "k j"], Factors]
 
 
 def factorise(a: Float[Array, "rows k"], symmetric: bool = False) -> Factors:
@@ -190,7 +193,7 @@ def _smooth_values(values: Float[Array, "k"], inside: Float[Array, "k k"], moved
     return smooth + over((inside - inside.T) ** 2 / 4, values[:, None] + values).sum(1) + over(outside, 2 * values)
 
 
-def _smooth_solve(symmetric: bool, fixed: Factors, a: Array, b: Array, tol: Array) -> tuple[Array, Factors]:
+def _smooth_solve(symmetric: bool, fixed: Factors, a: Array, b: Array, tol: Array) -> Solved:
     left, values, right = fixed
     moved = dot(_change(a), right)
     is_retained = ~(values <= tol)
@@ -203,18 +206,16 @@ def _smooth_solve(symmetric: bool, fixed: Factors, a: Array, b: Array, tol: Arra
     return dot(right, _solve_on_retained(change, values**2, is_retained, rhs)), factors
 
 
-def _solve_slope(symmetric: bool, change: Change, value: tuple[Array, Factors], *_: Array) -> tuple[Array, Factors]:
-    """Of the factors, only the values have a slope."""
-    return change(partial(_smooth_solve, symmetric, lax.stop_gradient(value[1])))
-
-
 def truncated_solve(
     a: Float[Array, "rows k"], b: Float[Array, "rows j"], tol: Scalar, symmetric: bool = False
-) -> tuple[Float[Array, "k j"], Factors]:
-    """``jnp.linalg.lstsq(a, b, rcond=tol / s[0])`` for a tall ``a``, and its factors."""
+) -> Solved:
+    """``jnp.linalg.lstsq(a, b, rcond=tol / s[0])`` for a tall ``a``, and its factors. Their vectors have no slope."""
 
-    @with_slope(partial(_solve_slope, symmetric))
-    def solve(a: Array, b: Array, tol: Array) -> tuple[Array, Factors]:
+    def slope(value: Solved, _: Arguments, moved: Arguments) -> Solved:
+        return _smooth_solve(symmetric, lax.stop_gradient(value[1]), *moved)
+
+    @with_slope(slope)
+    def solve(a: Array, b: Array, tol: Array) -> Solved:
         factors = factorise(a, symmetric)
         return dot(factors.right, reciprocal_above(factors.values, tol)[:, None] * dot(factors.left.T, b)), factors
 
@@ -227,11 +228,15 @@ def _lstsq(a: Float[Array, "rows k"], b: Float[Array, "rows j"], rcond: Scalar) 
         return jnp.linalg.lstsq(a, b, rcond)[0]  # type: ignore[arg-type]
 
 
-@with_slope(partial(_solve_slope, False))
-def least_norm(
-    a: Float[Array, "rows k"], b: Float[Array, "rows j"], tol: Scalar
-) -> tuple[Float[Array, "k j"], Factors]:
-    """``truncated_solve``, with values from ``jnp.linalg.lstsq`` itself. Only the derivatives are our own."""
+def _from_one_svd(_: Arguments, moved: Arguments) -> tuple[Solved, Solved]:
+    """A derivative needs the factors, which give the value too. A second SVD would make it half as dear again."""
+    solved = truncated_solve(*moved)
+    return solved, solved
+
+
+@partial(with_rules, stand_in=_from_one_svd)
+def least_norm(a: Float[Array, "rows k"], b: Float[Array, "rows j"], tol: Scalar) -> Solved:
+    """``truncated_solve``, with values from ``jnp.linalg.lstsq`` itself."""
     factors = factorise(a)
     largest = factors.values[0]  # NaN unless ``a`` is finite; and waiting for it keeps the two SVDs apart
     rcond = tol / jnp.where(largest > 0, largest, 1)

@@ -1,7 +1,7 @@
 """The one way to give a computation a batching or a derivative of its own.
 
-It is a primitive that holds a function, its derivative and a way to map over a batch. ``vmap`` maps both alike, so
-they always agree on which results have a batch axis. JAX's own decorators cannot promise that:
+It is a primitive that holds a function, a way to map it over a batch, and a stand-in that JAX differentiates in its
+place. ``vmap`` maps both alike, so they agree on which results have a batch axis. JAX's decorators cannot promise that:
 
 - ``custom_vmap`` cannot be transposed, and ``custom_jvp`` around it trusts the batch axes of one of its two functions.
 - JAX 0.10 drops a ``custom_jvp``, and so a ``custom_root``, from a loop that it differentiates. A Hessian through
@@ -23,73 +23,53 @@ from jax.interpreters import ad, batching, mlir
 from jaxbc.numerics.guest import own_settings
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Tangents = Sequence[Array | None]
-"""One for each array, and None where it stays fixed."""
+Arguments = tuple[Any, ...]
+Moving = Sequence[Array | None]
+"""For each array, the copy in which a derivative is taken, or None if it stays fixed."""
 Mapper = Callable[[Callable[..., Any], list[Array]], Any]
 """Applies a function to each member of a batch, given as arrays with the batch first."""
-Change = Callable[[Callable[..., Any]], Any]
-"""Gives the change of any function of the arguments, to first order, as they are perturbed."""
-
-
-class Perturbation(NamedTuple):
-    """The arrays among some arguments that move, and their tangents."""
-
-    moving: list[Array]
-    tangents: list[Array]
-    arguments: Callable[[list[Array]], tuple[Any, ...]]
-    """All the arguments, from the arrays that move."""
-
-    def jvp(self, function: Callable[..., Any]) -> tuple[Any, Any]:
-        """The value of a function of the arguments, and its tangent."""
-        return jax.jvp(lambda moving: function(*self.arguments(moving)), (self.moving,), (self.tangents,))
 
 
 class _Rules(NamedTuple):
     """On lists of arrays."""
 
     function: Callable[[Sequence[Array]], list[Array]]
-    derivative: Callable[[Sequence[Array], Tangents], tuple[list[Array], Tangents]]
+    stand_in: Callable[[Sequence[Array], Moving], tuple[list[Array], list[Array]]]
     mapper: Mapper
 
 
-def _chosen(values: Sequence[Any], is_chosen: Sequence[bool]) -> list[Any]:
-    return [x for x, chosen in zip(values, is_chosen, strict=True) if chosen]
+def _mapped(mapper: Mapper, is_mapped: Sequence[bool], function: Callable[..., Any], *lists: Moving) -> Any:
+    """A function of lists of arrays, on a batch that the arrays which are mapped have first."""
+    own = [[x if has_rows else None for x, has_rows in zip(arrays, is_mapped, strict=True)] for arrays in lists]
+    rows, tree = jax.tree.flatten(own)
+    return mapper(lambda *row: function(*map(_overlaid, lists, jax.tree.unflatten(tree, row))), rows)
 
 
-def _replaced(values: Sequence[Any], is_chosen: Sequence[bool], new: Sequence[Any]) -> list[Any]:
-    source = iter(new)
-    return [next(source) if chosen else x for x, chosen in zip(values, is_chosen, strict=True)]
-
-
-def _unless_fixed(tangent: Any) -> Array | None:
-    is_fixed = tangent is None or isinstance(tangent, ad.Zero) or tangent.dtype == jax.dtypes.float0
-    return None if is_fixed else tangent
+def _overlaid(arrays: Moving, others: Moving) -> list[Array | None]:
+    """The others, where there are any."""
+    return [x if other is None else other for x, other in zip(arrays, others, strict=True)]
 
 
 def _batched(arrays: Sequence[Array], axes: Sequence[int | None], *, rules: _Rules, **_: Any) -> tuple[Any, Any]:
-    """Every result, and every tangent, has the batch first."""
-    is_mapped = [axis is not None for axis in axes]
-
-    def mapped(function: Callable[..., Any], *lists: Tangents) -> Any:
-        def one(*row: Any) -> Any:
-            pairs = zip(lists, jax.tree.unflatten(tree, row), strict=True)
-            return function(*(_replaced(every, is_mapped, own) for every, own in pairs))
-
-        rows, tree = jax.tree.flatten([_chosen(x, is_mapped) for x in lists])
-        return rules.mapper(one, rows)
-
+    """A batch has rules of the same kind, and each of its results has the batch first."""
+    mapped = partial(_mapped, rules.mapper, [axis is not None for axis in axes])
+    whole = _Rules(partial(mapped, rules.function), partial(mapped, rules.stand_in), rules.mapper)
     with own_settings():
         arrays = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(arrays, axes, strict=True)]
-        whole = _Rules(partial(mapped, rules.function), partial(mapped, rules.derivative), rules.mapper)
         results = _CALL.bind(*arrays, jaxpr=jax.make_jaxpr(whole.function)(arrays), rules=whole)
     return results, [0] * len(results)
 
 
+def _is_zero(tangent: Any) -> bool:
+    return isinstance(tangent, ad.Zero) or tangent.dtype == jax.dtypes.float0
+
+
 def _differentiated(arrays: Sequence[Array], tangents: Sequence[Any], *, rules: _Rules, **_: Any) -> tuple[Any, Any]:
+    moving = [None if _is_zero(tangent) else x for x, tangent in zip(arrays, tangents, strict=True)]
+    along = [None if _is_zero(tangent) else tangent for tangent in tangents]
     with own_settings():
-        results, changes = rules.derivative(arrays, [_unless_fixed(x) for x in tangents])
-    zeros = (ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results)
-    return results, [zero if change is None else change for change, zero in zip(changes, zeros, strict=True)]
+        _, changes, results = jax.jvp(partial(rules.stand_in, arrays), (moving,), (along,), has_aux=True)
+    return results, [ad.Zero(jax.typeof(x)) if _is_zero(x) else x for x in changes]
 
 
 def _evaluated(*arrays: Array, jaxpr: Any, **_: Any) -> list[Array]:
@@ -111,52 +91,49 @@ def side_by_side(function: Callable[..., Any], rows: list[Array]) -> Any:
 
 
 def with_rules(
-    function: Function, mapper: Mapper = side_by_side, derivative: Callable[..., tuple[Any, Any]] | None = None
+    function: Function,
+    mapper: Mapper = side_by_side,
+    stand_in: Callable[[Arguments, Arguments], tuple[Any, Any]] | None = None,
 ) -> Function:
     """``function``, which ``mapper`` takes through a batch.
 
-    ``derivative(perturbation, *args)`` gives its value and its tangent, with None for a part that stays fixed. By
-    default they are JAX's.
+    ``stand_in(args, moved)`` gets the arguments twice, and returns two results. The derivative of the first in
+    ``moved`` is the function's, and the second is its value. By default both are the function itself.
     """
 
     @wraps(function)
     def call(*args: Any) -> Any:
         leaves, tree = jax.tree.flatten(args)
+        arguments = partial(jax.tree.unflatten, tree)
+
+        def flat_function(arrays: Moving) -> list[Array]:
+            return jax.tree.leaves(function(*arguments(arrays)))
+
+        def flat_stand_in(arrays: Sequence[Array], moving: Moving) -> tuple[list[Array], list[Array]]:
+            moved = arguments(_overlaid(arrays, moving))
+            sloped, value = (function(*moved),) * 2 if stand_in is None else stand_in(arguments(arrays), moved)
+            return jax.tree.leaves(sloped), jax.tree.leaves(value)
+
         jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        result_tree: Any = jax.tree.structure(shapes)
-
-        def flat_function(arrays: Sequence[Array]) -> list[Array]:
-            return jax.tree.leaves(function(*jax.tree.unflatten(tree, arrays)))
-
-        def flat_derivative(arrays: Sequence[Array], tangents: Tangents) -> tuple[list[Array], Tangents]:
-            moves = [x is not None for x in tangents]
-            perturbation = Perturbation(
-                moving=_chosen(arrays, moves),
-                tangents=_chosen(tangents, moves),
-                arguments=lambda moving: jax.tree.unflatten(tree, _replaced(arrays, moves, moving)),
-            )
-            args = jax.tree.unflatten(tree, arrays)
-            value, tangent = perturbation.jvp(function) if derivative is None else derivative(perturbation, *args)
-            return jax.tree.leaves(value), [_unless_fixed(x) for x in result_tree.flatten_up_to(tangent)]
-
-        results = _CALL.bind(*leaves, jaxpr=jaxpr, rules=_Rules(flat_function, flat_derivative, mapper))
-        return jax.tree.unflatten(result_tree, results)
+        results = _CALL.bind(*leaves, jaxpr=jaxpr, rules=_Rules(flat_function, flat_stand_in, mapper))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call  # type: ignore[return-value]
 
 
-def with_slope(slope: Callable[..., Any]) -> Callable[[Function], Function]:
-    """Let ``slope(change, value, *args)`` give the tangent of a function, which is then never differentiated itself.
+def with_slope(slope: Callable[[Any, Arguments, Arguments], Any]) -> Callable[[Function], Function]:
+    """Give a function the derivative that ``slope(value, args, moved)`` has in ``moved``, a copy of its arguments.
 
-    The value comes from the function, rule and all. So a slope that is written in terms of it is right to every order.
+    The function is then never differentiated itself. The value comes from it, rule and all, so a slope that is written
+    in terms of ``value`` and ``args`` is right to every order.
     """
 
     def decorate(function: Function) -> Function:
-        def derivative(perturbation: Perturbation, *args: Any) -> tuple[Any, Any]:
+        def stand_in(args: Arguments, moved: Arguments) -> tuple[Any, Any]:
             value = ruled(*args)
-            return value, slope(lambda other: perturbation.jvp(other)[1], value, *args)
+            return slope(value, args, moved), value
 
-        ruled = with_rules(function, derivative=derivative)
+        ruled = with_rules(function, stand_in=stand_in)
         return ruled
 
     return decorate
@@ -164,12 +141,10 @@ def with_slope(slope: Callable[..., Any]) -> Callable[[Function], Function]:
 
 def differentiated_as(twin: Callable[..., Any]) -> Callable[[Function], Function]:
     """Give a function the derivatives of ``twin``, which has the same values but is slower."""
-    return with_slope(lambda change, *_: change(twin))
+    return with_slope(lambda _, __, moved: twin(*moved))
 
 
-def implicit_root(
-    residual: Callable[[Any, Array], Array], solve: Callable[..., Array], given: Any, root: Array
-) -> Array:
+def implicit_root(residual: Callable[..., Array], solve: Callable[..., Array], given: Any, root: Array) -> Array:
     """``root``, with the derivatives that keep ``residual(given, root)`` as it is:
 
         d root = -(d residual / d root)^-1 (d residual / d given) d given
@@ -177,8 +152,8 @@ def implicit_root(
     ``solve(given, operator, rhs)`` inverts the first of these, and must be differentiable in its turn.
     """
 
-    def slope(change: Change, root: Array, given: Any, _: Array) -> Array:
-        operator = jax.linearize(partial(residual, given), root)[1]
-        return -solve(given, operator, change(lambda moved, _: residual(moved, root)))
+    def newton_step(root: Array, args: Arguments, moved: Arguments) -> Array:
+        operator = jax.linearize(partial(residual, args[0]), root)[1]
+        return -solve(args[0], operator, residual(moved[0], root))
 
-    return with_slope(slope)(lambda _, root: root)(given, root)
+    return with_slope(newton_step)(lambda _, root: root)(given, root)

@@ -15,7 +15,7 @@ from jaxbc.numerics.arrays import Scalar, epsilon
 from jaxbc.numerics.linalg import dot, inverse_root, truncated_solve, with_ridge
 from jaxbc.numerics.line_search import backtracking_lbfgs
 from jaxbc.numerics.pool import Stage, work_through
-from jaxbc.numerics.rules import Change, with_slope
+from jaxbc.numerics.rules import Arguments, with_slope
 
 HIGHEST = 30.0
 """theta is kept below this, where a vertex holds a walk for ever anyway."""
@@ -73,18 +73,16 @@ def _axes(squares: Squares, z: Float[Array, "m"]) -> Float[Array, "m m"]:
     return inverse_root(with_ridge(8 * z[:, None] * matrix * z, stiffness)) * squares.unknowns.active()
 
 
-def _minimum_slope(change: Change, found: Minimum, squares: Squares, *_: Array) -> Minimum:
+def _minimum_slope(found: Minimum, args: Arguments, moved: Arguments) -> Minimum:
     """The gradient stays zero at the vertices that the bound does not hold: d theta = -Hessian^+ d gradient."""
     slope = jax.grad(Squares.loss, 1)
     identity = jnp.eye(len(found.theta))
-    gradient, along = jax.linearize(partial(slope, squares), found.theta)
+    gradient, along = jax.linearize(partial(slope, args[0]), found.theta)
     hessian = lax.map(along, identity)
     is_free = gradient <= ROUNDINGS * found.theta * jnp.abs(jnp.diagonal(hessian)) + epsilon()
     hessian = jnp.where(is_free[:, None] & is_free, hessian + hessian.T, 0) / 2
     inverse = truncated_solve(hessian, identity, ROUNDINGS * epsilon() * jnp.linalg.norm(hessian), True)[0]
-    shift = change(lambda moved, *_: slope(moved, found.theta))
-    fixed: Any = None
-    return Minimum(-is_free.astype(float) * dot(inverse, is_free * shift), fixed, fixed)
+    return found._replace(theta=-is_free.astype(float) * dot(inverse, is_free * slope(moved[0], found.theta)))
 
 
 def minimum(optimizer: Any, squares: Squares, start: Float[Array, "m"], most: Int[Array, ""]) -> Minimum:

@@ -107,7 +107,7 @@ def solve(inputs: Inputs, tol: Scalar | None, cuts: Any = CUTS) -> BoundaryContr
         h, values = _symmetric_controls(balanced, w_star, jnp.sqrt(weight), first_cut, inputs)
     else:
         first_cut = tol
-        h, values = paper.controls(connecting, w_star, tol)
+        h, (_, values, _) = least_norm(connecting, w_star, tol)
 
     products = paper.pair_products(phi[b:])
     matrix, rhs = paper.product_equations(products, known * real, h, w_star)

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 
 from jaxbc.forward.graph import Graph, Layout
 from jaxbc.model.network import Network
+from jaxbc.numerics.batching import run
 from jaxbc.numerics.guest import entry_point
 from jaxbc.numerics.linalg import dot, least_norm, solve_positive
 
@@ -140,6 +141,10 @@ def harmonic_basis(net: Network) -> Float[Array, "n b"]:
         >>> jaxbc.paper.harmonic_basis(net.with_observed([0, 2])).round(6).tolist()
         [[1.0, 0.0], [0.5, 0.5], [0.0, 1.0]]
     """
+    return run(_harmonic_basis, net, chunk=None)
+
+
+def _harmonic_basis(net: Network) -> Float[Array, "n b"]:
     layout = Layout.of(net, pad=False)
     return harmonic_slots(layout.graph(net.weights))[layout.slot]
 
@@ -196,7 +201,7 @@ def controls(
         >>> h.ravel().tolist()
         [0.5, 0.0]
     """
-    h, factors = least_norm(connecting, w_star, jnp.asarray(tol, float))
+    h, factors = run(least_norm, connecting, w_star, jnp.asarray(tol, float), chunk=None)
     return h, factors.values
 
 
@@ -271,4 +276,4 @@ def centrality(
         [2.25, 2.25]
     """
     matrix, rhs = product_equations(products, mu_observed, h, w_star)
-    return least_norm(matrix, rhs, jnp.asarray(tol, float))[0][:, 0]
+    return run(least_norm, matrix, rhs, jnp.asarray(tol, float), chunk=None)[0][:, 0]

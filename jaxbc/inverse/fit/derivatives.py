@@ -1,40 +1,18 @@
 """The derivatives of where a search ends, by the implicit function theorem."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Float
 
 from jaxbc.inverse.fit.best import Best
 from jaxbc.inverse.fit.problem import Problem
 from jaxbc.inverse.scoring import point_at
-from jaxbc.numerics.arrays import epsilon
+from jaxbc.numerics import krylov
 from jaxbc.numerics.rules import differentiated_as, implicit_root
-
-Operator = Callable[[Float[Array, "k"]], Float[Array, "k"]]
-KRYLOV_SIZE = 30
-KRYLOV_RESTARTS = 4
-"""An operator near the identity needs about ten products, so these leave a wide margin."""
-
-
-def _gmres(operator: Operator, rhs: Float[Array, "k"]) -> Float[Array, "k"]:
-    """NaN if it does not converge, since a wrong derivative would look right."""
-    size = jnp.linalg.norm(rhs)
-    unit = rhs / jnp.where(size > 0, size, 1)
-    options = {"tol": epsilon() ** (2 / 3), "restart": KRYLOV_SIZE, "maxiter": KRYLOV_RESTARTS}
-    with jax.default_matmul_precision("highest"):
-        solution = gmres(operator, unit, solve_method="incremental", **options)[0]
-    return jnp.where(jnp.linalg.norm(operator(solution) - unit) <= epsilon() ** (1 / 3), size * solution, jnp.nan)
-
-
-def _solve(_: "_Fit", operator: Operator, rhs: Float[Array, "k"]) -> Float[Array, "k"]:
-    """JAX's GMRES scales its right-hand side, so it can be transposed only as a whole."""
-    return lax.custom_linear_solve(operator, rhs, _gmres, _gmres)
 
 
 class _Fit(NamedTuple):
@@ -77,7 +55,7 @@ def _implicit(problem: Problem, best: Best) -> Best:
     problem = problem.smooth()
     fit = _Fit(problem, best)
     state = ravel_pytree((best.x, best.objective.hyperparameters))[0]
-    moved = fit.visit(implicit_root(_Fit.imbalance, _solve, fit, state))
+    moved = fit.visit(implicit_root(_Fit.imbalance, lambda _, operator, rhs: krylov.solve(operator, rhs), fit, state))
     moved = moved._replace(misfit=problem.misfit(moved.x))
     if not best.curvature.IS_WHOLE:
         return moved
