@@ -107,7 +107,6 @@ def _compile_only(networks: list[str], method_names: list[str], draws: int) -> i
     inputs.say(f"JAX {jax.__version__}: compiling batches of {draws:,} for an A100; nothing is run")
     rows = []
     for name, precision in product(networks, ("float32", "float64")):
-        jax.clear_caches()  # or JAX would keep the types that it gave arrays of indices in the other precision
         with jax.enable_x64(precision == "float64"):
             for label, function, arguments in _batched_calls(name, method_names):
                 with inputs.ticking(f"{name}, {precision}, {label}"):

@@ -71,7 +71,7 @@ def _plan(structure: Structure) -> _Plan:
     owner = np.append(np.repeat(states, 2**k), np.arange(used, size) << SHIFT | WHOLE)
     arc_slot = first[tail] + 1 + np.arange(len(tail)) - (np.cumsum(count) - count)[tail]
     destination = owner.copy()
-    source = padded(np.full(used, n + len(tail)), (size,), n + len(tail) + 1)
+    source = padded(np.full(used, n + len(tail), np.int32), (size,), n + len(tail) + 1)
     destination[arc_slot] = states[head]
     source[arc_slot] = n + np.arange(len(tail))
     source[first] = np.arange(n)

@@ -44,17 +44,17 @@ class Network:
     @property
     def edges(self) -> Int[np.ndarray, "edges 2"]:
         """The two ends of each edge, in the order of ``weights``."""
-        return self.structure.edges
+        return self.structure.edges.view()
 
     @property
     def observed(self) -> Int[np.ndarray, "b"]:
         """Indices of the observed vertices, in the order given."""
-        return self.structure.observed
+        return self.structure.observed.view()
 
     @property
     def hidden(self) -> Int[np.ndarray, "hidden"]:
         """Indices of the other vertices, ascending."""
-        return self.structure.hidden
+        return self.structure.hidden.view()
 
     @property
     def labels(self) -> tuple[Hashable, ...]:

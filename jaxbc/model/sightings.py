@@ -164,6 +164,7 @@ class Sightings:
             warnings.warn(message, InputWarning, stacklevel=3)
         return _chain_excursions(self, steps)
 
+    @entry_point
     def totals(self) -> Totals:
         """The number of excursions and stays, and their durations in steps.
 

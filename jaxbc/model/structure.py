@@ -1,6 +1,9 @@
 """The static part of a network: its vertices, its edges and which vertices are observed.
 
 A structure is never traced, so whatever follows from it alone is worked out once, in NumPy.
+
+JAX remembers the type that it gave a NumPy array of int64, and raises if it meets the same object in the other
+precision. So indices that may reach JAX are handed out as a new view each time.
 """
 
 import hashlib
@@ -67,11 +70,11 @@ class Structure:
         return np.setdiff1d(np.arange(self.size), self.observed)
 
     @cached_property
-    def arcs(self) -> tuple[Int[np.ndarray, "arcs"], ...]:
+    def arcs(self) -> Int[np.ndarray, "3 arcs"]:
         """Tail, head and edge number of each edge in both directions, sorted by tail."""
         tail, head = np.concatenate([self.edges, self.edges[:, ::-1]]).T
         order = np.lexsort((head, tail))
-        return tail[order], head[order], np.tile(np.arange(len(self.edges)), 2)[order]
+        return np.stack([tail[order], head[order], np.tile(np.arange(len(self.edges)), 2)[order]])
 
     @cached_property
     def neighbours(self) -> Int[np.ndarray, "n"]:
@@ -98,9 +101,13 @@ class Structure:
         return np.flatnonzero(~np.isin(self.components, self.components[self.observed]))
 
     @cached_property
+    def _unknown(self) -> Int[np.ndarray, "m"]:
+        return np.setdiff1d(self.hidden, self.unreachable)
+
+    @property
     def unknown(self) -> Int[np.ndarray, "m"]:
         """The hidden vertices that a walk from the observed set can reach: the unknowns of every method."""
-        return np.setdiff1d(self.hidden, self.unreachable)
+        return self._unknown.view()
 
 
 def vertex_indices(vertices: Any, size: int, role: str) -> Int[np.ndarray, "_"]:

@@ -118,4 +118,4 @@ class Visits:
     def is_valid(self) -> Bool[Array, ""]:
         """Whether the values could come from a log."""
         xp = namespace(self)
-        return xp.all(xp.array([xp.all(xp.isfinite(x) & (xp.asarray(x) >= 0)) for x in jax.tree.leaves(self)]))
+        return xp.all(xp.array([xp.all(xp.isfinite(x) & (xp.asarray(x, float) >= 0)) for x in jax.tree.leaves(self)]))

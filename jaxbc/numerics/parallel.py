@@ -42,7 +42,9 @@ class _Kind(NamedTuple):
     def restored(self, array: Any) -> Any:
         if self.key is not None:
             return jax.random.wrap_key_data(array, impl=self.key)
-        return lax.convert_element_type(array, type(array.dtype.type(0).item())) if self.is_weak else array
+        if self.is_weak:
+            return lax.convert_element_type_p.bind(array, new_dtype=array.dtype, weak_type=True, sharding=None)
+        return array
 
 
 class _Arguments(NamedTuple):

@@ -20,6 +20,7 @@ from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
 from jaxbc.model.visits import Visits
 from jaxbc.numerics.arrays import epsilon
+from jaxbc.numerics.guest import entry_point
 from jaxbc.numerics.programs import program
 from jaxbc.report.style import COLOURS, add_legend, prepared, short
 
@@ -54,6 +55,7 @@ def _tables(net: Network, mu: Float[np.ndarray, "n"], data: Data) -> tuple[Any, 
     return np.asarray(data.edges)[1:], hazard * going[..., None], -np.diff(away, axis=0)
 
 
+@entry_point
 def histograms(
     net: Network, estimate: Estimate, data: Data, *, pairs: Int[Any, "k 2"] = None, ax: Axes | None = None
 ) -> Axes:
@@ -100,6 +102,7 @@ def histograms(
     return ax
 
 
+@entry_point
 def excursions(net: Network, estimate: Estimate, log: Sightings | Visits, *, ax: Axes | None = None) -> Axes:
     """Draw, for each ordered pair of sensors, the measured number and mean duration of excursions against the fitted.
 

@@ -20,6 +20,7 @@ from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.model.data import Data
 from jaxbc.model.estimate import Estimate, Status
 from jaxbc.model.network import Network
+from jaxbc.numerics.guest import entry_point
 from jaxbc.report import fits, plots
 from jaxbc.report.occupancy import occupancy as draw_occupancy
 from jaxbc.report.verdict import METHOD_NAMES, cross_validation_sentence, verdict
@@ -128,6 +129,7 @@ def _spectra(net: Network, estimate: Estimate, data: Any, tol: float | None) -> 
     return _figure(lambda ax: plots.singular_values(precision, label="mu / standard error", ax=ax), caption, 2.8)
 
 
+@entry_point
 def write_report(
     path: Path,
     net: Network,

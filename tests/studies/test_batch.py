@@ -71,3 +71,31 @@ def test_an_interrupt_drops_the_waiting_chunks_and_leaves_no_thread(monkeypatch)
     with pytest.raises(KeyboardInterrupt):
         jaxbc.batch(jnp.sin)(np.zeros(10**5))
     assert len(calls) < 10 and threading.active_count() <= before + 1  # tqdm keeps one
+
+
+def test_python_numbers_stay_weak_as_under_jit():
+    def scale(x, factor, shift):
+        return x * factor + shift, factor
+
+    arguments = np.ones(5, np.float32), 2.0, 1
+    found = jaxbc.batch(scale, in_axes=(0, None, None))(*arguments)
+    expected = jax.jit(jax.vmap(scale, (0, None, None)))(*arguments)
+    assert list(map(jax.typeof, found)) == list(map(jax.typeof, expected))
+
+
+@pytest.mark.parametrize(("mode", "cause"), [(jax.debug_nans, -1.0), (jax.debug_infs, 0.0)])
+def test_the_checking_contexts_of_the_caller_hold(mode, cause):
+    log = jaxbc.batch(jnp.log)
+    values = np.append(np.ones(99), cause)
+    assert not np.isfinite(log(values)[-1])
+    with mode(True):
+        np.testing.assert_array_equal(log(values[:-1]), 0)
+        with pytest.raises(FloatingPointError, match="log"):
+            log(values)
+
+
+def test_so_do_the_contexts_that_are_checked_in_tracing():
+    add = jaxbc.batch(lambda x: x + jnp.ones(3))
+    assert add(np.ones((5, 2, 3))).shape == (5, 2, 3)
+    with jax.numpy_rank_promotion("raise"), pytest.raises(ValueError, match="rank_promotion"):
+        add(np.ones((5, 2, 3)))

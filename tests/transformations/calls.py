@@ -16,6 +16,8 @@ MU = np.asarray(NET.degree) * [1.3, 1.6, 1.2, 1.9, 1.4]
 TWINS = jaxbc.Network.from_edges([(0, 1), (0, 2), (1, 2), (2, 3), (2, 4)], observed=[0, 1, 2])
 STEPS = 9
 MEMBERS = 8
+FIXED = jaxbc.Prior(1.5, 0.3)
+"""The derivatives of a matrix-free fit are exact only if it learns no prior."""
 
 
 def _data(kind, key):
@@ -46,10 +48,10 @@ def _on_exact_data(function):
 
 
 def _on_twins(net, mu, _):
-    """Lookalikes bring in the search for symmetries."""
-    twins = TWINS.with_weights(net.weights[:5] / 3)
+    """Lookalikes bring in the search for symmetries. Error bars would reach to a rival, which has no derivative."""
+    twins = TWINS.with_weights(net.weights[:5] / 4)
     data = jaxbc.Passages.from_counts(10**8 * jaxbc.first_passage(twins, mu, STEPS), 10**8)
-    return jaxbc.reconstruct(twins, mu[:3], data)
+    return jaxbc.reconstruct(twins, mu[:3], data, error_bars=False)
 
 
 def _with_intervals(net, mu, data):
@@ -74,7 +76,7 @@ _ON_ANY_DATA = {
     "reconstruct": _method(jaxbc.reconstruct),
     "reconstruct, no known mu": _method(jaxbc.reconstruct, False),
     "reconstruct, spreads": _method(jaxbc.reconstruct, weight_spread=0.05, known_spread=0.01),
-    "reconstruct, matrix-free": _method(jaxbc.reconstruct, matrix_free=True, prior=jaxbc.Prior(1.5, 0.3)),
+    "reconstruct, matrix-free": _method(jaxbc.reconstruct, matrix_free=True, prior=FIXED, weight_spread=0),
 }
 _ON_LOGS = {
     "reconstruct, any stays": _method(jaxbc.reconstruct, stays="any"),

@@ -13,7 +13,7 @@ from tests.transformations.calls import CALLS, MEMBERS, kind_of, members
 
 WEIGHTS, MU, DATA = range(3)
 MESH = jax.make_mesh((2,), ("members",), (jax.sharding.AxisType.Auto,))
-STEP = 1e-4
+STEP = 1e-5
 DIAGNOSTICS = "condition", "p_value", "pair_misfit", "tolerances", "connecting_values", "controls"
 """These have no derivative, or none where values repeat, as zero does."""
 
@@ -127,7 +127,7 @@ def stacked(name, layers):
 
 
 def described(tree):
-    return jax.tree.map(lambda x: (x.shape, x.dtype), tree)
+    return [(jax.tree_util.keystr(path), x.shape, x.dtype) for path, x in jax.tree.leaves_with_path(tree)]
 
 
 def assert_shapes(name, layers):
@@ -154,4 +154,5 @@ def assert_outermost(name, layers, rtol=1e-3):
     """The last layer does what its plain meaning does, to the call under the others."""
     function, args = stacked(name, layers)
     inner = jax.jit(stacked(name, layers[:-1])[0])
-    assert_close(jax.jit(function)(*args), layers[-1].plain(inner, *args), rtol)
+    found = function(*args) if layers[-1].name == "batch" else jax.jit(function)(*args)  # under jit it would be vmap
+    assert_close(found, layers[-1].plain(inner, *args), rtol)

@@ -144,6 +144,6 @@ def _agreeing(estimate: Estimate, reference: Estimate, allowed: float) -> Estima
     error = jnp.abs(jnp.log(estimate.mu / reference.mu)) + STANDARD_ERRORS * reference.stderr / reference.mu
     has_verdicts = estimate.status <= Status.PARTIAL
     resolved = reference.resolved & (error < jnp.log1p(allowed)) & has_verdicts
-    resolved = resolved.at[estimate.structure.observed].set(True)
+    resolved = resolved.at[estimate.structure.observed.view()].set(True)
     status = jnp.where(has_verdicts, first_status((~resolved.all(), Status.PARTIAL)), estimate.status)
     return replace(estimate, resolved=resolved, status=status)

@@ -38,10 +38,10 @@ class _Fit(NamedTuple):
         now = self.visit(state)
         here = now.objective.around(now.point)
         newton = best.curvature.precondition(best.objective.around(best.point), is_free * here.slope)
-        learnt = best.objective.hyperparameters
-        if best.curvature.IS_WHOLE:
-            offset, covariance = now.curvature.posterior(here)
-            learnt = problem.learnt(now.objective, now.x, now.x + offset, covariance)
+        offset, covariance = now.curvature.posterior(here)
+        if not best.curvature.IS_WHOLE:  # a sketch of the Fisher matrix is too noisy to move, but the prior is not
+            covariance = 1 / (1 / covariance + here.precision - best.objective.precision)
+        learnt = problem.learnt(now.objective, now.x, now.x + offset, covariance)
         relearning = jax.tree.map(jnp.subtract, now.objective.hyperparameters, learnt)
         return ravel_pytree((jnp.where(is_free, newton, now.x - best.x), relearning))[0]
 
@@ -49,7 +49,7 @@ class _Fit(NamedTuple):
 def _implicit(problem: Problem, best: Best) -> Best:
     """``best``, with the derivatives that keep it a minimum under the prior that is learnt from it.
 
-    Unknowns on their bound stay there. A sketch is too noisy to differentiate the learning, so its prior stays too.
+    Unknowns on their bound stay there.
     """
     best = lax.stop_gradient(best)
     problem = problem.smooth()

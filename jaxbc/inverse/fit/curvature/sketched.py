@@ -57,11 +57,11 @@ def patches(layout: Layout, first: int, edges: bool) -> Int[Any, "patches size"]
     structure = layout.structure
     count = layout.size - first + edges * layout.edges
     if count <= WHOLE:
-        return np.arange(count)[None]
+        return np.arange(count, dtype=np.int32)[None]
     place = np.argsort(reverse_cuthill_mckee(structure.adjacency(), symmetric_mode=True))
     order = np.argsort(np.append(layout.pack(place)[first:], place[structure.edges[:, 0]] if edges else []))
     size = min(PATCH, WHOLE)
-    return np.pad(order, (0, -count % size), constant_values=count).reshape(-1, size)
+    return np.pad(order.astype(np.int32), (0, -count % size), constant_values=count).reshape(-1, size)
 
 
 def _gather(values: Float[Array, "*rows p"], patches: Array, fill: float = 0) -> Float[Array, "*rows patches size"]:

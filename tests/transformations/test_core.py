@@ -4,8 +4,6 @@ import pytest
 from scipy.stats import multinomial
 
 import jaxbc
-from jaxbc.inverse.fit import search
-from jaxbc.inverse.fit.curvature import dense
 from jaxbc.numerics.devices import AS_GPU
 from tests.cases import assert_gradient, exact, grid, noisy, randomised
 
@@ -55,17 +53,6 @@ def test_in_float32_a_result_is_accurate_or_flagged(method):
             np.testing.assert_allclose(estimate.mu[estimate.resolved], mu[np.asarray(estimate.resolved)], rtol=5e-3)
             trusted += estimate.resolved[3:].sum()
     assert trusted >= 20
-
-
-@pytest.fixture
-def fits_that_go_on_to_the_minimum(monkeypatch):
-    """A fit that stops within a fraction of a standard error has differences that depend on where it stopped."""
-    monkeypatch.setattr(dense, "TOLERANCE", 1e-9)
-    monkeypatch.setattr(search, "FIRST_TOLERANCE", 1e-9)
-    monkeypatch.setattr(search, "MOST_REFINEMENTS", 60)
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
 
 
 @pytest.mark.usefixtures("fits_that_go_on_to_the_minimum")
