@@ -13,6 +13,7 @@ nav:
   - files.md
   - command-line.md
   - api.md
+  - gradients.md
   - sweeps.md
   - reference.md
   - figures.md

@@ -1,5 +1,7 @@
 """Problems that several tests share. Tests on the same graph and horizon share their compiled code."""
 
+from contextlib import contextmanager
+
 import jax
 import networkx as nx
 import numpy as np
@@ -83,3 +85,9 @@ def share_coverage(net, estimate, mu):
 
 def share_error(net, estimate, mu):
     return jaxbc.l2rne(estimate.share, mu / mu.sum(-1, keepdims=True), net.hidden)
+
+
+@contextmanager
+def checking():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"), jax.debug_nans(True):
+        yield

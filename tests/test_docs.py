@@ -9,8 +9,8 @@ from jaxbc.cli.main import main
 
 ROOT = Path(__file__).parent.parent
 OUTPUTS = "--out", "--report", "--occupancy"
-SAMPLED = ("README.md", "logs.md", "walk-through.md")
-"""Their examples run the sampler."""
+SLOW = ("README.md", "logs.md", "walk-through.md", "gradients.md")
+"""Their examples run the sampler, or a training loop."""
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|sh|text)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
@@ -18,7 +18,7 @@ BLOCK = re.compile(r"^```(python|sh|text)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SAMPLED))
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW))
         for page in PAGES
         if BLOCK.search(page.read_text("utf-8"))
     ],

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import jaxbc
+from tests.cases import checking
 
 
 def public():
@@ -50,10 +51,11 @@ def names():
 
 
 @pytest.mark.parametrize("name", WITH_PARAMETERS)
-def test_every_example_runs(name, names, tmp_path, monkeypatch):
+def test_every_example_runs_under_the_checking_modes(name, names, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     test = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), dict(names), name, None, 0)
-    failed, attempted = doctest.DocTestRunner().run(test)
+    with checking():
+        failed, attempted = doctest.DocTestRunner().run(test)
     assert attempted > failed == 0
 
 

@@ -134,7 +134,8 @@ class Estimate:
         mu: The centrality, (n,), in the unit of the weights.
         resolved: True where the data determine mu, and not a prior, a start, a truncation or a symmetry; (n,).
         status: A `Status` code. `message` explains it.
-        condition: The ratio of the extreme singular values of H (`direct`) or of the fit's weighted Jacobian.
+        condition: The ratio of the extreme singular values of H (`direct`) or of the fit's weighted Jacobian. It is NaN
+            if the fit forms none.
         structure: The vertices, edges and observed set of the network.
         method: The name of the function that made it.
         iterations: The iterations of a fit over all its starts, or the number of draws from a posterior.

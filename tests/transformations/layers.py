@@ -156,3 +156,12 @@ def assert_outermost(name, layers, rtol=1e-3):
     inner = jax.jit(stacked(name, layers[:-1])[0])
     found = function(*args) if layers[-1].name == "batch" else jax.jit(function)(*args)  # under jit it would be vmap
     assert_close(found, layers[-1].plain(inner, *args), rtol)
+
+
+def assert_as_loops(name, layers):
+    """All the layers together do what their plain meanings do."""
+    function, args = stacked(name, layers)
+    plain = jax.jit(CALLS[name])
+    for layer in layers:
+        plain = partial(layer.plain, plain)
+    assert_close(jax.jit(function)(*args), plain(*args), 1e-6)

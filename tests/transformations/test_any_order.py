@@ -21,7 +21,9 @@ def drawn_layers(name, rng):
         layer = Layer(str(rng.choice(TRANSFORMATIONS[: -1 if has_mesh else None])))
         open_to = [WEIGHTS, MU] if layer.differentiates and kind_of(name) != "passages" else [WEIGHTS, MU, DATA]
         chosen = rng.choice(open_to, rng.integers(len(open_to)) + 1, replace=False)
-        layers.append(Layer(layer.name, tuple(sorted(chosen.tolist()))) if layer.differentiates or layer.members else layer)
+        layers.append(
+            Layer(layer.name, tuple(sorted(chosen.tolist()))) if layer.differentiates or layer.members else layer
+        )
     return layers
 
 

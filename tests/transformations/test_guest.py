@@ -1,24 +1,17 @@
 """The caller's settings of JAX: its precision, and its checking modes."""
 
-from contextlib import contextmanager
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxbc
+from tests.cases import checking
 from tests.transformations.calls import CALLS, MU, NET, STEPS, kind_of, members, problem
 from tests.transformations.layers import Layer, assert_close, assert_shapes, loss
 
 KINDS = "passages", "sightings", "visits"
 METHODS = [f"{kind}: {method}" for kind in KINDS for method in ("direct", "reconstruct")] + ["passages: least_squares"]
-
-
-@contextmanager
-def checking():
-    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"), jax.debug_nans(True):
-        yield
 
 
 @pytest.mark.parametrize("name", METHODS)
@@ -29,7 +22,9 @@ def test_a_plain_call_passes_the_checking_modes(name):
     assert_close(found, CALLS[name](*args), 1e-12)
 
 
-@pytest.mark.parametrize("name", ["passages: intervals", "visits: direct", "sightings: least_squares", "passages: paper"])
+@pytest.mark.parametrize(
+    "name", ["passages: intervals", "visits: direct", "sightings: least_squares", "passages: paper"]
+)
 def test_the_gradient_of_a_batch_is_traced_under_the_checking_modes(name):
     members(kind_of(name))
     with checking():
