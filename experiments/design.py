@@ -13,6 +13,7 @@ import networkx as nx
 import numpy as np
 import optax
 from common import observe_at_random, show, timed
+from tqdm import tqdm
 
 import jaxbc
 
@@ -100,6 +101,6 @@ def study(name, seed):
 
 
 if __name__ == "__main__":
-    cases = product(GRAPHS, range(3)) if sys.argv[1:] == ["all"] else [("florentine", 0)]
-    show("design", [study(*case) for case in cases])
+    cases = list(product(GRAPHS, range(3))) if sys.argv[1:] == ["all"] else [("florentine", 0)]
+    show("design", [study(*case) for case in tqdm(cases, unit="design")])
     print("The mean error over fresh draws, with equal weights, the best random design and the learnt one.")

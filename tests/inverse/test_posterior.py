@@ -56,7 +56,8 @@ def test_the_key_decides_the_draws(fits):
     *_, visits, estimate = fits[0]
     np.testing.assert_array_equal(jaxbc.reconstruct(BARE, None, visits, key=jax.random.key(0)).mu, estimate.mu)
     other = jaxbc.reconstruct(BARE, None, visits, key=jax.random.key(1))
-    assert 0 < misplaced(np.asarray(other.share), np.asarray(estimate.share)) < 0.05
+    moved, width = (np.abs(x - y)[BARE.hidden] for x, y in ((other.share, estimate.share), estimate.share_interval()))
+    assert 0 < np.max(moved / width) < 1 / 3  # the draws differ between processors, and ten keys reach a fifth
     with pytest.raises(InputError, match="key must be one JAX random key"):
         jaxbc.reconstruct(BARE, None, visits, key=1)
 

@@ -11,7 +11,8 @@ from tests.transformations.calls import CALLS, MU, NET, STEPS, kind_of, members,
 from tests.transformations.layers import Layer, assert_close, assert_shapes, loss
 
 KINDS = "passages", "sightings", "visits"
-METHODS = [f"{kind}: {method}" for kind in KINDS for method in ("direct", "reconstruct")] + ["passages: least_squares"]
+METHODS = [f"{kind}: direct" for kind in KINDS] + ["passages: least_squares", "passages: reconstruct"]
+METHODS += [pytest.param(f"{kind}: reconstruct", marks=pytest.mark.slow) for kind in KINDS[1:]]
 
 
 @pytest.mark.parametrize("name", METHODS)
