@@ -177,8 +177,8 @@ class Estimate:
         xp = namespace(self.mu)
         counted = self.structure.neighbours > 0
         counted[self.structure.observed] = True
-        mu = xp.asarray(self.mu)
-        return real_array("share", mu / xp.where(counted, mu, 0).sum(-1, keepdims=True))
+        mu = xp.where(counted, xp.asarray(self.mu), 0)
+        return real_array("share", xp.where(counted, mu / mu.sum(-1, keepdims=True), np.nan))
 
     @property
     def weight_spread(self) -> Float[Array, ""] | None:

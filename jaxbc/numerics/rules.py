@@ -27,7 +27,8 @@ Arguments = tuple[Any, ...]
 Moving = Sequence[Array | None]
 """For each array, the copy in which a derivative is taken, or None if it stays fixed."""
 Mapper = Callable[[Callable[..., Any], list[Array]], Any]
-"""Applies a function to each member of a batch, given as arrays with the batch first."""
+"""Applies a function to each member of a batch, given as arrays with the batch first. The function is a pytree, whose
+leaves are the arrays that the members share."""
 
 
 class _Rules(NamedTuple):
@@ -40,9 +41,15 @@ class _Rules(NamedTuple):
 
 def _mapped(mapper: Mapper, is_mapped: Sequence[bool], function: Callable[..., Any], *lists: Moving) -> Any:
     """A function of lists of arrays, on a batch that the arrays which are mapped have first."""
-    own = [[x if has_rows else None for x, has_rows in zip(arrays, is_mapped, strict=True)] for arrays in lists]
-    rows, tree = jax.tree.flatten(own)
-    return mapper(lambda *row: function(*map(_overlaid, lists, jax.tree.unflatten(tree, row))), rows)
+
+    def only(mapped: bool) -> list[Moving]:
+        return [[x if has_rows == mapped else None for x, has_rows in zip(xs, is_mapped, strict=True)] for xs in lists]
+
+    def member(shared: list[Moving], *row: Array) -> Any:
+        return function(*map(_overlaid, shared, jax.tree.unflatten(tree, row)))
+
+    rows, tree = jax.tree.flatten(only(mapped=True))
+    return mapper(jax.tree_util.Partial(member, only(mapped=False)), rows)
 
 
 def _overlaid(arrays: Moving, others: Moving) -> list[Array | None]:

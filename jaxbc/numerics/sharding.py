@@ -25,10 +25,10 @@ def by_shard(mapper: Mapper, function: Callable[..., Any], rows: list[Array]) ->
     for sharding in (jax.typeof(x).sharding for x in rows):
         if sharding.spec[0] is not None:
             split = PartitionSpec(sharding.spec[0])
-            specs: Any = {"in_specs": split, "out_specs": split}
+            specs: Any = {"in_specs": (PartitionSpec(), split), "out_specs": split}
             with jax.sharding.use_abstract_mesh(sharding.mesh):
-                own_share = jax.shard_map(partial(mapper, function), mesh=sharding.mesh, check_vma=False, **specs)
-                return own_share(jax.sharding.reshard(rows, split))
+                own_share = jax.shard_map(mapper, mesh=sharding.mesh, check_vma=False, **specs)
+                return own_share(*jax.sharding.reshard((function, rows), specs["in_specs"]))
     return mapper(function, rows)
 
 

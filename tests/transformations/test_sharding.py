@@ -50,3 +50,15 @@ def test_each_device_gets_the_gradient_of_its_own_problems(name, how):
     direction = np.random.default_rng(0).normal(size=4) * 1e-6
     up, down = (one_by_one(lambda net, mu, data, s=s: total(net, mu + s * direction, data), batch) for s in (1, -1))
     np.testing.assert_allclose(np.asarray(jax.jit(mapped)(*batch)) @ direction, (up - down) / 2, rtol=1e-4)
+
+
+@pytest.mark.parametrize("is_on_mesh", [False, True])
+def test_the_gradient_of_shared_weights_sums_over_the_devices(is_on_mesh):
+    def total(weights, mu, data):
+        return jax.vmap(FUNCTIONS["direct"], (None, 0, 0))(NETS.with_weights(weights), mu, data).sum()
+
+    _, (_, *batch) = spread(total, "vmap")
+    weights = np.asarray(NETS.weights).min(0)
+    shared = jax.device_put(weights, NamedSharding(batch[0].sharding.mesh, PartitionSpec())) if is_on_mesh else weights
+    gradient = jax.jit(jax.grad(total))
+    np.testing.assert_allclose(gradient(shared, *batch), gradient(weights, *jax.device_get(batch)), rtol=1e-8)

@@ -1,7 +1,7 @@
 """The ordinary training loop: shared weights, a batch of data sets, and a summed loss."""
 
 import re
-from functools import cache
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -86,6 +86,28 @@ def masked_gradient(name):
         return jnp.where(np.arange(3) == 1, 0, losses).sum()
 
     return jax.jit(jax.grad(total))
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        jaxbc.direct,
+        pytest.param(partial(jaxbc.direct, prior=True), marks=SLOW),
+        pytest.param(jaxbc.least_squares, marks=SLOW),
+        pytest.param(jaxbc.reconstruct, marks=SLOW),
+    ],
+)
+def test_the_nan_of_a_vertex_without_edges_stays_out_of_the_gradient_of_the_others(method):
+    apart = jaxbc.Network.from_edges(NET.edges, observed=NET.observed, labels=range(6), allow_unreachable=True)
+    data = problem("passages")[DATA]
+
+    def total(weights):
+        estimate = method(apart.with_weights(weights), MU[:3], data)
+        intervals = None if estimate.stderr is None else (estimate.interval(), estimate.share_interval())
+        return loss(jax.tree.map(jnp.nan_to_num, (estimate, estimate.share, intervals)))
+
+    gradient = jax.jit(jax.grad(total))(NET.weights)
+    assert np.isfinite(gradient).all() and np.all(gradient != 0)
 
 
 @pytest.mark.parametrize("name", ["passages: direct, prior", "passages: least_squares", "passages: reconstruct"])

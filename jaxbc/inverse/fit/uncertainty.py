@@ -1,5 +1,6 @@
 """From the end of a search to an estimate with error bars, a check of the fit and a verdict on each vertex."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ from jaxbc.inverse.symmetry import Classes
 from jaxbc.inverse.verdicts import is_resolved
 from jaxbc.model.estimate import Estimate, Fit, Inexact, Spread, Status
 from jaxbc.model.validation import first_status
-from jaxbc.numerics.arrays import Scalar, root
+from jaxbc.numerics.arrays import Scalar, nan_unless, root
 from jaxbc.numerics.linalg import dot
 from jaxbc.numerics.programs import program
 from jaxbc.numerics.rules import differentiated_as
@@ -154,10 +155,10 @@ def _estimate(problem: Problem, search: Search, classes: Classes, errors: Errors
 
     is_given = unknowns.exact_sensors()
     given = chain.mu if unknowns.known is None else jnp.pad(unknowns.known, (0, size - graph.sensors))
-    usable = jnp.where((status < Status.FAILED) & (is_given | (graph.degree > 0)), 1.0, jnp.nan)
+    if_usable = partial(nan_unless, (status < Status.FAILED) & (is_given | (graph.degree > 0)))
 
     def as_mu(values: Array) -> Array:
-        return jnp.where(is_given, given, usable * values)
+        return jnp.where(is_given, given, if_usable(values))
 
     fields: dict[str, Any] = {"iterations": search.iterations}
     fields["fit"] = Fit(
@@ -181,12 +182,14 @@ def _estimate(problem: Problem, search: Search, classes: Classes, errors: Errors
         least = jnp.exp(-widest[2:4])
         log_sd = root(widest[4:])
         floor = jnp.minimum(graph.degree, as_mu(least[0])) * (unknowns.bounded and unknowns.edge_scale is None)
-        stderr = jnp.where(is_given, 0, usable * mu * root(variance + between[0]))
+        stderr = jnp.where(is_given, 0, if_usable(mu * root(variance + between[0])))
         fields["stderr"] = stderr
         fields["_spread"] = Spread(
-            as_mu(least[0]), as_mu(greatest[0]), jnp.where(is_given, 0, usable * log_sd[0]), floor
+            as_mu(least[0]), as_mu(greatest[0]), jnp.where(is_given, 0, if_usable(log_sd[0])), floor
         )
-        fields["_share_spread"] = Spread(usable * least[1], usable * greatest[1], usable * log_sd[1], jnp.zeros(size))
+        fields["_share_spread"] = Spread(
+            if_usable(least[1]), if_usable(greatest[1]), if_usable(log_sd[1]), jnp.zeros(size)
+        )
         if errors.rows is not None and size <= MOST_COVARIANCE:
             rows = errors.rows * jnp.where((classes.size() == 1) & ~is_given & graph.reached, as_mu(mu), 0)
             fields["covariance"] = jnp.where(jnp.eye(size, dtype=bool), stderr**2, dot(rows.T, rows))
