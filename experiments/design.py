@@ -1,6 +1,7 @@
 """Learn the weights with which `direct` recovers mu best, by gradients through a batch of recoveries.
 
-Without arguments it takes one network and one set of sensors. `all` takes five networks with three sets each.
+Without arguments it takes one network and one set of sensors. `all` takes five networks with three sets each, and
+about a quarter of an hour.
 """
 
 import sys
