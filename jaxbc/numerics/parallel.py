@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import get_opaque_trace_state
+from jax.extend.core import Jaxpr, get_opaque_trace_state, subjaxprs
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxbc.errors import InputError
@@ -78,14 +78,21 @@ def _is_transformed() -> bool:
         return current != get_opaque_trace_state()
 
 
+def _has_mesh(jaxpr: Jaxpr) -> bool:
+    """Whether a function spreads its own work over devices."""
+    is_spread = any(equation.primitive.name in ("shard_map", "sharding_constraint") for equation in jaxpr.eqns)
+    return is_spread or any(map(_has_mesh, subjaxprs(jaxpr)))
+
+
 class Batched:
     """What ``batch`` returns."""
 
     def __init__(self, function: Callable[..., Any], in_axes: Any = 0, progress: bool = False) -> None:
         self._vmapped = jax.vmap(function, in_axes)
+        self._whole = jax.jit(self._vmapped)
         self._in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
         self._progress = progress
-        self._programs: dict[tuple[Any, ...], _Program] = {}
+        self._programs: dict[tuple[Any, ...], _Program | None] = {}
         self.compile_seconds = 0.0
 
         def one(arguments: _Arguments, *arrays: Any) -> Any:
@@ -105,6 +112,8 @@ class Batched:
         if not size:
             return self._vmapped(*args, **kwargs)
         program = self._program(arguments, arrays, size)
+        if program is None:
+            return self._whole(*args, **kwargs)
         width = program.width
 
         from tqdm import tqdm
@@ -140,7 +149,8 @@ class Batched:
             ) from None
         return _Arguments(tree, tuple(k != np.inf for k in axes), tuple(map(_Kind.of, leaves))), arrays
 
-    def _program(self, arguments: _Arguments, arrays: list[np.ndarray], size: int) -> _Program:
+    def _program(self, arguments: _Arguments, arrays: list[np.ndarray], size: int) -> _Program | None:
+        """None for a function with a mesh of its own, which leaves no device free."""
         began = time.perf_counter()
         singles = tuple(
             jax.ShapeDtypeStruct(x.shape[is_mapped:], jax.dtypes.canonicalize_dtype(x.dtype))
@@ -151,7 +161,7 @@ class Batched:
         width = _chunk_width(size, devices.working_bytes(jaxpr.jaxpr))
         name = jaxpr, width, devices.current()
         if name not in self._programs:
-            self._programs[name] = _compile(self._one, arguments, singles, width)
+            self._programs[name] = None if _has_mesh(jaxpr.jaxpr) else _compile(self._one, arguments, singles, width)
             self.compile_seconds += time.perf_counter() - began
         return self._programs[name]
 
@@ -228,7 +238,8 @@ def batch(function: Callable[..., Any], *, in_axes: Any = 0, progress: bool = Fa
     """Like `jax.jit(jax.vmap(function))`, on all the cores or devices that this process may use.
 
     The batch may have any size. It runs in chunks that fit in memory, through one compiled program, and Ctrl-C stops
-    it after the chunks that are under way. Inside any transformation, such as `jit` or `grad`, it is `jax.vmap`.
+    it after the chunks that are under way. Inside any transformation, such as `jit` or `grad`, it is `jax.vmap`, and so
+    it is around a function that uses `shard_map` itself.
 
     Args:
         function: A traceable function of one problem. Its arguments and results are pytrees of arrays.

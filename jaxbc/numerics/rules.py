@@ -86,6 +86,7 @@ def _evaluated(*arrays: Array, jaxpr: Any, **_: Any) -> list[Array]:
 _CALL = Primitive("with_rules")
 _CALL.multiple_results = True
 _CALL.def_impl(_evaluated)
+_CALL.to_lojax = _evaluated  # type: ignore[method-assign]  # JAX expands its higher primitives after all transformations
 _CALL.def_effectful_abstract_eval(lambda *_, jaxpr, rules: (jaxpr.out_avals, jaxpr.effects))
 mlir.register_lowering(_CALL, mlir.lower_fun(_evaluated))
 batching.primitive_batchers[_CALL] = _batched

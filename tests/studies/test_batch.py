@@ -99,3 +99,10 @@ def test_so_do_the_contexts_that_are_checked_in_tracing():
     assert add(np.ones((5, 2, 3))).shape == (5, 2, 3)
     with jax.numpy_rank_promotion("raise"), pytest.raises(ValueError, match="rank_promotion"):
         add(np.ones((5, 2, 3)))
+
+
+def test_a_function_may_have_a_mesh_of_its_own():
+    mesh = jax.make_mesh((2,), ("halves",), (jax.sharding.AxisType.Auto,))
+    total = jax.shard_map(lambda x: jax.lax.psum(x, "halves"), mesh=mesh, in_specs=jax.P("halves"), out_specs=jax.P())
+    values = np.arange(10.0).reshape(5, 2)
+    np.testing.assert_array_equal(jaxbc.batch(jax.jit(total))(values), values.sum(1, keepdims=True))

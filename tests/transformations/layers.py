@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 import jaxbc
+from jaxbc.numerics.sharding import _marked, _varying
 from tests.transformations.calls import CALLS, MEMBERS, kind_of, members
 
 WEIGHTS, MU, DATA = range(3)
@@ -86,6 +87,7 @@ class Layer:
                 return jax.shard_map(on_share, mesh=MESH, in_specs=jax.P("members"), out_specs=jax.P("members"))(*own)
             case "jvp":
                 return jax.jvp(lambda *own: smooth_parts(inner(*own)), own, [_direction(x) for x in own])[1]
+        own = jax.tree.map(partial(_marked, axes=_varying(args)), own)  # or shard_map would sum it over the devices
         gradient = getattr(jax, self.name)(lambda own: loss(inner(*own)))(own)
         return sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, [_direction(x) for x in own])))
 
