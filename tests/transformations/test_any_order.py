@@ -21,9 +21,9 @@ def drawn_layers(name, rng):
         layer = Layer(str(rng.choice(TRANSFORMATIONS[: -1 if has_mesh else None])))
         open_to = [WEIGHTS, MU] if layer.differentiates and kind_of(name) != "passages" else [WEIGHTS, MU, DATA]
         chosen = rng.choice(open_to, rng.integers(len(open_to)) + 1, replace=False)
-        layers.append(
-            Layer(layer.name, tuple(sorted(chosen.tolist()))) if layer.differentiates or layer.members else layer
-        )
+        if layer.differentiates or layer.members:
+            layer = Layer(layer.name, tuple(sorted(chosen.tolist())))
+        layers.append(layer)
     return layers
 
 
@@ -36,7 +36,7 @@ def order(layers):
 
 
 def is_dear(name, layers):
-    """Each derivative of a likelihood fit makes its program about four times as long."""
+    """Each derivative of a likelihood fit makes its program several times as long."""
     return order(layers) > (1 if "reconstruct" in name else 2)
 
 
