@@ -15,7 +15,7 @@ from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import typical_theta
 from jaxbc.model.estimate import Estimate, Status
 from jaxbc.model.validation import first_status
-from jaxbc.numerics.arrays import Scalar, namespace, nan_unless
+from jaxbc.numerics.arrays import Scalar, namespace
 
 MOST_UNEVEN = 0.3
 """The range of theta over which lookalikes start apart."""
@@ -66,9 +66,9 @@ def assemble(
         (status != Status.OK, status),
         (jnp.any((present & ~resolved)[graph.sensors :]), Status.PARTIAL),
     )
-    mu = nan_unless(given | (status < Status.FAILED), mu)
+    mu = jnp.where(given | (status < Status.FAILED), mu, jnp.nan)
     no_structure: Any = None
-    fields |= {"weights": graph.weights, "stay": mu / nan_unless(graph.degree > 0, graph.degree)}
+    fields |= {"weights": graph.weights, "stay": mu / jnp.where(graph.degree > 0, graph.degree, jnp.nan)}
     return Estimate(
         mu, given | resolved & (status <= Status.PARTIAL), status, condition, no_structure, method, **fields
     )

@@ -55,11 +55,6 @@ def gated(is_open: Any, tree: State) -> State:
     return select(is_open, tree, lax.stop_gradient(tree))
 
 
-def nan_unless(holds: Any, values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Mark what is absent. A product with NaN would put NaN into the gradient of the other entries too."""
-    return jnp.where(holds, values, jnp.nan)
-
-
 def root(variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A square root whose slope at 0 is 0, and not infinite. NaN stays NaN."""
     return jnp.where(variance <= 0, 0, jnp.sqrt(jnp.where(variance <= 0, 1, variance)))

@@ -89,7 +89,6 @@ class Batched:
 
     def __init__(self, function: Callable[..., Any], in_axes: Any = 0, progress: bool = False) -> None:
         self._vmapped = jax.vmap(function, in_axes)
-        self._whole = jax.jit(self._vmapped)
         self._in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
         self._progress = progress
         self._programs: dict[tuple[Any, ...], _Program | None] = {}
@@ -113,7 +112,7 @@ class Batched:
             return self._vmapped(*args, **kwargs)
         program = self._program(arguments, arrays, size)
         if program is None:
-            return self._whole(*args, **kwargs)
+            return jax.jit(self._vmapped)(*args, **kwargs)
         width = program.width
 
         from tqdm import tqdm

@@ -14,7 +14,7 @@ from jaxbc.inverse.outcome import assemble, condition_number
 from jaxbc.inverse.prior import GroupPrior, Hypotheses, Prior, average, learn, reference_spread
 from jaxbc.inverse.verdicts import is_resolved
 from jaxbc.model.estimate import Estimate, Spread, Status
-from jaxbc.numerics.arrays import Scalar, epsilon, nan_unless, root
+from jaxbc.numerics.arrays import Scalar, epsilon, root
 from jaxbc.numerics.linalg import dot, eigh, inverse_root, with_ridge
 
 MOST_ROUNDING = 0.01
@@ -103,11 +103,11 @@ def with_error_bars(
     counted = jnp.where(graph.reached | linked, mu, 0)
     share = counted / counted.sum()
     is_usable = (status < Status.FAILED) & (is_sensor | linked)
-    sd = nan_unless(is_usable, root(jnp.sum(rows**2, 0)))
+    sd = jnp.where(is_usable, root(jnp.sum(rows**2, 0)), jnp.nan)
     share_rows = rows - dot(rows, share)[:, None]
-    share_sd = nan_unless(is_usable, root(jnp.sum(share_rows**2, 0)))
-    mu = nan_unless(is_sensor | linked, mu)
-    share = nan_unless(is_usable, share)
+    share_sd = jnp.where(is_usable, root(jnp.sum(share_rows**2, 0)), jnp.nan)
+    mu = jnp.where(is_sensor | linked, mu, jnp.nan)
+    share = jnp.where(is_usable, share, jnp.nan)
     resolved = is_resolved(posterior.reference_variance, posterior.reference_spread, exact) & ~jnp.asarray(unresolvable)
     values = eigh(lax.stop_gradient(jnp.nan_to_num(equations.matrix)))[0]
     return assemble(

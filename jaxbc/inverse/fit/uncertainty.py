@@ -1,6 +1,5 @@
 """From the end of a search to an estimate with error bars, a check of the fit and a verdict on each vertex."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +20,7 @@ from jaxbc.inverse.symmetry import Classes
 from jaxbc.inverse.verdicts import is_resolved
 from jaxbc.model.estimate import Estimate, Fit, Inexact, Spread, Status
 from jaxbc.model.validation import first_status
-from jaxbc.numerics.arrays import Scalar, nan_unless, root
+from jaxbc.numerics.arrays import Scalar, root
 from jaxbc.numerics.linalg import dot
 from jaxbc.numerics.programs import program
 from jaxbc.numerics.rules import differentiated_as
@@ -155,7 +154,11 @@ def _estimate(problem: Problem, search: Search, classes: Classes, errors: Errors
 
     is_given = unknowns.exact_sensors()
     given = chain.mu if unknowns.known is None else jnp.pad(unknowns.known, (0, size - graph.sensors))
-    if_usable = partial(nan_unless, (status < Status.FAILED) & (is_given | (graph.degree > 0)))
+    is_usable = (status < Status.FAILED) & (is_given | (graph.degree > 0))
+
+    def if_usable(values: Array) -> Array:
+        """A product with NaN would put NaN into the gradient of the other entries too."""
+        return jnp.where(is_usable, values, jnp.nan)
 
     def as_mu(values: Array) -> Array:
         return jnp.where(is_given, given, if_usable(values))
