@@ -14,10 +14,9 @@ import baselines
 import jax
 import networkx as nx
 import numpy as np
-import peer
 import scipy.sparse
 from common import errors, fastest, grid, observe_at_random, peak_gigabytes, regular, show, timed
-from suite import SUITE, WALKS, batch, geometric_means
+from suite import SAMPLE, STEPS, WALKS, geometric_mean, random_batch
 
 import jaxbc
 
@@ -68,7 +67,7 @@ def simulate(other=None, graph="grid", walks=10**6):
 
 def batched(method, name, scale=1):
     """At the usual size the loop runs too: on a quarter of a large batch, which is all that it needs to be timed."""
-    nets, mu, data = batch(name, scale * (8 if method == "direct" else 1))
+    nets, mu, data = random_batch(name, scale=scale * (8 if method == "direct" else 1))
     ours = partial(jax.jit(jax.vmap(getattr(jaxbc, method))), nets, mu[:, nets.observed], data)
     if scale > 1:
         return race(ours, None, 1)
@@ -89,29 +88,9 @@ def batched(method, name, scale=1):
     return result | scaled | {"note": "median error {:.2%}, baseline {:.2%}".format(*medians)}
 
 
-def against_peer(name):
-    """In processor time, compilation too."""
-    nets, mu, data = batch(name)
-    arguments = nets, mu[:, nets.observed], data
-    compiling, programs = zip(
-        *(
-            timed(lambda f=f: jax.jit(f).lower(*arguments).compile())
-            for f in (jax.vmap(jaxbc.reconstruct), peer.fit_batch, jax.vmap(jaxbc.direct))
-        ),
-        strict=True,
-    )
-    ours, theirs = (partial(program, *arguments) for program in programs[:2])
-    own, other = (x.processor for x in fastest(ours, theirs, turns=2))
-    note = "median error {:.2%}, peer {:.2%}".format(*(np.median(errors(nets, x, mu)) for x in (ours().mu, theirs())))
-    note += "; compiling: reconstruct {:.1f} s, peer {:.1f} s, direct {:.1f} s".format(
-        *(x.processor for x in compiling)
-    )
-    return {"run s": own, "baseline s": other, "ratio": other / own, "note": f"{len(mu)} fits, {note}"}
-
-
 def every_core(method):
     """By the clock, against ``jit(vmap)``."""
-    nets, mu, data = batch("karate", 128 if method == "direct" else 16)
+    nets, mu, data = random_batch("karate", scale=64 if method == "direct" else 8)
     function = getattr(jaxbc, method)
     ours, theirs = (
         partial(f, nets, mu[:, nets.observed], data) for f in (jaxbc.batch(function), jax.jit(jax.vmap(function)))
@@ -123,7 +102,7 @@ def every_core(method):
 
 def from_keys(draws):
     """Problems that are made inside the batch, for its peak memory."""
-    net = batch("florentine")[0]
+    net = random_batch("florentine")[0]
     net = net.with_weights(net.weights[0])
 
     def solve(key):
@@ -135,11 +114,11 @@ def from_keys(draws):
 
 def draw(sampler):
     """Histograms from given chances by NumPy, and from mu by jaxbc, on the karate club."""
-    nets, mu, exact = batch("karate", 16, None)
+    nets, mu, exact = random_batch("karate", walks=None, scale=8)
     arrived = np.moveaxis(np.asarray(exact.counts), 1, -1)
     chances = np.concatenate([arrived, 1 - arrived.sum(-1, keepdims=True)], -1)
     keys = jax.random.split(jax.random.key(0), len(mu))
-    ours = jax.jit(jax.vmap(partial(jaxbc.sample, steps=31, walks=WALKS, sampler=sampler)))
+    ours = jax.jit(jax.vmap(partial(jaxbc.sample, steps=STEPS, walks=WALKS, sampler=sampler)))
     return race(partial(ours, keys, nets, mu), partial(np.random.default_rng(0).multinomial, WALKS, chances))
 
 
@@ -220,9 +199,8 @@ BENCHMARKS = {
     **{f"simulate/quantecon/{graph}": partial(simulate, "quantecon", graph) for graph in WALKED},
     "simulate/numba": partial(simulate, "numba"),
     "simulate/x10": partial(simulate, walks=10**7),
-    **{f"direct/numpy/{name}": partial(batched, "direct", name) for name in SUITE},
-    **{f"reconstruct/scipy/{name}": partial(batched, "reconstruct", name) for name in SUITE},
-    **{f"peer/{name}": partial(against_peer, name) for name in ("florentine", "karate", "miserables")},
+    **{f"direct/numpy/{name}": partial(batched, "direct", name) for name in SAMPLE},
+    **{f"reconstruct/scipy/{name}": partial(batched, "reconstruct", name) for name in SAMPLE},
     **{f"cores/{method}": partial(every_core, method) for method in ("direct", "reconstruct")},
     **{f"keys/{draws}": partial(from_keys, draws) for draws in (10**4, 10**5)},
     **{f"sample_{sampler}": partial(draw, sampler) for sampler in ("stable", "fast")},
@@ -261,4 +239,7 @@ if __name__ == "__main__":
             print(rows[-1], file=sys.stderr)
         print(f"JAX {jax.__version__} on {jax.devices()}")
         if "ratio" in (table := show("benchmarks", rows)):
-            geometric_means(table["benchmark"], table["ratio"])
+            for kind, ratios in table["ratio"].groupby(table["benchmark"].str.rpartition("/")[0]):
+                if ratios.count() > 1:
+                    mean = geometric_mean(ratios.dropna())
+                    print(f"{kind}: {mean:.3g} times as fast, from {ratios.min():.3g} to {ratios.max():.3g}")

@@ -13,28 +13,21 @@ import numpy as np
 import pandas as pd
 from common import OUTPUT, coverage, errors, problems, show, timed
 from matplotlib.figure import Figure
-from suite import SUITE, batch
+from suite import METHODS, SAMPLE, random_batch
 
 import jaxbc
 from jaxbc.inverse.verdicts import tolerance
 
-METHODS = {
-    "direct": jaxbc.direct,
-    "prior=True": partial(jaxbc.direct, prior=True),
-    "refine=2": partial(jaxbc.direct, refine=2),
-    "least_squares": jaxbc.least_squares,
-    "reconstruct": jaxbc.reconstruct,
-}
 WITHOUT_INTERVALS = "direct", "least_squares"
 WALKS = 10**2, 10**4, 10**6, 10**8
-SCALES = {"grid": 1 / 8, "karate": 2}
+SCALES = {"grid": 1 / 4, "miserables": 2}
 """Of the suite's draws."""
 
 
 def measured(name, amounts, rounded=lambda x: x):
     """A row for each method and number of walks, from a compiled batch."""
     with jax.enable_x64(True):
-        batches = jax.device_get([batch(name, SCALES.get(name, 1), walks) for walks in amounts])
+        batches = jax.device_get([random_batch(name, walks=walks, scale=SCALES.get(name, 1)) for walks in amounts])
     batches = copy.deepcopy(batches)  # JAX remembers the type that it gave each array of indices
     for method, function in METHODS.items():
         solve = None
@@ -59,7 +52,7 @@ def measured(name, amounts, rounded=lambda x: x):
 
 
 def error_against_time():
-    table = show("comparison", [row for name in SUITE for row in measured(name, WALKS)])
+    table = show("comparison", [row for name in SAMPLE for row in measured(name, WALKS)])
     figure = Figure((15, 3.8), layout="constrained")
     for (name, rows), ax in zip(table.groupby("network", sort=False), figure.subplots(1, 5, sharey=True), strict=True):
         for k, method in enumerate(METHODS):
@@ -82,7 +75,7 @@ def single():
         return x.astype(np.float32) if x.dtype.kind == "f" else x
 
     with jax.enable_x64(False):
-        table = pd.DataFrame([row for name in SUITE for row in measured(name, (10**4, 10**6), rounded)])
+        table = pd.DataFrame([row for name in SAMPLE for row in measured(name, (10**4, 10**6), rounded)])
     double = pd.read_csv(OUTPUT / "comparison.csv")
     table = table.merge(double, on=["network", "walks", "method"], suffixes=("", " in float64"))
     table["ratio"] = table["error"] / table["error in float64"]
