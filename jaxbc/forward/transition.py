@@ -9,14 +9,11 @@ from jaxtyping import Float, Int
 
 from jaxbc.forward.graph import Graph
 from jaxbc.model.structure import Structure
-from jaxbc.numerics import devices
 from jaxbc.numerics.arrays import take_rows
-from jaxbc.numerics.linalg import dot
+from jaxbc.numerics.kernels import INLINED, small_dot
 
 UNROLLED = 8
 """Tables up to this wide are summed column by column, which fuses into one pass over memory."""
-INLINED = 4096
-"""Up to this many multiplications, a call to a CPU's matrix library costs more than it saves."""
 SIDE_BY_SIDE = 4, 16
 """Fewer walks than the first gain less from vector registers than batching costs, and the second fill them."""
 
@@ -38,8 +35,7 @@ class Transition(NamedTuple):
     def apply(self, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
         """P @ values."""
         if self.matrix is not None:
-            inline = len(self.matrix) * values.size <= INLINED and devices.is_cpu()
-            return jnp.sum(self.matrix[..., None] * values, 1) if inline else dot(self.matrix, values)
+            return small_dot(self.matrix, values)
         assert self.stay is not None
         parts = []
         first = 0

@@ -11,7 +11,7 @@ import pytest
 import jaxbc
 from jaxbc.forward.graph import Layout
 from jaxbc.inverse.chain import Chain
-from jaxbc.inverse.likelihoods import arrivals, kind_of
+from jaxbc.inverse.likelihoods import kind_of, sums
 from jaxbc.inverse.likelihoods.base import Likelihood
 from tests.cases import noisy, randomised
 
@@ -25,8 +25,9 @@ from tests.cases import noisy, randomised
         (nx.wheel_graph(7), 9, True, 3, False),
     ],
 )
-def test_the_circle_gives_the_automatic_gradient_and_fisher_matrix(graph, steps, is_log, first, edges, monkeypatch):
-    monkeypatch.setattr(arrivals, "even_width", lambda *_: 2)  # two parts, of which the second overlaps
+@pytest.mark.parametrize("cached", [0, 2**20], ids=["by column", "whole"])
+def test_the_circle_gives_the_automatic_score(graph, steps, is_log, first, edges, cached, monkeypatch):
+    monkeypatch.setattr(sums, "CACHED_ENTRIES", cached)
     net, mu = randomised(jaxbc.Network.from_networkx(graph, [4, 0, 2]))
     data = noisy(net, mu, steps=steps)
     if is_log:  # so short that many excursions are cut off

@@ -6,7 +6,6 @@ No multinomial spans two columns of the table, and a block is some of its column
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import reduce
 from typing import Any, ClassVar, Self
 
 import jax
@@ -20,7 +19,7 @@ from jaxbc.forward.graph import Layout
 from jaxbc.forward.recursion import Recursion, block_width
 from jaxbc.forward.transition import transition
 from jaxbc.inverse.chain import Chain
-from jaxbc.inverse.likelihoods import adjoint, circle, goodness
+from jaxbc.inverse.likelihoods import adjoint, goodness
 from jaxbc.inverse.likelihoods.base import (
     Block,
     Cells,
@@ -35,14 +34,13 @@ from jaxbc.inverse.likelihoods.base import (
     pseudo_count,
 )
 from jaxbc.inverse.likelihoods.circle import Circle
-from jaxbc.numerics import devices
-from jaxbc.numerics.arrays import Scalar, epsilon, namespace, root
-from jaxbc.numerics.linalg import dot, reciprocal_above
+from jaxbc.inverse.likelihoods.jacobian import on_circle
+from jaxbc.inverse.likelihoods.sums import Whitening, gradient_and_fisher
+from jaxbc.numerics.arrays import Scalar, epsilon, namespace, padded
+from jaxbc.numerics.linalg import reciprocal_above
 
-CACHED_ENTRIES = 2**17
-"""A CPU takes the Jacobian in parts of about this many entries, which stay in its cache."""
-DEVICE_ENTRIES = 2**22
-"""Other devices take larger parts, and a fit by gradients alone keeps about this many entries of its history."""
+HISTORY_ENTRIES = 2**22
+"""A fit by gradients alone keeps about this many entries of its history."""
 FEWEST_COLUMNS = 8
 """Narrower blocks of a history do not fill a vector register."""
 
@@ -54,7 +52,7 @@ def even_width(columns: int, most: int) -> int:
 
 def history_width(layout: Layout, steps: int) -> int:
     """The columns in a block, for a fit by gradients alone."""
-    affordable = max(DEVICE_ENTRIES // (steps * layout.size), FEWEST_COLUMNS)
+    affordable = max(HISTORY_ENTRIES // (steps * layout.size), FEWEST_COLUMNS)
     return even_width(layout.sensors, min(block_width(layout.sparse), affordable))
 
 
@@ -102,14 +100,8 @@ class Arrivals(Likelihood):
         """The chances of the multinomials, from some columns of the table."""
 
     @abstractmethod
-    def whitened(
-        self, points: Circle, table: Float[Array, "bins b k"], jacobian: Float[Array, "bins+1 b k p"], trials: Array
-    ) -> Float[Array, "_ _ k p"]:
-        """The Jacobian of the cells times the root of their ``weight``, when steps are merged into bins."""
-
-    def merged_trials(self, points: Circle) -> Float[Array, "#bins #b b"]:
-        """The trials of the multinomials, when steps are merged into bins."""
-        return self.trials * self.scale
+    def whitening(self, points: Circle, table: Float[Array, "bins b b"]) -> Whitening:
+        """For the cells and their ``weight``, when steps are merged into bins."""
 
     def weight(self, points: Circle, chance: Cells, trials: Array) -> Cells:
         """The Fisher information trials / chance. The circle's own error must not pass for knowledge of a rare cell."""
@@ -165,43 +157,14 @@ class Arrivals(Likelihood):
         steps, b, _ = self.counts.shape
         points = Circle.of(steps, is_fine=self.noise.is_exact or self.is_planned)
         arrivals = self._recursion(chain, 0).arrivals_from_everywhere(steps)
-        table = arrivals[:, :b] * self._reversal(chain, 0)
+        table = jnp.moveaxis(arrivals[:b], -1, 0) * self._reversal(chain, 0)
         cells, pull = jax.vjp(self.cells, table)
         terms = self.terms(cells, 0)
-        factors = circle.factors(points, chain, arrivals, self.TO_SET)
-        slope = points.functional(pull(terms.slope)[0].reshape(steps, -1)).reshape(2, -1, b, b)
-        fisher = self._fisher(points, factors.products(), points.merged(table))
-        return Score(terms.loss.sum(), factors.gradient(slope), fisher)
-
-    def _fisher(
-        self, points: Circle, products: list[circle.Product], table: Float[Array, "bins b b"]
-    ) -> Float[Array, "p p"]:
-        """Sum over parts of the table, of which the last may overlap the one before."""
-        b, p = products[0].other.shape[-2:]
-        entries = CACHED_ENTRIES if devices.is_cpu() else DEVICE_ENTRIES
-        width = even_width(b, max(entries // (points.size * b * p), 1))
-        trials = self.merged_trials(points)
-        zero = jnp.zeros((p, p))
-
-        def information(products: list[circle.Product], table: Array, trials: Array) -> Float[Array, "p p"]:
-            on_circle = reduce(jnp.add, (product.value() for product in products))
-            by_bin = dot(points.to_bins.astype(table.dtype), on_circle.reshape(-1, b * width * p))
-            rows = self.whitened(points, table, by_bin.reshape(-1, b, width, p), trials).reshape(-1, p)
-            return dot(rows.T, rows)
-
-        def part(number: Block) -> Float[Array, "p p"]:
-            first = jnp.minimum(number * width, b - width)
-            is_new = first + jnp.arange(width) >= number * width
-            own_table, own_trials = (lax.dynamic_slice_in_dim(x, first, width, 2) for x in (table, trials))
-            operands = [product.columns(first, width) for product in products], own_table, own_trials * is_new
-            # XLA stores the operands of a branch. Without one it would work them out anew for each Jacobian entry.
-            return lax.cond(own_trials.max() <= 0, lambda *_: zero, information, *operands)
-
-        return part(0) if width == b else lax.fori_loop(0, -(-b // width), lambda k, total: total + part(k), zero)
-
-    def root_weight(self, points: Circle, chance: Cells, trials: Array) -> Float[Array, "_ _ k 1"]:
-        """The root of ``weight``, with an axis for the directions."""
-        return root(self.weight(points, chance, trials))[..., None]
+        slope = points.functional(jnp.moveaxis(pull(terms.slope)[0], 0, -1))
+        slope = padded(slope, (b + self.TO_SET, b, points.size))  # the row for going on follows from the others
+        jacobian = on_circle(points, chain, arrivals, self.TO_SET)
+        whitening = self.whitening(points, points.merged(table))
+        return Score(terms.loss.sum(), *gradient_and_fisher(points, jacobian, slope, whitening))
 
     def by_pair(self, sums: Float[Array, "4 #b+1 k"], targets: Int[Array, "k"]) -> Float[Array, "4 b k"]:
         """Book the fields of a ``Misfit``, summed over time, on the rows of the table."""
@@ -214,9 +177,7 @@ class Arrivals(Likelihood):
             cells = self.predict(chain, block)
             targets = self._targets(block)
             parts = goodness.count_misfit(cells, *self.data(block), self.terms(cells, block).loss)
-            sums = self.by_pair(
-                dot(jnp.ones(len(cells)), parts.reshape(4, len(cells), -1)).reshape(4, -1, self.width), targets
-            )
+            sums = self.by_pair(jnp.concatenate([sum_along(part, 0) for part in parts]), targets)
             before = lax.dynamic_slice_in_dim(total, targets[0], self.width, 2)
             return lax.dynamic_update_slice_in_dim(total, before + sums, targets[0], 2)
 

@@ -15,9 +15,10 @@ from jaxbc.inverse.likelihoods.arrivals import Arrivals, sum_along
 from jaxbc.inverse.likelihoods.base import Cells
 from jaxbc.inverse.likelihoods.circle import Circle
 from jaxbc.inverse.likelihoods.kind import Kind, kind_of, require_pairs
+from jaxbc.inverse.likelihoods.sums import Whitening
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
-from jaxbc.numerics.arrays import concrete, epsilon, namespace
+from jaxbc.numerics.arrays import concrete, epsilon, namespace, root
 
 USUAL_STAY = 1.5
 """In steps, for a sensor whose own stays were not measured."""
@@ -40,10 +41,9 @@ class PassageLikelihood(Arrivals):
     def cells(self, table: Float[Array, "steps b k"]) -> Cells:
         return jnp.concatenate([table, 1 - sum_along(table, 0)])
 
-    def whitened(
-        self, points: Circle, table: Float[Array, "bins b k"], jacobian: Float[Array, "bins+1 b k p"], trials: Array
-    ) -> Float[Array, "bins+1 b k p"]:
-        return jacobian * self.root_weight(points, self.cells(table), trials)
+    def whitening(self, points: Circle, table: Float[Array, "bins b b"]) -> Whitening:
+        weight = self.weight(points, self.cells(table), self.trials * self.scale)
+        return Whitening(jnp.moveaxis(root(weight), 0, -1))
 
 
 def mean_stays(trials: Float[Any, "b"], stayed: Float[Any, "b"], fewest_left: float = 0.5) -> Float[Any, "b"]:

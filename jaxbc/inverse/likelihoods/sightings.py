@@ -18,9 +18,16 @@ from jaxbc.inverse.likelihoods.kind import kind_of
 from jaxbc.inverse.likelihoods.log import LogKind
 from jaxbc.inverse.likelihoods.moments import MomentLikelihood
 from jaxbc.inverse.likelihoods.passages import mean_stays
+from jaxbc.inverse.likelihoods.sums import Whitening
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
-from jaxbc.numerics.arrays import epsilon, namespace, padded
+from jaxbc.numerics.arrays import epsilon, namespace, padded, root
+
+
+def _survival(table: Float[Array, "steps b k"]) -> Float[Array, "steps 1 k"]:
+    """The chance that an excursion is still under way before each step."""
+    ending = sum_along(table, 1)
+    return jnp.maximum(1 - jnp.cumsum(ending, 0) + ending, 16 * epsilon())
 
 
 @jax.tree_util.register_dataclass
@@ -39,12 +46,10 @@ class SightingLikelihood(Arrivals):
 
     def cells(self, table: Float[Array, "steps b k"]) -> Cells:
         """The hazard is q(t) / S(t - 1), where S is the chance of being still under way."""
-        ending = sum_along(table, 1)
-        survival = 1 - jnp.cumsum(ending, 0) + ending
-        hazard = table / jnp.maximum(survival, 16 * epsilon())
+        hazard = table / _survival(table)
         return jnp.concatenate([hazard, 1 - sum_along(hazard, 1)], 1)
 
-    def merged_trials(self, points: Circle) -> Float[Array, "bins 1 b"]:
+    def _merged_trials(self, points: Circle) -> Float[Array, "bins 1 b"]:
         """An excursion that is cut short inside a bin counts for the share of the bin that it was followed."""
         cut_short = jnp.maximum(self.rest[:-1] - self.trials[1:], 0)  # between each step and the next
         steps_left = np.cumsum(points.membership[:, ::-1], 1)[:, ::-1] - 1
@@ -52,11 +57,13 @@ class SightingLikelihood(Arrivals):
         lost = jnp.tensordot(unfollowed[:, :-1].astype(cut_short.dtype), cut_short, 1, precision="highest")
         return (self.trials[points.first_steps] - lost) * self.scale[points.first_steps]
 
-    def whitened(
-        self, points: Circle, table: Float[Array, "bins b k"], jacobian: Float[Array, "bins+1 b k p"], trials: Array
-    ) -> Float[Array, "bins b+1 k p"]:
-        cells, linear = jax.linearize(self.cells, table)
-        return jax.vmap(linear, -1, -1)(jacobian[:-1]) * self.root_weight(points, cells, trials)
+    def whitening(self, points: Circle, table: Float[Array, "bins b b"]) -> Whitening:
+        """A hazard h = q / S changes by (dq - h dS) / S. For going on, h - 1 takes its place, and q sums to zero."""
+        bins, b, _ = table.shape
+        cells = self.cells(table)
+        own = root(self.weight(points, cells, self._merged_trials(points))) / _survival(table)
+        hazard = cells - (np.arange(b + 1) == b)[:, None]
+        return Whitening(*(padded(jnp.moveaxis(x, 0, -1), (b + 1, b, bins + 1)) for x in (own, -own * hazard)))
 
     def by_pair(self, sums: Float[Array, "4 b+1 k"], targets: Int[Array, "k"]) -> Float[Array, "4 b k"]:
         """The excursions that go on are booked on their source's pair with itself, and are never impossible."""

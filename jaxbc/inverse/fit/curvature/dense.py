@@ -51,7 +51,7 @@ class Dense:
         """
         hessian = with_ridge(self.fisher / quadratic.dispersion, quadratic.precision)
         change = newton_step(hessian + damping * jnp.eye(len(x)), quadratic.slope, quadratic.room)
-        descent, curvature, length = jnp.stack([-quadratic.slope, dot(hessian, change), change]) @ change
+        descent, curvature, length = dot(jnp.stack([-quadratic.slope, dot(hessian, change), change]), change)
         predicted_reduction = descent - curvature / 2
         hidden = jnp.minimum(1 + damping / jnp.maximum(quadratic.precision.min(), 1), MOST_HIDDEN_BY_DAMPING)
         # A step that was cut at a bound may predict a rise, and says nothing then.
