@@ -21,6 +21,8 @@ HIGHEST = 30.0
 """theta is kept below this, where a vertex holds a walk for ever anyway."""
 LOWEST_START = 1e-3
 """At theta = 0 the gradient in z vanishes, and an optimiser would never leave."""
+RUNAWAY = 5.0
+"""With noise a minimum may lie at an infinite theta. So steps are shorter the nearer theta is to this."""
 MEMORY = 16
 """Of the default L-BFGS. It is also the greatest length of a stage, after which the coordinates are chosen anew."""
 FIRST_STAGE = 3
@@ -54,6 +56,8 @@ class _State(NamedTuple):
     iterations: Int[Array, ""]
     left: Int[Array, ""]
     """Iterations until the end of this stage."""
+    stage_loss: Scalar
+    """The best loss when it began."""
     y: Float[Array, "m"]
     optimizer_state: Any
     frame: tuple[Float[Array, "m"], Float[Array, "m m"]] | None
@@ -65,11 +69,16 @@ def _theta(z: Float[Array, "m"]) -> Float[Array, "m"]:
     return jnp.minimum(z**2, HIGHEST)
 
 
-def _axes(squares: Squares, z: Float[Array, "m"]) -> Float[Array, "m m"]:
-    """Rows along which the loss curves about equally. Its own size stiffens those that the data hardly hold."""
+def _axes(squares: Squares, z: Float[Array, "m"], gain: Scalar) -> Float[Array, "m m"]:
+    """Rows along which the loss curves about equally.
+
+    Those that the data hardly hold are stiffened by what may be left to gain. That is taken as the ``gain`` of the last
+    stage, and at most the loss. Near a minimum the loss itself is mostly noise, and would hold the steps back.
+    """
     assert squares.cells is not None
     point, matrix = point_and_fisher(squares.unknowns, squares.cells, _theta(z))
-    stiffness = 4 * jnp.abs(point.gradient) + point.loss + epsilon() ** 2
+    left_to_gain = jnp.clip(gain, point.loss * point.x / RUNAWAY, point.loss)
+    stiffness = 4 * jnp.abs(point.gradient) + left_to_gain + epsilon() ** 2
     return inverse_root(with_ridge(8 * z[:, None] * matrix * z, stiffness)) * squares.unknowns.active()
 
 
@@ -102,8 +111,11 @@ def _descend(optimizer: Any, squares: Squares, start: Float[Array, "m"], most: I
     def new_stage(now: _State) -> _State:
         length = jnp.minimum(jnp.clip(now.iterations, FIRST_STAGE, MEMORY), now.most - now.iterations)
         y = jnp.zeros_like(start)
-        frame = now.best_z, _axes(squares, now.best_z)
-        return now._replace(left=length.astype(int), y=y, optimizer_state=fresh_optimizer(y), frame=frame)
+        gain = jnp.where(jnp.isinf(now.stage_loss), jnp.inf, now.stage_loss - now.best_loss)
+        frame = now.best_z, _axes(squares, now.best_z, gain)
+        return now._replace(
+            left=length.astype(int), stage_loss=now.best_loss, y=y, optimizer_state=fresh_optimizer(y), frame=frame
+        )
 
     def iterate(now: _State) -> _State:
         def to_z(y: Float[Array, "m"]) -> Float[Array, "m"]:
@@ -140,7 +152,8 @@ def _descend(optimizer: Any, squares: Squares, start: Float[Array, "m"], most: I
 
     z = jnp.sqrt(jnp.maximum(start, LOWEST_START))
     zero = jnp.zeros((), int)
-    first = _State(z, jnp.array(jnp.inf, float), zero, zero, zero + most, z, fresh_optimizer(z), None, zero + most)
+    no_loss = jnp.array(jnp.inf, float)
+    first = _State(z, no_loss, zero, zero, zero + most, no_loss, z, fresh_optimizer(z), None, zero + most)
     stages = [Stage(lambda now: (now.idle < patience) & (now.left > 0), iterate)]
     if whitens:
         stages.append(Stage(needs_stage, new_stage))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxbc.forward.recursion import Recursion
 from jaxbc.inverse.chain import Chain
@@ -19,8 +19,6 @@ from jaxbc.numerics.arrays import padded, take_rows
 
 class _Backward(NamedTuple):
     adjoint: Float[Array, "n k"]
-    later: Float[Array, "n k"]
-    """The forward values one step on."""
     by_vertex: Float[Array, "n k"]
     by_edge: Float[Array, "edges k"]
 
@@ -42,16 +40,21 @@ def table_and_pullback(
         going_on, seen = recursion.advance(values)
         return going_on, (seen, values)
 
+    def at_step(t: Int[Array, ""]) -> Float[Array, "n k"]:
+        """Read in place. As an input of the scan, the history would be copied."""
+        return lax.dynamic_index_in_dim(history, t, keepdims=False, allow_negative_indices=False)
+
     def backwards(state: _Backward, inputs: tuple[Array, Array]) -> tuple[_Backward, None]:
-        source, earlier = inputs
+        source, t = inputs
+        earlier = at_step(t)
         adjoint = recursion.advance(state.adjoint)[0]
         if walk.matrix is None:
             adjoint = adjoint.at[recursion.sources].add(source, mode="promise_in_bounds")
         else:  # the sensors come first, and this fuses with the rest of the step
             adjoint += padded(source, adjoint.shape)
-        by_vertex = state.by_vertex + adjoint * (earlier - state.later)
+        by_vertex = state.by_vertex + adjoint * (earlier - at_step(t + 1))
         by_edge = state.by_edge + drops(adjoint) * drops(earlier) if chain.edges else state.by_edge
-        return _Backward(adjoint, earlier, by_vertex, by_edge), None
+        return _Backward(adjoint, by_vertex, by_edge), None
 
     table, history = lax.scan(forwards, recursion.start(), length=steps + 1)[1]
     table = table[:-1]
@@ -59,9 +62,9 @@ def table_and_pullback(
     def pull(weights: Float[Array, "steps b k"]) -> Float[Array, "k p"]:
         zero = jnp.zeros_like(history[0])
         edges = chain.edges * len(chain.graph.weights)
-        start = _Backward(zero, history[-1], zero, jnp.zeros((edges, zero.shape[1])))
+        start = _Backward(zero, zero, jnp.zeros((edges, zero.shape[1])))
         sources = weights / chain.mu[: recursion.sensors, None]
-        last = lax.scan(backwards, start, (sources, history[:-1]), reverse=True)[0]
+        last = lax.scan(backwards, start, (sources, jnp.arange(steps)), reverse=True)[0]
         gradient = chain.mu[chain.first :, None] * walk.at(last.by_vertex, slice(chain.first, None))
         if not chain.first:  # the history lacks the walks that stopped
             columns = jnp.arange(len(recursion.targets))
