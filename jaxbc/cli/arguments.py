@@ -227,9 +227,10 @@ def parser() -> argparse.ArgumentParser:
 
     add = commands.add_parser("benchmark", help="check a GPU's results against the CPU's, and time both").add_argument
     networks = ["grid", "florentine", "karate"]
-    add("--networks", type=labels, default=networks, metavar="A,B", help=f"default: {','.join(networks)}")
+    usual = ",".join(networks)
+    add("--networks", type=labels, default=networks, metavar="A,B", help=f"default: {usual}; also miserables")
     _methods(add)
-    add("--draws", type=whole, help="problems in a batch (default: 64 to 2048, by network)")
+    add("--draws", type=whole, help="problems in a batch (default: 8 to 2048, by network)")
     add("--compile-only", action="store_true", help="compile for an A100 without one, and count kernels and memory")
     for command in commands.choices.values():
         command.add_argument("--no-cache", action="store_true", help="do not keep compiled programs between runs")

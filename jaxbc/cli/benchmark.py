@@ -23,6 +23,7 @@ NETWORKS = {
     "grid": (partial(nx.grid_2d_graph, 3, 3), range(3), 17, 2048),
     "florentine": (nx.florentine_families_graph, range(0, 15, 3), 29, 512),
     "karate": (nx.karate_club_graph, range(0, 30, 3), 31, 64),
+    "miserables": (nx.les_miserables_graph, range(0, 69, 3), 31, 8),
 }
 """With the observed vertices, the steps, and as many draws as take a CPU some seconds."""
 ALIKE = 1e-4
@@ -93,9 +94,12 @@ def _batched_calls(name: str, method_names: list[str]) -> Iterator[tuple[str, Ca
     yield "sample, fast", partial(jaxbc.sample, steps=steps, walks=WALKS, sampler="fast"), (key, net, mu)
     yield "first_passage", partial(jaxbc.first_passage, steps=steps), (net, mu)
     data = jaxbc.Passages.from_counts(np.zeros((steps, len(observed), len(observed))), WALKS)
+    problem = net, np.asarray(mu)[net.observed], data
     for method in method_names:
         function, options = methods.resolve(method)  # type: ignore[misc]
-        yield method, partial(getattr(jaxbc, function), **options), (net, np.asarray(mu)[net.observed], data)
+        yield method, partial(getattr(jaxbc, function), **options), problem
+        if method == "direct":  # any tol gives the same program, which is not the default's
+            yield "direct, tol", partial(jaxbc.direct, tol=1e-3), problem
 
 
 def _compile_only(networks: list[str], method_names: list[str], draws: int) -> int:

@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from typing import Any
 
 import jax
@@ -15,6 +16,8 @@ ARRAYS_AT_ONCE = 12
 """A problem holds at most about this many arrays of its largest size at once."""
 AS_GPU = jax.make_user_context(False)
 """Within ``with AS_GPU(True)``, a CPU takes the path of other devices. JAX keeps the programs of the two apart."""
+IN_ONE_CHUNK = jax.make_user_context(False)
+"""Within ``with IN_ONE_CHUNK(True)``, the memory counts as unlimited."""
 
 
 def current() -> Any:
@@ -43,6 +46,8 @@ def cpu_threads() -> int:
 
 def chunk_bytes() -> float:
     """The memory that a chunk of a batch may take on each device."""
+    if IN_ONE_CHUNK.value:
+        return sys.maxsize
     return SHARE * min((device.memory_stats() or {}).get("bytes_limit", UNKNOWN_MEMORY) for device in local())
 
 

@@ -53,15 +53,33 @@ def _qr(a: Float[Array, "rows k"]) -> tuple[Float[Array, "rows k"], Float[Array,
     return q, jnp.triu(transposed.T[:k])
 
 
+def _svd_by_eigh(a: Float[Array, "k k"]) -> tuple[Float[Array, "k k"], Float[Array, "k"], Float[Array, "k k"]]:
+    """The matrix [[0, a], [a', 0]] has the eigenvalues s and -s, with the vectors (u, v) and (u, -v).
+
+    Unlike a' a it keeps the small values. Where s is near 0 the two kinds mix, so the u and v are made orthonormal.
+    """
+
+    def orthonormal(columns: Float[Array, "k k"]) -> Float[Array, "k k"]:
+        q, r = _qr(columns)
+        return jnp.where(jnp.diagonal(r) < 0, -q, q)
+
+    k = len(a)
+    values, vectors = eigh(jnp.block([[jnp.zeros_like(a), a], [a.T, jnp.zeros_like(a)]]))
+    return orthonormal(vectors[:k, :k]), jnp.maximum(values[:k], 0), orthonormal(vectors[k:, :k])
+
+
 @unbatched_on_cpu
 def _svd(a: Float[Array, "rows k"]) -> tuple[Float[Array, "rows k"], Float[Array, "k"], Float[Array, "k k"]]:
-    """A GPU batches the SVD only up to ``BATCHED_SVD`` rows, so there a tall matrix is first reduced to its R."""
-    if devices.is_cpu() or not a.shape[1] <= BATCHED_SVD < len(a):
+    """A GPU batches the SVD only up to ``BATCHED_SVD`` rows. So there a taller matrix is reduced to its R."""
+    rows, k = a.shape
+    if devices.is_cpu() or rows <= BATCHED_SVD:
         left, values, right = jnp.linalg.svd(a, full_matrices=False)
         return left, values, right.T
+    if rows == k:
+        return _svd_by_eigh(a)
     q, r = _qr(a)
-    left, values, right = jnp.linalg.svd(r)
-    return dot(q, left), values, right.T
+    left, values, right = _svd(r)
+    return dot(q, left), values, right
 
 
 @unbatched_on_cpu
@@ -236,7 +254,9 @@ def _from_one_svd(_: Arguments, moved: Arguments) -> tuple[Solved, Solved]:
 
 @partial(with_rules, stand_in=_from_one_svd)
 def least_norm(a: Float[Array, "rows k"], b: Float[Array, "rows j"], tol: Scalar) -> Solved:
-    """``truncated_solve``, with values from ``jnp.linalg.lstsq`` itself."""
+    """``truncated_solve``, with values from ``jnp.linalg.lstsq`` itself, unless a GPU could not batch that."""
+    if not devices.is_cpu() and max(a.shape) > BATCHED_SVD:
+        return truncated_solve(a, b, tol)
     factors = factorise(a)
     largest = factors.values[0]  # NaN unless ``a`` is finite; and waiting for it keeps the two SVDs apart
     rcond = tol / jnp.where(largest > 0, largest, 1)

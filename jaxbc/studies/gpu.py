@@ -54,7 +54,7 @@ class Profile(NamedTuple):
     """Library calls that run once for each member of the batch."""
     callbacks: int
     megabytes: float
-    """For one problem: arguments, results and scratch."""
+    """For each problem of a chunk: arguments, results and scratch."""
 
 
 def a100() -> Any:
@@ -72,11 +72,11 @@ def a100() -> Any:
 
 
 def profile(function: Callable[..., Any], arguments: tuple[Any, ...], size: int, device: Any) -> Profile:
-    """Compile ``jit(vmap(function))`` with XLA's default flags, for ``size`` problems shaped like ``arguments``."""
+    """Compile ``jit(vmap(function))`` with XLA's default flags, for one chunk of problems like ``arguments``."""
     sharding = jax.sharding.make_single_device_sharding(device)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype, sharding=sharding), arguments)
     began = time.perf_counter()
-    with devices.AS_GPU(True):
+    with devices.AS_GPU(True), devices.IN_ONE_CHUNK(True):
         compiled = jax.jit(jax.vmap(function)).lower(*shapes).compile()
     seconds = time.perf_counter() - began
     memory: Any = compiled.memory_analysis()

@@ -1,11 +1,14 @@
 """Reading optimised programs. ``.ci/run`` compiles the real ones with ``jaxbc benchmark --compile-only``."""
 
 import jax
+import networkx as nx
 import numpy as np
 import pytest
 
+import jaxbc
 from jaxbc.numerics import devices, linalg
 from jaxbc.studies import gpu
+from tests.cases import noisy, randomised
 
 PROGRAM = """
 %scan (x: f32[]) -> f32[] {
@@ -31,11 +34,35 @@ def test_kernels_loops_and_slow_calls_are_counted():
     assert gpu.count(PROGRAM) == (3, 12, 1, 2, 1)
 
 
-@pytest.mark.parametrize("rank", [0, 3, 6])
-def test_the_batched_qr_and_svd_hold_for_any_rank(rank):
-    rng = np.random.default_rng(rank)
-    a = rng.normal(size=(40, rank)) @ rng.normal(size=(rank, 6)) * [1, 0, 1, 1, 1, 1]
+@pytest.mark.parametrize("shape", [(40, 6), (40, 40), (70, 35)])
+def test_the_batched_qr_and_svd_hold_for_any_rank_and_for_equal_or_tiny_values(shape):
+    rows, k = shape
+    rng = np.random.default_rng(0)
+    spectra = np.array([np.zeros(k), np.arange(k) < 3, np.ones(k), np.geomspace(1, 1e-18, k)])
+    a = np.linalg.qr(rng.normal(size=shape))[0] * spectra[:, None] @ np.linalg.qr(rng.normal(size=(k, k)))[0]
+    a = np.concatenate([a, [rng.normal(size=shape) * (np.arange(k) != 1)]])
     with devices.AS_GPU(True):
-        basis, (left, values, right) = jax.jit(lambda x: (linalg.span(x), linalg.factorise(x)))(a)
-    np.testing.assert_allclose([basis.T @ basis, left.T @ left], [np.eye(6)] * 2, atol=1e-12)
-    np.testing.assert_allclose([basis @ (basis.T @ a), left * values @ right.T], [a] * 2, atol=1e-12)
+        basis, (left, values, right) = jax.jit(jax.vmap(lambda x: (linalg.span(x), linalg.factorise(x))))(a)
+    for vectors in (basis, left, right):
+        np.testing.assert_allclose(vectors.mT @ vectors - np.eye(k), 0, atol=1e-13)
+    np.testing.assert_allclose([basis @ (basis.mT @ a), left * values[:, None] @ right.mT], [a] * 2, atol=1e-12)
+    np.testing.assert_allclose(values[:-1], spectra, atol=1e-14)
+
+
+@pytest.mark.parametrize("tol", [None, 1e-13])
+def test_direct_is_as_exact_on_the_path_of_a_gpu_with_many_hidden_vertices(tol):
+    net, mu = randomised(jaxbc.Network.from_networkx(nx.random_regular_graph(6, 60, seed=0), range(24)))
+    data = jaxbc.Passages.exact(jaxbc.first_passage(net, mu, 15))
+    on_cpu = jaxbc.direct(net, mu[net.observed], data, tol)
+    with devices.AS_GPU(True):
+        on_gpu = jaxbc.direct(net, mu[net.observed], data, tol)
+    assert on_cpu.resolved.all() and on_gpu.resolved.all()
+    assert np.abs(on_gpu.mu / mu - 1).max() < 10 * np.abs(on_cpu.mu / mu - 1).max() < 1e-6
+
+
+def test_the_memory_of_a_problem_does_not_shrink_as_the_batch_outgrows_a_chunk(monkeypatch):
+    monkeypatch.setattr(devices, "UNKNOWN_MEMORY", 2**20)
+    net, mu = randomised(jaxbc.Network.from_networkx(nx.cycle_graph(12), range(4)))
+    arguments = net, mu[net.observed], noisy(net, mu, steps=15)
+    few, many = (gpu.profile(jaxbc.direct, arguments, size, jax.devices("cpu")[0]).megabytes for size in (2, 64))
+    assert many == pytest.approx(few, rel=0.25)

@@ -166,7 +166,7 @@ def _symmetric_controls(
         image = dot(matrix, basis) + SHIFT * cut * basis
         # On exact data W*phi lies in the range, so turning the basis changes nothing.
         basis = used * span(lax.stop_gradient(image) if inputs.data.is_exact else image)
-    h, factors = truncated_solve(dot(dot(basis.T, matrix), basis), dot(basis.T, rhs), cut, True)
+    h, factors = truncated_solve(dot(basis.T, dot(matrix, basis)), dot(basis.T, rhs), cut, True)
     return dot(basis, h) / root, factors.values
 
 
