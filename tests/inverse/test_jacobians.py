@@ -7,12 +7,16 @@ import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxbc
 from jaxbc.forward.graph import Layout
 from jaxbc.inverse.chain import Chain
 from jaxbc.inverse.likelihoods import kind_of, sums
 from jaxbc.inverse.likelihoods.base import Likelihood
+from jaxbc.inverse.likelihoods.circle import Circle, parts
+from jaxbc.numerics import kernels
 from tests.cases import noisy, randomised
 
 
@@ -23,6 +27,7 @@ from tests.cases import noisy, randomised
         (nx.star_graph(6), 31, False, 0, True),
         (nx.balanced_tree(2, 2), 31, True, 0, True),
         (nx.wheel_graph(7), 9, True, 3, False),
+        (nx.path_graph(30), 20, False, 3, False),  # by neighbour tables
     ],
 )
 @pytest.mark.parametrize("cached", [0, 2**20], ids=["by column", "whole"])
@@ -54,3 +59,26 @@ def test_impossible_cells_and_vertices_out_of_reach_get_no_information_from_alia
     fit = jaxbc.reconstruct(net, mu[net.observed], noisy(net, mu, 10**13, steps=7), prior=jaxbc.Prior(1.5, 0.3))
     assert fit.resolved.tolist() == [True] * 4 + [False] * 4 + [True] * 4
     np.testing.assert_allclose((fit.stderr / fit.mu)[4:8], 0.3, rtol=0.01)
+
+
+@given(st.integers(1, 200), st.booleans())
+def test_a_product_on_the_circle_is_a_convolution_summed_over_bins(steps, is_fine):
+    points = Circle.of(steps, is_fine)
+    one, other = np.random.default_rng(steps).dirichlet(np.ones(steps), 2)
+    product = parts(np.prod([[1, 1j] @ points.evaluate(x).reshape(2, -1) for x in (one, other)], 0))
+    convolution = np.append(0, np.convolve(one, other))[:steps]
+    expected = np.append(points.membership @ convolution, -convolution.sum())
+    np.testing.assert_allclose(product @ points.to_bins, expected, atol=1e-11 if is_fine else 1e-6)
+
+
+@pytest.mark.parametrize("shape", [(5, 7), (97, 60), (97, 3)])
+def test_the_gram_matrix_of_any_shape(shape):
+    rows = np.random.default_rng(0).normal(size=shape)
+    np.testing.assert_allclose(jax.jit(kernels.gram)(rows), rows @ rows.T, atol=1e-12)
+
+
+def test_a_stored_result_keeps_its_branch_through_the_compiler_even_in_a_batch():
+    squares = jax.jit(jax.vmap(lambda x: kernels.stored(lambda: x * x).ravel()))
+    x = np.arange(12.0).reshape(3, 2, 2)
+    np.testing.assert_array_equal(squares(x), x.reshape(3, 4) ** 2)
+    assert " conditional(" in squares.lower(x).compile().as_text()

@@ -1,3 +1,4 @@
+import networkx as nx
 import numpy as np
 import optax
 import pytest
@@ -77,3 +78,10 @@ def test_it_never_enters_the_search_of_reconstruct_unless_asked(monkeypatch):
     judged = jaxbc.least_squares(net, mu[:2], data, start=mu, verdicts="reconstruct")
     assert searches and judged.resolved.all() and judged.status == Status.OK
     np.testing.assert_array_equal(judged.mu, own.mu)
+
+
+def test_noise_does_not_hold_back_the_steps_near_the_minimum():
+    net = jaxbc.Network.from_networkx(nx.karate_club_graph()).with_observed(range(0, 30, 3))
+    problems = [randomised(net, seed) for seed in range(10)]
+    fits = [jaxbc.least_squares(net, mu[net.observed], noisy(net, mu, 10**4)) for net, mu in problems]
+    assert np.median([fit.iterations for fit in fits]) < 80  # damping by the whole loss takes over twice as many

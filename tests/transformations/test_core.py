@@ -34,12 +34,13 @@ def test_new_values_do_not_retrace(name):
 
 
 @pytest.mark.parametrize("name", CORE)
-def test_a_batch_lowers_for_cuda_without_callbacks(name):
+def test_a_batch_lowers_for_cuda_without_callbacks_or_products_in_tf32(name):
     batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct((4, *x.shape), x.dtype), arguments(0))
     with AS_GPU(True):
         text = jax.jit(jax.vmap(CORE[name])).trace(*batch).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text
     assert "lapack" not in text
+    assert not [line for line in text.splitlines() if "dot_general" in line and "[HIGHEST, HIGHEST]" not in line]
 
 
 @pytest.mark.parametrize("method", [jaxbc.direct, jaxbc.least_squares, jaxbc.reconstruct])

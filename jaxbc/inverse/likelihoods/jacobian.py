@@ -28,7 +28,10 @@ from jaxbc.numerics.arrays import take_rows
 
 
 class Jacobian(NamedTuple):
-    """dF_ij in direction x is the sum of some products row_xi column_xj, and of some products pair_ij column_xj."""
+    """dF_ij in direction x is the sum of some products row_xi column_xj, and of some products pair_ij column_xj.
+
+    All are real, so a complex product takes two. For excursions there is a last row, for those that go on.
+    """
 
     row: tuple[Float[Array, "p rows N"], ...]
     pair: tuple[Float[Array, "rows b N"], ...]
@@ -77,7 +80,7 @@ def on_circle(points: Circle, chain: Chain, arrivals: Float[Array, "n b steps"],
     one = parts(np.ones_like(points.points)).astype(values.dtype)
     identity = np.eye(n, b, dtype=bool)[..., None]
     stops = (np.arange(n) < b)[:, None, None] if to_set else identity
-    phi = values if chain.first else jnp.where(stops, identity * one, values)
+    phi = values if chain.first else jnp.where(stops, identity * one, values)  # only sensors' directions read those
     along = doubled(_by_direction(chain, phi))
     sensor_mu = chain.mu[:b, None]
     table = values[:b]
@@ -88,7 +91,8 @@ def on_circle(points: Circle, chain: Chain, arrivals: Float[Array, "n b steps"],
     else:
         escape = one - jnp.diagonal(table).T
         green = _scaled(points, chain, along, 1 / (sensor_mu * as_complex(escape)))
-        found = Jacobian(green, doubled(-table), (*along, *times(along, green)))
+        own = times(along, green)
+        found = Jacobian(green, doubled(-table), (*along, *own))
         at_target = identity[:b] * escape
     if chain.first:
         return found

@@ -58,7 +58,10 @@ class SightingLikelihood(Arrivals):
         return (self.trials[points.first_steps] - lost) * self.scale[points.first_steps]
 
     def whitening(self, points: Circle, table: Float[Array, "bins b b"]) -> Whitening:
-        """A hazard h = q / S changes by (dq - h dS) / S. For going on, h - 1 takes its place, and q sums to zero."""
+        """A hazard h = q / S changes by (dq - h dS) / S, where dS is the last row of dq summed over the earlier bins.
+
+        That row is minus the sum of the others. So the same holds for going on, with h - 1 in place of h.
+        """
         bins, b, _ = table.shape
         cells = self.cells(table)
         own = root(self.weight(points, cells, self._merged_trials(points))) / _survival(table)

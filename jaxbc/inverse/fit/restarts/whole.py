@@ -6,6 +6,9 @@ out. It tries one only if that may give a better fit or save a verdict, and coun
 The first start from afar is the fit's mirror image about the prior's centre, which reverses every difference at once.
 Every fit gets it, unless the data pin down all its vertices. Further ones are for a fit that is stuck, or whose
 prior is so wide that the model is far from linear over it.
+
+To mirror only the directions with errors above 1% saves a tenth of the iterations with 10^6 walks, but it doubles the
+values that are wrongly resolved.
 """
 
 from dataclasses import dataclass
