@@ -7,8 +7,8 @@ The first start from afar is the fit's mirror image about the prior's centre, wh
 Every fit gets it, unless the data pin down all its vertices. Further ones are for a fit that is stuck, or whose
 prior is so wide that the model is far from linear over it.
 
-To mirror only the directions with errors above 1% saves a tenth of the iterations with 10^6 walks, but it doubles the
-values that are wrongly resolved.
+To mirror only the directions with errors above 1% saves a sixth of the iterations with 10^6 walks, but three times as
+many values are then wrongly resolved, most of them on trees.
 """
 
 from dataclasses import dataclass
