@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxbc.errors import InputError
@@ -154,12 +154,12 @@ def weight_hypotheses(spread: Any, centre: Any, dtype: Any) -> Hypotheses:
 def average(hypotheses: Hypotheses, log_evidence: Any = 0.0, shift: Any = 0.0) -> GroupPrior:
     """The prior with the mean and variance of the mixture, given each hypothesis's evidence and shift of the centre."""
     log_weight = hypotheses.log_weight + log_evidence
-    variance = hypotheses.spread**2
     without_sensors = jnp.where(hypotheses.ignores_sensors, log_weight, -jnp.inf)
-    chance, chance_without = jax.nn.softmax(jnp.stack([log_weight, without_sensors]))
-    # One sum of a stack compiles to one kernel.
-    terms = chance * shift, chance * (hypotheses.centre_variance + shift**2), chance * variance
-    mean_shift, mean_square, mean_variance, variance_without = jnp.stack([*terms, chance_without * variance]).sum(1)
+    log_weights = jnp.stack([log_weight, without_sensors])
+    weights = jnp.exp(log_weights - lax.stop_gradient(log_weights.max(1, keepdims=True)))
+    values = jnp.broadcast_arrays(1, shift, hypotheses.centre_variance + shift**2, hypotheses.spread**2)
+    sums = dot(weights, jnp.stack(values, 1))  # a product takes no compiling
+    (_, mean_shift, mean_square, mean_variance), (*_, variance_without) = sums / sums[:, :1]
     error_variance = jnp.maximum(mean_variance, jnp.minimum(variance_without, LEAST_ERROR_SPREAD**2))
     return GroupPrior(
         centre=hypotheses.centre + mean_shift,

@@ -72,6 +72,10 @@ class Objective(NamedTuple):
         """Each unknown's share of minus the log of the prior."""
         return self.precision * (x - self.centre) ** 2 / 2
 
+    def value(self, point: Point) -> Scalar:
+        """It is never negative, and NaN if the point has no loss yet."""
+        return point.loss / (2 * self.hyperparameters.dispersion(point.loss)) + jnp.sum(self.penalty(point.x))
+
     def reduction(self, old: Point, new: Point, loss: Scalar) -> Scalar:
         """By how much ``new`` is better, at the dispersion of ``loss``. It is infinite if ``old`` has no loss yet."""
         by_data = (old.loss - new.loss) / (2 * self.hyperparameters.dispersion(loss))

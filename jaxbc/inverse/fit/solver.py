@@ -59,8 +59,13 @@ def propose(objective: Objective, current: Point, curvature: Curvature, damping:
 
 
 def step(objective: Objective, state: State, trial: Point, trial_curvature: Curvature) -> State:
-    """Accept or reject the trial, adapt the damping, and propose the next trial."""
-    predicted_reduction = jnp.maximum(state.proposal.predicted_reduction, jnp.finfo(jnp.float32).tiny)
+    """Accept or reject the trial, adapt the damping, and propose the next trial.
+
+    No step can gain more than the whole objective. Beside a cell that is all but impossible the model predicts far
+    more, and a good step would seem a poor one.
+    """
+    predicted_reduction = jnp.fmin(state.proposal.predicted_reduction, objective.value(state.current))
+    predicted_reduction = jnp.maximum(predicted_reduction, jnp.finfo(jnp.float32).tiny)
     gain_ratio = objective.reduction(state.current, trial, state.current.loss) / predicted_reduction
     current, curvature = select(gain_ratio > 0, (trial, trial_curvature), (state.current, state.curvature))
     damping = DAMPING.updated(state.damping, gain_ratio, state.proposal.halving)

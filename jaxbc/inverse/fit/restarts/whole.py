@@ -51,12 +51,12 @@ LEAST_PRIOR_GAIN = 0.5
 """An exchange that the prior favours by less would hardly give a better estimate."""
 REDRAWN = 0.4
 """Every other start from afar draws only this share of the loose vertices anew. The rest hold it in place."""
+SHARE_OF_STEP = 0.3
+"""A step that ends within this share of its length from the best fit heads for it. With 0.5, rivals are missed."""
 TRIAL_TOLERANCE = 0.05
 """A trial may end with this much left to gain."""
-SHARE_OF_LAG = 0.1
-"""Or with this share of what it lags behind being a rival."""
-SHARE_OF_LEAD = 0.3
-"""Or, if it is a rival already, with this share of the best fit's lead."""
+SHARE_OF_LAG = 0.3
+"""Or with this share of what it lags behind being a rival or, if it is one already, behind the best fit."""
 
 
 @jax.tree_util.register_dataclass
@@ -76,10 +76,12 @@ class WholeRestarts:
         return WholeRestarts(*blanks)  # type: ignore[arg-type]
 
     def abandons(self, problem: Problem, best: Best, trial: solver.State) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-        is_near_best = jnp.all((trial.proposal.trial - best.point.x) ** 2 < variances(best.covariance))
+        step = jnp.abs(trial.proposal.trial - trial.current.x).max()
+        near = jnp.maximum(variances(best.covariance), (SHARE_OF_STEP * step) ** 2)
+        is_near_best = jnp.all((trial.proposal.trial - best.point.x) ** 2 < near)
         is_known = is_near_best & best.converged & ~best.fails(problem, goodness.LEVEL)
         lag = -best.objective.reduction(best.point, trial.current, trial.current.loss)
-        tolerance = jnp.where(lag > rivals.MARGIN, SHARE_OF_LAG * (lag - rivals.MARGIN), SHARE_OF_LEAD * lag)
+        tolerance = SHARE_OF_LAG * jnp.where(lag > rivals.MARGIN, lag - rivals.MARGIN, lag)
         return is_known, solver.terminate(trial, jnp.maximum(tolerance, TRIAL_TOLERANCE))
 
     def trial_misfit(self, problem: Problem, x: Float[Array, "p"]) -> None:
