@@ -177,7 +177,7 @@ class Arrivals(Likelihood):
             cells = self.predict(chain, block)
             targets = self._targets(block)
             parts = goodness.count_misfit(cells, *self.data(block), self.terms(cells, block).loss)
-            sums = self.by_pair(jnp.concatenate([sum_along(part, 0) for part in parts]), targets)
+            sums = self.by_pair(jnp.stack([part.sum(0) for part in parts]), targets)
             before = lax.dynamic_slice_in_dim(total, targets[0], self.width, 2)
             return lax.dynamic_update_slice_in_dim(total, before + sums, targets[0], 2)
 
