@@ -47,7 +47,7 @@ class Circle:
 
     @staticmethod
     def of(steps: int, is_fine: bool) -> "Circle":
-        """A coarse circle changes standard errors by under 1%. A fine one is exact to 1e-12 up to 127 steps."""
+        """A coarse circle raises standard errors by up to about 2%. A fine one is exact to 1e-12 up to 127 steps."""
         if is_fine:
             return Circle(steps, oversampling=4, resolution=64, rounding=epsilon())
         return Circle(steps, oversampling=2 if is_float32() else 1, resolution=4, rounding=epsilon())
