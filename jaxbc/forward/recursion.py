@@ -80,16 +80,14 @@ class Recursion(NamedTuple):
         if matrix is None:
             return jnp.moveaxis(lax.scan(by_tables, self.start(), length=steps)[1], 0, -1)
         transposed = matrix.T
-        slots = np.arange(len(matrix))  # ``start`` and ``stops``, whose transposes would take kernels of their own
-        is_target = slots == self.targets[:, None]
-        stops = slots < self.sensors if self.to_set else is_target
+        stops = self.stops().T
 
         def by_rows(values: Float[Array, "k n"], _: None) -> tuple[Array, Array]:
             """A product is faster with its long side last."""
             moved = small_dot(values, transposed)
             return jnp.where(stops, 0, moved), moved
 
-        return lax.scan(by_rows, is_target.astype(float), length=steps)[1].T
+        return lax.scan(by_rows, self.start().T, length=steps)[1].T
 
 
 def arrival_table(graph: Graph, mu: Float[Array, "n"], steps: int, to_set: bool) -> Float[Array, "steps b b"]:
