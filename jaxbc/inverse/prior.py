@@ -158,7 +158,7 @@ def average(hypotheses: Hypotheses, log_evidence: Any = 0.0, shift: Any = 0.0) -
     log_weights = jnp.stack([log_weight, without_sensors])
     weights = jnp.exp(log_weights - lax.stop_gradient(log_weights.max(1, keepdims=True)))
     values = jnp.broadcast_arrays(1, shift, hypotheses.centre_variance + shift**2, hypotheses.spread**2)
-    sums = dot(weights, jnp.stack(values, 1))  # a product takes no compiling
+    sums = dot(weights, jnp.stack(values, 1))  # fewer kernels to compile than softmax and sums
     (_, mean_shift, mean_square, mean_variance), (*_, variance_without) = sums / sums[:, :1]
     error_variance = jnp.maximum(mean_variance, jnp.minimum(variance_without, LEAST_ERROR_SPREAD**2))
     return GroupPrior(
