@@ -27,7 +27,8 @@ from common import (
 
 import jaxbc
 from jaxbc.inverse.fit.curvature.windows import windows
-from jaxbc.inverse.fit.request import Options, Request, pose
+from jaxbc.inverse.fit.request import Request, pose
+from jaxbc.inverse.fit.strategy import Options
 from jaxbc.inverse.scoring import point_and_fisher
 
 SHIPPED = {

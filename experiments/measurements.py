@@ -56,7 +56,8 @@ def weights():
 
 def bound(net, mu, log):
     """The Cramér-Rao bound on that error for exact weights, from the curvature of the likelihood at the truth."""
-    from jaxbc.inverse.fit.request import Options, Request, pose
+    from jaxbc.inverse.fit.request import Request, pose
+    from jaxbc.inverse.fit.strategy import Options
     from jaxbc.inverse.scoring import point_and_fisher
 
     layout, problem, *_ = pose(Request(net, None, log), Options())

@@ -33,8 +33,10 @@ from .model.network import Network as Network
 from .model.passages import Passages as Passages
 from .model.sightings import Sightings as Sightings
 from .model.visits import Visits as Visits
+from .numerics.cache import enable_cache as enable_cache
 from .numerics.parallel import batch as batch
 from .report.page import write_report as write_report
+from .report.sweeps import write_sweep_report as write_sweep_report
 from .studies.check import check as check
 from .studies.choose import choose_observed as choose_observed
 from .studies.cross_validation import cross_validate as cross_validate
@@ -44,7 +46,7 @@ from .studies.metrics import l2rne as l2rne
 from .studies.metrics import no_data_guess as no_data_guess
 from .studies.occupancy import occupancy as occupancy
 from .studies.predict import predict as predict
-from .studies.sweep import read_sweep as read_sweep
-from .studies.sweep import sweep as sweep
+from .studies.sweeps.results import read_sweep as read_sweep
+from .studies.sweeps.sweep import sweep as sweep
 
 __version__: str

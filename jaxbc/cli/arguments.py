@@ -29,6 +29,11 @@ def labels(text: str) -> list[str]:
     return [label.strip() for label in next(csv.reader([text.replace("\n", " ")], skipinitialspace=True), [])]
 
 
+def counts(text: str) -> list[int]:
+    """Comma-separated whole numbers."""
+    return [whole(item) for item in labels(text)]
+
+
 def amounts(text: str) -> list[float]:
     """Comma-separated whole numbers, or the word exact."""
     return [float("inf") if item in ("exact", "inf") else whole(item) for item in labels(text)]
@@ -69,13 +74,13 @@ def column(text: str) -> tuple[str, str]:
     return role, name
 
 
-def _command(commands: Any, name: str, purpose: str) -> Any:
-    """A command that reads a network; returns its ``add_argument``."""
+def _command(commands: Any, name: str, purpose: str, networks: str | None = None) -> Any:
+    """A command that reads a network, or several if ``networks`` is "+". Returns its ``add_argument``."""
     parser = commands.add_parser(
         name, help=purpose, description=purpose[0].upper() + purpose[1:] + ".", allow_abbrev=False
     )
     parser.add_argument(
-        "network", metavar="NETWORK", help="edge list, matrix, GraphML, GML, GEXF, Pajek, JSON and more"
+        "network", nargs=networks, metavar="NETWORK", help="edge list, matrix, GraphML, GML, GEXF, Pajek, JSON and more"
     )
     add = parser.add_argument_group("reading files (needed only when a message asks)").add_argument
     add("--source", metavar="NAME", help="the network's column of first ends, by name or number from 1")
@@ -151,9 +156,12 @@ def _methods(add: Any) -> None:
 
 
 def _sweep(add: Any) -> None:
-    add("--observed", type=labels, required=True, metavar="A,B,C", help="the observed vertices")
-    add("--draws", type=whole, default=1000, help="default: 1000")
-    add("--out", required=True, metavar="FOLDER", help="for the results; the same command resumes")
+    add("--observed", type=labels, metavar="A,B,C", help="the observed vertices")
+    add("--sensors", type=counts, metavar="N,...", help="or else so many random ones, chosen anew for each draw")
+    add("--draws", type=whole, default=1000, help="they take the networks in turn (default: 1000)")
+    add("--out", metavar="FOLDER", help="for the tables and the picture; the same command resumes")
+    add("--report", metavar="FILE", help="write an HTML report")
+    add("--bound", action="store_true", help="add the Cramér-Rao bound as a reference")
     add("--walks", type=amounts, default=[10**6], metavar="N,...", help="walks a pair, or exact (default: 1000000)")
     add("--steps", type=amounts, default=[17], metavar="N,...", help="horizons (default: 17)")
     _methods(add)
@@ -223,7 +231,7 @@ def parser() -> argparse.ArgumentParser:
     add("--prior-spread", type=float, metavar="S", help="the expected spread of its log (default: 0.3)")
     add("--out", metavar="FILE", help="default: standard output")
 
-    _sweep(_command(commands, "sweep", "compare the methods on many random weights"))
+    _sweep(_command(commands, "sweep", "compare the methods on many random problems", "+"))
 
     add = commands.add_parser("benchmark", help="check a GPU's results against the CPU's, and time both").add_argument
     networks = ["grid", "florentine", "karate"]

@@ -43,10 +43,11 @@ def table_options(args: Namespace) -> dict[str, Any]:
     }
 
 
-def network(args: Namespace) -> Network:
-    """The network, with ``--observed`` if that is given."""
+def network(args: Namespace, path: str | None = None) -> Network:
+    """The command's network or the one at ``path``, with ``--observed`` if that is given."""
+    path = args.network if path is None else path
     columns = {"source": args.source, "target": args.target, "weight": args.weight}
-    file = Source(args.network, args.encoding, args.decimal, args.sheet)
+    file = Source(path, args.encoding, args.decimal, args.sheet)
     net, summary = load_network(file, columns, args.combine, args.format, args.header)
     was_read(args, summary)
     return net.with_observed(label_indices(net.labels, getattr(args, "observed", None) or (), "--observed"))

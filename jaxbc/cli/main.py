@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     import jax
 
-    from jaxbc.cli import cache
+    from jaxbc.numerics.cache import enable_cache
 
     jax.config.update("jax_enable_x64", True)
     if hasattr(sys.stdout, "reconfigure"):
@@ -37,8 +37,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", MisfitWarning)
             warnings.filterwarnings("ignore", "constrained_layout not applied|Glyph")  # a cramped plot is still drawn
             warnings.showwarning = show
-            with cache.programs_kept(not args.no_cache):
-                return import_module(f"jaxbc.cli.{args.command}").run(args)
+            if not args.no_cache:
+                enable_cache()
+            return import_module(f"jaxbc.cli.{args.command}").run(args)
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

@@ -4,47 +4,80 @@ from argparse import Namespace
 from pathlib import Path
 
 import jax
+import pandas as pd
 
 import jaxbc
 from jaxbc.cli import cluster, inputs
+from jaxbc.errors import InputError
 from jaxbc.files.text.output import atomic, require_outputs, write_table
+from jaxbc.model.network import Network
+from jaxbc.studies.sweeps.results import Sweep
 
-_FILES = ("table.csv", "summary.csv", "comparison.png")
+_FILES = ("table.csv", "summary.csv", "pairs.csv", "comparison.png")
+_PASSED_ON = ["sensors", "seed", "weight_range", "ratio_range", "walks", "steps", "methods", "out", "chunk"]
+_PASSED_ON += ["weight_error", "sampler", "bound"]
+
+
+def _networks(args: Namespace) -> Network | dict[str, Network]:
+    """Several are named by their files, without the folders if that tells them apart."""
+    paths = args.network
+    if len(paths) == 1:
+        return inputs.network(args, paths[0])
+    if args.mu is not None:
+        raise InputError("--mu belongs to one network, and there are several")
+    names = [Path(path).name for path in paths]
+    names = names if len(set(names)) == len(names) else paths
+    if len(set(names)) < len(names):
+        raise InputError(f"the network {max(paths, key=paths.count)} is named twice")
+    return {name: inputs.network(args, path) for name, path in zip(names, paths, strict=True)}
+
+
+def _require_outputs(args: Namespace) -> None:
+    """The folder may not exist yet, and the report may be meant for it."""
+    read = [*args.network, args.mu]
+    if args.out is None:
+        return require_outputs([args.report], read)
+    folder = Path(args.out)
+    outputs = [*(folder / name for name in _FILES), args.report]
+    kept = [folder, folder / "settings.json", *folder.glob("draws-*")]
+    require_outputs(outputs, read + kept, to_be_made=folder)
+
+
+def _write_folder(folder: str, result: Sweep) -> None:
+    from jaxbc.report.comparison import picture
+
+    table, summary, pairs, comparison = (Path(folder, name) for name in _FILES)
+    rows = (row for part in result.tables() for row in part.itertuples(index=False))
+    write_table(table, next(result.tables()).columns, rows)
+    for path, frame in ((summary, result.summary), (pairs, result.pairs)):
+        write_table(path, frame.columns, frame.itertuples(index=False))
+    with atomic(comparison) as file:
+        picture(result).savefig(file, format="png", dpi=130)
+    inputs.say(f"wrote {', '.join(_FILES)} in {folder}")
+
+
+def _shown(table: pd.DataFrame) -> str:
+    return table.to_string(index=False, float_format="{:.3g}".format)
 
 
 def run(args: Namespace) -> int:
-    """Run or resume the sweep, then write its table, summary and plots into its folder."""
+    """Run or resume the sweep, then write its tables and plots."""
+    if (args.observed is None) == (args.sensors is None):
+        raise InputError("give either --observed A,B,C, or --sensors N for random sets of them")
     cluster.join(args)
-    net = inputs.network(args)
-    (table, summary, picture) = (Path(args.out, name) for name in _FILES)
-    if Path(args.out).is_dir():
-        require_outputs([table, summary, picture], [args.network, args.mu])
+    net = _networks(args)
+    if not jax.process_index():
+        _require_outputs(args)
     mu = None if args.mu is None else jaxbc.read_mu(args.mu, net, **inputs.table_options(args))
-    names = (
-        "seed",
-        "weight_range",
-        "ratio_range",
-        "walks",
-        "steps",
-        "methods",
-        "out",
-        "chunk",
-        "weight_error",
-        "sampler",
-    )
-    result = jaxbc.sweep(net, args.draws, mu=mu, **{name: getattr(args, name) for name in names})
+    result = jaxbc.sweep(net, args.draws, mu=mu, **{name: getattr(args, name) for name in _PASSED_ON})
     if jax.process_index():
         return 0
-    from matplotlib.figure import Figure
-
-    rows = (row for part in result.tables() for row in part.itertuples(index=False))
-    write_table(table, next(result.tables()).columns, rows)
-    write_table(summary, result.summary.columns, result.summary.itertuples(index=False))
-    figure = Figure((11, 4.2), layout="constrained")
-    for x, ax in zip(("walks", "steps"), figure.subplots(1, 2, sharey=True), strict=True):
-        jaxbc.plots.comparison(result, x=x, ax=ax)
-    with atomic(picture) as file:
-        figure.savefig(file, format="png", dpi=130)
-    print(result.summary.to_string(index=False, float_format="{:.3g}".format))
-    inputs.say(f"wrote {', '.join(_FILES)} in {args.out}")
+    if args.out is not None:
+        _write_folder(args.out, result)
+    if args.report is not None:
+        jaxbc.write_sweep_report(args.report, result, inputs=args.inputs, command=args.typed)
+        inputs.say(f"wrote {args.report}")
+    print(_shown(result.summary))
+    if len(result.pairs):
+        inputs.say(f"\nin pairs, on the same draws:\n{_shown(result.pairs)}")
     return 0

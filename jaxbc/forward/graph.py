@@ -59,6 +59,11 @@ class Graph:
         """Which hidden slots the data can speak of."""
         return self.reached[self.sensors :]
 
+    @property
+    def slots(self) -> "Slots":
+        """Its sizes."""
+        return Slots(self.sensors, len(self.reached) - self.sensors, len(self.ends), self.row is not None)
+
     def with_weights(self, weights: Float[Any, "edges"]) -> "Graph":
         """The same edges with other weights."""
         xp = namespace(weights, self)
@@ -92,27 +97,53 @@ def padded_size(count: int) -> int:
     return next((size for size in SIZES if size >= count), count)
 
 
-@dataclass(frozen=True)
-class Layout:
-    """The slots of a network's vertices. There is always a hidden slot, so that no matrix is empty."""
+def padded_hidden(count: int) -> int:
+    """The same for hidden vertices, of which the smallest networks share one number."""
+    return padded_size(max(count, 2 * SIZES[0]))
 
-    structure: Structure
+
+@dataclass(frozen=True)
+class Slots:
+    """The sizes of a ``Graph``. There is always a hidden slot, so that no matrix is empty."""
+
     sensors: int
     hidden: int
     edges: int
     sparse: bool
-    shared: bool = False
-    """Whether other networks of about this size are to get arrays of the same shapes."""
+
+    @property
+    def size(self) -> int:
+        """The number of slots."""
+        return self.sensors + self.hidden
+
+    def pairs(self, values: Shaped[Any, "*lead b b"], fill: Any = 0) -> Shaped[Any, "*lead _ _"]:
+        """Pad a table over pairs of sensors."""
+        return padded(values, (*values.shape[:-2], self.sensors, self.sensors), fill)
+
+
+@dataclass(frozen=True)
+class Layout(Slots):
+    """The slots of a network's vertices."""
+
+    structure: Structure
 
     @staticmethod
     def of(net: Network, *, pad: bool = True, fitted_edges: bool = False) -> "Layout":
         """Padded if the weights are concrete. Under ``jit`` the caller's program is tied to one network anyway."""
         return _layout(net.structure, pad and concrete(net) and net.structure.size <= MOST_PADDED, fitted_edges)
 
-    @property
-    def size(self) -> int:
-        """The number of slots."""
-        return self.sensors + self.hidden
+    @staticmethod
+    def own(structure: Structure) -> "Layout":
+        """Without padding, and so with shapes that suit this network alone."""
+        hidden = max(len(structure.hidden), 1)
+        return Layout(len(structure.observed), hidden, len(structure.edges), is_sparse(structure), structure)
+
+    @staticmethod
+    def shared(structure: Structure, sensors: int, hidden: int, fitted_edges: bool) -> "Layout":
+        """With shapes that suit every network which fits into so many slots."""
+        every_pair = (sensors + hidden) * (sensors + hidden - 1) // 2  # idle edges cost nothing unless they are fitted
+        edges = padded_size(max(len(structure.edges), 16)) if fitted_edges else every_pair
+        return Layout(sensors, hidden, edges, False, structure)
 
     @cached_property
     def slot(self) -> Int[np.ndarray, "vertices"]:
@@ -133,19 +164,17 @@ class Layout:
         """From the slots to the network's order."""
         return namespace(values).asarray(values)[self.slot]
 
-    def pairs(self, values: Shaped[Any, "*lead b b"], fill: Any = 0) -> Shaped[Any, "*lead _ _"]:
-        """Pad a table over pairs of sensors."""
-        return padded(values, (*values.shape[:-2], self.sensors, self.sensors), fill)
-
     def graph(self, weights: Float[Any, "_"]) -> Graph:
         """The network with these weights."""
-        return self._unweighted.with_weights(padded(weights, (self.edges,)))
+        return self.unweighted.with_weights(padded(weights, (self.edges,)))
 
     @cached_property
-    def _unweighted(self) -> Any:
+    def unweighted(self) -> Graph:
+        """The network with its edges alone, until ``with_weights`` completes it."""
         structure = self.structure
         (tail, head, edge) = self.structure.arcs
-        reached = self.pack(~np.isin(np.arange(structure.size), structure.unreachable), False)
+        reached: Any = np.zeros(self.size, bool)
+        reached[self.slot[np.append(structure.observed, structure.unknown)]] = True
         ends = padded(self.slot[structure.edges], (self.edges, 2))
         tail = self.slot[tail]
         head = self.slot[head]
@@ -162,15 +191,11 @@ class Layout:
 
 @lru_cache(maxsize=32)
 def _layout(structure: Structure, pad: bool, fitted_edges: bool) -> Layout:
-    sensors = len(structure.observed)
-    hidden = max(len(structure.hidden), 1)
-    edges = len(structure.edges)
     if not pad:
-        return Layout(structure, sensors, hidden, edges, is_sparse(structure))
-    sensors = padded_size(sensors)
-    hidden = padded_size(max(hidden, 2 * SIZES[0]))
-    every_pair = (sensors + hidden) * (sensors + hidden - 1) // 2  # idle edges cost nothing unless they are fitted
-    return Layout(structure, sensors, hidden, padded_size(max(edges, 16)) if fitted_edges else every_pair, False, True)
+        return Layout.own(structure)
+    return Layout.shared(
+        structure, padded_size(len(structure.observed)), padded_hidden(len(structure.hidden)), fitted_edges
+    )
 
 
 def _neighbour_tables(

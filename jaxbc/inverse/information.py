@@ -11,7 +11,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Bool, Float, Real
 
 from jaxbc.errors import InputError
-from jaxbc.forward.graph import Layout
+from jaxbc.forward.graph import Graph, Layout, Slots
 from jaxbc.forward.passage import require_walk
 from jaxbc.inverse.chain import Chain
 from jaxbc.inverse.likelihoods import kind_of
@@ -24,6 +24,7 @@ from jaxbc.model.data import Data
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
+from jaxbc.model.structure import Structure
 from jaxbc.model.validation import is_walk, nan_unless_valid, require_mu, require_network
 from jaxbc.numerics.arrays import Scalar, concrete, epsilon, namespace, root, select
 from jaxbc.numerics.batching import run
@@ -36,19 +37,17 @@ STIRLING_FROM = 20.0
 """From this count on, three terms of Stirling's series are right to 1e-12."""
 
 
-def planned(layout: Layout, data: Passages | Sightings, matrix_free: bool) -> Likelihood:
+def planned(slots: Slots, data: Passages | Sightings, matrix_free: bool) -> Likelihood:
     """An experiment that has its trials and no counts yet."""
-    likelihood: Any = kind_of(data).LIKELIHOODS["markov"].of(data, layout, matrix_free)
-    return replace(likelihood, is_planned=True)
+    arrivals: Any = kind_of(data).LIKELIHOODS["markov"]
+    return replace(arrivals.of(data, slots, matrix_free), is_planned=True)
 
 
-def at_mu(layout: Layout, net: Network, mu: Float[Any, "n"]) -> tuple[Unknowns, Float[Any, "m"]]:
-    """The hidden theta as the unknowns, and their values at ``mu``."""
-    xp = namespace(net, mu)
-    graph = layout.graph(net.weights)
-    b = layout.sensors
-    values = layout.pack(mu, 1)
-    return Unknowns(graph, values[:b]), xp.log(values / xp.where(graph.degree > 0, graph.degree, values))[b:]
+def at_mu(graph: Graph, mu: Float[Any, "n"]) -> tuple[Unknowns, Float[Any, "m"]]:
+    """The hidden theta as the unknowns, and their values at ``mu``, which is by slot."""
+    xp = namespace(graph, mu)
+    b = graph.sensors
+    return Unknowns(graph, mu[:b]), xp.log(mu / xp.where(graph.degree > 0, graph.degree, mu))[b:]
 
 
 @entry_point
@@ -105,23 +104,32 @@ def _require(net: Network, mu: Any, steps: int, walks: Any) -> tuple[Float[Array
     mu, steps = require_walk(net, mu, steps)
     walks = real_array("walks", walks)
     b = len(net.observed)
-    m = len(net.structure.unknown)
     if walks.shape not in ((), (b, b)) or concrete(walks) and not np.all(np.isfinite(walks) & (np.asarray(walks) >= 0)):
         raise InputError(f"walks must be a number or have shape {(b, b)}, and be finite and not negative")
-    numbers = 6 * m * m + 12 * steps * b * len(mu)
-    limits.require_memory("the Fisher matrix", numbers, "Use predict, which approximates it.")
+    require_memory(net.structure, steps)
     return mu, walks, steps
 
 
+def require_memory(structure: Structure, steps: int) -> None:
+    """Refuse a Fisher matrix that would take too much."""
+    numbers = 6 * len(structure.unknown) ** 2 + 12 * steps * len(structure.observed) * structure.size
+    limits.require_memory("the Fisher matrix", numbers, "Use predict, which approximates it.")
+
+
+def slot_information(graph: Graph, mu: Float[Any, "n"], walks: Float[Any, "b b"], steps: int) -> Float[Any, "m m"]:
+    """The Fisher matrix of log mu at the hidden slots."""
+    xp = namespace(graph, mu, walks)
+    most = xp.maximum(walks.max(), 1)
+    data = Passages(xp.zeros((steps, *walks.shape), mu.dtype), walks / most)
+    unknowns, theta = at_mu(graph, mu)
+    return most * xp.asarray(point_and_fisher(unknowns, planned(graph.slots, data, False), theta)[1])
+
+
 def _information(net: Network, mu: Float[Any, "n"], walks: Any, steps: int) -> tuple[Layout, Float[Any, "m m"]]:
-    """About log mu at the hidden slots."""
-    xp = namespace(net, mu, walks)
     layout = Layout.of(net)
-    b = len(net.observed)
-    most = xp.maximum(xp.asarray(walks).max(), 1)
-    data = Passages(xp.zeros((steps, b, b), mu.dtype), xp.broadcast_to(xp.asarray(walks) / most, (b, b)))
-    unknowns, theta = at_mu(layout, net, nan_unless_valid(net, mu))
-    return layout, most * xp.asarray(point_and_fisher(unknowns, planned(layout, data, False), theta)[1])
+    by_pair = namespace(walks).broadcast_to(walks, (len(net.observed),) * 2)
+    by_slot = layout.pack(nan_unless_valid(net, mu), 1)
+    return layout, slot_information(layout.graph(net.weights), by_slot, by_pair, steps)
 
 
 def _fisher_information(net: Network, mu: Float[Any, "n"], walks: Any, steps: int) -> Float[Any, "hidden hidden"]:
@@ -133,11 +141,12 @@ def _fisher_information(net: Network, mu: Float[Any, "n"], walks: Any, steps: in
 
 def _cramer_rao(net: Network, mu: Float[Any, "n"], walks: Any, steps: int) -> Float[Any, "n"]:
     layout, logarithmic = _information(net, mu, walks, steps)
-    return layout.unpack(_least_errors(logarithmic, layout.pack(mu, 1)))
+    return layout.unpack(least_errors(logarithmic, layout.pack(mu, 1)))
 
 
 @program(bookkeeping=True)
-def _least_errors(fisher: Float[Array, "m m"], mu: Float[Array, "n"]) -> Float[Array, "n"]:
+def least_errors(fisher: Float[Array, "m m"], mu: Float[Array, "n"]) -> Float[Array, "n"]:
+    """The Cramér-Rao bound by slot, from the information about log mu."""
     floor = 8 * epsilon() * jnp.linalg.norm(lax.stop_gradient(fisher))
     covariance, factors = truncated_solve(fisher, jnp.eye(len(fisher)), floor, True)
     flat = dot(factors.right**2, (factors.values <= floor).astype(float)) > epsilon() ** 0.5

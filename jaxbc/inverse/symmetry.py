@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.forward.graph import Layout
+from jaxbc.forward.graph import Graph, Layout
 from jaxbc.model.network import Network
 from jaxbc.model.structure import Structure
-from jaxbc.numerics.arrays import concrete, frozen, namespace, scramble
+from jaxbc.numerics.arrays import concrete, frozen, namespace, scramble, sums_at
 from jaxbc.numerics.pool import Stage, work_through
+from jaxbc.numerics.programs import branch
 
 EQUAL = 1e-6
 """Weights that differ by less than this fraction count as equal."""
@@ -37,22 +38,32 @@ def _groups(major: Int[Any, "k"], minor: Any, gap: Any = None) -> Int[Any, "k"]:
     return xp.cumsum(xp.append(False, apart), dtype=np.int32)[xp.argsort(order)]
 
 
-def _refined(structure: Structure, colour: Int[np.ndarray, "n"], shade: Int[Any, "edges"]) -> Int[Any, "n"]:
+class _Colouring(NamedTuple):
+    colour: Int[Any, "n"]
+    classes: Int[Any, ""]
+    may_split: Bool[Any, ""]
+    rounds: Int[Any, ""]
+
+
+def _refined(ends: Int[Any, "edges 2"], colour: Int[Any, "n"], shade: Int[Any, "edges"]) -> Int[Any, "n"]:
     """Split the colours until vertices of one colour see the same colours across the same shades of edge."""
-    xp = namespace(shade)
-    (_, head, edge) = structure.arcs
-    across = scramble(shade.astype(np.uint32) + 1)[edge]
-    bounds = np.append(0, np.cumsum(structure.neighbours))
+    xp = namespace(ends, colour, shade)
+    across = scramble(shade.astype(np.uint32) + 1)[:, None]
 
-    def split(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-        colour, _, rounds = state
-        seen = scramble(scramble(~colour.astype(np.uint32))[head] + across)
-        around = xp.diff(xp.append(np.uint32(0), xp.cumsum(seen, dtype=np.uint32))[bounds])
-        finer = _groups(colour, around)
-        return finer, finer.max() > colour.max(), rounds + 1
+    def split(last: _Colouring) -> _Colouring:
+        seen = scramble(scramble(~last.colour.astype(np.uint32))[ends[:, ::-1]] + across)
+        finer = _groups(last.colour, sums_at(ends.ravel(), seen.ravel(), len(colour)))
+        classes = finer.max() + 1
+        return _Colouring(finer, classes, (last.classes < classes) & (classes < len(colour)), last.rounds + 1)
 
-    start = xp.asarray(colour) + 0 * shade[0], np.True_, np.int32(0)
-    return work_through([Stage(lambda state: state[1] & (state[2] < MOST_ROUNDS), split)], start)[0]
+    start = _Colouring(xp.asarray(colour) + 0 * shade[0], np.int32(0), np.True_, np.int32(0))
+    return work_through([Stage(lambda now: now.may_split & (now.rounds < MOST_ROUNDS), split)], start).colour
+
+
+def _by_weight(ends: Int[Any, "edges 2"], plain: Int[Any, "n"], weights: Float[Any, "edges"], gap: Any) -> Any:
+    """Split the ``plain`` colours by the weights."""
+    kind = scramble(plain.astype(np.uint32))[ends].sum(1, np.uint32)  # only edges of one kind can change places
+    return _refined(ends, plain, _groups(kind, *frozen((weights, gap))))
 
 
 @lru_cache(maxsize=16)
@@ -60,8 +71,8 @@ def _plain_colours(structure: Structure) -> Int[np.ndarray, "n"]:
     """Classes by the edges alone, which weights can only split. Vertices that no walk reaches stand alone."""
     alone = np.append(structure.observed, structure.unreachable)
     colour = np.zeros(structure.size, np.int32)
-    colour[alone] = np.arange(len(alone)) + bool(len(structure.unknown))
-    return _refined(structure, colour, np.zeros(len(structure.edges), np.int32))
+    colour[alone] = np.arange(len(alone)) + 1
+    return _refined(structure.edges, colour, np.zeros(len(structure.edges), np.int32))
 
 
 def alike_gap(spread: Any) -> Any:
@@ -78,10 +89,7 @@ def has_lookalikes(structure: Structure) -> bool:
 def colours(net: Network, gap: Any = EQUAL) -> Int[Any, "n"]:
     """The class of each vertex, taking weights within the fraction ``gap`` as equal."""
     plain = _plain_colours(net.structure)
-    if not has_lookalikes(net.structure):
-        return plain
-    kind = _groups(plain[net.edges].min(1), plain[net.edges].max(1))  # only edges of one kind can change places
-    return _refined(net.structure, plain, _groups(kind, *frozen((net.weights, gap))))
+    return _by_weight(net.edges, plain, net.weights, gap) if has_lookalikes(net.structure) else plain
 
 
 def _by_slot(layout: Layout, colour: Int[Any, "vertices"]) -> Int[Any, "n"]:
@@ -118,14 +126,18 @@ class Lookalikes(NamedTuple):
 class Classes(NamedTuple):
     """The slots that a symmetry swaps: the class of each, or None if it is known while tracing that there are none."""
 
-    number: Int[Array, "n"] | None
+    number: Int[Any, "n"] | None
 
     @staticmethod
-    def of(net: Network, layout: Layout, gap: Any = EQUAL) -> "Classes":
-        """Weights within the fraction ``gap`` count as equal."""
-        if not concrete(net) and not has_lookalikes(net.structure):
+    def of(graph: Graph, lookalikes: Lookalikes, gap: Any = EQUAL) -> "Classes":
+        """Weights within the fraction ``gap`` count as equal. Idle edges lie at a sensor, which stands alone anyway."""
+        xp = namespace(lookalikes)
+        has_any = xp.any(lookalikes.size > 1)
+        if not concrete(graph) and concrete(has_any) and not has_any:
             return Classes(None)
-        return Classes(_by_slot(layout, colours(net, gap)))
+        apart = np.arange(len(graph.reached), dtype=np.int32)
+        plain = xp.concatenate([~apart[: graph.sensors], lookalikes.number])
+        return Classes(branch(has_any, lambda: _by_weight(graph.ends, plain, graph.weights, gap), lambda: apart))
 
     def size(self) -> Any:
         """At each slot, the size of its class."""

@@ -34,7 +34,7 @@ class Structure:
     def __post_init__(self) -> None:
         self.edges.setflags(write=False)
         self.observed.setflags(write=False)
-        if self.observed.size and self.unreachable.size and not self.allow_unreachable:
+        if not self.allow_unreachable and self.observed.size and self.unreachable.size:
             raise InputError(
                 f"the component of {self.names(self.unreachable)} has no observed vertex, so no walk reaches it. "
                 "Observe one of its vertices, or pass allow_unreachable=True to have it marked unresolved."
@@ -59,6 +59,12 @@ class Structure:
     def size(self) -> int:
         """The number of vertices."""
         return len(self.labels)
+
+    def seen_from(self, observed: Int[np.ndarray, "b"]) -> "Structure":
+        """With other sensors, which need not reach every vertex. What follows from the edges alone is handed on."""
+        other = Structure(self.labels, self.edges, observed, allow_unreachable=True)
+        vars(other).update(arcs=self.arcs, neighbours=self.neighbours, components=self.components)
+        return other
 
     def names(self, vertices: Iterable[int]) -> str:
         """Quote a few vertices for a message."""

@@ -77,11 +77,19 @@ def model_status(
     if concrete(net, mu):
         return np.int32(Status.OK)
     degree = net.degree
-    weighted = jnp.all(jnp.isfinite(net.weights) & (net.weights >= 0))
-    weighted &= jnp.all((degree > 0) | (net.structure.neighbours == 0))
-    return first_status(
-        (~weighted, Status.BAD_WEIGHTS), (~jnp.all(_feasible(mu, degree[vertices] * feasible)), Status.BAD_MU)
-    )
+    return walk_status(net.weights, degree, net.structure.neighbours > 0, mu, degree[vertices] * feasible)
+
+
+def walk_status(
+    weights: Float[Array, "edges"],
+    degree: Float[Array, "n"],
+    has_edges: Bool[Any, "n"],
+    mu: Float[Array, "#k"],
+    least_mu: Float[Array, "k"],
+) -> Int[Array, ""]:
+    """``model_status`` on arrays, with the vertices in any order."""
+    is_weighted = jnp.all(jnp.isfinite(weights) & (weights >= 0)) & jnp.all((degree > 0) | ~has_edges)
+    return first_status((~is_weighted, Status.BAD_WEIGHTS), (~jnp.all(_feasible(mu, least_mu)), Status.BAD_MU))
 
 
 def is_walk(net: Network, mu: Float[Array, "n"], *_: Any, feasible: bool = True, **__: Any) -> Bool[Any, ""]:

@@ -45,6 +45,15 @@ def take_rows(values: Shaped[Array, "n ..."], rows: Int[Any, "..."]) -> Shaped[A
     return jnp.asarray(values).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def sums_at(places: Int[Any, "k"], values: Shaped[Any, "k"], size: int) -> Shaped[Any, "size"]:
+    """For each place below ``size``, the sum of its values."""
+    if not concrete(places, values):
+        return jax.ops.segment_sum(values, places, size)
+    sums = np.zeros(size, values.dtype)
+    np.add.at(sums, places, values)
+    return sums
+
+
 def select(first: Any, one: State, other: State) -> State:
     """``jnp.where`` on two pytrees."""
     return jax.tree.map(lambda x, y: jnp.where(first, x, y), one, other)

@@ -1,25 +1,16 @@
-"""Many problems on every core or device: ``jaxbc.batch``.
+"""Many problems on every core or device: ``jaxbc.batch``."""
 
-XLA runs the loops of one program on about one core. A compiled call releases Python's lock, though, so on a CPU a
-thread for each core calls the same program on chunks of the batch. GPUs share each chunk through ``shard_map``.
-"""
-
-import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import lax
 from jax.extend.core import Jaxpr, get_opaque_trace_state, subjaxprs
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxbc.errors import InputError
-from jaxbc.numerics import devices, programs
+from jaxbc.numerics import chunks, devices
 
-CPU_CHUNK_BYTES = 2**26
-"""The working memory of a chunk on a CPU. That is under a second of work, so an interrupt is soon obeyed."""
 MOST_CPU_CHUNK = 512
 """With so many of the smallest problems in a chunk, the cost of a call no longer counts."""
 CHUNKS_PER_THREAD = 8
@@ -92,7 +83,6 @@ class Batched:
         self._in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
         self._progress = progress
         self._programs: dict[tuple[Any, ...], _Program | None] = {}
-        self.compile_seconds = 0.0
 
         def one(arguments: _Arguments, *arrays: Any) -> Any:
             args, kwargs = arguments.rebuilt(arrays)
@@ -150,7 +140,6 @@ class Batched:
 
     def _program(self, arguments: _Arguments, arrays: list[np.ndarray], size: int) -> _Program | None:
         """None for a function with a mesh of its own, which leaves no device free."""
-        began = time.perf_counter()
         singles = tuple(
             jax.ShapeDtypeStruct(x.shape[is_mapped:], jax.dtypes.canonicalize_dtype(x.dtype))
             for x, is_mapped in zip(arrays, arguments.is_mapped, strict=True)
@@ -161,76 +150,40 @@ class Batched:
         name = jaxpr, width, devices.current()
         if name not in self._programs:
             self._programs[name] = None if _has_mesh(jaxpr.jaxpr) else _compile(self._one, arguments, singles, width)
-            self.compile_seconds += time.perf_counter() - began
         return self._programs[name]
 
 
 def _chunk_width(size: int, problem_bytes: int) -> int:
     """As many as the memory allows, evened out so that little of the last chunk is padding."""
+    sharers = chunks.sharers()
+    turns = chunks.threads()
+    most = chunks.most_problems(problem_bytes)
     if devices.is_cpu():
-        sharers = 1
-        turns = devices.cpu_threads()
-        most = min(CPU_CHUNK_BYTES // problem_bytes, MOST_CPU_CHUNK, -(-size // (CHUNKS_PER_THREAD * turns)))
-    else:
-        sharers = len(devices.local())
-        turns = 1
-        most = int(devices.chunk_bytes() // problem_bytes)
-    shares = sharers * turns * -(-size // (max(most, 1) * sharers * turns))
+        most = min(most, MOST_CPU_CHUNK, -(-size // (CHUNKS_PER_THREAD * turns)))
+    shares = sharers * turns * -(-size // (most * sharers * turns))
     return sharers * -(-size // shares)
 
 
 def _compile(one: Any, arguments: _Arguments, singles: tuple[Any, ...], width: int) -> _Program:
     mapped = jax.vmap(lambda *arrays: one(arguments, *arrays), [0 if x else None for x in arguments.is_mapped])
-    shardings: list[Any] = [jax.sharding.make_single_device_sharding(devices.current())] * len(singles)
-    if not devices.is_cpu() and len(devices.local()) > 1:
-        mesh = Mesh(np.array(devices.local()), ("batch",))
-        split = PartitionSpec("batch")
-        specs = tuple(split if x else PartitionSpec() for x in arguments.is_mapped)
-        mapped = jax.shard_map(mapped, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-        shardings = [NamedSharding(mesh, spec) for spec in specs]
-    shapes = [
-        jax.ShapeDtypeStruct((width,) * is_mapped + x.shape, x.dtype, sharding=sharding)
-        for x, is_mapped, sharding in zip(singles, arguments.is_mapped, shardings, strict=True)
-    ]
-    options = programs.known_options(programs.QUICK) if devices.is_cpu() else None
-    jitted = jax.jit(mapped, keep_unused=True)
-    return _Program(jitted, jitted.lower(*shapes).compile(options), shardings, width)
+    jitted, shapes = chunks.on_devices(mapped, singles, arguments.is_mapped, width)
+    compiled = jitted.lower(*shapes).compile(chunks.compiler_options())
+    return _Program(jitted, compiled, [x.sharding for x in shapes], width)
 
 
 def _chunks(program: _Program, arguments: _Arguments, arrays: list[np.ndarray], size: int) -> Iterator[tuple[int, Any]]:
     """The first problem and the result of each chunk, as they finish. The last is filled up with its last problem."""
-    pairs = list(zip(arrays, program.shardings, strict=True))
+    pairs = zip(arrays, program.shardings, strict=True)
     shared = [None if x else jax.device_put(*pair) for x, pair in zip(arguments.is_mapped, pairs, strict=True)]
 
-    def placed(first: int) -> list[Any]:
-        """In the caller's thread, because a context such as ``jax.enable_x64`` holds there alone."""
+    def given(first: int) -> list[Any]:
         rows = np.minimum(np.arange(first, first + program.width), size - 1)
-        both = zip(pairs, shared, strict=True)
-        return [jax.device_put(x[rows], sharding) if same is None else same for (x, sharding), same in both]
+        return [x[rows] if same is None else same for x, same in zip(arrays, shared, strict=True)]
 
-    firsts = list(range(0, size, program.width))
+    firsts = range(0, size, program.width)
     if jax.debug_nans.value or jax.debug_infs.value:  # JAX finds the cause by tracing again, under all those contexts
-        yield from ((first, program.jitted(*placed(first))) for first in firsts)
-        return
-    threads = devices.cpu_threads() if devices.is_cpu() else 1
-    running: dict[Future[Any], int] = {}
-    firsts.reverse()
-    pool = ThreadPoolExecutor(threads)
-    try:
-        while firsts or running:
-            while firsts and len(running) < 2 * threads:  # each thread has its next chunk ready
-                first = firsts.pop()
-                running[pool.submit(_finished, program.compiled, placed(first), jax.enable_x64.value)] = first
-            for done in wait(running, return_when=FIRST_COMPLETED).done:
-                yield running.pop(done), done.result()
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _finished(program: Any, placed: list[Any], is_x64: bool) -> Any:
-    """A new thread starts from the global settings, which the caller may have overridden."""
-    with jax.enable_x64(is_x64), jax.debug_nans(False), jax.debug_infs(False):
-        return jax.block_until_ready(program(*placed))
+        return ((first, program.jitted(*given(first))) for first in firsts)
+    return ((chunk.first, chunk.result) for chunk in chunks.finished_chunks(program.compiled, given, firsts))
 
 
 def batch(function: Callable[..., Any], *, in_axes: Any = 0, progress: bool = False) -> Callable[..., Any]:

@@ -10,7 +10,6 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from jaxbc.errors import InputError
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network, host_degree
 from jaxbc.report.layout import positions as layout
@@ -200,44 +199,4 @@ def singular_values(
     ax.set_xlabel("index")
     ax.set_ylabel(label, **LITERAL)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return ax
-
-
-def comparison(sweep: Any, *, x: str = "walks", ax: Axes | None = None) -> Axes:
-    """Draw a sweep's median errors, with bars from the 10th to the 90th percentile.
-
-    Args:
-        sweep: What `sweep` or `read_sweep` gave.
-        x: The horizontal axis, "walks" or "steps".
-        ax: The matplotlib axes to draw on. By default a new figure is made.
-
-    Returns:
-        The axes.
-
-    Examples:
-        >>> ax = jaxbc.plots.comparison(jaxbc.sweep(net, 4, steps=9, methods=["direct"], progress=False))
-    """
-    if x not in ("walks", "steps"):
-        raise InputError(f"x must be 'walks' or 'steps', not {x!r}")
-    ax = prepared(ax)
-    summary = sweep.summary
-    other = "steps" if x == "walks" else "walks"
-    levels = sorted(set(summary[x]))
-    groups = summary.groupby(["method", other], sort=False)
-
-    def name(amount: float) -> str:
-        return "exact" if amount == np.inf else f"{amount:,.0f}"
-
-    for k, ((method, level), rows) in enumerate(groups):
-        rows = rows.sort_values(x)
-        place = np.searchsorted(levels, rows[x]) + 0.3 * ((k + 0.5) / len(groups) - 0.5)
-        label = method if summary[other].nunique() == 1 else f"{method}, {name(level)} {other}"
-        style = ("-o", "--s", ":^")[sorted(set(summary[other])).index(level) % 3]
-        colour = COLOURS[sweep.settings["methods"].index(method) % len(COLOURS)]
-        ax.vlines(place, rows["error_p10"], rows["error_p90"], color=colour, alpha=0.5)
-        ax.plot(place, rows["error_median"], style, color=colour, label=label)
-    ax.axhline(summary["guess_median"].iloc[0], color="grey", ls="--", lw=1, label="no data")
-    ax.set_xticks(range(len(levels)), [name(level) for level in levels])
-    ax.set(xlabel=x, ylabel="relative error on the hidden vertices", yscale="log", xlim=(-0.5, len(levels) - 0.5))
-    ax.legend(frameon=False, fontsize=8)
     return ax

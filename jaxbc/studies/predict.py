@@ -185,7 +185,7 @@ def _axes(
     large = is_large(net.structure, data.steps, unknown_count(net, spreads))
     values = np.asarray(real_array("mu", mu))
     layout = Layout.of(net, pad=not large, fitted_edges=spreads is not None)
-    unknowns, x = at_mu(layout, net, values)
+    unknowns, x = at_mu(layout.graph(net.weights), layout.pack(values, 1))
     if spreads is not None:
         seen = log_ratios(unknowns.graph, layout.pack(values, 1)[: layout.sensors])
         unknowns = Unknowns(unknowns.graph, None, edge_scale=padded(spreads, (layout.edges,)))

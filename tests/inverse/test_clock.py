@@ -9,7 +9,8 @@ import jaxbc
 from jaxbc import Network, Status, Visits
 from jaxbc.forward.clock import still_away
 from jaxbc.forward.graph import Layout
-from jaxbc.inverse.fit.request import Options, Request, pose
+from jaxbc.inverse.fit.request import Request, pose
+from jaxbc.inverse.fit.strategy import Options
 from jaxbc.inverse.likelihoods.base import Likelihood
 from tests.cases import assert_gradient, coverage, error, grid, randomised, share_coverage, share_error
 

@@ -10,8 +10,9 @@ import jaxbc
 from jaxbc.forward.graph import Layout
 from jaxbc.inverse.fit import request, search
 from jaxbc.inverse.fit.curvature import sketched, windows
-from jaxbc.inverse.fit.request import Options, Request, pose
+from jaxbc.inverse.fit.request import Request, pose
 from jaxbc.inverse.fit.restarts.regions import regional_sum
+from jaxbc.inverse.fit.strategy import Options
 from jaxbc.inverse.likelihoods import arrivals, kind_of
 from jaxbc.inverse.scoring import point_and_fisher, point_at
 from jaxbc.inverse.unknowns import Unknowns

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxbc
-from jaxbc.numerics import devices, parallel
+from jaxbc.numerics import chunks, devices
 from tests.cases import grid, noisy_batch, randomised
 
 
@@ -55,7 +55,7 @@ def test_arguments_that_make_no_batch_are_refused(arguments, cause):
 
 
 def test_an_interrupt_drops_the_waiting_chunks_and_leaves_no_thread(monkeypatch):
-    finish, calls = parallel._finished, []
+    finish, calls = chunks._finished, []
 
     def interrupting(*args):
         calls.append(1)
@@ -63,7 +63,7 @@ def test_an_interrupt_drops_the_waiting_chunks_and_leaves_no_thread(monkeypatch)
             os.kill(os.getpid(), signal.SIGINT)
         return finish(*args)
 
-    monkeypatch.setattr(parallel, "_finished", interrupting)
+    monkeypatch.setattr(chunks, "_finished", interrupting)
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("only the main thread receives signals")
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts with it ignored

@@ -15,7 +15,9 @@ from jaxbc.errors import InputError
 from jaxbc.files.text.output import TEMPORARY, atomic
 from jaxbc.files.text.source import Path
 
-FORMAT = 1
+FORMATS = 1, 2
+"""The first is for one network with its own sensors. The second lists ``networks``, and has an axis for the sensors."""
+COLUMNS = ("error", "status", "condition", "resolved", "guess_error", "frne", "coverage", "wrong")
 Chunk = dict[str, np.ndarray]
 _LOCK = ".lock"
 
@@ -35,8 +37,10 @@ class SweepFolder:
             settings = dict(stored["settings"])
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise InputError(f"{self.folder} is not a sweep folder: cannot read settings.json ({error})") from None
-        if version != FORMAT:
-            raise InputError(f"{self.folder} has format {version}, and this jaxbc reads format {FORMAT}; upgrade it")
+        if version not in FORMATS:
+            raise InputError(
+                f"{self.folder} has format {version}, and this jaxbc reads up to {FORMATS[-1]}; upgrade it"
+            )
         return settings
 
     def _file(self, first: int, stop: int) -> pathlib.Path:
@@ -80,8 +84,9 @@ class SweepFolder:
             raise InputError(f"cannot use {self.folder} as a sweep folder: {error.strerror}") from None
         with lock:
             if not self._settings.exists():
+                version = FORMATS["networks" in settings]
                 with atomic(self._settings) as file:
-                    file.write(json.dumps({"format": FORMAT, "settings": settings}, indent=1).encode())
+                    file.write(json.dumps({"format": version, "settings": settings}, indent=1).encode())
             stored = self.settings()
             changed = [name for name in stored | settings if stored.get(name) != settings.get(name)]
             if changed:

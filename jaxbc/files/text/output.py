@@ -20,8 +20,13 @@ TEMPORARY = ".jaxbc-part"
 SHEET_ROWS = 1_048_576
 
 
-def require_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
-    """Refuse, before any work, outputs that cannot be written or would replace an input or each other."""
+def require_outputs(
+    outputs: Iterable[Path | None], inputs: Iterable[Path | None], to_be_made: Path | None = None
+) -> None:
+    """Refuse, before any work, outputs that cannot be written or would replace an input or each other.
+
+    The folder ``to_be_made`` need not exist yet.
+    """
     taken = [(pathlib.Path(path), "an input") for path in inputs if path is not None]
     for path in (pathlib.Path(path) for path in outputs if path is not None):
         for other, role in taken:
@@ -29,7 +34,9 @@ def require_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None
                 raise InputError(f"{path} is {role} of this run; write to another file")
         if path.is_dir():
             raise InputError(f"{path} is a folder; name a file")
-        if not path.exists() and not (path.resolve().parent.is_dir() and os.access(path.resolve().parent, os.W_OK)):
+        folder = path.resolve().parent
+        is_promised = to_be_made is not None and folder == pathlib.Path(to_be_made).resolve()
+        if not path.exists() and not is_promised and not (folder.is_dir() and os.access(folder, os.W_OK)):
             raise InputError(f"cannot write {path}: its folder does not exist or is read-only")
         taken.append((path, "another output"))
 

@@ -14,12 +14,12 @@ from jaxbc.forward.graph import Layout
 from jaxbc.inverse import sizes
 from jaxbc.inverse.baseline.evidence import SHARED_WALKS, weigh
 from jaxbc.inverse.baseline.minimum import minimum
-from jaxbc.inverse.baseline.squares import SquareCells, Squares
+from jaxbc.inverse.baseline.squares import Squares
 from jaxbc.inverse.inputs import is_problem, known_or_measured, problem_status, require_problem, require_start
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.outcome import restore, start_theta, theta_from_degrees, with_sensors
 from jaxbc.inverse.symmetry import Lookalikes
-from jaxbc.inverse.unknowns import Unknowns, typical_theta
+from jaxbc.inverse.unknowns import typical_theta
 from jaxbc.inverse.verdicts import STANDARD_ERRORS, tolerance
 from jaxbc.model.arrays import PerSensor, PerVertex
 from jaxbc.model.estimate import Estimate, Status
@@ -31,6 +31,9 @@ from jaxbc.numerics.batching import run
 from jaxbc.numerics.guest import entry_point
 from jaxbc.numerics.programs import program
 
+ITERATIONS = 3000
+"""The default limit, which an optimiser without a line search may need."""
+
 
 @entry_point
 def least_squares(
@@ -40,7 +43,7 @@ def least_squares(
     *,
     optimizer: optax.GradientTransformation | None = None,
     start: PerVertex | None = None,
-    max_iterations: int = 3000,
+    max_iterations: int = ITERATIONS,
     verdicts: Literal["own", "reconstruct"] = "own",
 ) -> Estimate:
     """Minimise the sum of (r(mu) - frequencies)^2 over the measured pairs, under mu >= deg.
@@ -88,16 +91,14 @@ def _least_squares(
 ) -> Estimate:
     is_large = sizes.is_large(net.structure, data.steps, len(net.structure.unknown))
     layout = Layout.of(net, pad=not is_large)
-    unknowns = Unknowns(layout.graph(net.weights), padded(known, (layout.sensors,), 1))
-    table = replace(data, counts=layout.pairs(data.counts), walks=layout.pairs(data.walks))
-    squares = Squares(unknowns, table, None if is_large else SquareCells.of(data, layout, False))
-    theta = None if start is None else start_theta(layout, unknowns.graph, start)
+    squares = Squares.of(layout.graph(net.weights), padded(known, (layout.sensors,), 1), data, is_large)
+    theta = None if start is None else start_theta(layout, squares.unknowns.graph, start)
     status = problem_status(net, known, kind_of(data))
-    return restore(layout, _solve(squares, theta, Lookalikes.of(layout, known.dtype), status, most, optimizer))
+    return restore(layout, solve(squares, theta, Lookalikes.of(layout, known.dtype), status, most, optimizer))
 
 
 @program("optimizer")
-def _solve(
+def solve(
     squares: Squares,
     start: Float[Array, "m"] | None,
     lookalikes: Lookalikes,
@@ -105,6 +106,7 @@ def _solve(
     most: Any,
     optimizer: Any,
 ) -> Estimate:
+    """The estimate, by slot."""
     graph = squares.unknowns.graph
     known = squares.unknowns.known
     assert known is not None
@@ -128,7 +130,8 @@ def _solve(
 
 def _judged_by_reconstruct(net: Network, known: Float[Array, "b"], data: Passages, estimate: Estimate) -> Estimate:
     from jaxbc.inverse.fit.reconstruct import fit
-    from jaxbc.inverse.fit.request import Options, Request
+    from jaxbc.inverse.fit.request import Request
+    from jaxbc.inverse.fit.strategy import Options
 
     xp = namespace(net, known, data)
     if not data.independent:

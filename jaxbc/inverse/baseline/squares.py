@@ -1,6 +1,6 @@
 """The sum that least squares minimises: (r(mu) - frequencies)^2 over the steps of the measured pairs."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxbc.forward.graph import Graph
 from jaxbc.forward.recursion import arrival_table
 from jaxbc.inverse.likelihoods.base import Block, Cells, Terms, square_terms
 from jaxbc.inverse.likelihoods.circle import Circle
@@ -45,6 +46,13 @@ class Squares(NamedTuple):
     data: Passages
     cells: SquareCells | None
     """None if the Gauss-Newton matrix would cost too much."""
+
+    @staticmethod
+    def of(graph: Graph, known: Float[Array, "b"], data: Passages, is_large: bool) -> "Squares":
+        """Put the data into the graph's slots."""
+        slots = graph.slots
+        table = replace(data, counts=slots.pairs(data.counts), walks=slots.pairs(data.walks))
+        return Squares(Unknowns(graph, known), table, None if is_large else SquareCells.of(data, slots, False))
 
     def loss(self, theta: Float[Array, "m"]) -> Scalar:
         """With derivatives of every order, in the problem too."""

@@ -92,7 +92,7 @@ def direct(
     arguments = _require(net, mu_observed, passages, tol)
     if not refine and (prior is None or prior is False):
         chunk = next((size for most, size in CHUNKS if working_numbers(net.structure, passages.steps) < most), 1)
-        return run(estimate, *arguments, chunk=chunk, is_valid=is_problem)
+        return run(_estimate, *arguments, chunk=chunk, is_valid=is_problem)
     kind.require_likelihood()
     chunk = walks_side_by_side(net.structure)
     options: dict[str, Any] = {"measured": mu_observed is None, "refine": refine}
@@ -151,15 +151,15 @@ def _require(net: Network, mu_observed: Any, data: Passages, tol: Any) -> tuple[
 
 
 @program()
-def _estimate_alone(inputs: formula.Inputs, tol: Scalar | None) -> Estimate:
+def plain(inputs: formula.Inputs, tol: Scalar | None) -> Estimate:
+    """The paper's formula, by slot."""
     return formula.solve(inputs, tol).estimate
 
 
-def estimate(net: Network, known: Float[Array, "b"], data: Passages, tol: Scalar | None) -> Estimate:
-    """``direct`` on checked arguments."""
+def _estimate(net: Network, known: Float[Array, "b"], data: Passages, tol: Scalar | None) -> Estimate:
     layout = Layout.of(net)
     inputs = formula.pack(layout, net.weights, known, data, problem_status(net, known, kind_of(data)))
-    return restore(layout, _estimate_alone(inputs, tol))
+    return restore(layout, plain(inputs, tol))
 
 
 def objects(

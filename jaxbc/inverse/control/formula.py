@@ -66,14 +66,19 @@ def _subspace(half: int, sensors: int, rank: int, slots: tuple[int, int]) -> Flo
     return padded(basis.reshape(half, sensors, rank), (half, slots[0], columns)).reshape(-1, columns)
 
 
+def first_subspace(layout: Layout, steps: int, dtype: np.dtype) -> Any:
+    """The ``subspace`` of the inputs."""
+    half = (steps + 1) // 2
+    b = len(layout.structure.observed)
+    n = layout.structure.size
+    if half * b < WORTH_SHRINKING * n:
+        return None
+    return _subspace(half, b, n, (layout.sensors, layout.size)).astype(dtype)
+
+
 def pack(layout: Layout, weights: Array, known: Array, data: Passages, status: Any) -> Inputs:
     """Put a problem into slots. Padding has no arrivals, from one walk a pair."""
-    half = (data.steps + 1) // 2
-    b = len(known)
-    n = layout.structure.size
-    subspace: Any = None
-    if half * b >= WORTH_SHRINKING * n:
-        subspace = _subspace(half, b, n, (layout.sensors, layout.size)).astype(known.dtype)
+    subspace = first_subspace(layout, data.steps, known.dtype)
     table = Passages(layout.pairs(data.counts), layout.pairs(data.walks, 1), data.is_exact)
     return Inputs(layout.graph(weights), padded(known, (layout.sensors,), 1), table, subspace, status)
 

@@ -14,8 +14,12 @@ from jax import Array
 from jaxbc.errors import InputError, MisfitWarning, whole_number
 from jaxbc.forward.graph import Layout
 from jaxbc.inverse.fit import derivatives, search
-from jaxbc.inverse.fit.request import Options, Request, is_large, is_request, pose
+from jaxbc.inverse.fit.curvature.base import Curvature
+from jaxbc.inverse.fit.problem import Problem
+from jaxbc.inverse.fit.request import Request, extent_of, is_request, pose
+from jaxbc.inverse.fit.restarts.base import Restarts
 from jaxbc.inverse.fit.search import Progress
+from jaxbc.inverse.fit.strategy import Options
 from jaxbc.inverse.fit.uncertainty import conclude
 from jaxbc.inverse.inputs import require_problem, require_start
 from jaxbc.inverse.likelihoods import kind_of
@@ -138,10 +142,10 @@ def reconstruct(
         raise InputError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}")
 
     def best_fit() -> Estimate:
-        solve = _fit_either if assumed == "auto" and kind.is_log else fit
+        fitter = _fit_either if assumed == "auto" and kind.is_log else fit
         with _reporting(progress) as report:
             return run(
-                solve, request, is_valid=is_request, options=options, error_bars=bool(error_bars), progress=report
+                fitter, request, is_valid=is_request, options=options, error_bars=bool(error_bars), progress=report
             )
 
     averages = kind.LEARNS_WEIGHTS and learns_weights and assumed != "markov"
@@ -202,6 +206,15 @@ def fit(
     layout, problem, curvature, restarts = pose(request, options)
     keeps_status = is_wanted | (problem.status != Status.OK)
     problem = replace(problem, status=namespace(request).where(keeps_status, problem.status, np.int32(Status.MISFIT)))
+    estimate = restore(layout, solve(problem, curvature, restarts, error_bars, progress))
+    return replace(estimate, _markov=np.bool_(options.stays == "markov") if kind_of(request.data).is_log else None)
+
+
+def solve(
+    problem: Problem, curvature: Curvature, restarts: Restarts, error_bars: bool, progress: Progress | None = None
+) -> Estimate:
+    """The estimate, by slot."""
+    classes = partial(Classes.of, problem.unknowns.graph, problem.lookalikes)
     if concrete(problem):
         problem, curvature, restarts = replicated((problem, curvature, restarts), problem.likelihood.mesh)
         found = search.run(problem, curvature, restarts, progress)
@@ -209,15 +222,13 @@ def fit(
         found = search.run(frozen(problem), curvature, restarts)
         found = found._replace(best=derivatives.following(problem, found.best))
     edges = frozen(found.best.objective.hyperparameters.edges)
-    classes = Classes.of(request.net, layout, EQUAL if edges is None else alike_gap(edges.spread))
-    estimate = restore(layout, conclude(problem, found, classes, error_bars))
-    return replace(estimate, _markov=np.bool_(options.stays == "markov") if kind_of(request.data).is_log else None)
+    return conclude(problem, found, classes(EQUAL if edges is None else alike_gap(edges.spread)), error_bars)
 
 
 def _fit_either(request: Request, options: Options, error_bars: bool, progress: Progress | None) -> Estimate:
     """The likelihood of a log if it passes its check, and otherwise the moments."""
     kind = kind_of(request.data)
-    large = is_large(request, options)
+    large = extent_of(request, options).is_large
     holds_matrices = kind.LIKELIHOODS["markov"].cost(request.data).matrices > 0  # a sketch then saves nothing
     may_pass = not (large and holds_matrices and options.matrix_free is None) and kind.may_be_markov(
         Layout.of(request.net)

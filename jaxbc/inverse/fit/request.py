@@ -7,35 +7,23 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.forward.graph import Layout
-from jaxbc.inverse import sizes
-from jaxbc.inverse.control import direct
-from jaxbc.inverse.fit import budget
-from jaxbc.inverse.fit.curvature import windows
+from jaxbc.forward.graph import Graph, Layout
+from jaxbc.inverse.control import direct, formula
 from jaxbc.inverse.fit.curvature.base import Curvature
-from jaxbc.inverse.fit.curvature.dense import Dense
-from jaxbc.inverse.fit.curvature.sketched import Sketched
-from jaxbc.inverse.fit.problem import Problem
+from jaxbc.inverse.fit.problem import Budget, Problem
 from jaxbc.inverse.fit.restarts.base import Restarts
-from jaxbc.inverse.fit.restarts.regions import RegionalRestarts
-from jaxbc.inverse.fit.restarts.whole import WholeRestarts
+from jaxbc.inverse.fit.strategy import Extent, Options
 from jaxbc.inverse.inputs import problem_status
 from jaxbc.inverse.likelihoods import kind_of
-from jaxbc.inverse.likelihoods.base import Cost
+from jaxbc.inverse.likelihoods.base import Likelihood
 from jaxbc.inverse.prior import Hypotheses, Prior, weight_hypotheses
 from jaxbc.inverse.scoring import OFF_BOUND
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import Unknowns
-from jaxbc.model import limits
-from jaxbc.model.estimate import Status
+from jaxbc.model.estimate import Estimate, Status
 from jaxbc.model.network import Network
 from jaxbc.numerics.arrays import concrete, frozen, is_eager, namespace, padded
 from jaxbc.numerics.sharding import block_mesh
-
-CHEAP_FORMULA = 3e7
-"""Up to this many numbers in memory, the direct formula costs no more than a fit."""
-MOST_JACOBIAN_ENTRIES = 1e8
-"""A likelihood that holds its whole Jacobian is sketched beyond this size."""
 
 
 class Request(NamedTuple):
@@ -51,15 +39,20 @@ class Request(NamedTuple):
     """None where the values are exact, or for weights whose spread is learnt."""
 
 
-class Options(NamedTuple):
-    """The arguments that shape the program."""
+class Packed(NamedTuple):
+    """A request in slots."""
 
-    stays: str = "markov"
-    """Which of the data's likelihoods is fitted."""
-    learns_weights: bool = False
-    matrix_free: bool | None = None
-    restarts: int | None = None
-    iterations: int = 300
+    graph: Graph
+    lookalikes: Lookalikes
+    known: Float[Array, "b"] | None
+    data: Any
+    likelihood: Likelihood
+    status: Int[Array, ""]
+    start: Float[Array, "n"] | None = None
+    """NaN where the prior is to decide."""
+    prior: Prior = Prior()
+    known_spread: Float[Array, "b"] | None = None
+    weight_spread: Float[Array, "edges"] | None = None
 
 
 class Setup(NamedTuple):
@@ -71,92 +64,49 @@ class Setup(NamedTuple):
     restarts: Restarts
 
 
-def fits_weights(request: Request, options: Options) -> bool:
-    """Whether the weights are among the unknowns."""
-    return options.learns_weights or request.weight_spread is not None
+def extent_of(request: Request, options: Options) -> Extent:
+    """What the size of the fit follows from."""
+    cost = kind_of(request.data).LIKELIHOODS[options.stays].cost(request.data)
+    fits_weights = options.learns_weights or request.weight_spread is not None
+    fits_sensors = fits_weights or request.known is None or request.known_spread is not None
+    return Extent(request.net.structure, cost, options, fits_sensors, fits_weights)
 
 
-def _cost(request: Request, options: Options) -> Cost:
-    return kind_of(request.data).LIKELIHOODS[options.stays].cost(request.data)
-
-
-def _unknown_count(request: Request, options: Options) -> int:
-    structure = request.net.structure
-    weights = fits_weights(request, options)
-    sensors = weights or request.known is None or request.known_spread is not None
-    return len(structure.unknown) + sensors * len(structure.observed) + weights * len(structure.edges)
-
-
-def is_large(request: Request, options: Options) -> bool:
-    """Whether the curvature is sketched."""
-    if options.matrix_free is not None:
-        return options.matrix_free
-    cost = _cost(request, options)
-    p = _unknown_count(request, options)
-    return sizes.is_large(request.net.structure, cost.steps, p) or cost.cells_held * p > MOST_JACOBIAN_ENTRIES
-
-
-def _require_memory(request: Request, options: Options) -> None:
-    n = request.net.structure.size
-    b = len(request.net.observed)
-    p = _unknown_count(request, options)
-    cost = _cost(request, options)
-    limits.require_memory("this kind of fit", cost.matrices * n * n, cost.advice)
-    if is_large(request, options):
-        numbers = cost.steps * (3 * b * b + 16 * n) + 2 * windows.FEWEST_ROWS * p
-        limits.require_memory("reconstruct", numbers, "Use fewer steps.")
-    else:
-        numbers = 12 * p * p + 12 * cost.steps * b * max(p, n) + 4 * cost.cells_held * p
-        limits.require_memory("the Jacobian", numbers, "Use matrix_free=True.")
-
-
-def _unknowns(request: Request, options: Options, layout: Layout) -> tuple[Unknowns, Any]:
+def _unknowns(packed: Packed, learns_weights: bool) -> tuple[Unknowns, Any]:
     """The unknowns, and the greatest given spread of a weight."""
-    net = request.net
-    xp = namespace(request)
-    zero = np.zeros((), net.weights.dtype)
-    graph = layout.graph(net.weights)
-    known = None if request.known is None else xp.asarray(padded(request.known, (layout.sensors,), 1))
+    graph = packed.graph
+    xp = namespace(packed)
+    zero = np.zeros((), graph.weights.dtype)
+    fits_weights = learns_weights or packed.weight_spread is not None
     known_variance = edge_scale = spread = None
-    if known is not None and (fits_weights(request, options) or request.known_spread is not None):
-        known_spread = zero if request.known_spread is None else xp.asarray(request.known_spread)
-        known_variance = padded(xp.broadcast_to(known_spread**2, net.observed.shape), (layout.sensors,))
-    if fits_weights(request, options):
-        spreads = zero + 1 if request.weight_spread is None else xp.asarray(request.weight_spread)
+    if packed.known is not None and (fits_weights or packed.known_spread is not None):
+        known_spread = zero if packed.known_spread is None else packed.known_spread
+        known_variance = xp.broadcast_to(known_spread**2, (graph.sensors,))
+    if fits_weights:
+        spreads = zero + 1 if packed.weight_spread is None else packed.weight_spread
         spread = xp.where(spreads.max() > 0, spreads.max(), 1)
-        edge_scale = padded(xp.broadcast_to(spreads / spread, net.weights.shape), (layout.edges,)) * (graph.weights > 0)
-    is_bounded = kind_of(request.data).MOTION.is_bounded
-    return Unknowns(graph, known, known_variance, zero, edge_scale, is_bounded), spread
+        edge_scale = spreads / spread * (graph.weights > 0)
+    is_bounded = kind_of(packed.data).MOTION.is_bounded
+    return Unknowns(graph, packed.known, known_variance, zero, edge_scale, is_bounded), spread
 
 
-def _start_mu(request: Request, may_solve: bool) -> Float[Any, "n"]:
-    """mu to start from, or NaN. On exact data the direct formula often gives the answer itself."""
-    net = request.net
-    if request.start is not None:
-        return request.start
-    may_solve = may_solve and kind_of(request.data).is_exact
-    if (
-        may_solve
-        and request.known is not None
-        and direct.working_numbers(net.structure, request.data.steps) < CHEAP_FORMULA
-    ):
-        estimate = direct.estimate(frozen(net), frozen(request.known), frozen(request.data), None)
-        return namespace(estimate).where(estimate.resolved, estimate.mu, np.nan)
-    return np.full(net.structure.size, np.nan, net.weights.dtype)
+def formula_start(estimate: Estimate) -> Float[Any, "n"]:
+    """mu where the direct formula resolves it, and NaN elsewhere."""
+    return namespace(estimate).where(estimate.resolved, estimate.mu, np.nan)
 
 
-def _start(request: Request, options: Options, layout: Layout, unknowns: Unknowns) -> tuple[Float[Any, "p"], Any]:
+def _start(packed: Packed, learns_weights: bool, unknowns: Unknowns) -> tuple[Float[Any, "p"], Any]:
     """x to start from, and the log of the weights' common factor if the known mu show it."""
-    xp = namespace(request)
-    dtype = request.net.weights.dtype
-    b = layout.sensors
-    is_linked = unknowns.graph.degree > 0
-    degree = xp.where(is_linked, unknowns.graph.degree, 1)
-    sensor_theta = xp.log(padded(kind_of(request.data).sensor_stays(), (b,), 1))
-    mu = _start_mu(request, may_solve=bool(unknowns.first) and not is_large(request, options))
-    ratio = layout.pack(mu, np.nan)[b:] / degree[b:]
+    xp = namespace(packed)
+    dtype = packed.graph.weights.dtype
+    b = packed.graph.sensors
+    is_linked = packed.graph.degree > 0
+    degree = xp.where(is_linked, packed.graph.degree, 1)
+    sensor_theta = xp.log(padded(kind_of(packed.data).sensor_stays(), (b,), 1))
+    mu = np.full(len(degree), np.nan, dtype) if packed.start is None else packed.start
+    ratio = mu[b:] / degree[b:]
     log_factor = None
-    if options.learns_weights and unknowns.known is not None:
+    if learns_weights and unknowns.known is not None:
         gaps = is_linked[:b] * (xp.log(unknowns.known / degree[:b]) - sensor_theta)
         log_factor = gaps.sum() / xp.maximum(is_linked[:b].sum(), 1).astype(dtype)
         ratio = ratio / xp.exp(log_factor)
@@ -164,6 +114,27 @@ def _start(request: Request, options: Options, layout: Layout, unknowns: Unknown
     if unknowns.bounded:
         sensor_theta = xp.maximum(sensor_theta, OFF_BOUND)
     return unknowns.join(sensor_theta, theta, np.array(np.nan, dtype)), log_factor
+
+
+def problem_of(packed: Packed, learns_weights: bool, budget: Budget) -> Problem:
+    """What is to be minimised, and from where."""
+    unknowns, weight_spread = _unknowns(packed, learns_weights)
+    start, log_factor = _start(packed, learns_weights, unknowns)
+    edge_hypotheses: Hypotheses | None = None
+    if unknowns.edge_scale is not None:
+        edge_hypotheses = weight_hypotheses(None if learns_weights else weight_spread, log_factor, start.dtype)
+    return Problem(
+        unknowns=replace(unknowns, least_variance=1 / packed.likelihood.events),
+        likelihood=packed.likelihood,
+        noise=packed.likelihood.noise,
+        motion=kind_of(packed.data).motion(packed.graph),
+        prior=packed.prior,
+        edge_hypotheses=edge_hypotheses,
+        start=start,
+        lookalikes=packed.lookalikes,
+        budget=budget,
+        status=packed.status,
+    )
 
 
 def _status(request: Request, learns_weights: bool) -> Int[Any, ""]:
@@ -181,46 +152,41 @@ def is_request(request: Request, *, options: Options, **_: Any) -> Bool[Any, ""]
     return _status(request, options.learns_weights) == np.int32(Status.OK)
 
 
-def pose(request: Request, options: Options) -> Setup:
-    """Put a request into slots, and choose between a whole and a sketched curvature."""
-    _require_memory(request, options)
+def _pack(request: Request, extent: Extent, layout: Layout) -> Packed:
     net = request.net
-    dtype = net.weights.dtype
+    xp = namespace(request)
     kind = kind_of(request.data)
-    large = is_large(request, options)
-    layout = Layout.of(net, pad=not large, fitted_edges=fits_weights(request, options))
-    unknowns, weight_spread = _unknowns(request, options, layout)
-    likelihood = kind.LIKELIHOODS[options.stays].of(request.data, layout, large)
-    start, log_factor = _start(request, options, layout, unknowns)
-    edge_hypotheses: Hypotheses | None = None
-    if fits_weights(request, options):
-        edge_hypotheses = weight_hypotheses(None if options.learns_weights else weight_spread, log_factor, dtype)
 
-    steps = _cost(request, options).steps
-    curvature: Any
-    restarts: Any
-    if large:
-        allowed, whole_starts = budget.sketched_budget(net.structure, steps, options.restarts, options.iterations)
-        curvature = Sketched.blank(layout, unknowns, dtype)
-        restarts = RegionalRestarts(np.int32(whole_starts))  # type: ignore[arg-type]
-        if likelihood.blocks > 1 and concrete(request) and is_eager():
-            likelihood = replace(likelihood, mesh=block_mesh(likelihood.blocks))  # type: ignore[type-var]
-    else:
-        p = _unknown_count(request, options)
-        allowed = budget.dense_budget(net.structure, steps, p, options.restarts, options.iterations)
-        curvature = Dense(np.zeros((unknowns.size,) * 2, dtype))  # type: ignore[arg-type]
-        restarts = WholeRestarts.blank(layout.hidden, dtype)
+    def in_slots(values: Array | None, count: int, slots: int, fill: int = 0) -> Any:
+        return None if values is None else padded(xp.broadcast_to(values, (count,)), (slots,), fill)
 
-    problem = Problem(
-        unknowns=replace(unknowns, least_variance=1 / likelihood.events),
+    likelihood: Any = kind.LIKELIHOODS[extent.options.stays].of(request.data, layout, extent.is_large)
+    if extent.is_large and likelihood.blocks > 1 and concrete(request) and is_eager():
+        likelihood = replace(likelihood, mesh=block_mesh(likelihood.blocks))
+    status = _status(request, extent.options.learns_weights)
+    start = None if request.start is None else layout.pack(request.start, np.nan)
+    if start is None and request.known is not None and kind.is_exact and extent.affords_formula:
+        inputs = formula.pack(layout, *frozen((net.weights, request.known, request.data)), status)
+        start = formula_start(direct.plain(inputs, None))
+    return Packed(
+        graph=layout.graph(net.weights),
+        lookalikes=Lookalikes.of(layout, net.weights.dtype),
+        known=in_slots(request.known, len(net.observed), layout.sensors, 1),
+        data=request.data,
         likelihood=likelihood,
-        noise=likelihood.noise,
-        motion=kind.motion(unknowns.graph),
-        prior=request.prior,
-        edge_hypotheses=edge_hypotheses,
+        status=status,
         start=start,
-        lookalikes=Lookalikes.of(layout, dtype),
-        budget=allowed,
-        status=_status(request, options.learns_weights),
+        prior=request.prior,
+        known_spread=in_slots(request.known_spread, len(net.observed), layout.sensors),
+        weight_spread=in_slots(request.weight_spread, len(net.edges), layout.edges),
     )
+
+
+def pose(request: Request, options: Options) -> Setup:
+    """Put a request into slots, and choose how it is searched."""
+    extent = extent_of(request, options)
+    extent.require_memory()
+    layout = Layout.of(request.net, pad=not extent.is_large, fitted_edges=extent.fits_weights)
+    curvature, restarts, budget = extent.strategy(layout, request.net.weights.dtype)
+    problem = problem_of(_pack(request, extent, layout), options.learns_weights, budget)
     return Setup(layout, problem, curvature, restarts)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from jaxbc.forward.graph import Layout
+from jaxbc.forward.graph import Slots
 from jaxbc.forward.recursion import Recursion, block_width
 from jaxbc.forward.transition import transition
 from jaxbc.inverse.chain import Chain
@@ -50,7 +50,7 @@ def even_width(columns: int, most: int) -> int:
     return -(-columns // -(-columns // most))
 
 
-def history_width(layout: Layout, steps: int) -> int:
+def history_width(layout: Slots, steps: int) -> int:
     """The columns in a block, for a fit by gradients alone."""
     affordable = max(HISTORY_ENTRIES // (steps * layout.size), FEWEST_COLUMNS)
     return even_width(layout.sensors, min(block_width(layout.sparse), affordable))
@@ -82,7 +82,7 @@ class Arrivals(Likelihood):
     """Whether walks stop on any sensor. The multinomials then run over the rows of the table, and not over time."""
 
     @classmethod
-    def from_counts(cls, counts: Any, trials: Any, is_exact: bool, layout: Layout, matrix_free: bool) -> Self:
+    def from_counts(cls, counts: Any, trials: Any, is_exact: bool, layout: Slots, matrix_free: bool) -> Self:
         """From tables in slots."""
         xp = namespace(counts, trials)
         scale = most_trials() / (xp.ones_like(trials) if is_exact else xp.maximum(trials, most_trials()))

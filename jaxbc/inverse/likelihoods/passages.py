@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxbc.errors import InputError
-from jaxbc.forward.graph import Layout
+from jaxbc.forward.graph import Slots
 from jaxbc.inverse.likelihoods.arrivals import Arrivals, sum_along
 from jaxbc.inverse.likelihoods.base import Cells
 from jaxbc.inverse.likelihoods.circle import Circle
@@ -32,7 +32,7 @@ class PassageLikelihood(Arrivals):
     TO_SET = False
 
     @classmethod
-    def of(cls, data: Passages, layout: Layout, matrix_free: bool) -> Self:
+    def of(cls, data: Passages, layout: Slots, matrix_free: bool) -> Self:
         xp = namespace(data)
         counts = xp.asarray(layout.pairs(data.counts))
         trials = xp.asarray(layout.pairs(data.walks))[None]

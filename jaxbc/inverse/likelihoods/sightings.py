@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxbc.errors import InputError
-from jaxbc.forward.graph import Layout
+from jaxbc.forward.graph import Slots
 from jaxbc.inverse.likelihoods.arrivals import Arrivals, sum_along
 from jaxbc.inverse.likelihoods.base import Cells
 from jaxbc.inverse.likelihoods.circle import Circle
@@ -38,7 +38,7 @@ class SightingLikelihood(Arrivals):
     TO_SET = True
 
     @classmethod
-    def of(cls, data: Sightings, layout: Layout, matrix_free: bool) -> Self:
+    def of(cls, data: Sightings, layout: Slots, matrix_free: bool) -> Self:
         xp = namespace(data)
         counts = xp.asarray(layout.pairs(data.counts)).mT
         trials = xp.asarray(padded(data.at_risk, counts.shape[:2]))[:, None]

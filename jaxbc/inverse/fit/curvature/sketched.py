@@ -116,13 +116,12 @@ class Sketched:
     IS_WHOLE: ClassVar[bool] = False
 
     @staticmethod
-    def blank(layout: Layout, unknowns: Unknowns, dtype: Any) -> "Sketched":
-        """Before the first round."""
-        fits_weights = unknowns.edge_scale is not None
-        blocks = patches(layout, unknowns.first, fits_weights)
-        members = windows.windows(layout, unknowns.first, fits_weights) if len(blocks) > 1 else None
+    def blank(layout: Layout, first: int, fits_weights: bool, size: int, dtype: Any) -> "Sketched":
+        """Before the first round, for ``size`` unknowns from the slot ``first`` on."""
+        blocks = patches(layout, first, fits_weights)
+        members = windows.windows(layout, first, fits_weights) if len(blocks) > 1 else None
         roots: Any = np.zeros((*blocks.shape, blocks.shape[1]), dtype)
-        memory: Any = np.zeros((MEMORY, unknowns.size), dtype)
+        memory: Any = np.zeros((MEMORY, size), dtype)
         zero = memory[0, 0]
         return Sketched(blocks, members, roots, zero, memory[0] > 0, Point(memory[0], zero, memory[0]), memory, memory)
 

@@ -1,0 +1,91 @@
+"""A program for a chunk of problems, and how a batch goes through it on every core or device.
+
+XLA runs the loops of one program on about one core. A compiled call releases Python's lock, though, so on a CPU a
+thread for each core calls the same program on chunks of the batch. GPUs share each chunk through ``shard_map``.
+"""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxbc.numerics import devices, programs
+
+CPU_CHUNK_BYTES = 2**26
+"""The working memory of a chunk on a CPU. That is under a second of work, so an interrupt is soon obeyed."""
+
+
+def threads() -> int:
+    """How many chunks run at once."""
+    return devices.cpu_threads() if devices.is_cpu() else 1
+
+
+def sharers() -> int:
+    """How many devices share each chunk."""
+    return 1 if devices.is_cpu() else len(devices.local())
+
+
+def most_problems(problem_bytes: int) -> int:
+    """How many problems the memory allows in a chunk, on each device."""
+    return max(int((CPU_CHUNK_BYTES if devices.is_cpu() else devices.chunk_bytes()) // problem_bytes), 1)
+
+
+def on_devices(
+    mapped: Callable[..., Any], singles: Sequence[jax.ShapeDtypeStruct], is_mapped: Sequence[bool], width: int
+) -> tuple[Any, list[jax.ShapeDtypeStruct]]:
+    """A function of a chunk, jitted for the devices that share it, and the shapes and places of its arguments."""
+    shardings: list[Any] = [jax.sharding.make_single_device_sharding(devices.current())] * len(singles)
+    if sharers() > 1:
+        mesh = Mesh(np.array(devices.local()), ("batch",))
+        split = PartitionSpec("batch")
+        specs = tuple(split if x else PartitionSpec() for x in is_mapped)
+        mapped = jax.shard_map(mapped, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+        shardings = [NamedSharding(mesh, spec) for spec in specs]
+    shapes = [
+        jax.ShapeDtypeStruct((width,) * has_rows + x.shape, x.dtype, sharding=sharding)
+        for x, has_rows, sharding in zip(singles, is_mapped, shardings, strict=True)
+    ]
+    return jax.jit(mapped, keep_unused=True), shapes
+
+
+def compiler_options() -> dict[str, Any] | None:
+    """Those that compile a chunk's program quickly."""
+    return programs.known_options(programs.QUICK) if devices.is_cpu() else None
+
+
+class Finished(NamedTuple):
+    """A chunk that has run."""
+
+    first: int
+    result: Any
+    seconds: float
+
+
+def finished_chunks(compiled: Any, arguments: Callable[[int], list[Any]], firsts: Sequence[int]) -> Iterator[Finished]:
+    """Call a program on the ``arguments`` of each chunk, which is named by its first problem. They end in any order."""
+    running: dict[Future[Any], int] = {}
+    waiting = list(reversed(firsts))
+    pool = ThreadPoolExecutor(threads())
+    try:
+        while waiting or running:
+            while waiting and len(running) < 2 * threads():  # each thread has its next chunk ready
+                first = waiting.pop()
+                given = arguments(first)
+                if not devices.is_cpu():  # so that the copy overlaps the chunk before
+                    given = jax.device_put(given, list(compiled.input_shardings[0]))
+                running[pool.submit(_finished, compiled, given, jax.enable_x64.value)] = first
+            for done in wait(running, return_when=FIRST_COMPLETED).done:
+                yield Finished(running.pop(done), *done.result())
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _finished(compiled: Any, given: list[Any], is_x64: bool) -> tuple[Any, float]:
+    """A new thread starts from the global settings, which the caller may have overridden."""
+    with jax.enable_x64(is_x64), jax.debug_nans(False), jax.debug_infs(False):
+        began = time.perf_counter()
+        return jax.block_until_ready(compiled(*given)), time.perf_counter() - began

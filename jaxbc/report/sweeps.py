@@ -1,0 +1,137 @@
+"""The report of a sweep."""
+
+from collections.abc import Iterable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from jaxbc import __version__
+from jaxbc.files.text.source import Path
+from jaxbc.report import markup
+from jaxbc.report.comparison import SETTINGS, amount, comparison, panels
+from jaxbc.studies.sweeps.results import Sweep
+
+_CAPTIONS = {
+    "walks": "By the number of walks for each ordered pair of sensors.",
+    "steps": "By the horizon.",
+    "sensors": "By the number of sensors.",
+    "network": "On each network.",
+    "time": "Against the time for one draw, warm and in a run on all cores or devices.",
+}
+_HEADINGS = {
+    "error_p10": "10%",
+    "error_median": "median",
+    "error_p90": "90%",
+    "guess_median": "no data",
+    "bound_median": "bound",
+    "flagged": "flagged",
+    "coverage": "coverage",
+}
+"""Of the columns that are shown as percentages."""
+_SUMMARY = (
+    "The error is the relative L2 error over the hidden vertices that walks reach, with its 10th and 90th percentiles. "
+    "A draw is flagged if it ends in a misfit, without convergence or without an estimate. "
+    "Coverage is the share of 95% intervals that hold the truth."
+)
+_BOUND = (
+    " The bound is the median Cramér–Rao bound. It limits the root mean square error of an unbiased estimate, "
+    "so a median error may lie below it, and so may that of a method with a prior."
+)
+_PAIRS = (
+    "Both methods of a row got the same problems. The first wins a draw if its error is smaller. "
+    "The ratios are its median error ratio, draw by draw, and its time over the other's. "
+    "The 95% interval holds for further draws on these networks."
+)
+
+
+def _digits(value: float, unit: str = "") -> str:
+    return "" if np.isnan(value) else "∞" if value == np.inf else f"{float(f'{value:.3g}'):g}{unit}"
+
+
+def _percent(value: float) -> str:
+    return _digits(100 * value, "%")
+
+
+def _settings(rows: pd.DataFrame) -> dict[str, pd.Series]:
+    """The columns that tell the rows apart."""
+    return {name: rows[name].map(amount) for name in SETTINGS if rows[name].nunique() > 1}
+
+
+def _errors(rows: pd.DataFrame, *labels: str) -> pd.DataFrame:
+    shares = {heading: rows[name].map(_percent) for name, heading in _HEADINGS.items() if name in rows}
+    return rows[list(labels)].assign(**_settings(rows), **shares)
+
+
+def _pairs(pairs: pd.DataFrame) -> pd.DataFrame:
+    intervals = [f"{_digits(x.ratio_low)} to {_digits(x.ratio_high)}" * (x.draws > 0) for x in pairs.itertuples()]
+    columns = {
+        "against": pairs["other"],
+        **_settings(pairs),
+        "wins": pairs["wins"].map(_percent),
+        "error ratio": pairs["ratio"].map(_digits),
+        "95% interval": intervals,
+        "time ratio": pairs["time_ratio"].map(_digits),
+    }
+    return pairs[["method"]].assign(**columns)
+
+
+def _headline(summary: pd.DataFrame) -> str:
+    solved = summary.dropna(subset="error_median")
+    if solved.empty:
+        return "No draw could be solved"
+    if summary["method"].nunique() == 1:
+        errors = dict.fromkeys(map(_percent, solved["error_median"].agg(["min", "max"])))
+        return f"{solved['method'].iloc[0]} has a median error of {' to '.join(errors)}"
+    best = solved.loc[solved.groupby(list(SETTINGS))["error_median"].idxmin(), "method"].value_counts()
+    share = f" in {best.iloc[0]} of {best.sum()} settings" * int(best.sum() > 1)
+    return f"{best.index[0]} has the least median error{share}"
+
+
+def _design(sweep: Sweep) -> str:
+    settings = sweep.settings
+    sizes = [x["vertices"] for x in settings.get("networks", [settings])]
+    networks = f"{len(sizes):,} networks" if len(sizes) > 1 else "one network"
+    vertices = " to ".join(dict.fromkeys(map(amount, (min(sizes), max(sizes)))))
+    walks, steps, sensors = (" or ".join(map(amount, sweep.summary[name].unique())) for name in SETTINGS)
+    done = sweep.draws_done
+    draws = f"{done:,} draws" if done == settings["draws"] else f"So far {done:,} of {settings['draws']:,} draws"
+    factors, ratios = ("{:g} to {:g}".format(*settings[name]) for name in ("weight_range", "ratio_range"))
+    mu = "mu is given" if settings["mu"] else f"mu / degree is uniform from {ratios}"
+    error = settings.get("weight_error")
+    return (
+        f"{draws} on {networks} of {vertices} vertices. Sensors: {sensors}"
+        f"{', chosen anew for each draw' * bool(settings.get('sensors'))}. Walks a pair: {walks}. Steps: {steps}. "
+        f"Each weight is multiplied by a uniform factor from {factors}, and {mu}."
+        + (f" The methods get weights with log-normal errors of spread {error:g}." if error else "")
+    )
+
+
+def write_sweep_report(path: Path, sweep: Sweep, *, inputs: Iterable[str] = (), command: str | None = None) -> None:
+    """Write one self-contained HTML page with the plots and the tables of a sweep.
+
+    Args:
+        path: The file, which is written whole or not at all.
+        sweep: What `sweep` or `read_sweep` gave.
+        inputs: Lines that say what was read.
+        command: What made the sweep.
+
+    Examples:
+        >>> jaxbc.write_sweep_report("sweep.html", jaxbc.sweep(net, 4, steps=9, methods=["direct"], progress=False))
+    """
+    summary = sweep.summary
+    settings = sweep.settings
+    errors = _errors(summary, "method").assign(ms=summary["ms_per_draw"].map(_digits))
+    sections = {
+        "Median errors": "".join(
+            markup.figure(partial(comparison, sweep, x=x), _CAPTIONS[x], 4.4) for x in panels(sweep)
+        ),
+        "Each method": markup.paragraph(_SUMMARY + _BOUND * ("bound" in settings)) + markup.table(errors, "rows"),
+    }
+    if len(sweep.pairs):
+        sections["In pairs"] = markup.paragraph(_PAIRS) + markup.table(_pairs(sweep.pairs), "rows")
+    if "network" in panels(sweep):
+        sections["Each network"] = markup.table(_errors(sweep.by_network, "network", "method"), "rows")
+    made = f"With the seed {settings['seed']}, in {settings['precision']}. This page is by jaxbc {__version__}."
+    tone = "bad" if summary["error_median"].isna().all() else "good"
+    markup.write_page(path, tone, _headline(summary), _design(sweep), sections | markup.origin(made, inputs, command))

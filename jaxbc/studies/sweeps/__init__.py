@@ -1,0 +1,1 @@
+"""Many random problems, solved by every method."""

@@ -1,0 +1,189 @@
+"""The checked settings of a sweep, and which network and sensors each draw has."""
+
+import hashlib
+import warnings
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxbc.errors import InputError, InputWarning, some
+from jaxbc.forward.graph import MOST_PADDED, Layout, padded_hidden
+from jaxbc.inverse import information
+from jaxbc.model import limits
+from jaxbc.model.network import Network
+from jaxbc.model.structure import Structure
+from jaxbc.model.validation import require_network
+from jaxbc.studies.sweeps import solvers
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What to draw, and what to run on it."""
+
+    networks: tuple[Network, ...]
+    names: tuple[Hashable, ...] | None
+    """None for a network that was given by itself."""
+    sensors: tuple[int, ...] | None
+    """None if each network keeps its own."""
+    draws: int
+    seed: int
+    weights: Float[np.ndarray, "#draws edges"] | None
+    """In place of the network's own."""
+    weight_range: tuple[float, float]
+    mu: Float[np.ndarray, "#draws n"] | None
+    ratio_range: tuple[float, float]
+    walks: tuple[float, ...]
+    steps: tuple[int, ...]
+    methods: tuple[str, ...]
+    weight_error: float
+    sampler: str
+    bound: bool
+    dtype: np.dtype
+
+    @property
+    def turns(self) -> tuple[int | None, ...]:
+        """The numbers of sensors that every draw is run with. None stands for the network's own."""
+        return self.sensors or (None,)
+
+    def observed(self, draw: int, count: int | None) -> Int[np.ndarray, "b"]:
+        """The first ``count`` vertices in an order of the draw's own, so that a larger set holds a smaller one.
+
+        NumPy keeps the stream of a bit generator in every version, which it does not promise for ``permutation``.
+        """
+        structure = self.networks[draw % len(self.networks)].structure
+        if count is None:
+            return structure.observed
+        ranks = np.random.Philox(key=[self.seed, draw]).random_raw(structure.size)
+        return np.sort(np.argsort(ranks, kind="stable")[:count])
+
+    def structure(self, draw: int, count: int | None) -> Structure:
+        """The draws take the networks in turn."""
+        structure = self.networks[draw % len(self.networks)].structure
+        return structure if count is None else structure.seen_from(self.observed(draw, count))
+
+    @cached_property
+    def examples(self) -> list[Structure]:
+        """One for each network and number of sensors."""
+        return [self.structure(k, count) for k in range(len(self.networks)) for count in self.turns]
+
+    @cached_property
+    def _hidden_slots(self) -> dict[tuple[int, int], int]:
+        sizes = sorted((len(x.observed), len(x.hidden)) for x in self.examples if x.size <= MOST_PADDED)
+        return {(b, padded_hidden(hidden)): hidden for b, hidden in sizes}
+
+    def layout(self, structure: Structure) -> Layout:
+        """Networks that would share a program in plain calls share one here, if they have as many sensors.
+
+        They are padded only up to the largest of them, as a batch runs for longer than a plain call does.
+        """
+        is_large = any(solvers.is_large(method, structure, max(self.steps)) for method in self.methods)
+        if is_large or structure.size > MOST_PADDED:
+            return Layout.own(structure)
+        b = len(structure.observed)
+        hidden = self._hidden_slots[b, padded_hidden(len(structure.hidden))]
+        return Layout.shared(structure, b, hidden, any(map(solvers.fits_weights, self.methods)))
+
+    def require_feasible(self) -> None:
+        """Refuse a network that some of the work cannot be done on, and warn of what the results will leave out."""
+        names = self.names or (0,)
+        for number, name in enumerate(names):
+            try:
+                self._require_network(number)
+            except InputError as error:
+                raise InputError(f"network {name!r}: {error}") if self.names else error from None
+        if self.draws < len(names):
+            message = f"{self.draws:,} draws leave out network {some(map(repr, names[self.draws :]))}"
+            warnings.warn(message, InputWarning, stacklevel=4)
+        structures = zip(names, (net.structure for net in self.networks), strict=True)
+        split = [repr(name) for name, x in structures if x.components.any() and not x.allow_unreachable]
+        if self.sensors and split:
+            warnings.warn(
+                f"network {some(split)} is not connected, so random sensors may miss a part of it; "
+                "errors count only the hidden vertices that walks reach",
+                InputWarning,
+                stacklevel=4,
+            )
+
+    def _require_network(self, number: int) -> None:
+        net = self.networks[number]
+        require_network(net, observed=False)
+        if self.sensors is None and not len(net.observed):
+            raise InputError("the network has no observed vertex; give it some, or pass sensors= for random ones")
+        if self.sensors is None and not len(net.structure.unknown):
+            raise InputError("the network has no hidden vertex that a walk can reach")
+        n = net.structure.size
+        if self.sensors and max(self.sensors) >= n:
+            raise InputError(
+                f"{max(self.sensors):,} sensors leave none of the {n:,} vertices hidden; use at most {n - 1:,}"
+            )
+        for count in self.turns:
+            structure = self.structure(number, count)
+            for steps in self.steps:
+                limits.require_cells(steps, len(structure.observed))
+                for method in self.methods:
+                    solvers.require_memory(method, structure, steps)
+                if self.bound:
+                    information.require_memory(structure, steps)
+
+    def settings(self) -> dict[str, Any]:
+        """All that decides the results, as JSON. Arrays appear as digests."""
+        described = [
+            {
+                "vertices": net.structure.size,
+                "edges": _digest(net.edges, "<i8"),
+                "observed": None if self.sensors else net.observed.tolist(),
+                "weights": _digest(net.weights if self.weights is None else self.weights, "<f8"),
+            }
+            for net in self.networks
+        ]
+        networks: dict[str, Any] = described[0]
+        if self.names or self.sensors:
+            named = [{"name": _as_json(name), **x} for name, x in zip(self.names or (0,), described, strict=True)]
+            networks = {"networks": named, "sensors": self.sensors and list(self.sensors)}
+        return {
+            **networks,
+            "mu": _digest(self.mu, "<f8"),
+            "weight_range": list(self.weight_range),
+            "ratio_range": list(self.ratio_range),
+            "draws": self.draws,
+            "seed": self.seed,
+            "walks": [None if count == np.inf else count for count in self.walks],
+            "steps": list(self.steps),
+            "methods": list(self.methods),
+            "precision": self.dtype.name,
+            # These stand only if they are set, as a folder that lacks them must resume.
+            **({"weight_error": self.weight_error} if self.weight_error else {}),
+            **({"sampler": self.sampler} if self.sampler != "stable" else {}),
+            **({"bound": True} if self.bound else {}),
+        }
+
+
+def _digest(values: Any, kind: str) -> str | None:
+    return None if values is None else hashlib.sha256(np.asarray(values, kind).tobytes()).hexdigest()
+
+
+def _as_json(name: Hashable) -> Any:
+    """A key that JSON cannot hold becomes its text."""
+    if isinstance(name, tuple):
+        return [_as_json(part) for part in name]
+    name = name.item() if isinstance(name, np.generic) else name
+    return name if isinstance(name, str | int) or isinstance(name, float) and np.isfinite(name) else str(name)
+
+
+def ensemble(net: Any) -> tuple[tuple[Network, ...], tuple[Hashable, ...] | None]:
+    """The ``networks`` and the ``names`` of a plan."""
+    if isinstance(net, Network):
+        return (net,), None
+    is_networkx = hasattr(net, "adj")
+    if is_networkx or isinstance(net, str) or not hasattr(net, "__iter__"):
+        raise InputError(f"net must be a jaxbc.Network, or a list or a mapping of them, not {type(net).__name__}")
+    named = dict(net if isinstance(net, Mapping) else enumerate(net))
+    if not named:
+        raise InputError("net must hold at least one network")
+    if len({repr(_as_json(name)) for name in named}) < len(named):
+        raise InputError("two keys of the networks are spelt alike; use strings, numbers or tuples of them")
+    return tuple(named.values()), tuple(named)

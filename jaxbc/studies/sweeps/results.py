@@ -1,0 +1,229 @@
+"""What a sweep returns: its rows, and what they add up to."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import combinations, product
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+from jaxtyping import Float, Int, Shaped
+
+from jaxbc.errors import InputError, whole_number
+from jaxbc.files.tables.sweeps import COLUMNS, Chunk, SweepFolder
+from jaxbc.files.text.source import Path
+from jaxbc.model.estimate import Status
+from jaxbc.model.network import Network
+from jaxbc.model.passages import Passages
+from jaxbc.numerics.guest import own_settings
+from jaxbc.studies.sweeps import runner
+from jaxbc.studies.sweeps.paired import Comparison, compare
+from jaxbc.studies.sweeps.plan import Plan
+
+_SETTINGS = ["walks", "steps", "method"]
+
+
+class _Pooled(NamedTuple):
+    """One pass over the chunks. A problem is a draw with one number of sensors, and a cell is one of its rows."""
+
+    network: Int[np.ndarray, "problems"]
+    sensors: Int[np.ndarray, "problems"]
+    kept: dict[str, Float[np.ndarray, "problems cells"]]
+    """The columns whose percentiles are wanted."""
+    sums: dict[str, Float[np.ndarray, "counts cells"]]
+
+
+def _from_json(name: Any) -> Hashable:
+    return tuple(map(_from_json, name)) if isinstance(name, list) else name
+
+
+def _share(part: Float[np.ndarray, "*shape"], whole: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "_"]:
+    return np.ravel(part / np.where(whole > 0, whole, np.nan))
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The results of a sweep. Those in a folder are read only when asked for."""
+
+    settings: dict[str, Any]
+    _chunks: Iterable[tuple[int, Chunk]] = field(repr=False)
+    _plan: Plan | None = field(default=None, repr=False)
+
+    @cached_property
+    def _names(self) -> pd.Index:
+        stored = [_from_json(x["name"]) for x in self.settings.get("networks", [{"name": 0}])]
+        return pd.Index(self._plan and self._plan.names or stored, tupleize_cols=False)
+
+    @cached_property
+    def _turns(self) -> Int[np.ndarray, "networks turns"]:
+        """The numbers of sensors that a draw on each network is run with."""
+        networks = self.settings.get("networks", [self.settings])
+        return np.array([self.settings.get("sensors") or [len(x.get("observed", ()))] for x in networks])
+
+    @cached_property
+    def _counts(self) -> list[int]:
+        """All numbers of sensors, in the order of ``summary``."""
+        return self.settings.get("sensors") or np.unique(self._turns).tolist()
+
+    @cached_property
+    def _cells(self) -> pd.DataFrame:
+        walks = [np.inf if count is None else count for count in self.settings["walks"]]
+        return pd.DataFrame(product(walks, self.settings["steps"], self.settings["methods"]), columns=_SETTINGS)
+
+    def _problems(self, first: int, chunk: Chunk) -> tuple[pd.DataFrame, dict[str, Shaped[np.ndarray, "_ cells"]]]:
+        """A chunk's problems, and its columns. Chunks of release 0.1 have neither ``coverage`` nor ``wrong``."""
+        draw = first + np.arange(len(chunk["error"]))
+        sensors = self._turns[draw % len(self._turns)]
+        draw = np.repeat(draw, sensors.shape[1])
+        problems = pd.DataFrame({"draw": draw, "network": draw % len(self._turns), "sensors": sensors.ravel()})
+        absent = np.full(chunk["error"].shape, np.nan)
+        names = [*COLUMNS, *["bound"] * ("bound" in self.settings)]
+        return problems, {name: chunk.get(name, absent).reshape(len(problems), len(self._cells)) for name in names}
+
+    def tables(self) -> Iterator[pd.DataFrame]:
+        """``table``, a chunk at a time."""
+        statuses = np.array([status.name.lower() for status in Status])
+        for problems, columns in (self._problems(*chunk) for chunk in self._chunks):
+            table = problems.merge(self._cells, how="cross").assign(**{x: y.ravel() for x, y in columns.items()})
+            table = table.assign(status=statuses[table["status"]], network=self._names[table["network"]])
+            yield table[["draw", *_SETTINGS, *columns, "network", "sensors"]]
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """A row for each draw, number of sensors and of walks, horizon and method, as ``docs/sweeps.md`` describes."""
+        return pd.concat(self.tables(), ignore_index=True)
+
+    @cached_property
+    def _pooled(self) -> _Pooled:
+        shape = len(self._counts), len(self._cells)
+        sums: dict[str, Any] = defaultdict(lambda: np.zeros(shape))
+        kept = defaultdict(list)
+        for first, chunk in self._chunks:
+            problems, columns = self._problems(first, chunk)
+            has_count = np.equal.outer(self._counts, problems["sensors"].to_numpy()).astype(float)
+            terms = {
+                "draws": np.ones(columns["error"].shape),
+                "flagged": columns["status"] > Status.PARTIAL,
+                "covered": columns["coverage"],
+                "with intervals": np.isfinite(columns["coverage"]),
+                "wrong": columns["wrong"] * columns["resolved"],
+                "resolved": np.isfinite(columns["wrong"]) * columns["resolved"],
+            }
+            for name, values in terms.items():
+                sums[name] += has_count @ np.nan_to_num(values)
+            compiling, running = np.moveaxis(chunk["seconds"].reshape(*shape, 2), -1, 0)
+            sums["compiling"] += compiling
+            sums["running"] += running
+            for name in ("network", "sensors"):
+                kept[name].append(problems[name].to_numpy(np.int32))
+            for name in {"error", "guess_error", "bound"} & set(columns):
+                kept[name].append(columns[name].astype(np.float32))
+        whole = {name: np.concatenate(kept.pop(name)) for name in list(kept)}
+        return _Pooled(whole.pop("network"), whole.pop("sensors"), whole, dict(sums))
+
+    @property
+    def draws_done(self) -> int:
+        """How many draws these results hold."""
+        return len(self._pooled.sensors) // self._turns.shape[1]
+
+    def _percentiles(self, chosen: Shaped[np.ndarray, "_"]) -> pd.DataFrame:
+        """A row for each cell, over some problems."""
+        columns = {name: pd.DataFrame(values[chosen], copy=False) for name, values in self._pooled.kept.items()}
+        errors = columns["error"]
+        rows = self._cells.assign(
+            draws=len(errors),
+            error_p10=errors.quantile(0.1),
+            error_median=errors.median(),
+            error_p90=errors.quantile(0.9),
+            guess_median=columns["guess_error"].median(),
+        )
+        return rows.assign(bound_median=columns["bound"].median()) if "bound" in columns else rows
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """A row for each number of sensors and of walks, horizon and method: the errors, failures and times."""
+        sums = self._pooled.sums
+        parts = [self._percentiles(self._pooled.sensors == count) for count in self._counts]
+        return pd.concat(parts, ignore_index=True).assign(
+            flagged=_share(sums["flagged"], sums["draws"]),
+            ms_per_draw=1e3 * _share(sums["running"], sums["draws"]),
+            compile_seconds=sums["compiling"].ravel(),
+            coverage=_share(sums["covered"], sums["with intervals"]),
+            wrong=_share(sums["wrong"], sums["resolved"]),
+            sensors=np.repeat(self._counts, len(self._cells)),
+        )
+
+    @cached_property
+    def by_network(self) -> pd.DataFrame:
+        """The errors of ``summary``, for each network that has a draw."""
+        problems = pd.DataFrame({"network": self._pooled.network, "sensors": self._pooled.sensors})
+        groups = problems.groupby(["network", "sensors"]).indices
+        parts = [self._percentiles(rows).assign(network=k, sensors=count) for (k, count), rows in groups.items()]
+        table = pd.concat(parts, ignore_index=True)
+        return table.assign(network=self._names[table["network"]])
+
+    @cached_property
+    def pairs(self) -> pd.DataFrame:
+        """Each two methods on the same draws: how often the first wins, and the ratio of their errors and times."""
+        methods = self.settings["methods"]
+        times = self.summary["ms_per_draw"].to_numpy().reshape(len(self._counts), -1)
+        rows = []
+        for count, ms in zip(self._counts, times, strict=True):
+            errors = self._pooled.kept["error"][self._pooled.sensors == count].T
+            for first in range(0, len(self._cells), len(methods)):
+                for one, other in combinations(range(first, first + len(methods)), 2):
+                    found = compare(errors[one], errors[other])
+                    rows.append([count, *self._cells.iloc[one], methods[other - first], *found, ms[one] / ms[other]])
+        return pd.DataFrame(rows, columns=["sensors", *_SETTINGS, "other", *Comparison._fields, "time_ratio"])
+
+    def problem(
+        self, draw: int, *, sensors: int | None = None, walks: float | None = None, steps: int | None = None
+    ) -> tuple[Network, Float[Array, "n"], Passages]:
+        """The problem behind a row: the network as the methods got it, the true mu, and the data.
+
+        A setting may be left out if the sweep has only one value for it.
+        """
+        plan = self._plan
+        if plan is None:
+            raise InputError("a folder does not hold its networks; call sweep with the same arguments, which resumes")
+        draw = whole_number("draw", draw, 0, plan.draws - 1)
+        count = _chosen("sensors", sensors, self._turns[draw % len(self._turns)].tolist())
+        amounts = _chosen("walks", walks, plan.walks), _chosen("steps", steps, plan.steps)
+        with own_settings(), jax.enable_x64(plan.dtype == np.float64):
+            return runner.problem(plan, draw, count if plan.sensors else None, *amounts)
+
+
+def _chosen(name: str, value: Any, values: Any) -> Any:
+    if value is None and len(values) == 1:
+        return values[0]
+    if value not in values:
+        raise InputError(f"{name} must be one of the sweep's, {list(values)}, not {value!r}")
+    return values[values.index(value)]
+
+
+def read_sweep(folder: Path) -> Sweep:
+    """Open a sweep folder, finished or not.
+
+    Args:
+        folder: What `sweep` was given as `out`.
+
+    Returns:
+        The results, as `sweep` gives them.
+
+    Raises:
+        InputError: If it is no sweep folder, or is damaged.
+
+    Examples:
+        >>> _ = jaxbc.sweep(net, 4, steps=9, methods=["direct"], out="study", progress=False)
+        >>> len(jaxbc.read_sweep("study").table)
+        4
+    """
+    store = SweepFolder(folder)
+    settings = store.settings()
+    if not store.ranges():
+        raise InputError(f"{folder} holds no finished chunk yet")
+    return Sweep(settings, store)

@@ -1,0 +1,195 @@
+"""One chunk of a sweep: its draws in groups of equal shapes, through a program for the data and one for each method."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from itertools import product
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxbc.files.tables.sweeps import COLUMNS, Chunk
+from jaxbc.model.arrays import real_array
+from jaxbc.model.network import Network
+from jaxbc.model.passages import Passages
+from jaxbc.numerics import chunks, devices, kept
+from jaxbc.numerics.arrays import padded
+from jaxbc.studies.sweeps import processes, solvers
+from jaxbc.studies.sweeps.draws import Case, Frame, Recipe, draw
+from jaxbc.studies.sweeps.plan import Plan
+
+CPU_DRAWS = 2**9
+GPU_DRAWS = 2**15
+"""The most in a chunk, for each core or GPU: enough to keep it busy, and few enough that a stop loses little."""
+CHUNK_BYTES = 2**27
+"""The most that the networks and histograms of a chunk take on each host."""
+BRIEF = 0.5
+"""A program's first run takes some hundredths of a second longer. One of fewer seconds than this is timed again."""
+LARGEST_PRIME = 2**32 - 5
+"""Of those that a key can fold in."""
+
+
+class Site(NamedTuple):
+    """A network with one set of sensors, as the programs take it."""
+
+    frame: Frame
+    weights: Float[np.ndarray, "edges"]
+    solvers: dict[tuple[int, bool], list[solvers.Solver]]
+    """For each horizon, and for exact data and noisy."""
+
+    @staticmethod
+    def of(plan: Plan, index: int, count: int | None) -> "Site":
+        """That of one draw, with ``count`` random sensors or with the network's own."""
+        layout = plan.layout(plan.structure(index, count))
+        weights = np.asarray(plan.networks[index % len(plan.networks)].weights, plan.dtype)
+        kinds = product(plan.steps, {walks == np.inf for walks in plan.walks})
+        by_kind = {kind: [solvers.solver(x, layout, *kind, plan.dtype) for x in plan.methods] for kind in kinds}
+        return Site(Frame.of(layout, plan.dtype), padded(weights, (layout.edges,)), by_kind)
+
+
+def draws_a_host(plan: Plan) -> int:
+    """How many a chunk may have. However large they are, each core or device gets one."""
+    workers = chunks.threads() * chunks.sharers()
+    site_bytes = 0
+    for number, count in product(range(len(plan.networks)), plan.turns):
+        site = Site.of(plan, number, count)
+        histograms = 8 * max(plan.steps) * site.frame.graph.sensors**2
+        site_bytes = max(site_bytes, histograms + sum(x.nbytes for x in jax.tree.leaves(site)))
+    busy = workers * (CPU_DRAWS if devices.is_cpu() else GPU_DRAWS)
+    return int(np.clip(CHUNK_BYTES / site_bytes, workers, busy))
+
+
+def _stacked(sites: list[Site], which: Int[np.ndarray, "draws"]) -> Site:
+    """A row for each draw. If they all have one site, nothing is copied."""
+    if len(sites) == 1:
+        return jax.tree.map(lambda x: np.broadcast_to(x, (len(which), *np.shape(x))), sites[0])
+    return jax.tree.map(lambda *x: np.array(x)[which], *sites)
+
+
+def _recipes(plan: Plan, index: Int[np.ndarray, "draws"], sites: Site, walks: float, steps: int) -> Recipe:
+    def each(value: Any, dtype: Any = plan.dtype) -> np.ndarray:
+        return np.broadcast_to(np.asarray(value, dtype), (len(index), *np.shape(value)))
+
+    def rows(given: Float[np.ndarray, "#draws k"], like: Any) -> np.ndarray:
+        return padded(given[index % len(given)].astype(plan.dtype), like.shape)
+
+    is_exact = walks == np.inf
+    return Recipe(
+        seed=each(plan.seed, np.uint32),
+        index=index.astype(np.uint32),
+        weights=sites.weights if plan.weights is None else rows(plan.weights, sites.weights),
+        weight_range=each(plan.weight_range),
+        weight_error=each(plan.weight_error),
+        has_mu=each(plan.mu is not None, bool),
+        mu=rows(np.ones((1, 1)) if plan.mu is None else plan.mu, sites.frame.vertex),
+        ratio_range=each(plan.ratio_range),
+        walks=each(walks),
+        salt=each(0 if is_exact else int(walks) % LARGEST_PRIME, np.uint32),
+        steps=steps,
+        sampler=None if is_exact else plan.sampler,
+    )
+
+
+def problem(plan: Plan, index: int, count: int | None, walks: float, steps: int) -> tuple[Network, Any, Passages]:
+    """One draw in the network's order: the network as the methods get it, the true mu, and the data."""
+    structure = plan.structure(index, count)
+    sites = _stacked([Site.of(plan, index, count)], np.zeros(1, int))
+    arguments = _recipes(plan, np.array([index]), sites, walks, steps), sites.frame
+    with kept.Compiler(1) as compiler:
+        compiler.ask(draw, *kept.one_of(arguments))
+        ((program, _),) = compiler.programs()
+    drawn, _ = program(*arguments)
+    case = Case.of({name: rows[0] for name, rows in drawn.items()}, walks == np.inf)
+    net = Network(real_array("weights", case.weights[: len(structure.edges)]), structure)
+    return net, real_array("mu", plan.layout(structure).unpack(case.mu)), jax.device_put(case.data)
+
+
+class Runner:
+    """Processes take equal shares of a chunk of at most ``size`` draws, and exchange their results at its end."""
+
+    def __init__(self, plan: Plan, size: int, announce: Callable[[bool], None]) -> None:
+        """``announce`` is told whether programs are being compiled, at least every second while they are."""
+        self.plan = plan
+        self.share = -(-size // jax.process_count())
+        self.size = self.share * jax.process_count()
+        self._announce = announce
+        self._counts = sorted({len(x.observed) for x in plan.examples}) if plan.sensors is None else plan.sensors
+        self._programs: dict[Any, list[tuple[kept.Program, float]]] = {}
+        """A sweep holds all its own, however many the process would keep."""
+        self._sites: dict[Any, Site] = {}
+        """Those of the last turn, which the next may need again."""
+
+    def _groups(self, index: Int[np.ndarray, "draws"], count: int | None) -> Iterator[tuple[Any, np.ndarray, Site]]:
+        """The shapes of each group of draws, their positions in ``index``, and their sites."""
+        plan = self.plan
+        alike = defaultdict(list)
+        for row, draw_index in enumerate(index.tolist()):
+            alike[draw_index % len(plan.networks), plan.observed(draw_index, count).tobytes()].append(row)
+        self._sites = {
+            name: self._sites.get(name) or Site.of(plan, int(index[rows[0]]), count) for name, rows in alike.items()
+        }
+        groups = defaultdict(list)
+        for name, site in self._sites.items():
+            leaves, tree = jax.tree.flatten(site)
+            groups[tree, tuple(x.shape for x in leaves)].append(name)
+        for shapes, names in groups.items():
+            which = np.repeat(np.arange(len(names)), [len(alike[name]) for name in names])
+            yield shapes, np.concatenate([alike[x] for x in names]), _stacked([self._sites[x] for x in names], which)
+
+    def _compiled(self, recipes: Recipe, sites: Site) -> list[tuple[kept.Program, float]]:
+        """The programs for the draw, each method and the bound, and the seconds that each took to get."""
+        is_exact = recipes.sampler is None
+        recipe, site = kept.one_of((recipes, sites))
+        self._announce(True)
+        with kept.Compiler(self.share) as compiler:
+            case = Case.of(compiler.ask(draw, recipe, site.frame), is_exact)
+            for solver in site.solvers[recipe.steps, is_exact]:
+                compiler.ask(solvers.score, solver, site.frame, case)
+            if self.plan.bound:
+                compiler.ask(solvers.bound, site.frame, case)
+            programs = compiler.programs(lambda: self._announce(True))
+        self._announce(False)
+        return programs
+
+    def _solved(self, shapes: Any, recipes: Recipe, sites: Site) -> Iterator[tuple[dict[str, Any], list[float]]]:
+        """For each method, the columns of these draws, and the seconds to compile and to run."""
+        kind = recipes.steps, recipes.sampler is None
+        is_first = (shapes, kind) not in self._programs
+        if is_first:
+            self._programs[shapes, kind] = self._compiled(recipes, sites)
+        programs, compiling = zip(*self._programs[shapes, kind], strict=True)
+        drawn, _ = programs[0](recipes, sites.frame)
+        case = Case.of(drawn, kind[1])
+        common = {"guess_error": drawn["guess_error"], "frne": drawn["frne"]}
+        if self.plan.bound:
+            common["bound"], _ = programs[-1](sites.frame, case)
+        for k, solver in enumerate(sites.solvers[kind], 1):
+            columns, seconds = programs[k](solver, sites.frame, case)
+            if is_first and seconds < BRIEF:
+                seconds = min(seconds, programs[k](solver, sites.frame, case)[1])
+            yield columns | common, [is_first * compiling[k], seconds]
+
+    def run(self, first: int, stop: int) -> Chunk:
+        """The draws from ``first`` to ``stop``, as ``docs/sweeps.md`` describes a chunk."""
+        plan = self.plan
+        index = np.arange(first, stop)[jax.process_index() * self.share :][: self.share]
+        cells = len(plan.walks), len(plan.steps), len(plan.methods)
+        shape = self.share, len(plan.turns), *cells
+        names = [*COLUMNS, *["bound"] * plan.bound]
+        columns = {name: np.zeros(shape, np.int32 if name == "status" else plan.dtype) for name in names}
+        seconds = np.zeros((len(self._counts), *cells, 2))
+        for turn, count in enumerate(plan.turns):
+            for shapes, rows, sites in self._groups(index, count):
+                by_count = seconds[self._counts.index(sites.frame.graph.sensors)]
+                for i, j in np.ndindex(cells[:2]):
+                    recipes = _recipes(plan, index[rows], sites, plan.walks[i], plan.steps[j])
+                    for k, (found, spent) in enumerate(self._solved(shapes, recipes, sites)):
+                        by_count[i, j, k] += spent
+                        for name, values in found.items():
+                            columns[name][rows, turn, i, j, k] = values
+        by_draw = {name: np.concatenate(x)[: stop - first] for name, x in processes.gathered(columns).items()}
+        seconds = processes.gathered(seconds).mean(0)
+        if plan.names or plan.sensors:
+            return {**by_draw, "seconds": seconds}
+        return {**{name: x[:, 0] for name, x in by_draw.items()}, "seconds": seconds[0]}
