@@ -22,6 +22,17 @@ def sparse_first_passage(w, mu, observed, steps):
     return r
 
 
+def histograms(w, mu, observed, steps, walks, rng):
+    """The same recursion with a dense matrix, and a multinomial for each pair."""
+    p, columns = transition_matrix(w, mu), np.arange(len(observed))
+    values, r = np.eye(len(mu))[:, observed], np.zeros((len(observed), len(observed), steps + 1))
+    for t in range(steps):
+        values = p @ values
+        r[..., t] = values[observed]
+        values[observed, columns] = 0
+    return np.moveaxis(rng.multinomial(walks, r)[..., :-1], -1, 0)
+
+
 def direct(w, observed, hidden, known, r, tol):
     """The paper's algorithm, with the renewal recursion and no loop over basis vectors."""
     steps, b, _ = r.shape
@@ -46,8 +57,8 @@ def direct(w, observed, hidden, known, r, tol):
     return np.linalg.lstsq(products, inner[j, k], rcond=tol / np.linalg.norm(products))[0]
 
 
-def likelihood_fit(w, observed, hidden, known, counts, walks):
-    """SciPy's bounded least squares on square-root residuals, with an analytic Jacobian."""
+def likelihood_fit(w, observed, hidden, known, counts, walks, weighted=True):
+    """SciPy's bounded least squares with an analytic Jacobian: on square roots of the counts, or else on the counts."""
     steps, b, _ = counts.shape
     n, m, degree, columns = len(w), len(hidden), w.sum(1), np.arange(b)
     target = np.sqrt(np.concatenate([counts, walks - counts.sum(0, keepdims=True)]) + 3 / 8)
@@ -66,6 +77,10 @@ def likelihood_fit(w, observed, hidden, known, counts, walks):
                 state[hidden, :, slopes] += before[hidden, :, 0] - state[hidden, :, 0]
                 table[t] = state[observed]
                 state[observed, columns] = 0
+            if not weighted:
+                residual, jacobian = walks * table[:-1, ..., 0] - counts, walks * table[:-1, ..., 1:]
+                cache.update(at=theta.tobytes(), residual=residual.ravel(), jacobian=jacobian.reshape(-1, m))
+                return cache
             table[-1] = -table[:-1].sum(0)
             table[-1, ..., 0] += 1
             root = np.sqrt(walks * np.maximum(table[..., 0], 0) + 3 / 8)

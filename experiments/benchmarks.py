@@ -15,6 +15,7 @@ import jax
 import networkx as nx
 import numpy as np
 import scipy.sparse
+import sweep_times
 from common import errors, fastest, grid, observe_at_random, peak_gigabytes, regular, show, timed
 from suite import SAMPLE, STEPS, WALKS, geometric_mean, random_batch
 
@@ -163,12 +164,6 @@ def read_network(edges):
         return {"run s": min(seconds(lambda: jaxbc.read_network(file.name)) for _ in range(2))}
 
 
-def sweep(draws):
-    with tempfile.TemporaryDirectory() as folder:
-        summary = jaxbc.sweep(grid(3, 3, [0, 1, 2]), draws, out=folder, progress=False).summary
-    return {"compile s": summary["compile_seconds"].sum(), "run s": summary["ms_per_draw"].sum() * draws / 1e3}
-
-
 def long_log():
     net = grid(6, 6, range(0, 36, 3))
     mu = np.asarray(net.degree) * np.random.default_rng(0).uniform(1, 2, 36)
@@ -213,8 +208,7 @@ BENCHMARKS = {
     "fit/200": partial(large_fit, 200, 40, 79, True),
     "fit/2000": large_fit,
     "fit/2000+error_bars": partial(large_fit, error_bars=True),
-    "sweep/10000": partial(sweep, 10_000),
-    "sweep/100000": partial(sweep, 100_000),
+    **sweep_times.BENCHMARKS,
     "log/10000000": long_log,
     "plan/200": lambda: {"run s": seconds(lambda: jaxbc.choose_observed(regular(200), 20))},
     "read/1000000": partial(read, 10**6),

@@ -88,6 +88,21 @@ def share_error(net, estimate, mu):
 
 
 @contextmanager
+def compilations():
+    """A list that gains an entry whenever XLA compiles."""
+    compiled = []
+
+    def listen(event, seconds, **details):
+        compiled.extend([details] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@contextmanager
 def checking():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"), jax.debug_nans(True):
         yield

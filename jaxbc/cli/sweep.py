@@ -23,8 +23,6 @@ def _networks(args: Namespace) -> Network | dict[str, Network]:
     paths = args.network
     if len(paths) == 1:
         return inputs.network(args, paths[0])
-    if args.mu is not None:
-        raise InputError("--mu belongs to one network, and there are several")
     names = [Path(path).name for path in paths]
     names = names if len(set(names)) == len(names) else paths
     if len(set(names)) < len(names):
@@ -68,7 +66,11 @@ def run(args: Namespace) -> int:
     net = _networks(args)
     if not jax.process_index():
         _require_outputs(args)
-    mu = None if args.mu is None else jaxbc.read_mu(args.mu, net, **inputs.table_options(args))
+    mu = None
+    if args.mu is not None:
+        if not isinstance(net, Network):
+            raise InputError("--mu belongs to one network, and there are several")
+        mu = jaxbc.read_mu(args.mu, net, **inputs.table_options(args))
     result = jaxbc.sweep(net, args.draws, mu=mu, **{name: getattr(args, name) for name in _PASSED_ON})
     if jax.process_index():
         return 0

@@ -15,7 +15,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jaxbc.errors import InputError, some
 
@@ -73,7 +73,7 @@ class Structure:
     @cached_property
     def hidden(self) -> Int[np.ndarray, "hidden"]:
         """The vertices that are not observed, in order."""
-        return np.setdiff1d(np.arange(self.size), self.observed)
+        return np.flatnonzero(np.bincount(self.observed, minlength=self.size) == 0)
 
     @cached_property
     def arcs(self) -> Int[np.ndarray, "3 arcs"]:
@@ -102,13 +102,18 @@ class Structure:
         return connected_components(self.adjacency(), directed=False)[1]
 
     @cached_property
+    def _is_reached(self) -> Bool[np.ndarray, "n"]:
+        sensors_in = np.bincount(self.components[self.observed], minlength=self.size)
+        return sensors_in[self.components] > 0
+
+    @cached_property
     def unreachable(self) -> Int[np.ndarray, "_"]:
         """The vertices of components without an observed vertex."""
-        return np.flatnonzero(~np.isin(self.components, self.components[self.observed]))
+        return np.flatnonzero(~self._is_reached)
 
     @cached_property
     def _unknown(self) -> Int[np.ndarray, "m"]:
-        return np.setdiff1d(self.hidden, self.unreachable)
+        return self.hidden[self._is_reached[self.hidden]]
 
     @property
     def unknown(self) -> Int[np.ndarray, "m"]:

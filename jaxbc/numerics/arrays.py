@@ -36,8 +36,12 @@ def padded(values: Shaped[Any, "..."], shape: tuple[int, ...], fill: Any = 0) ->
     """Extend each axis at its end, up to ``shape``."""
     if values.shape == shape:
         return values
-    widths = [(0, size - has) for size, has in zip(shape, values.shape, strict=True)]
-    return namespace(values).pad(values, widths, constant_values=fill)
+    if not concrete(values):
+        widths = [(0, size - has) for size, has in zip(shape, values.shape, strict=True)]
+        return jnp.pad(values, widths, constant_values=fill)
+    whole = np.full(shape, fill, values.dtype)  # NumPy's pad takes ten times as long
+    whole[tuple(map(slice, values.shape))] = values
+    return whole
 
 
 def take_rows(values: Shaped[Array, "n ..."], rows: Int[Any, "..."]) -> Shaped[Array, "..."]:

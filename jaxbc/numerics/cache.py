@@ -109,6 +109,9 @@ def enable_cache() -> Path | None:
 
     Returns:
         The folder, or None if jaxbc's cache is not used.
+
+    Examples:
+        >>> folder = jaxbc.enable_cache()
     """
     if os.environ.get("JAXBC_NO_CACHE", "") not in ("", "0") or jax.config.values["jax_compilation_cache_dir"]:
         return _in_use()
@@ -144,13 +147,15 @@ def traced(trace: Callable[[], tuple[Any, list[Any]]], description: str) -> tupl
     settings = repr((description, sorted(jax.config.values.items()))).encode()
     file = folder / f"{hashlib.sha256(_source() + settings).hexdigest()}-trace"
     try:
-        stored = zlib.decompress(file.read_bytes())  # its checksum shows a damaged or half-written file
-    except (OSError, zlib.error):
+        exported = jax.export.deserialize(bytearray(zlib.decompress(file.read_bytes())))
+    except (OSError, zlib.error):  # its checksum shows a damaged or half-written file
         jitted, shapes = trace()
-        stored = bytes(jax.export.export(jitted)(*shapes).serialize())
-        with suppress(OSError):
+        try:
+            stored = jax.export.export(jitted)(*shapes).serialize()
             file.write_bytes(zlib.compress(stored))
-    exported = jax.export.deserialize(bytearray(stored))
+        except (OSError, ValueError):  # JAX exports no call to a library kernel whose interface may still change
+            return jitted, shapes
+        exported = jax.export.deserialize(stored)  # so that later runs ask JAX's cache for the very same program
     place = jax.sharding.make_single_device_sharding(devices.current())
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place) for x in exported.in_avals]
     return jax.jit(exported.call, keep_unused=True), shapes

@@ -87,5 +87,6 @@ def finished_chunks(compiled: Any, arguments: Callable[[int], list[Any]], firsts
 def _finished(compiled: Any, given: list[Any], is_x64: bool) -> tuple[Any, float]:
     """A new thread starts from the global settings, which the caller may have overridden."""
     with jax.enable_x64(is_x64), jax.debug_nans(False), jax.debug_infs(False):
+        jax.block_until_ready(given)
         began = time.perf_counter()
         return jax.block_until_ready(compiled(*given)), time.perf_counter() - began

@@ -19,10 +19,16 @@ from jaxbc.numerics import cache, chunks, devices
 
 MOST_KEPT = 32
 """Programs that outlast their sweep: those of the three methods and their draws, at eight sizes."""
-CPU_WIDTH = 64
-"""With so many of the smallest problems in a chunk, the cost of a call no longer counts."""
+CPU_WIDTH = 128
+"""With so many of the smallest problems in a chunk, a call adds about 3% to their time."""
 GPU_WIDTHS = 32, 256, 2048, 16384
 """For each device. An idle lane costs as much as a busy one there, so a small batch gets a narrower program."""
+NEW_SECONDS = 0.3
+"""A new program's first two runs take up to some hundredths of a second longer, so it is timed for at least so long."""
+LEAST_SECONDS = 0.02
+"""So is any other, since a few milliseconds of other work would spoil a shorter time."""
+MOST_REPEATS = 3
+"""Of those runs. More would hardly find a faster one."""
 _blank = jax.jit(lambda: None)
 """JAX traces it anew after any change of a setting that bears on tracing, so its trace stands for all of them."""
 
@@ -57,6 +63,29 @@ class Program(NamedTuple):
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *by_chunk), seconds
 
 
+class Ready(NamedTuple):
+    """A program that was asked for."""
+
+    program: Program
+    seconds: float
+    """To trace and compile it, or to find it."""
+    is_new: bool
+    """Whether it has never run."""
+
+    def warm_seconds(self, arguments: tuple[Any, ...], first_run: float) -> float:
+        """A brief run is timed again. Few problems are repeated until they fill the calls, whose cost would show."""
+        size = len(jax.tree.leaves(arguments)[0])
+        repeats = max(chunks.threads() * self.program.width // size, 1)
+        spent = fastest = first_run
+        for _ in range(MOST_REPEATS):
+            if spent >= (NEW_SECONDS if self.is_new else LEAST_SECONDS):
+                break
+            _, seconds = self.program(*jax.tree.map(lambda x: x[np.arange(repeats * size) % size], arguments))
+            spent += seconds
+            fastest = min(fastest, seconds / repeats)
+        return fastest
+
+
 _kept: dict[Any, Program] = {}
 """The most recently used come last."""
 
@@ -67,12 +96,14 @@ def one_of(batch: Any) -> Any:
 
 
 def _one_by_one(one: Any, is_used: Bool[Array, "width"], *arrays: Array) -> Any:
-    """On a CPU this compiles in half the time of ``vmap`` for some functions, and an idle lane costs nothing."""
+    """The lanes in use, which come first. On a CPU the sampler compiles in half the time of ``vmap`` so."""
 
-    def idle(*row: Array) -> Any:
-        return jax.tree.map(jnp.zeros_like, one.eval_shape(*row))
+    def fill(lane: Array, results: Any) -> Any:
+        found = one(*(lax.dynamic_index_in_dim(x, lane, keepdims=False) for x in arrays))
+        return jax.tree.map(lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, lane, 0), results, found)
 
-    return lax.map(lambda lane: lax.cond(lane[0], one, idle, *lane[1:]), (is_used, *arrays))
+    blank = jax.tree.map(lambda x: jnp.zeros((len(is_used), *x.shape), x.dtype), one.eval_shape(*one_of(arrays)))
+    return lax.fori_loop(0, is_used.sum(), fill, blank)
 
 
 def _side_by_side(one: Any, _: Bool[Array, "width"], *arrays: Array) -> Any:
@@ -88,22 +119,24 @@ def _traced(function: Callable[..., Any], tree: Any, singles: tuple[Any, ...], l
     return chunks.on_devices(mapped, singles, [True] * len(singles), lanes * chunks.sharers())
 
 
-def _compiled(lowered: Any, options: Any, width: int) -> tuple[Program, float]:
+def _compiled(lowered: Any, options: Any, width: int) -> Ready:
     began = time.perf_counter()
-    return Program(lowered.compile(options), width), time.perf_counter() - began
+    return Ready(Program(lowered.compile(options), width), time.perf_counter() - began, is_new=True)
 
 
 class Compiler:
     """Gets some programs for batches of about ``size``. New ones compile in a thread, while the next are traced.
 
-    XLA spreads one compilation over the cores, so a second thread gains nothing.
+    XLA spreads one compilation over the cores, so a second thread gains nothing. ``tick`` is called before each new
+    program, and every second while one is waited for.
     """
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, tick: Callable[[], object] = lambda: None) -> None:
+        self._tick = tick
         widths = (CPU_WIDTH,) if devices.is_cpu() else GPU_WIDTHS
         self._lanes = next((width for width in widths if width * chunks.sharers() >= size), widths[-1])
         self._thread = ThreadPoolExecutor(1)
-        self._asked: list[tuple[Any, Future[tuple[Program, float]], float]] = []
+        self._asked: list[tuple[Any, Future[Ready], float]] = []
 
     def __enter__(self) -> Self:
         return self
@@ -118,10 +151,11 @@ class Compiler:
         description = function.__module__, function.__qualname__, tree, tuple(singles), self._lanes
         name = description, _blank.trace().jaxpr, devices.current()
         if program := _kept.get(name):
-            future: Future[tuple[Program, float]] = Future()
-            future.set_result((program, 0))
+            future: Future[Ready] = Future()
+            future.set_result(Ready(program, 0, is_new=False))
             results = program.compiled.out_info
         else:
+            self._tick()
             jitted, arguments = cache.traced(partial(_traced, function, *description[2:]), repr(description))
             lowered = jitted.lower(*arguments)
             future = self._thread.submit(_compiled, lowered, chunks.compiler_options(), arguments[0].shape[0])
@@ -129,16 +163,16 @@ class Compiler:
         self._asked.append((name, future, time.perf_counter() - began))
         return one_of(results)
 
-    def programs(self, tick: Callable[[], object] = lambda: None) -> list[tuple[Program, float]]:
-        """Each that was asked for, and the seconds that it took to get. ``tick`` is called every second meanwhile."""
+    def programs(self) -> list[Ready]:
+        """All that were asked for, in that order."""
         found = []
         for name, future, tracing in self._asked:
             while wait([future], 1).not_done:
-                tick()
-            program, compiling = future.result()
-            found.append((program, tracing + compiling))
+                self._tick()
+            ready = future.result()
+            found.append(ready._replace(seconds=tracing + ready.seconds))
             _kept.pop(name, None)
-            _kept[name] = program
+            _kept[name] = ready.program
         for name in list(_kept)[:-MOST_KEPT]:
             _kept.pop(name, None)
         return found

@@ -104,6 +104,7 @@ def comparison(sweep: Any, *, x: str = "walks", ax: Axes | None = None) -> Axes:
     goes_with_network = x == "network" and not sweep.settings.get("sensors")
     others = [name for name in _varying(sweep) if name != along and not (name == "sensors" and goes_with_network)]
     curves, combinations = _curves(rows, others)
+    has_bound = "bound_median" in rows and not (x == "time" and _varying(sweep))  # many lines would belong to no mark
     colours = {method: COLOURS[k % len(COLOURS)] for k, method in enumerate(sweep.settings["methods"])}
     handles = [Line2D([], [], color=colour, marker="o", label=method) for method, colour in colours.items()]
 
@@ -114,13 +115,13 @@ def comparison(sweep: Any, *, x: str = "walks", ax: Axes | None = None) -> Axes:
             place = own["place"] + (x != "time") * WIDTH * (turn - 0.5)
             ax.vlines(place, own["error_p10"], own["error_p90"], color=colour, alpha=0.4)
             ax.plot(place, own["error_median"], color=colour, ls="" if x == "network" else line, marker=marker, ms=4)
-        if "bound_median" in rows:
+        if has_bound:
             _reference(ax, curve, "bound_median", x != "time", color="black", ls=line)
-        handles += [Line2D([], [], color="black", ls=line, lw=1, marker=marker, ms=4, label=name)] * bool(name)
+        handles += [Line2D([], [], color="dimgrey", ls=line, lw=1, marker=marker, ms=4, label=name)] * bool(name)
     guesses = rows if x != "time" else rows.assign(guess_median=rows["guess_median"].median())
     _reference(ax, guesses, "guess_median", x != "time", color="grey", ls="-.")
     handles.append(Line2D([], [], color="grey", ls="-.", lw=1, label="no data"))
-    handles += [Line2D([], [], color="black", lw=1, label="Cramér–Rao bound")] * ("bound_median" in rows)
+    handles += [Line2D([], [], color="black", lw=1, label="Cramér–Rao bound")] * has_bound
 
     ax.set(ylabel="relative error on the hidden vertices", yscale="log")
     title = f"{len(curves)} of {combinations} settings are drawn" if combinations > len(curves) else None
@@ -132,7 +133,9 @@ def comparison(sweep: Any, *, x: str = "walks", ax: Axes | None = None) -> Axes:
 def picture(sweep: Sweep) -> Figure:
     """A panel for each setting that varies, and one of error against time."""
     names = panels(sweep)
-    figure = Figure((5.2 * len(names), 4.8), layout="constrained")
-    for x, ax in zip(names, figure.subplots(1, len(names), sharey=True, squeeze=False)[0], strict=True):
-        comparison(sweep, x=x, ax=ax)
+    columns = 2 if len(names) == 4 else min(len(names), 3)
+    rows = -(-len(names) // columns)
+    figure = Figure((5.2 * columns, 4.8 * rows), layout="constrained")
+    for place, x in enumerate(names, 1):
+        comparison(sweep, x=x, ax=figure.add_subplot(rows, columns, place, sharey=next(iter(figure.axes), None)))
     return figure

@@ -93,8 +93,9 @@ def _design(sweep: Sweep) -> str:
     sizes = [x["vertices"] for x in settings.get("networks", [settings])]
     networks = f"{len(sizes):,} networks" if len(sizes) > 1 else "one network"
     vertices = " to ".join(dict.fromkeys(map(amount, (min(sizes), max(sizes)))))
-    walks, steps, sensors = (" or ".join(map(amount, sweep.summary[name].unique())) for name in SETTINGS)
-    done = sweep.draws_done
+    walks, steps, sensors = ("; ".join(map(amount, sweep.summary[name].unique())) for name in SETTINGS)
+    by_count = sweep.summary.groupby("sensors")["draws"].first()
+    done = by_count.max() if settings.get("sensors") else by_count.sum()
     draws = f"{done:,} draws" if done == settings["draws"] else f"So far {done:,} of {settings['draws']:,} draws"
     factors, ratios = ("{:g} to {:g}".format(*settings[name]) for name in ("weight_range", "ratio_range"))
     mu = "mu is given" if settings["mu"] else f"mu / degree is uniform from {ratios}"

@@ -127,6 +127,14 @@ def test_check_and_plan(run):
         ("simulate net.csv --mu known.csv --observed 007", "none for '$x$'"),
         ("simulate net.csv --mu mu.csv --observed 7", "unknown vertex '7'"),
         ("sweep net.csv --observed 007 --out s --processes 2", "together"),
+        ("sweep net.csv --out s", "--sensors"),
+        ("sweep net.csv --observed 007 --sensors 2 --out s", "either"),
+        ("sweep net.csv ./net.csv --sensors 2,99 --out s", "network 'net.csv': 99 sensors"),
+        ("sweep net.csv net.csv --sensors 2 --out s", "twice"),
+        ("sweep net.csv ./net.csv --sensors 2 --mu mu.csv", "one network"),
+        ("sweep net.csv --sensors 2 --out s --report net.csv", "an input"),
+        ("sweep net.csv --sensors 2 --out s --report s/table.csv", "another output"),
+        ("sweep net.csv --sensors 2 --out s --report t/page.html", "does not exist"),
     ],
 )
 def test_bad_input_exits_with_2_and_writes_nothing(run, tmp_path, line, cause):

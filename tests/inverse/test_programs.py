@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import jaxbc
 from jaxbc.forward import graph
 from jaxbc.numerics import programs
-from tests.cases import STEPS, grid, noisy, randomised
+from tests.cases import STEPS, compilations, grid, noisy, randomised
 
 METHODS = jaxbc.direct, jaxbc.least_squares, jaxbc.reconstruct
 
@@ -39,19 +39,11 @@ def problem(seed):
 def test_other_graphs_sizes_and_observed_sets_compile_nothing():
     for method in METHODS:
         method(*problem(0))
-    compiled = []
-
-    def listen(event, seconds, **details):
-        compiled.extend([details] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    with compilations() as compiled:
         statuses = {int(method(*problem(seed)).status) for seed in range(1, 21) for method in METHODS}
         assert not compiled
         jax.jit(lambda: 0)()
         assert compiled
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
     assert {jaxbc.Status.OK, jaxbc.Status.PARTIAL} <= statuses
 
 

@@ -125,11 +125,6 @@ class Sweep:
         whole = {name: np.concatenate(kept.pop(name)) for name in list(kept)}
         return _Pooled(whole.pop("network"), whole.pop("sensors"), whole, dict(sums))
 
-    @property
-    def draws_done(self) -> int:
-        """How many draws these results hold."""
-        return len(self._pooled.sensors) // self._turns.shape[1]
-
     def _percentiles(self, chosen: Shaped[np.ndarray, "_"]) -> pd.DataFrame:
         """A row for each cell, over some problems."""
         columns = {name: pd.DataFrame(values[chosen], copy=False) for name, values in self._pooled.kept.items()}

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -24,8 +25,6 @@ GPU_DRAWS = 2**15
 """The most in a chunk, for each core or GPU: enough to keep it busy, and few enough that a stop loses little."""
 CHUNK_BYTES = 2**27
 """The most that the networks and histograms of a chunk take on each host."""
-BRIEF = 0.5
-"""A program's first run takes some hundredths of a second longer. One of fewer seconds than this is timed again."""
 LARGEST_PRIME = 2**32 - 5
 """Of those that a key can fold in."""
 
@@ -48,11 +47,22 @@ class Site(NamedTuple):
         return Site(Frame.of(layout, plan.dtype), padded(weights, (layout.edges,)), by_kind)
 
 
+class Group(NamedTuple):
+    """The draws of a chunk that go through the same programs."""
+
+    shapes: Any
+    rows: Int[np.ndarray, "draws"]
+    """Their positions in this process's share."""
+    sites: Site
+    usual_size: int
+    """About how many a whole chunk would have."""
+
+
 def draws_a_host(plan: Plan) -> int:
     """How many a chunk may have. However large they are, each core or device gets one."""
     workers = chunks.threads() * chunks.sharers()
     site_bytes = 0
-    for number, count in product(range(len(plan.networks)), plan.turns):
+    for number, count in product(range(min(len(plan.networks), plan.draws)), plan.turns):
         site = Site.of(plan, number, count)
         histograms = 8 * max(plan.steps) * site.frame.graph.sensors**2
         site_bytes = max(site_bytes, histograms + sum(x.nbytes for x in jax.tree.leaves(site)))
@@ -98,8 +108,8 @@ def problem(plan: Plan, index: int, count: int | None, walks: float, steps: int)
     arguments = _recipes(plan, np.array([index]), sites, walks, steps), sites.frame
     with kept.Compiler(1) as compiler:
         compiler.ask(draw, *kept.one_of(arguments))
-        ((program, _),) = compiler.programs()
-    drawn, _ = program(*arguments)
+        (ready,) = compiler.programs()
+    drawn, _ = ready.program(*arguments)
     case = Case.of({name: rows[0] for name, rows in drawn.items()}, walks == np.inf)
     net = Network(real_array("weights", case.weights[: len(structure.edges)]), structure)
     return net, real_array("mu", plan.layout(structure).unpack(case.mu)), jax.device_put(case.data)
@@ -115,13 +125,12 @@ class Runner:
         self.size = self.share * jax.process_count()
         self._announce = announce
         self._counts = sorted({len(x.observed) for x in plan.examples}) if plan.sensors is None else plan.sensors
-        self._programs: dict[Any, list[tuple[kept.Program, float]]] = {}
+        self._programs: dict[Any, list[kept.Ready]] = {}
         """A sweep holds all its own, however many the process would keep."""
         self._sites: dict[Any, Site] = {}
         """Those of the last turn, which the next may need again."""
 
-    def _groups(self, index: Int[np.ndarray, "draws"], count: int | None) -> Iterator[tuple[Any, np.ndarray, Site]]:
-        """The shapes of each group of draws, their positions in ``index``, and their sites."""
+    def _groups(self, index: Int[np.ndarray, "draws"], count: int | None) -> Iterator[Group]:
         plan = self.plan
         alike = defaultdict(list)
         for row, draw_index in enumerate(index.tolist()):
@@ -135,40 +144,42 @@ class Runner:
             groups[tree, tuple(x.shape for x in leaves)].append(name)
         for shapes, names in groups.items():
             which = np.repeat(np.arange(len(names)), [len(alike[name]) for name in names])
-            yield shapes, np.concatenate([alike[x] for x in names]), _stacked([self._sites[x] for x in names], which)
+            positions = np.concatenate([alike[name] for name in names])
+            sites = _stacked([self._sites[name] for name in names], which)
+            yield Group(shapes, positions, sites, self.share * len(positions) // len(index))
 
-    def _compiled(self, recipes: Recipe, sites: Site) -> list[tuple[kept.Program, float]]:
-        """The programs for the draw, each method and the bound, and the seconds that each took to get."""
+    def _compiled(self, recipes: Recipe, sites: Site, size: int) -> list[kept.Ready]:
+        """The programs for the draw, each method and the bound."""
         is_exact = recipes.sampler is None
         recipe, site = kept.one_of((recipes, sites))
-        self._announce(True)
-        with kept.Compiler(self.share) as compiler:
+        with kept.Compiler(size, partial(self._announce, True)) as compiler:
             case = Case.of(compiler.ask(draw, recipe, site.frame), is_exact)
             for solver in site.solvers[recipe.steps, is_exact]:
                 compiler.ask(solvers.score, solver, site.frame, case)
             if self.plan.bound:
                 compiler.ask(solvers.bound, site.frame, case)
-            programs = compiler.programs(lambda: self._announce(True))
+            programs = compiler.programs()
         self._announce(False)
         return programs
 
-    def _solved(self, shapes: Any, recipes: Recipe, sites: Site) -> Iterator[tuple[dict[str, Any], list[float]]]:
+    def _solved(self, group: Group, recipes: Recipe) -> Iterator[tuple[dict[str, Any], list[float]]]:
         """For each method, the columns of these draws, and the seconds to compile and to run."""
+        shapes, _, sites, usual_size = group
         kind = recipes.steps, recipes.sampler is None
         is_first = (shapes, kind) not in self._programs
         if is_first:
-            self._programs[shapes, kind] = self._compiled(recipes, sites)
-        programs, compiling = zip(*self._programs[shapes, kind], strict=True)
-        drawn, _ = programs[0](recipes, sites.frame)
+            self._programs[shapes, kind] = self._compiled(recipes, sites, usual_size)
+        drawing, *others = self._programs[shapes, kind]
+        drawn, _ = drawing.program(recipes, sites.frame)
         case = Case.of(drawn, kind[1])
         common = {"guess_error": drawn["guess_error"], "frne": drawn["frne"]}
         if self.plan.bound:
-            common["bound"], _ = programs[-1](sites.frame, case)
-        for k, solver in enumerate(sites.solvers[kind], 1):
-            columns, seconds = programs[k](solver, sites.frame, case)
-            if is_first and seconds < BRIEF:
-                seconds = min(seconds, programs[k](solver, sites.frame, case)[1])
-            yield columns | common, [is_first * compiling[k], seconds]
+            common["bound"], _ = others.pop().program(sites.frame, case)
+        for ready, solver in zip(others, sites.solvers[kind], strict=True):
+            arguments = solver, sites.frame, case
+            columns, seconds = ready.program(*arguments)
+            spent = [ready.seconds, ready.warm_seconds(arguments, seconds)] if is_first else [0, seconds]
+            yield columns | common, spent
 
     def run(self, first: int, stop: int) -> Chunk:
         """The draws from ``first`` to ``stop``, as ``docs/sweeps.md`` describes a chunk."""
@@ -180,14 +191,14 @@ class Runner:
         columns = {name: np.zeros(shape, np.int32 if name == "status" else plan.dtype) for name in names}
         seconds = np.zeros((len(self._counts), *cells, 2))
         for turn, count in enumerate(plan.turns):
-            for shapes, rows, sites in self._groups(index, count):
-                by_count = seconds[self._counts.index(sites.frame.graph.sensors)]
+            for group in self._groups(index, count):
+                by_count = seconds[self._counts.index(group.sites.frame.graph.sensors)]
                 for i, j in np.ndindex(cells[:2]):
-                    recipes = _recipes(plan, index[rows], sites, plan.walks[i], plan.steps[j])
-                    for k, (found, spent) in enumerate(self._solved(shapes, recipes, sites)):
+                    recipes = _recipes(plan, index[group.rows], group.sites, plan.walks[i], plan.steps[j])
+                    for k, (found, spent) in enumerate(self._solved(group, recipes)):
                         by_count[i, j, k] += spent
                         for name, values in found.items():
-                            columns[name][rows, turn, i, j, k] = values
+                            columns[name][group.rows, turn, i, j, k] = values
         by_draw = {name: np.concatenate(x)[: stop - first] for name, x in processes.gathered(columns).items()}
         seconds = processes.gathered(seconds).mean(0)
         if plan.names or plan.sensors:
