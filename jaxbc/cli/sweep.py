@@ -11,6 +11,7 @@ from jaxbc.cli import cluster, inputs
 from jaxbc.errors import InputError
 from jaxbc.files.text.output import atomic, require_outputs, write_table
 from jaxbc.model.network import Network
+from jaxbc.studies.sweeps import processes
 from jaxbc.studies.sweeps.results import Sweep
 
 _FILES = ("table.csv", "summary.csv", "pairs.csv", "comparison.png")
@@ -64,8 +65,9 @@ def run(args: Namespace) -> int:
         raise InputError("give either --observed A,B,C, or --sensors N for random sets of them")
     cluster.join(args)
     net = _networks(args)
-    if not jax.process_index():
-        _require_outputs(args)
+    with processes.refusing_together("the outputs"):
+        if not jax.process_index():
+            _require_outputs(args)
     mu = None
     if args.mu is not None:
         if not isinstance(net, Network):

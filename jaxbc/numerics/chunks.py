@@ -7,11 +7,14 @@ thread for each core calls the same program on chunks of the batch. GPUs share e
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from threadpoolctl import ThreadpoolController
 
 from jaxbc.numerics import devices, programs
 
@@ -57,6 +60,19 @@ def compiler_options() -> dict[str, Any] | None:
     return programs.known_options(programs.QUICK) if devices.is_cpu() else None
 
 
+@cache
+def _libraries() -> ThreadpoolController:
+    """Finding them takes longer than a short chunk does."""
+    import scipy.linalg  # noqa: F401  # JAX calls the LAPACK that this loads
+
+    return ThreadpoolController()
+
+
+def _own_cores(chunks: int) -> AbstractContextManager[Any]:
+    """LAPACK's threads would spin on the cores of the other chunks, and slow the direct formula up to threefold."""
+    return _libraries().limit(limits=1, user_api="blas") if min(chunks, threads()) > 1 else nullcontext()
+
+
 class Finished(NamedTuple):
     """A chunk that has run."""
 
@@ -70,7 +86,9 @@ def finished_chunks(compiled: Any, arguments: Callable[[int], list[Any]], firsts
     running: dict[Future[Any], int] = {}
     waiting = list(reversed(firsts))
     pool = ThreadPoolExecutor(threads())
-    try:
+    with ExitStack() as stack:
+        stack.enter_context(_own_cores(len(firsts)))
+        stack.callback(pool.shutdown, cancel_futures=True)
         while waiting or running:
             while waiting and len(running) < 2 * threads():  # each thread has its next chunk ready
                 first = waiting.pop()
@@ -80,8 +98,6 @@ def finished_chunks(compiled: Any, arguments: Callable[[int], list[Any]], firsts
                 running[pool.submit(_finished, compiled, given, jax.enable_x64.value)] = first
             for done in wait(running, return_when=FIRST_COMPLETED).done:
                 yield Finished(running.pop(done), *done.result())
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def _finished(compiled: Any, given: list[Any], is_x64: bool) -> tuple[Any, float]:

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg  # noqa: F401
+import threadpoolctl
 
 import jaxbc
 from jaxbc.numerics import chunks, devices
@@ -71,6 +73,17 @@ def test_an_interrupt_drops_the_waiting_chunks_and_leaves_no_thread(monkeypatch)
     with pytest.raises(KeyboardInterrupt):
         jaxbc.batch(jnp.sin)(np.zeros(10**5))
     assert len(calls) < 10 and threading.active_count() <= before + 1  # tqdm keeps one
+
+
+def test_blas_keeps_to_one_thread_while_chunks_run_side_by_side(monkeypatch):
+    def blas_threads():
+        return {x["num_threads"] for x in chunks._libraries().select(user_api="blas").info()}
+
+    finish, seen = chunks._finished, set()
+    monkeypatch.setattr(chunks, "_finished", lambda *args: seen.update(blas_threads()) or finish(*args))
+    with threadpoolctl.threadpool_limits(2):
+        jaxbc.batch(jnp.sin)(np.zeros(4))
+        assert (seen, blas_threads()) == ({1}, {2})
 
 
 def test_python_numbers_stay_weak_as_under_jit():

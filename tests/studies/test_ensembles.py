@@ -19,7 +19,7 @@ from jaxbc.inverse import sizes
 from jaxbc.inverse.verdicts import tolerance
 from jaxbc.numerics import devices, kept
 from jaxbc.studies import methods
-from jaxbc.studies.sweeps import plan
+from jaxbc.studies.sweeps import plan, runner
 from tests.cases import compilations
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbc.MisfitWarning")
@@ -137,13 +137,18 @@ def test_only_other_sizes_compile(capsys):
 
 
 def test_a_process_lets_go_of_its_oldest_programs(monkeypatch):
+    """A sweep holds its own meanwhile, up to a limit."""
     monkeypatch.setattr(kept, "MOST_KEPT", 1)
-    alive = []
-    for steps in (1, 2, 3):
-        result = sweep(NETS["ring"], 4, steps=steps, walks=np.inf, methods=["direct"], chunk=2)
+    monkeypatch.setattr(kept, "_kept", {})
+    alive, counts = [], []
+    for steps, most_held in ((1, 2), (2, 2), (3, 0)):
+        monkeypatch.setattr(runner, "MOST_HELD", most_held)
+        with compilations() as compiled:
+            sweep(NETS["ring"], 4, steps=steps, walks=np.inf, methods=["direct"], chunk=2)
         gc.collect()
         alive.append(len(get_backend().live_executables()))
-    assert len(result.table) == 4 and len(kept._kept) == 1 and alive[2] == alive[1]
+        counts.append(len(compiled))
+    assert alive[2] == alive[1] and counts[1:] == [2, 3]
 
 
 def test_sensors_are_fresh_even_nested_and_the_same_in_every_version():

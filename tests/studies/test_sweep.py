@@ -25,12 +25,20 @@ def reference():
     return jaxbc.sweep(NET, 600, **SETTINGS).table
 
 
-def launch(folder, *flags, **settings):
+def launch(folder, *flags, sensors=("--observed", "0,1"), **settings):
     (folder.parent / "ring.csv").write_text("source,target\n0,1\n1,2\n2,3\n3,0\n")
-    words = ["--observed", "0,1", "--draws", "600", "--walks", "1e4,1e6", "--steps", "7", "--methods", "direct"]
+    words = [*sensors, "--draws", "600", "--walks", "1e4,1e6", "--steps", "7", "--methods", "direct"]
     command = [sys.executable, "-m", "jaxbc", "sweep", folder.parent / "ring.csv", *words, "--out", folder, *flags]
     quick = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", **settings}
     return subprocess.Popen(command, env=quick, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+
+
+def launch_two(folder, *flags, **options):
+    """The processes find each other as under Open MPI 5."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        flags += "--distributed", "--coordinator", f"127.0.0.1:{probe.getsockname()[1]}"
+    ranks = [{"SIZE": "2", "LOCAL_SIZE": "2", "RANK": k, "LOCAL_RANK": k} for k in "01"]
+    return [launch(folder, *flags, **options, **{f"OMPI_COMM_WORLD_{x}": y for x, y in k.items()}) for k in ranks]
 
 
 def assert_same(folder, reference):
@@ -56,12 +64,9 @@ def test_errors_fall_with_the_walks(reference):
 
 @pytest.mark.slow
 def test_stopped_in_two_processes_and_resumed_on_two_devices_with_other_chunks(tmp_path, reference):
-    """The processes find each other as under Open MPI 5. SIGTERM to one ends both."""
+    """SIGTERM to one ends both."""
     folder = tmp_path / "sweep"
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        flags = ["--chunk", "2", "--distributed", "--coordinator", f"127.0.0.1:{probe.getsockname()[1]}"]
-    ranks = [{"SIZE": "2", "LOCAL_SIZE": "2", "RANK": k, "LOCAL_RANK": k} for k in "01"]
-    processes = [launch(folder, *flags, **{f"OMPI_COMM_WORLD_{x}": y for x, y in rank.items()}) for rank in ranks]
+    processes = launch_two(folder, "--chunk", "2")
     try:
         while len(list(folder.glob("draws-*"))) < 3 and processes[0].poll() is None:
             time.sleep(0.005)
@@ -76,6 +81,24 @@ def test_stopped_in_two_processes_and_resumed_on_two_devices_with_other_chunks(t
     assert launch(folder, "--chunk", "75", "--cpu-devices", "2").wait() == 0
     assert_same(folder, reference)
     assert (folder / "comparison.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_two_processes_share_random_sensors_and_stop_together_at_a_bad_output(tmp_path):
+    """The last chunk has one draw, so the second process has none."""
+
+    def statuses(*flags):
+        processes = launch_two(folder, "--chunk", "150", "--draws", "301", *flags, sensors=("--sensors", "1,2"))
+        try:
+            return [process.wait(100) for process in processes]
+        finally:
+            for process in processes:
+                process.kill()
+
+    folder = tmp_path / "sweep"
+    assert statuses("--report", tmp_path / "absent/page.html") == [2, 2]
+    assert statuses() == [0, 0]
+    assert_same(folder, jaxbc.sweep(NET, 301, sensors=[1, 2], **SETTINGS).table)
 
 
 def test_folders_that_are_refused(tmp_path):

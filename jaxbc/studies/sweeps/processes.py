@@ -1,11 +1,15 @@
 """What the processes of a distributed sweep tell each other. Every process must make the same calls."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Shaped
+
+from jaxbc.errors import InputError
 
 
 def gathered(own: Any) -> Any:
@@ -34,6 +38,18 @@ def _same(values: Any) -> Any:
 def from_leader(*numbers: int) -> list[int]:
     """What process 0 passed."""
     return gathered(np.array(numbers, np.int32))[0].tolist()
+
+
+@contextmanager
+def refusing_together(what: str) -> Iterator[None]:
+    """For checks that process 0 makes alone. If it refuses, the others stop too, and do not wait for it."""
+    try:
+        yield
+    except InputError:
+        from_leader(1)
+        raise
+    if from_leader(0) != [0]:
+        raise InputError(f"process 0 refused {what}; its message says why")
 
 
 def least(number: int) -> int:

@@ -25,6 +25,9 @@ GPU_DRAWS = 2**15
 """The most in a chunk, for each core or GPU: enough to keep it busy, and few enough that a stop loses little."""
 CHUNK_BYTES = 2**27
 """The most that the networks and histograms of a chunk take on each host."""
+MOST_HELD = 128
+"""Programs that a sweep holds beside those that the process keeps. Further ones may compile anew in each chunk.
+On a CPU each takes about 250 of the 65,530 memory maps that Linux allows a process."""
 LARGEST_PRIME = 2**32 - 5
 """Of those that a key can fold in."""
 
@@ -126,7 +129,6 @@ class Runner:
         self._announce = announce
         self._counts = sorted({len(x.observed) for x in plan.examples}) if plan.sensors is None else plan.sensors
         self._programs: dict[Any, list[kept.Ready]] = {}
-        """A sweep holds all its own, however many the process would keep."""
         self._sites: dict[Any, Site] = {}
         """Those of the last turn, which the next may need again."""
 
@@ -167,9 +169,10 @@ class Runner:
         shapes, _, sites, usual_size = group
         kind = recipes.steps, recipes.sampler is None
         is_first = (shapes, kind) not in self._programs
-        if is_first:
-            self._programs[shapes, kind] = self._compiled(recipes, sites, usual_size)
-        drawing, *others = self._programs[shapes, kind]
+        programs = self._compiled(recipes, sites, usual_size) if is_first else self._programs[shapes, kind]
+        if len(self._programs) * len(programs) < MOST_HELD:
+            self._programs[shapes, kind] = programs
+        drawing, *others = programs
         drawn, _ = drawing.program(recipes, sites.frame)
         case = Case.of(drawn, kind[1])
         common = {"guess_error": drawn["guess_error"], "frne": drawn["frne"]}

@@ -137,12 +137,9 @@ def _run(plan: Plan, size: int, out: Path | None, progress: bool) -> Sweep:
     in_memory: list[tuple[int, Chunk]] = []
     with ExitStack() as stack:
         gaps = [(0, plan.draws)]
-        try:
+        with processes.refusing_together(f"the folder {out}"):
             if store is not None and leader:
                 gaps = stack.enter_context(store.writing(settings))
-        except InputError:
-            processes.from_leader(-1, -1)
-            raise
         done = plan.draws - sum(stop - start for start, stop in gaps)
         bar = stack.enter_context(tqdm(total=plan.draws, initial=done, unit="draw", disable=not (progress and leader)))
         runner = Runner(plan, size, partial(_announce, bar))
@@ -156,8 +153,6 @@ def _run(plan: Plan, size: int, out: Path | None, progress: bool) -> Sweep:
             elif leader:
                 store.add(span[0], result)
             bar.update(span[1] - span[0])
-        if span[1] < 0:
-            raise InputError(f"process 0 refused the folder {out}; its message says why")
     return Sweep(settings, in_memory if store is None else store, plan)
 
 
@@ -175,7 +170,7 @@ def _range(name: str, values: Any, least: float) -> tuple[float, float]:
 
 
 def _rows(name: str, values: Any, width: int, draws: int | None) -> Shaped[np.ndarray, "#draws width"]:
-    rows = np.atleast_2d(np.asarray(values, float))
+    rows = np.array(values, float, ndmin=2)  # a copy, as the results keep it
     if rows.shape[1:] != (width,) or draws is not None and len(rows) not in (1, draws):
         raise InputError(f"{name} must have shape ({width},) or ({draws or 'draws'}, {width}), not {np.shape(values)}")
     return rows
