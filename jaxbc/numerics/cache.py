@@ -158,4 +158,4 @@ def traced(trace: Callable[[], tuple[Any, list[Any]]], description: str) -> tupl
         exported = jax.export.deserialize(stored)  # so that later runs ask JAX's cache for the very same program
     place = jax.sharding.make_single_device_sharding(devices.current())
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place) for x in exported.in_avals]
-    return jax.jit(exported.call, keep_unused=True), shapes
+    return jax.jit(exported.call), shapes

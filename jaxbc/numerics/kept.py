@@ -119,6 +119,16 @@ def _traced(function: Callable[..., Any], tree: Any, singles: tuple[Any, ...], l
     return chunks.on_devices(mapped, singles, [True] * len(singles), lanes * chunks.sharers())
 
 
+def _releasable(jitted: Callable[..., Any]) -> Any:
+    """JAX 0.12 never frees a program from which it can prune nothing, so this gives it an idle operation."""
+
+    def chunk(is_used: Array, *arrays: Array) -> Any:
+        lax.bitwise_not(is_used)
+        return jitted(is_used, *arrays)
+
+    return jax.jit(chunk)
+
+
 def _compiled(lowered: Any, options: Any, width: int) -> Ready:
     began = time.perf_counter()
     return Ready(Program(lowered.compile(options), width), time.perf_counter() - began, is_new=True)
@@ -157,7 +167,7 @@ class Compiler:
         else:
             self._tick()
             jitted, arguments = cache.traced(partial(_traced, function, *description[2:]), repr(description))
-            lowered = jitted.lower(*arguments)
+            lowered = _releasable(jitted).lower(*arguments)
             future = self._thread.submit(_compiled, lowered, chunks.compiler_options(), arguments[0].shape[0])
             results = lowered.out_info
         self._asked.append((name, future, time.perf_counter() - began))

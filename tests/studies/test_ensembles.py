@@ -131,7 +131,7 @@ def test_only_other_sizes_compile(capsys):
         sweep(others, 7, sensors=3, chunk=2)
         assert not compiled and "compiling" not in capsys.readouterr().err
         sweep(ring, 2, steps=4, methods=["direct"], progress=True)
-        assert len([x for x in compiled if "one_by_one" in x["fun_name"]]) == 2
+        assert len([x for x in compiled if "chunk" in x["fun_name"]]) == 2
     *before, last = capsys.readouterr().err.split("\r")
     assert "compiling" in "".join(before) and "compiling" not in last
 
