@@ -19,20 +19,19 @@ _CAPTIONS = {
     "network": "On each network.",
     "time": "Against the time for one draw, warm and in a run on all cores or devices.",
 }
-_HEADINGS = {
+_ERROR_COLUMNS = {
     "error_p10": "10%",
     "error_median": "median",
     "error_p90": "90%",
     "guess_median": "no data",
     "bound_median": "bound",
-    "flagged": "flagged",
-    "coverage": "coverage",
 }
-"""Of the columns that are shown as percentages."""
-_SUMMARY = (
-    "The error is the relative L2 error over the hidden vertices that walks reach, with its 10th and 90th percentiles. "
+_TRUST_COLUMNS = {"flagged": "flagged", "coverage": "coverage", "wrong": "wrong"}
+_ERRORS = "The relative L2 error over the hidden vertices that walks reach, with its 10th and 90th percentiles."
+_TRUST = (
     "A draw is flagged if it ends in a misfit, without convergence or without an estimate. "
-    "Coverage is the share of 95% intervals that hold the truth."
+    "Coverage is the share of 95% intervals that hold the truth. "
+    "Wrong is the share of the values called resolved that miss their tolerance."
 )
 _BOUND = (
     " The bound is the median Cramér–Rao bound. It limits the root mean square error of an unbiased estimate, "
@@ -58,8 +57,8 @@ def _settings(rows: pd.DataFrame) -> dict[str, pd.Series]:
     return {name: rows[name].map(amount) for name in SETTINGS if rows[name].nunique() > 1}
 
 
-def _errors(rows: pd.DataFrame, *labels: str) -> pd.DataFrame:
-    shares = {heading: rows[name].map(_percent) for name, heading in _HEADINGS.items() if name in rows}
+def _shares(rows: pd.DataFrame, headings: dict[str, str], *labels: str) -> pd.DataFrame:
+    shares = {heading: rows[name].map(_percent) for name, heading in headings.items() if name in rows}
     return rows[list(labels)].assign(**_settings(rows), **shares)
 
 
@@ -122,17 +121,19 @@ def write_sweep_report(path: Path, sweep: Sweep, *, inputs: Iterable[str] = (), 
     """
     summary = sweep.summary
     settings = sweep.settings
-    errors = _errors(summary, "method").assign(ms=summary["ms_per_draw"].map(_digits))
+    errors = _shares(summary, _ERROR_COLUMNS, "method")
+    trust = _shares(summary, _TRUST_COLUMNS, "method").assign(**{"ms a draw": summary["ms_per_draw"].map(_digits)})
     sections = {
         "Median errors": "".join(
             markup.figure(partial(comparison, sweep, x=x), _CAPTIONS[x], 4.4) for x in panels(sweep)
         ),
-        "Each method": markup.paragraph(_SUMMARY + _BOUND * ("bound" in settings)) + markup.table(errors, "rows"),
+        "Each method": markup.paragraph(_ERRORS + _BOUND * ("bound" in settings)) + markup.table(errors, "rows"),
+        "Reliability and time": markup.paragraph(_TRUST) + markup.table(trust, "rows"),
     }
     if len(sweep.pairs):
         sections["In pairs"] = markup.paragraph(_PAIRS) + markup.table(_pairs(sweep.pairs), "rows")
     if "network" in panels(sweep):
-        sections["Each network"] = markup.table(_errors(sweep.by_network, "network", "method"), "rows")
+        sections["Each network"] = markup.table(_shares(sweep.by_network, _ERROR_COLUMNS, "network", "method"), "rows")
     made = f"With the seed {settings['seed']}, in {settings['precision']}. This page is by jaxbc {__version__}."
     tone = "bad" if summary["error_median"].isna().all() else "good"
     markup.write_page(path, tone, _headline(summary), _design(sweep), sections | markup.origin(made, inputs, command))
