@@ -39,7 +39,7 @@ def padded(values: Shaped[Any, "..."], shape: tuple[int, ...], fill: Any = 0) ->
     if not concrete(values):
         widths = [(0, size - has) for size, has in zip(shape, values.shape, strict=True)]
         return jnp.pad(values, widths, constant_values=fill)
-    whole = np.full(shape, fill, values.dtype)  # NumPy's pad takes ten times as long
+    whole = np.full(shape, fill, values.dtype)  # NumPy's pad takes four times as long on a small array
     whole[tuple(map(slice, values.shape))] = values
     return whole
 
