@@ -20,6 +20,7 @@ from common import grid, peak_gigabytes, show, timed
 import jaxbc
 
 warnings.simplefilter("ignore", jaxbc.InputWarning)
+warnings.simplefilter("ignore", jaxbc.ConvergenceWarning)  # counted below
 SETS, OBSERVED = 12, 0.4
 
 
@@ -42,6 +43,7 @@ def scores(net, rows):
     spent = by_walk.loc[table["walk"].unique()].to_numpy()[:, hidden]
     recorded = by_walk.loc[table["walk"].unique()].to_numpy().sum(1, keepdims=True)
     pooled = spent.sum(1, keepdims=True) * share / share.sum()
+    chains = fit._draws.convergence
     with np.errstate(divide="ignore"):
         return {
             "misplaced": misplaced(share, truth),
@@ -54,6 +56,11 @@ def scores(net, rows):
             "pooled": np.abs(recorded * share - spent).sum() / (2 * spent.sum()),
             "pooled within hidden time": np.abs(pooled - spent).sum() / (2 * spent.sum()),
             "walks' coverage": np.mean((least <= spent * (1 + 1e-9)) & (spent <= most * (1 + 1e-9))),
+            "least ESS": np.min(np.asarray(chains.effective_size)),
+            "most R-hat": np.max(np.asarray(chains.r_hat)),
+            "warned": int(not np.all(np.asarray(chains.is_converged))),
+            "draws": int(chains.draws),
+            "acceptance": float(chains.acceptance),
         }
 
 
@@ -62,10 +69,12 @@ def summary(name, results):
     row = {
         "log": name,
         **table.mean(),
-        **table[["resolved", "wrong"]].sum(),
+        **table[["resolved", "wrong", "warned"]].sum(),
+        "least ESS": table["least ESS"].min(),
+        "most R-hat": table["most R-hat"].max(),
         "high / low": table["high / low"].median(),
     }
-    print(f"{name} is done", file=sys.stderr)
+    print(f"{name} is done: {row}", file=sys.stderr)
     return row
 
 

@@ -1,5 +1,6 @@
 from . import paper as paper
 from . import plots as plots
+from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .errors import MisfitWarning as MisfitWarning

@@ -17,6 +17,10 @@ class MisfitWarning(UserWarning):
     """No mu explains the data on this network."""
 
 
+class ConvergenceWarning(UserWarning):
+    """The sampler's budget ended before its chains had converged."""
+
+
 def some(items: Iterable[Any], limit: int = 6) -> str:
     """List the first few items for a message, and count the rest."""
     names = [str(item) for item in items]

@@ -52,10 +52,7 @@ def spread(text: str) -> float | str:
 
 def length(text: str) -> float | str:
     """A number, or a duration such as 12h."""
-    try:
-        return float(text)
-    except ValueError:
-        return text
+    return float(text) if re.fullmatch(r"\d*\.?\d+([eE][+-]?\d+)?", text) else text
 
 
 def methods(text: str) -> list[str]:
@@ -134,6 +131,7 @@ def _reconstruct(add: Any) -> None:
         help="also hide each sensor in turn, and compare with its measured time",
     )
     add("--seed", type=whole, default=0, help="of the sampler, where a log's weights are unknown (default: 0)")
+    add("--max-draws", type=whole, metavar="N", help="that sampler's budget (default: 3200)")
     add("--day-first", action="store_const", const=True, help="01/02/2024 is the first of February")
     add("--month-first", action="store_const", const=False, dest="day_first", help="it is the second of January")
     add("--weight-spread", type=spread, metavar="S|fit", help=f"best: {_WEIGHT_SPREAD} (default: 0; fit for --visits)")

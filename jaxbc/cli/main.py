@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from jaxbc.cli.arguments import parse
-from jaxbc.errors import InputError, InputWarning, MisfitWarning
+from jaxbc.errors import ConvergenceWarning, InputError, InputWarning, MisfitWarning
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -33,8 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(encoding="utf-8")
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("always", InputWarning)
-            warnings.simplefilter("always", MisfitWarning)
+            for category in (InputWarning, MisfitWarning, ConvergenceWarning):
+                warnings.simplefilter("always", category)
             warnings.filterwarnings("ignore", "constrained_layout not applied|Glyph")  # a cramped plot is still drawn
             warnings.showwarning = show
             if not args.no_cache:

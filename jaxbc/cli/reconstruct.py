@@ -13,8 +13,8 @@ from jaxbc.errors import InputError, InputWarning, whole_number
 from jaxbc.files.logs.sheets import log_files
 from jaxbc.files.logs.visits import load_visits
 from jaxbc.files.text.output import require_outputs, write_table
-from jaxbc.logs import periods
 from jaxbc.logs.description import Options
+from jaxbc.logs.lengths import length
 from jaxbc.model.data import Data
 from jaxbc.model.estimate import Estimate, Status
 from jaxbc.model.network import Network
@@ -97,6 +97,11 @@ def _require_consistent(args: Namespace) -> None:
         (args.occupancy or args.cross_validate, args.visits, "--occupancy and --cross-validate need --visits"),
         (args.period is not None, args.occupancy, "--period needs --occupancy"),
         (args.cross_validate, args.method == "best", "--cross-validate needs --method best"),
+        (
+            args.max_draws is not None,
+            args.visits and args.method == "best",
+            "--max-draws needs --visits and --method best",
+        ),
         (args.steps is not None or args.tol is not None, not args.visits, "--steps and --tol do not go with --visits"),
         (args.method == "least-squares", not args.visits, "--method least-squares does not take --visits"),
         (allows, args.method == "best", "--weight-spread, --known-spread and --stays need --method best"),
@@ -115,7 +120,7 @@ def _data(args: Namespace, net: Network) -> Data:
             dialect = {"encoding": args.encoding, "decimal": args.decimal, "sheet": args.sheet}
             visits, summary = load_visits(args.visits, net, said, args.places, dialect)
         if args.period is not None:  # refused now, and not after the fit
-            periods.length("--period", args.period, visits._records.scale)  # type: ignore[union-attr]
+            length("--period", args.period, visits._records.scale)  # type: ignore[union-attr]
         inputs.was_read(args, summary)
         return visits
     if args.passages:
@@ -155,7 +160,7 @@ def _fit_options(args: Namespace) -> dict[str, Any]:
         "known_spread": args.known_spread or 0,
         "stays": args.stays,
         "key": jax.random.key(whole_number("--seed", args.seed, 0, 2**63 - 1)),
-        **({} if args.max_iterations is None else {"max_iterations": args.max_iterations}),
+        **{name: limit for name in ("max_iterations", "max_draws") if (limit := getattr(args, name)) is not None},
     }
 
 

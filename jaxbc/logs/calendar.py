@@ -9,7 +9,6 @@ import re
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,20 @@ from jaxbc.logs.cells import Complaint
 
 ORDERS = {"ymd": "year first", "dmy": "day first", "mdy": "month first"}
 FORMAT_ADVICE = "state how with --time-format (time_format= in Python), such as '%d.%m.%Y %H:%M:%S'"
-_EPOCH = ("1970", "1", "1")
+_ZONE_LIKE = re.compile(r"[+-]\d\d:?\d\d|[A-Za-z][\w/+-]*$|[A-Za-z]+/[\w/+-]+")
+"""Texts in one format that agree in all these parts have one zone."""
+_LITERAL_ZONE = re.compile(r"(?:UTC|GMT)?[+-]\d\d:?\d\d$|(?<!%)(?:Z|UTC|GMT)$")
+
+
+class Day(NamedTuple):
+    """What the seconds of some dates count from."""
+
+    parts: tuple[str, str, str] = ("1970", "1", "1")
+    """The year, month and day, in the log's order."""
+    zone: str = ""
+    """That in which the dates are written."""
+    local: datetime.tzinfo | None = None
+    """That of the clock on the wall, if it is known apart from how the dates are written."""
 
 
 class Dates(NamedTuple):
@@ -53,23 +65,23 @@ class Calendar:
         self.orders = list(ORDERS) if day_first is None else ["dmy" if day_first else "mdy"]
         self.time_format = time_format
         self.timezone = timezone
-        self.shown_in = timezone
-        """The zone in which the log's dates are shown; None if they have none."""
-        self._days: dict[tuple[str, ...], int] = {}
+        self._days: dict[tuple[Any, ...], int] = {}
+        self.days: list[Day] = []
         self._first_seen: list[str] = []
         """For each day and zone, the start of a message about its first row."""
 
-    def _day(self, key: tuple[str, ...], where: Callable[[], InputError]) -> int:
+    def _day(self, day: Day, where: Callable[[], InputError]) -> int:
+        key = day.parts, day.zone, str(day.local)  # dateutil's zones have no hash
         if key not in self._days:
-            self._days[key] = len(self._days)
+            self._days[key] = len(self.days)
+            self.days.append(day)
             self._first_seen.append(str(where()).rstrip())
         return self._days[key]
 
-    def typed(self, stamps: Any, where: Callable[[], InputError], zone: str = "") -> Dates:
-        """From dates that pandas has parsed. Those without a zone of their own are in ``zone``."""
-        own_zone = getattr(stamps.dtype, "tz", None)
-        self.shown_in = self.shown_in or own_zone
-        return Dates(seconds_of(stamps), self._day((*_EPOCH, "UTC" if own_zone else zone), where))
+    def typed(self, stamps: Any, where: Callable[[], InputError]) -> Dates:
+        """From dates that pandas has parsed."""
+        zone = getattr(stamps.dtype, "tz", None)
+        return Dates(seconds_of(stamps), self._day(Day(zone="UTC" if zone else "", local=zone), where))
 
     def read(self, texts: Sequence[str], complain: Complaint) -> Dates:
         """From texts, none of which is empty."""
@@ -92,7 +104,17 @@ class Calendar:
             raise complain(int(stamps.isna().argmax()), f"is not written as {time_format!r}")
         if not re.search("%[yYxc]", time_format) and not re.search("%[dj]", time_format):
             stamps = stamps + (pd.Timestamp(0) - pd.Timestamp("1900-01-01"))  # where strptime puts a time of day
-        return self.typed(stamps, lambda: complain(0, ""))
+        if not has_zone:
+            literal = _LITERAL_ZONE.search(time_format)
+            return Dates(
+                seconds_of(stamps), self._day(Day(zone=literal[0] if literal else ""), lambda: complain(0, ""))
+            )
+        # pandas gives many texts only one zone, so each zone is read from a text of its own.
+        which = pd.factorize(np.array([" ".join(_ZONE_LIKE.findall(text)) for text in texts], object))[0]
+        firsts = [texts[k] for k in np.unique(which, return_index=True)[1]]
+        zones = [pd.to_datetime(text, format=time_format).tzinfo for text in _zero_filled(firsts, time_format)]
+        days = [self._day(Day(zone="UTC", local=zone), lambda: complain(0, "")) for zone in zones]
+        return Dates(seconds_of(stamps), np.array(days, np.int32)[which])
 
     def _by_parts(self, texts: Sequence[str], complain: Complaint) -> Dates:
         seconds = np.empty(len(texts))
@@ -102,8 +124,10 @@ class Calendar:
             if match is None:
                 raise complain(k, f"is not a date as the rest of its column is; if it is meant as one, {FORMAT_ADVICE}")
             seconds[k] = _of_day(match)
-            zone = match["offset"] or match["name"] or ""
-            day[k] = self._day((match["a"], match["b"], match["c"], zone), lambda: complain(k, ""))  # noqa: B023
+            zone = match["offset"] or match["name"] or match["region"] or ""
+            local = spellings.zone_of(match["region"]) if match["region"] else None
+            own = Day((match["a"], match["b"], match["c"]), zone, local)
+            day[k] = self._day(own, lambda: complain(k, ""))  # noqa: B023
         if np.isnan(seconds).any():
             raise complain(int(np.isnan(seconds).argmax()), "is not a date")
         return Dates(seconds, day)
@@ -111,18 +135,26 @@ class Calendar:
     def in_zones(
         self, dates: Dates, zones: Sequence[str], which: Int[np.ndarray, "rows"], complain: Complaint
     ) -> Dates:
-        """Give each row that has no zone of its own the zone ``zones[which]``."""
-        keys = list(self._days)
-        pair, pairs = pd.factorize(which.astype(np.int64) * len(keys) + dates.day)
+        """Give each row the zone ``zones[which]``. Dates that are written in another only have their wall in it."""
+        known = len(self.days)
+        pair, pairs = pd.factorize(which.astype(np.int64) * known + dates.day)
         days = []
-        for k, old in zip(*np.divmod(pairs, len(keys)), strict=True):
-            days.append(self._day((*keys[old][:3], keys[old][3] or zones[k]), lambda: complain(k, "")))  # noqa: B023
+        for k, old in zip(*np.divmod(pairs, known), strict=True):
+            day = self.days[old]
+            local = spellings.zone_of(zones[k])
+            if not day.zone:
+                day = day._replace(zone=zones[k])
+            elif local is not None and local != datetime.UTC:
+                day = day._replace(local=local)
+            elif local is None and zones[k] and self.timezone is None:
+                raise complain(k, "is no offset such as +01:00 and no name such as Europe/Berlin")
+            days.append(self._day(day, lambda: complain(k, "")))  # noqa: B023
         return Dates(dates.seconds, np.array(days, np.int32)[pair])
 
     def midnights(self, used: Int[np.ndarray, "k"]) -> Float[np.ndarray, "days"]:
         """The start of each day on the wall, under the one order that fits all the ``used`` days."""
         readings = {
-            order: np.array([spellings.midnight(key[:3], order) for key in self._days]) for order in self.orders
+            order: np.array([spellings.midnight(day.parts, order) for day in self.days]) for order in self.orders
         }
         fitting = {order: days for order, days in readings.items() if not np.isnan(days).any()}
         if not fitting:
@@ -145,9 +177,9 @@ class Calendar:
             warnings.warn(f"{question}. All rows have this date, so it changes no duration", InputWarning, stacklevel=2)
         return first
 
-    def zones(self, used: Int[np.ndarray, "k"]) -> list[Any]:
-        """For each day: an offset in seconds, a zone, or None for a time that is taken as it stands."""
-        names = [key[3] for key in self._days]
+    def zones(self, used: Int[np.ndarray, "k"]) -> list[datetime.tzinfo | None]:
+        """For each day, the zone that it is written in, or None for a time that is taken as it stands."""
+        names = [day.zone for day in self.days]
         zones = [spellings.zone_of(name) for name in names]
         if len({names[k].upper() for k in used}) == 1 and zones[used[0]] is None:  # an unknown name changes nothing
             return [self.timezone] * len(names)
@@ -158,17 +190,13 @@ class Calendar:
                 )
                 cause = f"has the unclear time zone {names[k]!r}" if names[k] else "has no time zone"
                 raise InputError(f"{self._first_seen[k]} {cause}, and other times of the log have one; {advice}")
-        given = {zones[k] for k in used}
-        only = given.pop() if len(given) == 1 else 0.0
-        fixed = only if isinstance(only, ZoneInfo) else datetime.timezone(datetime.timedelta(seconds=only or 0))
-        self.shown_in = self.shown_in or fixed
         return [self.timezone if zone is None else zone for zone in zones]
 
 
 def in_utc(wall: Float[np.ndarray, "rows"], zone: Any, place: Callable[[int], str]) -> Float[np.ndarray, "rows"]:
     """From the clock on the wall, in a zone or at an offset."""
-    if zone is None or isinstance(zone, float):
-        return wall - (zone or 0)
+    if isinstance(zone, datetime.timezone):
+        return wall - zone.utcoffset(None).total_seconds()
     which, minutes = pd.factorize(np.floor(wall / 60))  # clocks change on a whole minute
     local = pd.DatetimeIndex((60 * minutes).astype("datetime64[s]"))
     offset = 60 * minutes - seconds_of(local.tz_localize(zone, ambiguous="NaT", nonexistent="NaT"))

@@ -70,6 +70,11 @@ def words(name: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
 
 
+def in_pandas(given: Any) -> Any:
+    """A table or a column of Arrow or Polars as one of pandas, and anything else as it is. NumPy would drop a zone."""
+    return given.to_pandas() if hasattr(type(given), "to_pandas") else given
+
+
 def spelt(value: Any) -> str:
     """A value as a file would have it. A whole number has no decimals, though a missing value made its column float."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
@@ -116,6 +121,8 @@ class FrameSheet:
 
     def typed(self, column: int) -> pd.Series | None:
         values = self.frame.iloc[:, column]
+        if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.kind in "mM":  # as pandas' own, with the zone
+            return values.array.__arrow_array__().to_pandas(date_as_object=False)
         return values if values.dtype.kind in "iufmM" else None
 
     def numbers(self, texts: Sequence[str], which: Int[np.ndarray, "rows"], role: str) -> Float[np.ndarray, "rows"]:

@@ -69,7 +69,7 @@ def _timezone(zone: Any) -> datetime.tzinfo | None:
     if zone is None or isinstance(zone, datetime.tzinfo):
         return zone
     if (offset := spellings.zone_of(str(zone))) is not None and spellings.OFFSET.fullmatch(str(zone)):
-        return datetime.timezone(datetime.timedelta(seconds=float(offset)))  # type: ignore[arg-type]
+        return offset
     try:
         return ZoneInfo(str(zone))
     except (ZoneInfoNotFoundError, ValueError, OSError):
@@ -87,8 +87,8 @@ class Description(NamedTuple):
     """Of the enter, the leave and the duration."""
     units: Mapping[str, float | None]
     """Their stated units, in seconds."""
-    is_utc: bool
-    """Whether the header says that the dates are in UTC."""
+    zones: Mapping[str, str]
+    """The zone that the header gives the enter and the leave, or "" for none."""
     constants: Mapping[int, list[str]]
     """In a log without a column for the walk: the other columns, none of which may turn out to vary."""
     text: str
@@ -119,15 +119,25 @@ def describe(sheets: Sequence[Sheet], labels: Collection[str], options: Options)
         role: _unit(columns, k, options.duration_unit if role == "duration" else options.time_unit)
         for role, k in times.items()
     }
-    dated = (k for role, k in columns.roles.items() if role.removeprefix("leave_") in ("enter", "leave", "date"))
-    is_utc = any({"utc", "gmt"} & set(columns.words(k)) and not any(x in columns.title(k) for x in "+-") for k in dated)
     is_anonymous = columns.wants("walk")
     constants = {
         k: columns.samples[k]
         for k in columns.spare()
         if is_anonymous and len(columns.samples[k]) == 1 and not columns.looks_like_time(k)
     }
-    return Description(columns.roles, rows, contents, units, is_utc, constants, columns.describe())
+    return Description(columns.roles, rows, contents, units, _heading_zones(columns), constants, columns.describe())
+
+
+def _heading_zones(columns: Columns) -> dict[str, str]:
+    """A side whose headings name no zone has that of the other."""
+
+    def named(*roles: str) -> str:
+        headings = [columns.names[columns.roles[role]] for role in roles if columns.names and role in columns.roles]
+        return next(filter(None, map(spellings.zone_in_heading, headings)), "")
+
+    enter = named("enter", "hour", "date")
+    leave = named("leave", "leave_hour", "leave_date")
+    return {"enter": enter or leave, "leave": leave or enter}
 
 
 def _unit(columns: Columns, column: int, stated: float | None) -> float | None:

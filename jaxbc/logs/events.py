@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxbc.errors import InputError
-from jaxbc.logs.cells import FrameSheet
+from jaxbc.logs.cells import FrameSheet, in_pandas
 from jaxbc.logs.description import Options
 from jaxbc.logs.excursions import STOP, require_vertices
 from jaxbc.logs.reading import read_log
@@ -32,13 +32,13 @@ def _vertices(net: Network, vertex: Any, place: Callable[[int], str]) -> Int[np.
 
 def from_columns(net: Network, given: Mapping[str, Any], place: Callable[[int], str], **options: Any) -> Visits:
     """``Visits.from_events``, whose columns are ``given`` by role."""
-    columns = {role: column for role, column in given.items() if column is not None}
+    columns = {role: in_pandas(column) for role, column in given.items() if column is not None}
     if "leave" in columns and "duration" in columns:
         raise InputError("give leave or duration, not both")
     shapes = {role: np.shape(column) for role, column in columns.items()}
     if len(set(shapes.values())) > 1 or len(shapes.get("enter", ())) != 1 or not shapes["enter"][0]:
         raise InputError(f"the columns must be flat, of one length and not empty, but their shapes are {shapes}")
-    vertices = _vertices(net, given["vertex"], place)
+    vertices = _vertices(net, columns.get("vertex"), place)
     columns["vertex"] = vertices
     series = {
         role: pd.Series(np.asarray(x) if hasattr(x, "devices") else x).reset_index(drop=True)

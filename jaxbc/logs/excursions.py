@@ -66,10 +66,15 @@ def as_walks(trajectories: Any) -> list[Shaped[np.ndarray, "_"]]:
         trajectories = np.asarray(trajectories)
     if not len(trajectories):
         raise InputError("there are no trajectories")
-    walks = [trajectories] if np.ndim(trajectories[0]) == 0 else trajectories
+    is_column = all(np.shape(row) == (1,) for row in trajectories)  # as hmmlearn has a trajectory
+    walks = [np.asanyarray(trajectories)] if is_column else trajectories
+    walks = [trajectories] if np.ndim(trajectories[0]) == 0 else walks
     walks = [np.ma.filled(w.astype(float), np.nan) if np.ma.isMaskedArray(w) else np.asarray(w) for w in walks]
-    if any(walk.ndim != 1 for walk in walks):
-        raise InputError("each trajectory must be a flat array of vertex indices, one per step")
+    walks = [walk[:, 0] if walk.shape[1:] == (1,) else walk for walk in walks]
+    if shapes := [walk.shape for walk in walks if walk.ndim != 1]:
+        raise InputError(
+            f"each trajectory must hold one vertex index for each step, and not have the shape {shapes[0]}"
+        )
     return walks
 
 

@@ -1,38 +1,15 @@
-"""Lengths of time that users give, and the periods into which they cut a log."""
+"""The periods into which a log is cut."""
 
-import datetime
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxbc.errors import InputError
+from jaxbc.errors import InputError, InputWarning
+from jaxbc.logs.lengths import length
 from jaxbc.model.records import Records, TimeScale
-
-
-def length(name: str, value: Any, scale: TimeScale) -> float:
-    """A number in the log's unit, from a number or from a duration such as "12h"."""
-    if isinstance(value, str):
-        try:
-            value = float(value)
-        except ValueError:
-            try:
-                value = pd.Timedelta(value.replace("H", "h").replace("d", "D").replace("Day", "day"))
-            except ValueError:
-                raise InputError(
-                    f"{name} must be a number or a duration such as 90s, 12h or 1d, not {value!r}"
-                ) from None
-    if isinstance(value, datetime.timedelta | np.timedelta64):
-        if scale.seconds is None:
-            raise InputError(
-                f"{name} is a duration, but the log's times are numbers of no stated unit; give it as a number in that "
-                "unit, or state the unit with --time-unit (time_unit= in Python)"
-            )
-        value = pd.Timedelta(value) / pd.Timedelta(seconds=1) / scale.seconds
-    if isinstance(value, bool) or not (isinstance(value, int | float | np.number) and 0 <= value < np.inf):
-        raise InputError(f"{name} must be a length of time that is not negative, not {value!r}")
-    return float(value)
 
 
 def as_dates(times: Float[np.ndarray, "k"], scale: TimeScale) -> pd.DatetimeIndex:
@@ -55,6 +32,13 @@ def period_starts(records: Records, period: Any, most: int) -> tuple[Float[np.nd
     if not scale.is_dated:
         starts = step * np.arange(np.floor(first / step) - 1, np.floor(last / step) + 1)
         return starts, pd.Index(starts)
+    if scale.has_other_zones:
+        warnings.warn(
+            f"the log has times in several zones or offsets, and its periods all follow the first, {scale.zone}. To "
+            "follow a change of the clocks, read it with --timezone (timezone= in Python), such as Europe/Berlin",
+            InputWarning,
+            stacklevel=3,
+        )
     seconds = scale.seconds or 1
     begin, end = as_dates(np.array([first, last]), scale).tz_localize(None)
     dates = pd.date_range(begin.normalize(), end, freq=pd.Timedelta(seconds=step * seconds))

@@ -1,5 +1,6 @@
 """The one way from the sheets of a log in clock time to ``Visits``: describe them, read them, check them and tally."""
 
+import datetime
 import logging
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -10,10 +11,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxbc.errors import InputError, some
-from jaxbc.logs import periods, row_kinds, spellings
+from jaxbc.logs import row_kinds, spellings
 from jaxbc.logs.cells import EMPTY, Sheet, complaint, note
 from jaxbc.logs.description import ENDS, STARTS, SWITCH, Description, Options, describe
 from jaxbc.logs.excursions import STOP
+from jaxbc.logs.lengths import length
 from jaxbc.logs.tally import tally
 from jaxbc.logs.times import Times
 from jaxbc.logs.walks import Walks
@@ -164,11 +166,15 @@ def _gap(options: Options, rows: str, scale: TimeScale, title: str) -> float | N
             'place, say --rows changes (rows="changes") instead; if a column holds durations, name it with --column '
             "duration=NAME"
         )
-    if options.gap is not None and scale.is_guessed and not isinstance(options.gap, int | float | np.number):
+    if (
+        options.gap is not None
+        and scale.is_guessed
+        and isinstance(options.gap, str | datetime.timedelta | np.timedelta64)
+    ):
         note(title, f"for the gap, the times are taken as Unix {spellings.UNITS[scale.seconds or 1][0]}")
     if options.gap is None:
         return 0 if options.has_places else None
-    return periods.length("gap", options.gap, scale)
+    return length("gap", options.gap, scale)
 
 
 def _year(unix_seconds: float) -> int:

@@ -1,5 +1,6 @@
 """Dates, times of day, zones and units as people and instruments write them."""
 
+import datetime
 import re
 from collections.abc import Sequence
 from enum import Enum
@@ -7,7 +8,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
-from jaxbc.logs.cells import EMPTY
+from jaxbc.logs.cells import EMPTY, words
 
 DAY = 86400
 UNITS = {
@@ -25,7 +26,10 @@ UNIX_SECONDS = 9e8, 4e9
 """From 1998 to 2096."""
 ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2}
 ZONE_HOURS |= {"EEST": 3, "EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+ZONE_HOURS |= {"JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
 """Abbreviations with one common meaning. CST, BST and IST each have several."""
+FURTHEST_OFFSET = datetime.timedelta(hours=14)
+"""That of Kiribati."""
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 WHAT_IS_SEEN = 200
 """So many distinct texts decide what a column holds. The rest are checked as they are read."""
@@ -36,8 +40,9 @@ _PART = rf"\d{{1,4}}|{_MONTH}"
 _HALF = r"(?P<half>[ap])\.?\s?m\.?"
 _OF_DAY = rf"(?P<hour>\d{{1,2}})[-:.h](?P<minute>\d\d)(?:[-:.](?P<second>\d\d(?:[.,]\d+|:\d{{3}})?))?\s*(?:{_HALF})?"
 _OFFSET = r"(?:z|utc|gmt)?\s*[+-]\d\d?:?(?:\d\d)?"
-_ZONE_NAME = r"\(?(?P<name>z|[a-z]{2,5}|[a-z]+/[\w/+-]+)\)?"
-_ZONE = rf"(?:(?P<offset>{_OFFSET})(?:\s*\(?[a-z ]{{2,40}}\)?|\[[\w/+-]+\])?|{_ZONE_NAME})?"
+_REGION = r"[a-z]+/[\w/+-]+"
+_ZONE_NAME = rf"\(?(?P<name>z|[a-z]{{2,5}}|{_REGION})\)?"
+_ZONE = rf"(?:(?P<offset>{_OFFSET})(?:\s*\(?[a-z ]{{2,40}}\)?)?|{_ZONE_NAME})?(?:\[(?P<region>[\w/+-]+)\])?"
 DATE = re.compile(
     rf"^{_WEEKDAY}(?P<a>\d{{4}}(?=:)|{_PART})(?:st|nd|rd|th)?(?:[-/.\s]+|(?<=\d{{4}}):)(?P<b>{_PART})(?:st|nd|rd|th)?"
     rf"(?:[-/.,\s]+|(?<=\d{{4}}:\d\d):)(?P<c>\d{{1,4}})\.?(?:(?:[t_/:-]|,?\s+(?:at\s+|-\s+)?){_OF_DAY}\s*{_ZONE})?$",
@@ -120,16 +125,28 @@ def content_of(sample: Sequence[str]) -> Content:
     return Content.HALVES if all(re.fullmatch(_HALF, text, re.IGNORECASE) for text in texts) else Content.WORDS
 
 
-def zone_of(text: str) -> float | ZoneInfo | None:
-    """An offset from UTC in seconds, a zone with its changes of the clocks, or None if the text is neither."""
+def zone_of(text: str) -> datetime.tzinfo | None:
+    """A fixed offset from UTC, a zone with its changes of the clocks, or None if the text is neither."""
     if match := OFFSET.fullmatch(text):
-        return (-60.0 if match[1] == "-" else 60.0) * (60 * int(match[2]) + int(match[3] or 0))
+        offset = datetime.timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+        return datetime.timezone(-offset if match[1] == "-" else offset) if offset <= FURTHEST_OFFSET else None
     if text.upper() in ZONE_HOURS:
-        return 3600.0 * ZONE_HOURS[text.upper()]
+        return datetime.timezone(datetime.timedelta(hours=ZONE_HOURS[text.upper()]))
     try:
         return ZoneInfo(text) if "/" in text else None
     except (ZoneInfoNotFoundError, ValueError, OSError):
         return None
+
+
+def zone_in_heading(heading: str) -> str:
+    """The zone in a column's name, as in ``time_utc``, ``Date Time, GMT+09:00`` or ``time (Asia/Tokyo)``; else ""."""
+    signed = r"(?<![a-z])(?:utc|gmt)\s*[+-][\d:.]+|[+-]\d\d:?\d\d"
+    for text in re.findall(rf"{signed}|{_REGION}", heading.replace("\u2212", "-"), re.IGNORECASE):
+        if zone_of(text) is not None or re.fullmatch(signed, text, re.IGNORECASE):
+            return text
+    # In lower case, est and west are words.
+    names = [x for x in words(heading) if x in ("utc", "gmt") or len(x) > 1 and x.upper() in heading]
+    return next((name for name in names if name.upper() in ZONE_HOURS), "")
 
 
 def unix_unit(number: float) -> float | None:

@@ -73,6 +73,8 @@ class Times:
         self.units: dict[str, float | None] = {}
         self.borrows_day = False
         """Whether the leave has no date of its own."""
+        self.dated = TimeScale(1.0, True)
+        """The scale if the times are dates, once their zones are settled."""
 
     def add(self, sheet: Sheet, description: Description, is_mark: Bool[np.ndarray, "rows"]) -> None:
         """Read a sheet. Only an end mark may lack its leave or duration."""
@@ -124,11 +126,10 @@ class Times:
             dates = dates._replace(
                 seconds=dates.seconds + self._numbers(sheet, roles[prefix + "millisecond"], "millisecond") / 1000
             )
-        if description.is_utc:
-            dates = self.calendar.in_zones(
-                dates, ["UTC"], np.zeros(len(sheet), int), lambda *_: InputError(sheet.heading())
-            )
-        elif (column := roles.get(prefix + "zone", roles.get("zone"))) is not None:
+        if named := description.zones[role]:
+            everywhere = np.zeros(len(sheet), int)
+            dates = self.calendar.in_zones(dates, [named], everywhere, complaint(sheet, [named], everywhere, "zone"))
+        if (column := roles.get(prefix + "zone", roles.get("zone"))) is not None:
             texts, which = sheet.texts(column, "zone")
             zones = ["" if text in EMPTY else _offset(text) for text in texts]
             complain = complaint(sheet, texts, which, "zone")
@@ -235,7 +236,7 @@ class Times:
             enter, leave, scale = self._in_own_unit(enter, leave, columns.get("date"), heading)
         else:
             is_dated = kinds["enter"] == "dates"
-            scale = TimeScale(1.0, is_dated, self.calendar.shown_in if is_dated else None)
+            scale = self.dated if is_dated else TimeScale(1.0)
             if not is_dated:
                 note(heading, "the times have no date, so they are taken to run on from one midnight")
         if "duration" in kinds:
@@ -263,15 +264,20 @@ class Times:
         walls = {role: np.concatenate([x.seconds + midnights[x.day] for x in own]) for role, own in pieces.items()}
         if self.borrows_day:  # a stay that runs over midnight
             walls["leave"] += DAY * (walls["leave"] < walls["enter"] - DAY / 2)
-        distinct = list(dict.fromkeys(zones[k] for k in used))
-        if distinct == [None]:
+        if zones[used[0]] is None:
             return plain | walls
-        number = np.array([distinct.index(zone) if zone in distinct else 0 for zone in zones], np.int16)
+        distinct = {str(zones[k]): zones[k] for k in used}
+        number = np.zeros(len(zones), np.int16)
+        number[used] = [list(distinct).index(str(zones[k])) for k in used]
         for role, wall in walls.items():
-            zone_of_row = np.concatenate([np.broadcast_to(number[x.day], x.seconds.shape) for x in pieces[role]])
-            for k, zone in enumerate(distinct):
-                rows = np.flatnonzero(zone_of_row == k)
+            day = np.concatenate([np.broadcast_to(np.int32(x.day), x.seconds.shape) for x in pieces[role]])
+            for k, zone in enumerate(distinct.values()):
+                rows = np.flatnonzero(number[day] == k)
                 wall[rows] = in_utc(wall[rows], zone, lambda row: place(int(rows[row])))  # noqa: B023
+            if role != "leave":
+                first_day = day[np.nanargmin(wall)]
+        local = {k: self.options.timezone or self.calendar.days[k].local or zones[k] for k in used}
+        self.dated = TimeScale(1.0, True, local[first_day], has_other_zones=len(set(map(str, local.values()))) > 1)
         return plain | walls
 
     def _in_own_unit(self, enter: Any, leave: Any, days: Any, heading: str) -> tuple[Any, Any, TimeScale]:
@@ -315,7 +321,7 @@ class Times:
 
     def _from_midnight(self, unit: float) -> TimeScale:
         self.units["duration"] = self.units.get("duration") or unit
-        return TimeScale(1.0, True, self.calendar.shown_in)
+        return self.dated
 
     def _duration_factor(self, scale: TimeScale, heading: str) -> float:
         """From the unit of the durations to that of the times."""

@@ -17,8 +17,6 @@ from jaxbc.numerics.arrays import in_float32, namespace
 
 NOTABLE_SCATTER = 1.5
 """Less excess than this is common by chance, and is not worth a remark."""
-NOTABLE_R_HAT = 1.2
-"""Over many vertices, short chains that agree reach nearly this by chance."""
 
 
 class Status(IntEnum):
@@ -94,6 +92,36 @@ class Inexact(NamedTuple):
     """Whether the data are in clock time, or anything but the hidden mu was fitted."""
 
 
+class Convergence(NamedTuple):
+    """How far the sampler's chains can be trusted, for the time at each of ``structure.unknown``."""
+
+    is_converged: Bool[Any, "m"]
+    effective_size: Float[Any, "m"]
+    """The number of independent draws that would tell as much."""
+    r_hat: Float[Any, "m"]
+    """By ranks. Near 1, the chains agree."""
+    draws: Int[Any, ""]
+    """How many were made after the warm-up."""
+    acceptance: Float[Any, ""]
+    divergent: Float[Any, ""]
+    """The share of the transitions whose integration broke down."""
+
+    def remark(self, structure: Structure) -> str:
+        """The figures and, if the chains have not converged, what to do."""
+        is_converged, size, r_hat, draws, _, divergent = map(np.asarray, self)
+        figures = (
+            f"{draws:,} draws gave an effective sample size of at least {size.min():.0f}, an R-hat of at most "
+            f"{r_hat.max():.2f} and {divergent:.1%} divergent transitions"
+        )
+        if is_converged.all():
+            return f"The sampler converged: {figures}."
+        return (
+            f"The sampler has not converged at {structure.names(structure.unknown[~is_converged])}: {figures}. Their "
+            "shares and intervals would change with the seed. Give it a larger budget, such as "
+            f"--max-draws {8 * draws} (max_draws= in Python)."
+        )
+
+
 class Draws(NamedTuple):
     """Draws from the posterior, where a log's weights are unknown."""
 
@@ -105,8 +133,7 @@ class Draws(NamedTuple):
     given_weights: Float[Array, "edges"]
     fallback: Float[Array, ""]
     """How far the estimate has gone over from the mean of the draws to the time as the given weights share it out."""
-    r_hat: Float[Array, ""]
-    """The greatest over the vertices. Near 1, the chains agree."""
+    convergence: Convergence
 
 
 class Fit(NamedTuple):
@@ -275,11 +302,7 @@ class Estimate:
                 "The measured time was shared out, and averaged over the weights and stays that the log leaves open. "
                 f"The logs of the weights have a spread of about {spread:.2g}."
             )
-            if self._draws.r_hat > NOTABLE_R_HAT:
-                remarks.append(
-                    f"The sampler's chains disagree (R-hat is up to {float(self._draws.r_hat):.2g}), so the intervals "
-                    "are rough, and no vertex that they disagree on is resolved."
-                )
+            remarks.append(self._draws.convergence.remark(self.structure))
         elif self.method == "reconstruct" and self.iterations == 0:
             remarks.append("Nothing was fitted: the measured time was shared out by the weights as given.")
         elif spread > 0:

@@ -33,6 +33,8 @@ class TimeScale(NamedTuple):
     """The time zone in which dates are shown. If there is one, the times count from 1970 in UTC."""
     is_guessed: bool = False
     """Whether the unit follows only from the size of the numbers, which is that of Unix times."""
+    has_other_zones: bool = False
+    """Whether ``zone`` is only that of the first time, and others came with another."""
 
 
 class Records(NamedTuple):

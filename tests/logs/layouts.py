@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jaxbc
+from jaxbc.logs import periods
 
 NET = jaxbc.Network.from_edges([(0, 1), (1, 2), (0, 3), (3, 2)], observed=[0, 2], labels=["den", "a", "pond", "b"])
 
@@ -49,6 +50,28 @@ def assert_same(visits, log, seconds=1.0):
     found, right = visits.totals(), clean(log).totals()
     np.testing.assert_array_equal(found.number, right.number)
     np.testing.assert_allclose(found.time * seconds, right.time, rtol=1e-9)
+
+
+def period_starts(visits):
+    """As text, so that both the clock on the wall and its offset count."""
+    starts, shown = periods.period_starts(visits._records, "12h", 10**6)
+    return [str(x) for x in shown[np.searchsorted(starts, visits._records.rows.enter.min(), "right") - 1 :]]
+
+
+def assert_same_periods(visits, log, offset=""):
+    """``log`` has the times on the wall."""
+    halves = pd.date_range(pd.Timestamp(min(x.enter for x in log)).floor("12h"), max(x.leave for x in log), freq="12h")
+    assert period_starts(visits) == [f"{start}{offset}" for start in halves]
+
+
+def aligned(table, side="<", rule="", gap=2):
+    """Columns of fixed widths. The rule under the header is "solid", has "gaps", or is left out."""
+    rows = [list(table.columns), *table.astype(str).to_numpy().tolist()]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [(" " * gap).join(f"{x:{side}{width}}" for x, width in zip(row, widths, strict=True)) for row in rows]
+    if rule:
+        lines.insert(1, ((" " if rule == "gaps" else "-") * gap).join("-" * width for width in widths))
+    return "".join(line.rstrip() + "\n" for line in lines)
 
 
 def unix(moment):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import jaxbc
 from jaxbc import InputError, InputWarning, Visits
-from tests.logs.layouts import NET, assert_same, frame, stays, unix
+from tests.logs.layouts import NET, aligned, assert_same, assert_same_periods, frame, stays, unix
 
 LOG = stays()
 pytestmark = pytest.mark.filterwarnings("error::jaxbc.InputWarning")
@@ -184,53 +184,90 @@ def test_columns_in_python_are_questioned_as_files_are():
 
 @st.composite
 def layouts(draw):
-    """The columns of a random layout, the keywords that go with it, and the seconds in its unit."""
-    hours = draw(st.sampled_from([0, 0, -5, 5.5]))
-    day = draw(st.sampled_from(["%F", "%d.%m.%Y", "%m/%d/%Y", "%d %b %Y", "%Y/%m/%d", "%d/%m/%y"]))
-    hour = draw(st.sampled_from(["%T", "%H:%M", "%T.000", "%I:%M:%S %p", "%-I:%M %p"]))
-    style = draw(st.sampled_from(["joined", "split", "parts", "half", "number"]))
+    """The columns of a random layout, the keywords that go with it, the seconds in its unit, and its zone."""
+    hours = draw(st.sampled_from([0, 9, -5, 5.5]))
+    day = draw(st.sampled_from(["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%Y", "%d %b %Y", "%Y/%m/%d", "%d/%m/%y"]))
+    hour = draw(st.sampled_from(["%H:%M:%S", "%H:%M", "%H:%M:%S.000", "%I:%M:%S %p", "%-I:%M %p"]))
+    style = draw(st.sampled_from(["joined", "format", "typed", "split", "parts", "half", "number"]))
     unit, seconds = draw(st.sampled_from([("ms", 1e-3), ("s", 1), ("min", 60)]))
-    offset = f"{'-' if hours < 0 else '+'}{int(abs(hours)):02}:{int(hours % 1 * 60):02}"
+    zone = datetime.timezone(datetime.timedelta(hours=hours)) if hours else None
+    offset = f"{'-' if hours < 0 else '+'}{int(abs(hours)):02}:{int(hours % 1 * 60):02}" * bool(hours)
     is_stated = draw(st.booleans())
     columns, options = {}, {}
     sides = {"start": "enter"} | ({"end": "leave"} if draw(st.booleans()) else {})
     for name, side in sides.items():
         if style == "number":
-            columns[name + f" ({unit})" * (not is_stated)] = lambda x, side=side: round(
-                unix(getattr(x, side)) / seconds
-            )
-            options |= {"time_unit": unit} if is_stated else {}
-            continue
-        forms = {
-            "joined": {"": f"{day} {hour}" + offset * (hours != 0 and is_stated)},
-            "split": {" date": day, " time": hour},
-            "parts": {" year": "%Y", " month": "%m", " day": "%d", " time": hour},
-            "half": {" date": day, " time": "%I:%M:%S", " ampm": "%p"},
-        }[style]
-        columns |= {name + part: spelt(form, side, hours) for part, form in forms.items()}
+            name += f" ({unit})" * (not is_stated)
+            columns[name] = lambda x, side=side: round((unix(getattr(x, side)) - 3600 * hours) / seconds)
+        elif style == "typed":
+            columns[name] = lambda x, side=side: getattr(x, side).replace(tzinfo=zone)
+        else:
+            forms = {
+                "joined": {"": f"{day} {hour}{offset}"},
+                "format": {"": f"{day} {hour}{offset}"},
+                "split": {" date": day, " time": hour},
+                "parts": {" year": "%Y", " month": "%m", " day": "%d", " time": hour},
+                "half": {" date": day, " time" + f" (UTC{offset})" * bool(hours): "%I:%M:%S", " ampm": "%p"},
+            }[style]
+            columns |= {name + part: spelt(form, side) for part, form in forms.items()}
+    if style == "number":
+        offset = None if unit == "min" else offset or "+00:00"  # minutes are no Unix times, and have no dates
+        options |= {"timezone": offset} | ({"time_unit": unit} if is_stated else {})
+    if style == "format":
+        options["time_format"] = f"{day} {hour}".replace("%-I", "%I") + "%z" * bool(hours)
     if hours and style in ("split", "parts"):
         columns["time zone"] = lambda x: offset
     if "end" not in sides:
         length, size = draw(st.sampled_from([("ms", 1e-3), ("s", 1), ("min", 60)]))
         columns["duration" + f"_{length}" * (not is_stated)] = lambda x: round(x.seconds / size)
         options |= {"duration_unit": length} if is_stated else {}
-    return columns, options, seconds if style == "number" else 1
+    return columns, options, seconds if style == "number" else 1, offset
 
 
-@settings(max_examples=150)
-@given(layouts(), st.integers(0, 99), st.integers(1, 28), st.sampled_from(["file", "files", "frame"]))
+def in_files(table, folder, count):
+    for k in range(count):
+        table[k::count].to_csv(folder / f"{k}.csv", index=False)
+
+
+def in_arrow(table):
+    return table.convert_dtypes(dtype_backend="pyarrow")
+
+
+def in_fixed_widths(*style):
+    def write(table, folder):
+        (folder / "log.txt").write_text("All records\n\n" + aligned(table, *style))
+
+    return write
+
+
+FORMS = {
+    "file": lambda table, folder: in_files(table, folder, 1),
+    "files": lambda table, folder: in_files(table, folder, 3),
+    "frame": lambda table, folder: table,
+    "Arrow types": lambda table, folder: in_arrow(table),
+    "Parquet": lambda table, folder: in_arrow(table).to_parquet(folder / "log.parquet"),
+    "partitions": lambda table, folder: table.to_parquet(folder, partition_cols=["walk", "vertex"]),
+    "flush left": in_fixed_widths("<"),
+    "flush right": in_fixed_widths(">", "solid"),
+    "ruled": in_fixed_widths("^", "gaps", 1),
+}
+"""Each writes a table into a folder, or gives what is to be read in its place."""
+
+
+@settings(max_examples=300)
+@given(layouts(), st.integers(0, 99), st.integers(1, 28), st.sampled_from(list(FORMS)))
 def test_a_log_in_any_layout_reads_the_same_or_is_refused_with_the_cause(tmp_path_factory, layout, seed, day, form):
-    columns, options, seconds = layout
+    columns, options, seconds, offset = layout
     log = stays(seed, datetime.datetime(2023, 6, day, 21))
-    table = frame(log, **columns).sample(frac=1, random_state=seed)
-    given = tmp_path_factory.mktemp("layout") if form != "frame" else table
-    for k in range({"file": 1, "files": 3, "frame": 0}[form]):
-        table[k :: 3 if form == "files" else 1].to_csv(given / f"{k}.csv", index=False)
+    folder = tmp_path_factory.mktemp("layout")
+    table = FORMS[form](frame(log, **columns).sample(frac=1, random_state=seed), folder)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            visits = jaxbc.read_visits(given, NET, **options)
+            visits = jaxbc.read_visits(folder if table is None else table, NET, **options)
         except InputError as error:
             assert "could have the" in str(error)  # the order of day and month is all that these layouts leave open
             return
     assert_same(visits, log, seconds)
+    if offset is not None:
+        assert_same_periods(visits, log, offset)

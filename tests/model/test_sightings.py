@@ -75,3 +75,12 @@ def test_a_log_converts_to_passages():
         jaxbc.reconstruct(net, mu[:3], data)
     with pytest.raises(InputError, match="to_passages"):
         jaxbc.least_squares(net, mu[:3], log)
+
+
+def test_a_column_is_one_trajectory():
+    net = jaxbc.Network.from_edges([(0, 1), (1, 2), (2, 3)], observed=[0, 2])
+    column = np.array([0, 0, 1, 2, 2, 1, 1, 0])[:, None]
+    for trajectories, count in ((column, 4), (column.tolist(), 4), ([column, column], 8)):
+        assert jaxbc.Sightings.from_trajectories(net, trajectories).counts.sum() == count
+    with pytest.raises(jaxbc.InputError, match=r"the shape \(8, 2\)"):
+        jaxbc.Sightings.from_trajectories(net, [np.tile(column, 2)])

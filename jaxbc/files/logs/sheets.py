@@ -6,8 +6,10 @@ import pathlib
 import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
@@ -21,7 +23,7 @@ from jaxbc.files.text.output import as_text
 from jaxbc.files.text.source import NoRows, Source
 from jaxbc.files.text.table import Table
 from jaxbc.logs import spellings
-from jaxbc.logs.cells import FrameSheet, Sheet
+from jaxbc.logs.cells import FrameSheet, Sheet, in_pandas
 from jaxbc.logs.columns import NAMES, PLACE, TIME
 from jaxbc.model.network import Network
 from jaxbc.model.structure import label_key
@@ -31,6 +33,9 @@ HEADER = {
     "vertex": PLACE,
 }
 """A row that names the first of these is the header, whatever stands above it."""
+_PARTITION = re.compile(r"([^.=][^=]*)=(.*)")
+_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
+"""Arrow, Spark and DuckDB take a column out of the files, and name a folder after each of its values."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +43,16 @@ class TableSheet:
     """A ``Sheet`` of a table of texts."""
 
     table: Table
+
+    @staticmethod
+    def of(table: Table) -> "TableSheet":
+        """With the columns of its file's partition in front."""
+        for name, value in table.source.partition:
+            if name not in (table.header or ()):
+                texts = table.texts if value in table.texts else np.append(table.texts, value)
+                codes = np.insert(table.codes, 0, np.argmax(texts == value), axis=1)
+                table = replace(table, texts=texts, codes=codes, header=table.header and [name, *table.header])
+        return TableSheet(table)
 
     @property
     def names(self) -> list[str] | None:
@@ -76,25 +91,46 @@ def _natural_order(path: pathlib.Path) -> list[Any]:
     return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", path.name))]
 
 
+def _files_in(folder: pathlib.Path) -> Iterator[pathlib.Path]:
+    for path in sorted(folder.iterdir(), key=_natural_order):
+        if path.is_dir() and _PARTITION.fullmatch(path.name):
+            yield from _files_in(path)
+        elif path.is_file() and not path.name.startswith((".", "~$", "_")):
+            yield path
+
+
 def log_files(path: Any) -> list[Any]:
-    """The path itself or, for a folder, its files that are not hidden, with numbers in their names in order."""
+    """The path itself or, for a folder, the files in it and in its partitions, with numbers in their names in order."""
     if not os.path.isdir(path):
         return [path]
-    files = [x for x in pathlib.Path(path).iterdir() if x.is_file() and not x.name.startswith((".", "~$", "_"))]
+    files = list(_files_in(pathlib.Path(path)))
     if not files:
-        raise InputError(f"{os.fspath(path)}: the folder holds no files")
-    return sorted(files, key=_natural_order)
+        advice = "; of the folders in it, only those named column=value are read, so name the others"
+        raise InputError(f"{os.fspath(path)}: the folder holds no files{advice * bool(next(os.walk(path))[1])}")
+    return files
+
+
+def _partition(file: Any, given: Any) -> tuple[tuple[str, str], ...]:
+    """From the folders ``column=value`` around a file. Those above what was ``given`` count for Parquet alone."""
+    path = pathlib.Path(file)
+    folders = (path.absolute() if path.suffix in (".parquet", ".pq") else path.relative_to(given)).parent.parts
+    matches = takewhile(bool, map(_PARTITION.fullmatch, reversed(folders)))
+    return tuple((unquote(x[1]), unquote(x[2]).replace(_NO_VALUE, "")) for x in matches if x)
 
 
 def log_parts(given: Any, dialect: Mapping[str, Any]) -> tuple[list[Source | pd.DataFrame], str]:
     """The files and data frames that make a log, and a name for them all."""
+    given = in_pandas(given)
     is_single = isinstance(given, str | os.PathLike | pd.DataFrame) or not isinstance(given, Iterable)
-    items = [given] if is_single else list(given)
+    items = [given] if is_single else list(map(in_pandas, given))
     if not items or not all(isinstance(x, str | os.PathLike | pd.DataFrame) for x in items):
         raise InputError(f"a log is a path, a folder, a data frame or a list of them, not {given!r:.80}")
     parts: list[Source | pd.DataFrame] = []
     for item in items:
-        parts += [item] if isinstance(item, pd.DataFrame) else [Source(x, **dialect) for x in log_files(item)]
+        if isinstance(item, pd.DataFrame):
+            parts.append(item)
+        else:
+            parts += [Source(file, **dialect, partition=_partition(file, item)) for file in log_files(item)]
     first = "the data frame" if isinstance(items[0], pd.DataFrame) else os.fspath(items[0])
     return parts, first if len(items) == 1 else f"{first} and {len(items) - 1:,} more"
 
@@ -104,9 +140,12 @@ def parquet_frame(source: Source, raw: bytes) -> pd.DataFrame | None:
     if not (raw.startswith(PARQUET) and raw.endswith(PARQUET)):
         return None
     try:
-        return pd.read_parquet(io.BytesIO(raw))
+        frame = pd.read_parquet(io.BytesIO(raw))
     except Exception as error:  # Arrow lets all kinds through from a damaged file
         raise source.error(f"cannot read this Parquet file: {error}") from None
+    if not len(frame):
+        raise NoRows(f"{source.place()} has no rows")
+    return frame.assign(**{name: value for name, value in source.partition if name not in frame.columns})
 
 
 def sheets_of(
@@ -139,7 +178,7 @@ def _file_sheets(source: Source, labels: Sequence[Hashable], chosen: Mapping[str
             table = table.with_header()
         if not len(table):
             raise NoRows(f"{source.place()}: the table has no rows")
-        yield TableSheet(table)
+        yield TableSheet.of(table)
 
 
 def _is_value(text: str) -> bool:

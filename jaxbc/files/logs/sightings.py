@@ -81,7 +81,7 @@ def read_sightings(
             walks += [_by_number(source, net, array) for array in arrays]
             origins += [(source, k) for k in range(len(arrays))]
         elif (table := vertex_table(source, net, ROLES, 2, columns, raw)).codes.shape[1] > 1:
-            sheets.append(TableSheet(table))
+            sheets.append(TableSheet.of(table))
         else:
             walks.append(_state_lines(table, net))
             origins.append((source, table.lines))

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
+from jaxbc.files.text.aligned import RULE, aligned_rows, alignment
 from jaxbc.files.text.containers import members
 from jaxbc.files.text.source import Source
 
@@ -22,7 +23,8 @@ _DELIMITERS = ("\t", ";", ",", "|", " ")
 _COMMENT = re.compile(r"^[ \t]*[#%].*$", re.MULTILINE)
 RULED = 10_000
 """A line of dashes within so many characters of the start only underlines a header."""
-_RULE = re.compile(r"^(?=.*(?:---|===|___))[-=_+|: \t]+$", re.MULTILINE)
+_FOOTER = re.compile(r"(?:\n(?:[-=+| ]{3,}|\(\d+ rows?(?: affected)?\)|))+\Z")
+"""How a database closes a table that it prints."""
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?=[ \t]|$)|([^ \t]+)')
 
 
@@ -57,8 +59,8 @@ def split(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
-def _delimiter(lines: list[str], is_header: Callable[[list[str]], bool]) -> tuple[str, int]:
-    """The delimiter that gives a known header, or else the most even rows, and the usual number of cells."""
+def _delimiter(lines: list[str], is_header: Callable[[list[str]], bool]) -> tuple[str, int, bool]:
+    """The delimiter that gives a known header, or else the most even rows; the usual number of cells; which it was."""
     options: list[tuple[bool, bool, int, str, int]] = []
     for delimiter in _DELIMITERS:
         rows = [cells for line in lines if any(cells := split(line, delimiter))]
@@ -73,17 +75,24 @@ def _delimiter(lines: list[str], is_header: Callable[[list[str]], bool]) -> tupl
             )
             if named or 2 * times >= len(rows) - 1:
                 options.append((named, times >= 0.8 * len(rows) - 1, -len(options), delimiter, width))
-    return max(options)[-2:] if options else (",", 1)
+    named, _, _, delimiter, width = max(options, default=(False, False, 0, ",", 1))
+    return delimiter, width, named
 
 
 def text_rows(source: Source, text: str, is_header: Callable[[list[str]], bool]) -> Rows:
-    """The rows of delimited text."""
+    """The rows of delimited or aligned text."""
+    text = text.replace("\f", "")  # the breaks between printed pages
+    first_lines = [match[0].rstrip() for match in islice(re.finditer("^.*$", text, re.MULTILINE), SAMPLE)]
     head = text[:RULED]
     tail = text[RULED:]
     head, line_end, cut = head.rpartition("\n") if tail else (head, "", "")
-    text = _RULE.sub("", head) + line_end + cut + tail if _RULE.search(head) else text
+    if RULE.search(head):
+        text = RULE.sub("", head) + line_end + cut + tail
+        text = text[:-RULED] + _FOOTER.sub("\n", text[-RULED:])
     lines = [match[0] for match in islice(re.finditer(r"^[ \t]*[^\s#%].*$", text, re.MULTILINE), SAMPLE)]
-    delimiter, width = _delimiter(lines or text.split("\n", SAMPLE)[:SAMPLE], is_header)
+    delimiter, width, is_named = _delimiter(lines or text.split("\n", SAMPLE)[:SAMPLE], is_header)
+    aligned = None if is_named and delimiter != " " else alignment(first_lines, is_header)
+    delimiter = " " if aligned else delimiter
     comments: list[tuple[int, str]] = []
     doubtful: set[int] = set()
     position = 0
@@ -93,13 +102,15 @@ def text_rows(source: Source, text: str, is_header: Callable[[list[str]], bool])
         nonlocal position, line
         line += text.count("\n", position, match.start())
         position = match.start()
-        if len(split(match[0], delimiter)) == width > 1 and not re.match(r"\s*([#%]+ |##|%%)", match[0]):
+        if (aligned or len(split(match[0], delimiter)) == width > 1) and not re.match(r"\s*([#%]+ |##|%%)", match[0]):
             doubtful.add(line)
             return match[0]
         comments.append((line, match[0].strip()))
         return ""
 
     cleaned = _COMMENT.sub(blank, text) if "#" in text or "%" in text else text
+    if aligned:
+        return Rows(aligned_rows(source, cleaned, aligned), delimiter, comments, doubtful)
     stream = io.TextIOWrapper(io.BytesIO(cleaned.encode(errors="replace")), "utf-8", newline="\n")
     rows = enumerate(map(words, stream), 1) if delimiter == " " else _csv_rows(source, stream, delimiter)
     return Rows(rows, delimiter, comments, doubtful)

@@ -40,6 +40,8 @@ class Source:
     """The lines before the piece of it that is being read."""
     taken: list[str] = field(default_factory=list, compare=False)
     """Readers add here what they took each column for."""
+    partition: tuple[tuple[str, str], ...] = ()
+    """Columns that the names of its folders give every row, with their values."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

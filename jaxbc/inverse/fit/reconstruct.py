@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxbc.errors import InputError, MisfitWarning, whole_number
+from jaxbc.errors import ConvergenceWarning, InputError, MisfitWarning, whole_number
 from jaxbc.forward.graph import Layout
 from jaxbc.inverse.fit import derivatives, search
 from jaxbc.inverse.fit.curvature.base import Curvature
@@ -43,6 +43,8 @@ ROUGH_WEIGHTS = 0.3
 sets of weights explain the log, and the best fit would be sure of only one."""
 MOST_FITTED = 2000
 """With more vertices, a log's weights are not fitted by default: that takes matrices of all pairs of vertices."""
+FIRST_DRAWS = 800
+"""The sampler's chains make so many before they are first looked at."""
 
 
 @entry_point
@@ -62,6 +64,7 @@ def reconstruct(
     known_spread: PerSensor | float = 0,
     stays: Literal["auto", "markov", "any"] | None = None,
     key: Array | None = None,
+    max_draws: int = 3200,
 ) -> Estimate:
     """The best estimate of mu that the data allow, with error bars.
 
@@ -91,6 +94,8 @@ def reconstruct(
             excursions. "auto" takes the first if it passes its check. The default is "auto" for `Visits`, and "markov"
             for `Sightings`.
         key: The JAX random key of the sampler. By default it is `jax.random.key(0)`, so results repeat.
+        max_draws: The sampler's budget, at least 800. It doubles its draws until the error of sampling is small beside
+            the intervals, and gives a `ConvergenceWarning` if the budget ends before they can be trusted.
 
     Returns:
         The estimate. Bad traced input gives a status and NaN.
@@ -140,6 +145,7 @@ def reconstruct(
     )
     if key is not None and not (isinstance(key, jax.Array) and jax.random.key_data(key).ndim == 1):
         raise InputError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}")
+    max_draws = whole_number("max_draws", max_draws, least=FIRST_DRAWS)
 
     def best_fit() -> Estimate:
         fitter = _fit_either if assumed == "auto" and kind.is_log else fit
@@ -150,7 +156,7 @@ def reconstruct(
 
     averages = kind.LEARNS_WEIGHTS and learns_weights and assumed != "markov"
     if averages and is_plain_call:
-        estimate = _fit_or_average(request, best_fit, key, progress, bool(error_bars))
+        estimate = _fit_or_average(request, best_fit, key, max_draws, progress, bool(error_bars))
     else:
         estimate = best_fit()
         if averages:
@@ -158,6 +164,8 @@ def reconstruct(
     estimate = without_verdicts(estimate, kind.near_forbidden_moves())
     if concrete(estimate) and int(estimate.status) == Status.MISFIT:
         warnings.warn(estimate.message, MisfitWarning, stacklevel=3)
+    if estimate._draws is not None and not np.all(estimate._draws.convergence.is_converged):
+        warnings.warn(estimate._draws.convergence.remark(estimate.structure), ConvergenceWarning, stacklevel=3)
     return estimate
 
 
@@ -174,7 +182,12 @@ def _reporting(progress: Progress | bool | None) -> Iterator[Any]:
 
 
 def _fit_or_average(
-    request: Request, best_fit: Callable[[], Estimate], key: Array | None, progress: Any, error_bars: bool
+    request: Request,
+    best_fit: Callable[[], Estimate],
+    key: Array | None,
+    max_draws: int,
+    progress: Any,
+    error_bars: bool,
 ) -> Estimate:
     """The best fit if the log bears out the given weights, and otherwise the average over the weights."""
     from tqdm import tqdm
@@ -194,8 +207,8 @@ def _fit_or_average(
             bar.total = total
             bar.update(done - bar.n)
 
-        key = jax.random.key(0) if key is None else key
-        estimate = average.averaged(net, request.known, request.data, request.prior, key, report)
+        sampling = average.Sampling(jax.random.key(0) if key is None else key, max_draws, report)
+        estimate = average.averaged(net, request.known, request.data, request.prior, sampling)
     return estimate if error_bars else replace(estimate, stderr=None, covariance=None, _spread=None, _share_spread=None)
 
 

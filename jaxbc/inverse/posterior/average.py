@@ -25,15 +25,13 @@ from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.verdicts import TOLERANCE
 from jaxbc.logs import timeline
 from jaxbc.model.arrays import real_array
-from jaxbc.model.estimate import Draws, Estimate, Fit, Inexact, Spread, Status
+from jaxbc.model.estimate import Convergence, Draws, Estimate, Fit, Inexact, Spread, Status
 from jaxbc.model.network import Network
 from jaxbc.model.totals import PairTotals
 from jaxbc.model.visits import Visits
 
 MOST_SAMPLED = 300
 """With more vertices the chains would take many minutes. The time is then shared out by the weights as given."""
-MOST_R_HAT = 1.1
-"""Above this the chains disagree about a vertex, and it is not resolved."""
 FALLBACK = 0.15, 0.45
 """A posterior that expects to misplace much of the hidden time owes its mean to the shape of the prior. Between these
 two shares, the estimate goes over to the time as the given weights share it out."""
@@ -74,6 +72,27 @@ class Measured(NamedTuple):
             sensor_time = np.bincount(at_sensors.ends[:, 0], at_sensors.stop - at_sensors.start, b)
         pairs, which = timeline.distinct_pairs(ends, b)
         return Measured(totals, Spent(pairs, csr_array(np.bincount(which, time, len(pairs))[None])), sensor_time, stays)
+
+
+class Sampling(NamedTuple):
+    """What the caller has said of the sampler."""
+
+    key: Array
+    most_draws: int
+    progress: Callable[[int, int], None]
+    """Called with the transitions that each chain has made, and with those that are planned so far."""
+
+
+class _Posterior(NamedTuple):
+    """A row for each draw."""
+
+    weights: Float[np.ndarray, "draws edges"]
+    stay: Float[np.ndarray, "draws n"]
+    mu: Float[np.ndarray, "draws n"]
+    expected: Float[np.ndarray, "draws m"]
+    """The hidden time, as the draw shares it out."""
+    spreads: tuple[float, float]
+    convergence: Convergence
 
 
 class _Times(NamedTuple):
@@ -145,22 +164,33 @@ def _sensor_errors(measured: Measured) -> Float[np.ndarray, "b"]:
     return np.sqrt((hidden_time.RUN + hidden_time.stay_variance(measured.totals)) / measured.sensor_stays)
 
 
-def _by_posterior(
-    net: Network, measured: Measured, plain: _Times, prior: Prior, key: Array, progress: Callable[[int, int], None]
-) -> _Times:
+def _sampled(net: Network, measured: Measured, prior: Prior, sampling: Sampling) -> _Posterior:
+    """Sample on until the error of sampling is small, or the budget is spent."""
     from jaxbc.inverse.posterior import sampler  # BlackJAX takes a second to import
+    from jaxbc.inverse.posterior.convergence import convergence_of, is_ample
 
     structure = net.structure
-    hidden = structure.unknown
-    layout = Layout.of(net, pad=False)
-    sample_key, chance_key = jax.random.split(key)
+    slot = Layout.of(net, pad=False).slot
     evidence, unit = evidence_of(net, measured.totals.dense(), prior)
-    walks = sampler.sample(sample_key, evidence, progress)
-    chains = len(walks.weights)
-    weights = np.concatenate(walks.weights)
-    stay = unit * np.concatenate(walks.stay)[:, layout.slot]
-    mu = np.array([degrees(structure, row) for row in weights]) * stay
-    expected = np.concatenate(list(hidden_time.expected_times(structure, weights, mu, measured.spent)))
+    for run in sampler.runs(sampling.key, evidence, sampling.most_draws, sampling.progress):
+        weights = np.concatenate(run.walks.weights)
+        stay = unit * np.concatenate(run.walks.stay)[:, slot]
+        mu = np.array([degrees(structure, row) for row in weights]) * stay
+        expected = np.concatenate(list(hidden_time.expected_times(structure, weights, mu, measured.spent)))
+        convergence = convergence_of(run, expected)
+        if is_ample(convergence):
+            break
+    spreads = float(np.median(run.walks.weight_spread)), float(np.median(run.walks.stay_spread))
+    return _Posterior(weights, stay, mu, expected, spreads, convergence)
+
+
+def _by_posterior(net: Network, measured: Measured, plain: _Times, prior: Prior, sampling: Sampling) -> _Times:
+    structure = net.structure
+    hidden = structure.unknown
+    sample_key, chance_key = jax.random.split(sampling.key)
+    weights, stay, mu, expected, spreads, convergence = _sampled(
+        net, measured, prior, sampling._replace(key=sample_key)
+    )
     total = max(expected[0].sum(), np.finfo(float).tiny)
 
     mean = expected.mean(0)
@@ -177,12 +207,11 @@ def _by_posterior(
     )
     shares = times / times.sum(1, keepdims=True)
 
-    r_hat = np.ones(structure.size)
-    r_hat[hidden] = sampler.r_hat(np.log(expected / total + np.finfo(float).eps).reshape(chains, -1, len(hidden)))
     low, high = np.quantile(shares, [0.005, 0.995], 0)
     share = time / time.sum()
-    resolved = (share < (1 + TOLERANCE) * low) & (high < (1 + TOLERANCE) * share) & (r_hat < MOST_R_HAT)
-    resolved[hidden] &= Lookalikes.of(layout, float).size[: len(hidden)] == 1
+    resolved = (share < (1 + TOLERANCE) * low) & (high < (1 + TOLERANCE) * share)
+    resolved[hidden] &= Lookalikes.of(Layout.of(net, pad=False), float).size[: len(hidden)] == 1
+    resolved[hidden] &= convergence.is_converged
 
     # The data fix the weights only up to a common factor, which keeps the sensors' degrees as given.
     typical = np.exp(np.mean(np.log(np.where(weights > 0, weights, 1)), 0)) * (plain.weights > 0)
@@ -195,25 +224,18 @@ def _by_posterior(
         stay=typical_stay,
         log_sd=shares.std(0) / np.where(share > 0, share, np.inf),
         resolved=resolved,
-        spreads=(float(np.median(walks.weight_spread)), float(np.median(walks.stay_spread))),
-        draws=Draws(weights, mu, stay, shares, plain.weights, fallback, r_hat.max()),  # type: ignore[arg-type]
+        spreads=spreads,
+        draws=Draws(weights, mu, stay, shares, plain.weights, fallback, convergence),  # type: ignore[arg-type]
     )
 
 
-def averaged(
-    net: Network,
-    known: Float[Array, "b"] | None,
-    log: Visits,
-    prior: Prior,
-    key: Array,
-    progress: Callable[[int, int], None],
-) -> Estimate:
-    """The estimate. ``progress`` is called with the transitions that each chain has made, and with their total."""
+def averaged(net: Network, known: Float[Array, "b"] | None, log: Visits, prior: Prior, sampling: Sampling) -> Estimate:
+    """The estimate."""
     measured = Measured.of(net, log)
     with jax.enable_x64(True):
         found = _by_given_weights(net, measured)
         if net.structure.size <= MOST_SAMPLED and len(net.structure.unknown):
-            found = _by_posterior(net, measured, found, prior, key, progress)
+            found = _by_posterior(net, measured, found, prior, sampling)
     estimate = _as_estimate(net, known, measured, found, has_pair_tables=log.counts is not None)
     return jax.tree.map(lambda x: real_array("", x) if np.asarray(x).dtype.kind == "f" else jax.device_put(x), estimate)
 

@@ -1,104 +1,157 @@
-"""Hamiltonian Monte Carlo by BlackJAX, in several chains that share their step size and metric."""
+"""The No-U-Turn sampler of BlackJAX, in chains that warm up apart and then share one step size and metric."""
 
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import blackjax
 import jax
-import jax.numpy as jnp
 import numpy as np
-from blackjax.adaptation.step_size import dual_averaging_adaptation
+from blackjax.adaptation.staged_adaptation import build_schedule
+from blackjax.mcmc.hmc import HMCState
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxbc.inverse.posterior.model import Evidence, Position, Walk, log_density, walk_at
+from jaxbc.numerics.batching import unbatched_on_cpu
 from jaxbc.numerics.parallel import batch
 
 
 class Schedule(NamedTuple):
-    """How long the chains run. Many short ones find more of the modes than a few long ones."""
+    """How the chains run. Many short ones find more of the modes than a few long ones."""
 
     chains: int = 8
+    kept: int = 100
+    """Draws of each chain. A longer run is thinned to as many, so all that follows costs the same."""
     segment: int = 25
-    """Transitions in one call, after which the metric is adapted and the progress shown."""
-    warm_segments: int = 3
-    kept_segments: int = 2
-    leapfrog_steps: int = 40
-    """With the usual step of 0.05, a trajectory then crosses the prior, which is as wide as the posterior gets."""
+    """Transitions in one call, after which the progress is shown."""
+    settling: int = 25
+    learning: int = 75
+    tuning: int = 100
+    """Transitions of the warm-up: to reach the posterior, to learn the metric, and to fit the step size to it."""
     acceptance: float = 0.8
+    """What dual averaging aims at. The step that it ends with is an average, and has about 0.85 accepted."""
+    doublings: int = 7
+    """At the usual steps of 0.05 to 0.3, a trajectory of 2^7 crosses the prior, and no posterior is wider."""
     first_step: float = 0.02
     start_spread: float = 0.7
     """Chains start this many prior standard deviations apart, so that their agreement means something."""
+    most_divergent: float = 0.01
+    """If a greater share of the transitions diverges, the chains may be missing a narrow part of the posterior."""
+    shortening: float = 0.7
+    """The step then shrinks by this factor. Half would have 98% accepted, and waste most of the work."""
+
+    @property
+    def warm_up(self) -> int:
+        """Its transitions in each chain."""
+        return self.settling + self.learning + self.tuning
 
 
 SCHEDULE = Schedule()
 
 
-def _segment(
-    key: Array,
-    start: Float[Array, "p"],
-    step_size: Float[Array, ""],
-    metric: Float[Array, "p"],
-    adapts: Bool[Array, ""],
-    evidence: Evidence,
-) -> tuple[Float[Array, "draws p"], Float[Array, ""], Walk]:
-    """The positions of one chain, its step size for the next segment, and what the positions mean."""
+class Chain(NamedTuple):
+    """Where a chain stands, and what it has adapted."""
 
-    def density(flat: Float[Array, "p"]) -> Array:
-        return log_density(flat, evidence)
+    state: HMCState
+    step_size: Float[Array, ""]
+    metric: Float[Array, "p"]
 
-    kernel = blackjax.hmc.build_kernel()
-    init, update, final = dual_averaging_adaptation(SCHEDULE.acceptance)
 
-    def transition(carry: tuple[Any, Any], key: Array) -> tuple[tuple[Any, Any], Array]:
-        state, adaptation = carry
-        move_key, jitter_key = jax.random.split(key)
-        size = jnp.where(adapts, jnp.exp(adaptation.log_step_size), step_size)
-        size *= jax.random.uniform(jitter_key, minval=0.5, maxval=1.2)  # a fixed length could resonate
-        state, info = kernel(move_key, state, density, size, metric, SCHEDULE.leapfrog_steps)
-        return (state, update(adaptation, info.acceptance_rate)), state.position
+class Transitions(NamedTuple):
+    """What each transition of a chain gave."""
 
-    first = blackjax.hmc.init(start, density), jax.tree.map(jnp.asarray, init(step_size))
-    (_, adaptation), positions = lax.scan(transition, first, jax.random.split(key, SCHEDULE.segment))
+    walk: Walk
+    acceptance: Float[Array, "draws"]
+    is_divergent: Bool[Array, "draws"]
 
-    walks = jax.vmap(lambda flat: walk_at(Position.split(flat, evidence), evidence))(positions)
-    return positions, jnp.where(adapts, final(adaptation), step_size), walks
+
+class Run(NamedTuple):
+    """The chains so far, without their warm-up."""
+
+    walks: Walk
+    """Evenly spaced draws. Each field has a row for each chain, and a column for each draw."""
+    draws: int
+    """How many all chains have made."""
+    acceptance: float
+    divergent: float
+    """The share of the transitions whose integration broke down."""
+
+
+def _warm_up(key: Array, start: Float[Array, "p"], evidence: Evidence) -> Chain:
+    """The metric comes from the spread of the gradients as well as of the draws, which a short warm-up needs."""
+    windows = partial(build_schedule, initial_buffer_size=SCHEDULE.settling, final_buffer_size=SCHEDULE.tuning)
+    adaptation = blackjax.staged_adaptation(
+        blackjax.nuts,
+        partial(log_density, evidence=evidence),
+        metric="fisher_diag",
+        initial_step_size=SCHEDULE.first_step,
+        target_acceptance_rate=SCHEDULE.acceptance,
+        schedule_fn=windows,
+        max_num_doublings=SCHEDULE.doublings,
+    )
+    (state, parameters), _ = adaptation.run(key, start, SCHEDULE.warm_up)
+    return Chain(state, parameters["step_size"], parameters["inverse_mass_matrix"])
+
+
+def _segment(key: Array, chain: Chain, evidence: Evidence) -> tuple[Chain, Transitions]:
+    density = partial(log_density, evidence=evidence)
+    nuts = blackjax.nuts(density, chain.step_size, chain.metric, max_num_doublings=SCHEDULE.doublings)
+
+    def transition(state: HMCState, key: Array) -> tuple[HMCState, Transitions]:
+        state, info = nuts.step(key, state)
+        walk = walk_at(Position.split(state.position, evidence), evidence)
+        return state, Transitions(walk, info.acceptance_rate, info.is_divergent)
+
+    state, transitions = lax.scan(transition, chain.state, jax.random.split(key, SCHEDULE.segment))
+    return chain._replace(state=state), transitions
 
 
 @cache
-def _chains() -> Callable[..., Any]:
+def _in_all_chains(function: Callable[..., Any]) -> Callable[..., Any]:
     """One batched function, so that all logs of a size share its program."""
-    return batch(_segment, in_axes=(0, 0, 0, None, None, None))
+    return batch(unbatched_on_cpu(function), in_axes=(0, 0, None))
 
 
-def sample(key: Array, evidence: Evidence, progress: Callable[[int, int], None]) -> Walk:
-    """Warm up, and then keep every draw. Each field has a row for each chain, and a column for each draw."""
-    segments = SCHEDULE.warm_segments + SCHEDULE.kept_segments
-    start_key, *keys = jax.random.split(key, 1 + segments)
+def _pooled(chains: Chain) -> Chain:
+    """A chain that warmed up in a wide part of the posterior would diverge in the narrow ones."""
+    step_size = np.median(chains.step_size)
+    metric = np.exp(np.log(chains.metric).mean(0))
+    return Chain(chains.state, np.full_like(chains.step_size, step_size), np.broadcast_to(metric, chains.metric.shape))
+
+
+def runs(key: Array, evidence: Evidence, most_draws: int, progress: Callable[[int, int], None]) -> Iterator[Run]:
+    """Ever better runs, while all their draws stay within ``most_draws``.
+
+    Each goes on from the one before, to twice its length. But one that diverged is dropped, and the step is shortened.
+    ``progress`` is called with the transitions that each chain has made, and with those at the end of this run.
+    """
+
+    def keys(number: int) -> Array:
+        return jax.random.split(jax.random.fold_in(key, number), SCHEDULE.chains)
+
+    key, start_key = jax.random.split(key)
     shape = SCHEDULE.chains, Position.size(evidence)
-    position = SCHEDULE.start_spread * np.asarray(jax.random.normal(start_key, shape))
-    step_size = np.full(SCHEDULE.chains, SCHEDULE.first_step)
-    metric = np.ones(shape[1])
-    retained = []
-    for number, segment_key in enumerate(keys):
-        adapts = number < SCHEDULE.warm_segments
-        chain_keys = jax.random.split(segment_key, SCHEDULE.chains)
-        positions, step_size, draws = jax.device_get(
-            _chains()(chain_keys, position, step_size, metric, adapts, evidence)
-        )
-        position = positions[:, -1]
-        if number < SCHEDULE.warm_segments - 1:  # the last warm segment only fits the step size to the metric
-            metric = np.clip(positions[:, SCHEDULE.segment // 2 :].var((0, 1)), 1e-3, 1)
-        retained += [] if adapts else [draws]
-        progress((number + 1) * SCHEDULE.segment, segments * SCHEDULE.segment)
-    return jax.tree.map(lambda *parts: np.concatenate(parts, 1), *retained)
+    start = SCHEDULE.start_spread * np.asarray(jax.random.normal(start_key, shape))
+    progress(0, SCHEDULE.warm_up + SCHEDULE.kept)
+    chains = _pooled(jax.device_get(_in_all_chains(_warm_up)(keys(0), start, evidence)))
 
-
-def r_hat(values: Float[np.ndarray, "chains draws n"]) -> Float[np.ndarray, "n"]:
-    """Gelman and Rubin's factor, over the halves of the chains. Near 1, the chains agree."""
-    half = values.shape[1] // 2
-    halves = np.concatenate([values[:, :half], values[:, half : 2 * half]])
-    with np.errstate(invalid="ignore", divide="ignore"):  # a value that never moves has no variance
-        factor = np.asarray(blackjax.diagnostics.potential_scale_reduction(halves))
-    return np.nan_to_num(factor, nan=1.0).reshape(-1)
+    segments: list[Transitions] = []
+    made = 0
+    goal = SCHEDULE.kept
+    while SCHEDULE.chains * goal <= most_draws:
+        while made < goal:
+            chains, segment = jax.device_get(_in_all_chains(_segment)(keys(1 + made), chains, evidence))
+            segments.append(segment)
+            made += SCHEDULE.segment
+            progress(SCHEDULE.warm_up + made, SCHEDULE.warm_up + goal)
+        whole = jax.tree.map(lambda *fields: np.concatenate(fields, 1), *segments)
+        length = len(segments) * SCHEDULE.segment
+        walks = jax.tree.map(itemgetter(np.s_[:, :: length // SCHEDULE.kept]), whole.walk)
+        run = Run(walks, SCHEDULE.chains * made, float(whole.acceptance.mean()), float(whole.is_divergent.mean()))
+        yield run
+        goal += length
+        if run.divergent > SCHEDULE.most_divergent:
+            segments = []
+            chains = chains._replace(step_size=SCHEDULE.shortening * chains.step_size)
