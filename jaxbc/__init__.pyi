@@ -27,12 +27,12 @@ from .inverse.information import fisher_information as fisher_information
 from .inverse.information import log_likelihood as log_likelihood
 from .inverse.prior import Prior as Prior
 from .model.estimate import Estimate as Estimate
-from .model.estimate import Status as Status
 from .model.markov import from_count_matrix as from_count_matrix
 from .model.markov import from_transition_matrix as from_transition_matrix
 from .model.network import Network as Network
 from .model.passages import Passages as Passages
 from .model.sightings import Sightings as Sightings
+from .model.status import Status as Status
 from .model.visits import Visits as Visits
 from .numerics.cache import enable_cache as enable_cache
 from .numerics.parallel import batch as batch

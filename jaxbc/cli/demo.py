@@ -9,7 +9,10 @@ import jaxbc
 from jaxbc.cli import inputs
 from jaxbc.errors import whole_number
 from jaxbc.files.text.output import require_outputs
+from jaxbc.model.display import text_table
 from jaxbc.model.network import host_degree
+from jaxbc.model.rounding import significant
+from jaxbc.model.verdict import rounded_table
 
 
 def run(args: Namespace) -> int:
@@ -25,10 +28,8 @@ def run(args: Namespace) -> int:
     with inputs.ticking("compiling and fitting"):
         data = jaxbc.sample(jax.random.key(seed), net, mu, steps=17, walks=10**6)
         estimate = jaxbc.reconstruct(net, mu[net.observed], data)
-    table = estimate.to_pandas()
-    table.insert(1, "truth", mu)
-    print(table.to_string(index=False, float_format="{:.4f}".format))
-    error = np.linalg.norm((table["mu"] - mu)[net.hidden]) / np.linalg.norm(mu[net.hidden])
+    print(text_table({**rounded_table(estimate._findings()), "truth": list(map(significant, mu))}))
+    error = np.linalg.norm((np.asarray(estimate.mu) - mu)[net.hidden]) / np.linalg.norm(mu[net.hidden])
     print(f"\nrelative error on the hidden vertices: {error:.2%}")
     jaxbc.write_report(
         args.report,

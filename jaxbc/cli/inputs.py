@@ -1,10 +1,13 @@
 """What the commands share: reading the files that the arguments name, and talking on standard error."""
 
 import logging
+import shutil
 import sys
+import textwrap
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from logging.handlers import BufferingHandler
 from threading import Event, Thread
 from typing import Any
 
@@ -23,6 +26,16 @@ from jaxbc.model.structure import label_indices
 def say(line: str) -> None:
     """Print to standard error."""
     print(line, file=sys.stderr)
+
+
+def explain(sentences: str) -> None:
+    """``say``, with the lines broken between words if they go to a terminal."""
+    say(textwrap.fill(sentences, shutil.get_terminal_size().columns) if sys.stderr.isatty() else sentences)
+
+
+def is_for_people(path: str | None) -> bool:
+    """Whether a table would go to a terminal. Pipes and files get CSV, with every digit."""
+    return path is None and sys.stdout.isatty()
 
 
 def was_read(args: Namespace, line: str, taken: Iterable[str] = ()) -> None:
@@ -66,16 +79,19 @@ def with_known(args: Namespace, net: Network, feasible: bool = True) -> tuple[Ne
 
 
 @contextmanager
-def announcing() -> Iterator[None]:
-    """Print how a log will be read as soon as that is settled, so that it also stands above any error."""
+def explaining_errors() -> Iterator[None]:
+    """Above an error in a log, print how it was being read. After a success, ``was_read`` says so."""
     logger = logging.getLogger("jaxbc")
-    handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(logging.Formatter("reading %(message)s"))
+    handler = BufferingHandler(sys.maxsize)
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:
         yield
+    except InputError:
+        for record in handler.buffer:
+            say(f"reading {record.getMessage()}")
+        raise
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)

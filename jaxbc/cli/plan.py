@@ -10,6 +10,8 @@ from jaxbc.errors import InputError
 from jaxbc.files.text.output import require_outputs, write_table
 from jaxbc.forward.graph import Layout
 from jaxbc.inverse.unknowns import typical_theta
+from jaxbc.model.display import text_table
+from jaxbc.model.rounding import rough_percent, significant
 from jaxbc.model.structure import label_indices
 
 
@@ -55,8 +57,13 @@ def run(args: Namespace) -> int:
     role[chosen] = "chosen"
     role[net.observed] = "kept"
     needed = [int(amount) if np.isfinite(amount) else np.inf for amount in each]
-    rows = zip(net.labels, role, prediction.errors().tolist(), needed, strict=True)
-    write_table(args.out, ("vertex", "role", "predicted_error", name), rows)
+    header = "vertex", "role", "predicted_error", name
+    errors = prediction.errors().tolist()
+    if inputs.is_for_people(args.out):
+        columns = map(str, net.labels), role, map(rough_percent, errors), (significant(x, 2) for x in each)
+        print(text_table(dict(zip(header, map(list, columns), strict=True))), flush=True)
+    else:
+        write_table(args.out, header, zip(net.labels, role, errors, needed, strict=True))
     inputs.say(f"Observe {', '.join(repr(net.labels[x]) for x in chosen)}.")
     inputs.say(f"With {prediction.amount:,.0f} {unit}, the predicted error is {prediction.error():.2%}.")
     amount = (

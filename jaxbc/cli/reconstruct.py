@@ -16,9 +16,12 @@ from jaxbc.files.text.output import require_outputs, write_table
 from jaxbc.logs.description import Options
 from jaxbc.logs.lengths import length
 from jaxbc.model.data import Data
-from jaxbc.model.estimate import Estimate, Status
+from jaxbc.model.display import text_table
+from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network
-from jaxbc.report.verdict import cross_validation_sentence, verdict
+from jaxbc.model.status import Status
+from jaxbc.model.verdict import rounded_table
+from jaxbc.report.cross_validation import cross_validation_sentence, cross_validation_table
 
 _OF_VISITS = ("rows", "gap", "day_first", "time_format", "time_unit", "duration_unit", "timezone")
 
@@ -41,18 +44,25 @@ def run(args: Namespace) -> int:
         )
     with inputs.ticking("fitting") as bar:
         estimate = _solve(args, net, known, data, bar)
-    inputs.say("{}. {}".format(*verdict(estimate)))
+    inputs.explain("{}. {}".format(*estimate._verdict()))
     if estimate.status >= Status.FAILED:
         return 1
     occupancy = jaxbc.occupancy(estimate, data, args.period) if args.occupancy else None
     cross_validation = None
     if args.cross_validate:
         cross_validation = jaxbc.cross_validate(net, data, progress=True, **_fit_options(args) | {"known_spread": 0})
-        inputs.say(cross_validation.to_string(index=False, float_format="{:.3g}".format))
-        inputs.say(cross_validation_sentence(cross_validation))
-    for path, table in ((args.out, estimate.to_pandas()), (args.occupancy, occupancy)):
-        if table is not None:
-            write_table(path, table.columns, _without_zones(table).itertuples(index=False))
+    if inputs.is_for_people(args.out):
+        print(f"\n{text_table(rounded_table(estimate._findings()))}\n", flush=True)
+    else:
+        _write(args.out, estimate.to_pandas())
+    if occupancy is not None:
+        _write(args.occupancy, occupancy)
+    if cross_validation is not None:
+        inputs.say(text_table(cross_validation_table(cross_validation)))
+        inputs.explain(cross_validation_sentence(cross_validation))
+    for remark in estimate.remarks() if estimate.status <= Status.PARTIAL else ():
+        if remark not in args.notes:
+            inputs.explain(f"note: {remark}")
     if args.report:
         made = {"tol": args.tol, "inputs": args.inputs, "notes": args.notes, "command": args.typed}
         jaxbc.write_report(
@@ -61,10 +71,10 @@ def run(args: Namespace) -> int:
     return int(estimate.status == Status.NOT_CONVERGED)
 
 
-def _without_zones(table: Any) -> Any:
+def _write(path: str | None, table: Any) -> None:
     """A workbook has no dates with a zone, so those are written as text with their offset."""
     zoned = [name for name in table.columns if getattr(table[name].dtype, "tz", None)]
-    return table.astype(dict.fromkeys(zoned, str))
+    write_table(path, table.columns, table.astype(dict.fromkeys(zoned, str)).itertuples(index=False))
 
 
 def _require_consistent(args: Namespace) -> None:
@@ -116,7 +126,7 @@ def _data(args: Namespace, net: Network) -> Data:
     options = inputs.table_options(args)
     if args.visits:
         said = Options.checked(columns=dict(args.column), **{name: getattr(args, name) for name in _OF_VISITS})
-        with inputs.announcing():
+        with inputs.explaining_errors():
             dialect = {"encoding": args.encoding, "decimal": args.decimal, "sheet": args.sheet}
             visits, summary = load_visits(args.visits, net, said, args.places, dialect)
         if args.period is not None:  # refused now, and not after the fit

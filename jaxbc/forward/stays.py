@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.walks import trajectories
 from jaxbc.model.arrays import PerVertex
+from jaxbc.model.display import Display, counted, displayed, shown_rows, unless_plain
 from jaxbc.model.network import Network
 from jaxbc.model.validation import require_mu, require_network
 from jaxbc.numerics.arrays import epsilon, in_float32, namespace
@@ -22,6 +23,7 @@ COARSEST_TICK = 1e-3
 """The clock of a walk must resolve this share of a mean stay up to its end."""
 
 
+@displayed
 class Stays(NamedTuple):
     """A row for each stay, at hidden vertices too. ``Visits.from_events(net, *stays)`` takes it."""
 
@@ -29,6 +31,15 @@ class Stays(NamedTuple):
     vertex: Int[Array, "rows"]
     enter: Float[Array, "rows"]
     leave: Float[Array, "rows"]
+
+    def _display(self) -> Display:
+        count = self.walk.shape[-1]
+        title = f"Stays: {counted(count, 'row')}"
+        if (other := unless_plain(self, title, self.walk, 1)) is not None:
+            return other
+        walk, vertex, enter, leave = (np.asarray(column)[shown_rows(count)] for column in self)
+        times = {name: [f"{x:,.3f}" for x in column] for name, column in (("enter", enter), ("leave", leave))}
+        return Display(title, "", {"walk": list(map(str, walk)), "vertex": list(map(str, vertex)), **times}, count)
 
 
 @entry_point

@@ -12,9 +12,9 @@ from jaxbc.errors import InputError, whole_number
 from jaxbc.forward import alias
 from jaxbc.forward.passage import require_walk
 from jaxbc.model.arrays import PerVertex
-from jaxbc.model.estimate import Status
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
+from jaxbc.model.status import Status
 from jaxbc.model.structure import vertex_indices
 from jaxbc.model.validation import model_status, require_mu, require_network
 from jaxbc.numerics.arrays import scramble, take_rows

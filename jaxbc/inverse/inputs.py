@@ -12,9 +12,9 @@ from jaxbc.errors import InputError, InputWarning
 from jaxbc.inverse.likelihoods.base import most_trials
 from jaxbc.inverse.likelihoods.kind import Kind, kind_of
 from jaxbc.model.arrays import real_array
-from jaxbc.model.estimate import Status
 from jaxbc.model.labelled import by_label
 from jaxbc.model.network import Network
+from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status, model_status, require_mu, require_network
 from jaxbc.numerics.arrays import concrete, gated, is_float32, namespace
 

@@ -13,7 +13,8 @@ from jaxbc.forward.graph import Graph, Layout
 from jaxbc.inverse.scoring import OFF_BOUND
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import typical_theta
-from jaxbc.model.estimate import Estimate, Status
+from jaxbc.model.estimate import Estimate
+from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import Scalar, namespace
 
@@ -112,12 +113,13 @@ def restore(layout: Layout, estimate: Estimate) -> Estimate:
 
 
 def without_verdicts(estimate: Estimate, withdrawn: Bool[Any, "#n"] | None) -> Estimate:
-    """With some hidden vertices no longer resolved."""
+    """With some hidden vertices no longer resolved, as their intervals cannot be trusted."""
     if withdrawn is None:
         return estimate
     xp = namespace(estimate, withdrawn)
     structure = estimate.structure
     withdrawn = xp.asarray(withdrawn) & np.isin(np.arange(structure.size), structure.hidden)
     status = xp.maximum(xp.asarray(estimate.status), withdrawn.any() * np.int32(Status.PARTIAL))
-    changed = jax.device_put((xp.asarray(estimate.resolved) & ~withdrawn, status))
-    return replace(estimate, resolved=changed[0], status=changed[1])
+    doubted = withdrawn if estimate._doubted is None else withdrawn | xp.asarray(estimate._doubted)
+    changed = {"resolved": xp.asarray(estimate.resolved) & ~withdrawn, "status": status, "_doubted": doubted}
+    return replace(estimate, **jax.device_put(changed))

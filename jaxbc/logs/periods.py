@@ -9,13 +9,7 @@ from jaxtyping import Float
 
 from jaxbc.errors import InputError, InputWarning
 from jaxbc.logs.lengths import length
-from jaxbc.model.records import Records, TimeScale
-
-
-def as_dates(times: Float[np.ndarray, "k"], scale: TimeScale) -> pd.DatetimeIndex:
-    """The times of a dated log, to the microsecond."""
-    dates = pd.DatetimeIndex(np.round(times * (scale.seconds or 1) * 1e6).astype("datetime64[us]"))
-    return dates if scale.zone is None else dates.tz_localize("UTC").tz_convert(scale.zone)
+from jaxbc.model.records import Records
 
 
 def period_starts(records: Records, period: Any, most: int) -> tuple[Float[np.ndarray, "periods"], pd.Index]:
@@ -25,7 +19,7 @@ def period_starts(records: Records, period: Any, most: int) -> tuple[Float[np.nd
     last = records.rows.leave.max()
     if period is None:
         starts = np.array([first])
-        return starts, as_dates(starts, scale) if scale.is_dated else pd.Index(starts)
+        return starts, scale.as_dates(starts) if scale.is_dated else pd.Index(starts)
     step = length("period", period, scale)
     if not step or (last - first) / step > most:
         raise InputError(f"a period of {period} is too short for a log that lasts {last - first:.6g}")
@@ -40,7 +34,7 @@ def period_starts(records: Records, period: Any, most: int) -> tuple[Float[np.nd
             stacklevel=3,
         )
     seconds = scale.seconds or 1
-    begin, end = as_dates(np.array([first, last]), scale).tz_localize(None)
+    begin, end = scale.as_dates(np.array([first, last])).tz_localize(None)
     dates = pd.date_range(begin.normalize(), end, freq=pd.Timedelta(seconds=step * seconds))
     if scale.zone is not None:
         dates = dates.tz_localize(scale.zone, ambiguous=np.ones(len(dates), bool), nonexistent="shift_forward").unique()

@@ -125,7 +125,9 @@ def read_log(
     parts: dict[str, list[Any]] = {"walk": [], "vertex": [], "is_start": []}
     firsts = [0]
     places = []
+    taken: dict[str, None] = {}
     for sheet, description in _described(sheets, index, options):
+        taken[f"{description.text}; rows are {description.rows}"] = None
         roles = description.roles
         vertex = vertices_of(sheet, roles["vertex"], index, unknown) if vertices is None else vertices
         times.add(sheet, description, vertex == STOP)
@@ -155,7 +157,7 @@ def read_log(
     visits = tally(net, handed.pop(), row_place)
     if description.rows == "reads" and options.rows is None:
         _note_instant_stays(visits, title)
-    return visits, _summary(title, firsts[-1], walks, visits, description, scale)
+    return visits, _summary(title, firsts[-1], walks, visits, "; in other files ".join(taken), scale)
 
 
 def _gap(options: Options, rows: str, scale: TimeScale, title: str) -> float | None:
@@ -236,7 +238,7 @@ def _note_instant_stays(visits: Visits, title: str) -> None:
         )
 
 
-def _summary(title: str, count: int, walks: Walks, visits: Visits, description: Description, scale: TimeScale) -> str:
+def _summary(title: str, count: int, walks: Walks, visits: Visits, taken: str, scale: TimeScale) -> str:
     assert visits._records is not None and visits._records.pair_totals is not None
     totals = visits._records.pair_totals
     excursions = (
@@ -251,4 +253,4 @@ def _summary(title: str, count: int, walks: Walks, visits: Visits, description: 
     )
     zone = "" if scale.zone is None else f", shown in {scale.zone}"
     amount = f"{count:,} rows, {len(walks.names):,} walks, {excursions:,.0f} excursions"
-    return f"{title}: {amount}; {description.text}; rows are {description.rows}; times {unit}{zone}"
+    return f"{title}: {amount}; {taken}; times {unit}{zone}"

@@ -124,4 +124,5 @@ def tally(net: Network, records: Records, place: Place) -> Visits:
         lambda x: real_array("times", x), (edges, counts, at_risk, stay_counts[..., 0], stay_at_risk, totals)
     )
     observed = tuple(net.observed.tolist())
-    return Visits(*tables, observed, jax.device_put(near_forbidden), records._replace(pair_totals=pair_totals))  # type: ignore[call-arg]
+    records = records._replace(pair_totals=pair_totals, labels=net.labels)
+    return Visits(*tables, observed, jax.device_put(near_forbidden), records)  # type: ignore[call-arg]

@@ -1,7 +1,6 @@
 """What every method returns."""
 
 from dataclasses import dataclass, field
-from enum import IntEnum
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -12,65 +11,14 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array
+from jaxbc.model.display import Display, displayed, short, shown_rows, unless_plain
+from jaxbc.model.status import Status
 from jaxbc.model.structure import Structure
-from jaxbc.numerics.arrays import in_float32, namespace
+from jaxbc.model.verdict import Findings, Values, rounded_table, verdict
+from jaxbc.numerics.arrays import concrete, namespace
 
 NOTABLE_SCATTER = 1.5
 """Less excess than this is common by chance, and is not worth a remark."""
-
-
-class Status(IntEnum):
-    """How a reconstruction ended. From `FAILED` on there is no estimate, and hidden mu are NaN.
-
-    Attributes:
-        OK: Every hidden vertex is resolved.
-        PARTIAL: Some are not.
-        MISFIT: The model cannot explain the data.
-        NOT_CONVERGED: The fit stopped early.
-        FAILED: The values are not finite.
-        BAD_WEIGHTS: Traced weights were not valid.
-        BAD_MU: A traced known mu was not valid.
-        BAD_DATA: Traced data were not valid.
-        MISSING_PAIRS: `direct` needs every ordered pair, and some were not measured.
-
-    Examples:
-        >>> jaxbc.Status(int(estimate.status)).name
-        'OK'
-    """
-
-    OK = 0
-    PARTIAL = 1
-    MISFIT = 2
-    NOT_CONVERGED = 3
-    FAILED = 4
-    BAD_WEIGHTS = 5
-    BAD_MU = 6
-    BAD_DATA = 7
-    MISSING_PAIRS = 8
-
-    @property
-    def message(self) -> str:
-        """What the code means, and what to try next."""
-        return _MESSAGES[self] + in_float32(_FLOAT64 * (self in (Status.PARTIAL, Status.NOT_CONVERGED, Status.FAILED)))
-
-
-_FLOAT64 = " float64 may help too: switch on jax_enable_x64."
-_MESSAGES = {
-    Status.OK: "The data determine every hidden vertex.",
-    Status.PARTIAL: "This method cannot determine every hidden vertex from these data; rely on the resolved ones only. "
-    "Try more walks, more steps or other observed vertices; `check` says which would help.",
-    Status.MISFIT: "The model cannot explain the data, so the estimate is not to be trusted. "
-    'If the weights are not exact, try reconstruct with weight_spread="fit" (--weight-spread fit); if the known mu are '
-    'not, known_spread; for a log whose stays have a memory, stays="any". Then look for a missing edge. '
-    "What remains is chance or a stuck fit: try a start or more restarts.",
-    Status.NOT_CONVERGED: "The fit stopped before it converged. Raise max_iterations or give a start.",
-    Status.FAILED: "The computation gave values that are not finite. "
-    "Check that no zero weight cuts vertices off from the observed ones.",
-    Status.BAD_WEIGHTS: "The weights must be finite, symmetric and at least 0, and not all 0 at a vertex.",
-    Status.BAD_MU: "Each known mu must be finite, positive and at least the vertex's degree.",
-    Status.BAD_DATA: "Counts must be finite, not negative and at most the walks, and some pair must be measured.",
-    Status.MISSING_PAIRS: "The direct formula needs every ordered pair of observed vertices. Use reconstruct.",
-}
 
 
 class Spread(NamedTuple):
@@ -136,6 +84,7 @@ class Draws(NamedTuple):
     convergence: Convergence
 
 
+@displayed
 class Fit(NamedTuple):
     """How well the best-fitting mu explains the data."""
 
@@ -150,6 +99,7 @@ class Fit(NamedTuple):
     starts: Int[Array, ""]
 
 
+@displayed
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -197,6 +147,7 @@ class Estimate:
     _inexact: Inexact | None = None
     _markov: Bool[Any, ""] | None = None
     _draws: Draws | None = None
+    _doubted: Bool[Array, "n"] | None = None
 
     @property
     def share(self) -> Float[Array, "n"]:
@@ -303,12 +254,12 @@ class Estimate:
                 f"The logs of the weights have a spread of about {spread:.2g}."
             )
             remarks.append(self._draws.convergence.remark(self.structure))
-        elif self.method == "reconstruct" and self.iterations == 0:
+        elif self._is_shared_out:
             remarks.append("Nothing was fitted: the measured time was shared out by the weights as given.")
         elif spread > 0:
             remarks.append(f"The weights were fitted too, with a spread of {spread:.2g} in their logs.")
         if only_ratios:
-            remarks.append("The data fix only ratios of mu: rely on the shares and the stays.")
+            remarks.append("The data fix only ratios of mu, so its scale is a convention.")
         return remarks
 
     @property
@@ -316,6 +267,8 @@ class Estimate:
         """The status and the remarks in words. For a batch, use ``Status(code).message`` on each code."""
         self._require_single()
         status = Status(int(self.status))
+        if status == Status.PARTIAL and not np.asarray(self.resolved)[self.structure.hidden].any():
+            return " ".join(["{}. {}".format(*self._verdict()), *self.remarks()])
         if status != Status.MISFIT or self.fit is None:
             return " ".join([status.message, *self.remarks() * (status < Status.MISFIT)])
         pairs = ", ".join(f"{x!r} -> {y!r}" for x, y in self.worst_pairs())
@@ -392,6 +345,59 @@ class Estimate:
             del row["vertex"]
             result.nodes[node].update(row)
         return result
+
+    @property
+    def _is_shared_out(self) -> bool:
+        """Whether a log's measured time was divided among the vertices, under a posterior or with no fit at all."""
+        is_unfitted = self.stays == "any" and self.method == "reconstruct" and not self.iterations
+        return self._draws is not None or is_unfitted
+
+    def _findings(self) -> Findings:
+        self._require_single()
+        structure = self.structure
+        blank = np.full(structure.size, np.nan)
+
+        def values(value: Any, relative_error: Any, spread: Spread | None, ceiling: float) -> Values:
+            interval = (blank, blank) if spread is None else self._interval(spread, 0.95, ceiling)
+            return Values._make(np.asarray(x, float) for x in (value, relative_error, *interval))
+
+        mu = np.asarray(self.mu, float)
+        mu_error = blank if self.stderr is None else np.asarray(self.stderr) / np.where(mu > 0, mu, np.nan)
+        share_error = blank if self._share_spread is None else self._share_spread.log_sd
+        weight_spread, _, only_ratios, beyond_hidden = self._inexact or (0, 1, False, False)
+        return Findings(
+            structure=structure,
+            method=self.method,
+            status=Status(int(self.status)),
+            resolved=np.asarray(self.resolved),
+            mu=values(mu, mu_error, self._spread, np.inf),
+            share=values(self.share, share_error, self._share_spread, 1) if beyond_hidden else None,
+            stay=blank if self.stay is None else np.asarray(self.stay, float),
+            covariance=None if self.covariance is None else np.asarray(self.covariance),
+            doubted=np.zeros(structure.size, bool) if self._doubted is None else np.asarray(self._doubted),
+            only_ratios=bool(only_ratios) and bool(beyond_hidden),
+            has_exact_weights=not weight_spread and not self._is_shared_out,
+            is_shared_out=self._is_shared_out,
+            is_converged=self._draws is None or bool(np.asarray(self._draws.convergence.is_converged).all()),
+            is_explained=self.fit is not None and self.stays != "any",
+            has_rivals=self._spread is not None and bool(np.any(np.less(self._spread.least, self._spread.greatest))),
+        )
+
+    def _verdict(self) -> tuple[str, str]:
+        """A headline and the sentences after it, without the remarks."""
+        headline, sentences = verdict(self._findings())
+        return headline, self.message if int(self.status) > Status.PARTIAL else sentences
+
+    def _display(self) -> Display:
+        title = f"Estimate by {self.method}: {self.structure.summary}"
+        if (other := unless_plain(self, title, self.mu, 1)) is not None:
+            codes, counts = np.unique(self.status if concrete(self) else [], return_counts=True)
+            tally = ", ".join(f"{count:,} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
+            return other._replace(sentences=tally and f"Their statuses are {tally}.")
+        cells = rounded_table(self._findings(), shown_rows(self.structure.size))
+        cells = {**cells, "vertex": list(map(short, cells["vertex"]))}
+        more = "to_pandas() has every row and digit, and remarks() says what was assumed."
+        return Display(title, "{}. {}".format(*self._verdict()), cells, self.structure.size, more)
 
     def _require_single(self) -> None:
         if self.mu.ndim != 1:

@@ -13,7 +13,9 @@ from jaxtyping import Float, Int, Shaped
 
 from jaxbc.errors import InputError, InputWarning, some
 from jaxbc.model.arrays import real_array, slack
+from jaxbc.model.display import Display, counted, displayed, short, shown_rows, unless_plain
 from jaxbc.model.labelled import observed_in, square_frame
+from jaxbc.model.rounding import amount
 from jaxbc.model.structure import Structure, label_indices, vertex_indices
 from jaxbc.numerics.arrays import concrete, namespace
 
@@ -21,6 +23,7 @@ FEW_VERTICES = 32
 """Up to this many, degrees come from a product, which batches much better than a scatter."""
 
 
+@displayed
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Network:
@@ -115,6 +118,24 @@ class Network:
         source[tail, head] = edge
         xp = namespace(self)
         return real_array("w", xp.append(self.weights, 0)[source])
+
+    def _display(self) -> Display:
+        structure = self.structure
+        title = f"Network: {structure.summary}, {counted(len(self.edges), 'edge')}"
+        if (other := unless_plain(self, title, self.weights, 1)) is not None:
+            return other
+        weights = np.asarray(self.weights, float)
+        ends = dict.fromkeys(map(amount, (weights.min(), weights.max()) if weights.size else ()))
+        sentences = [f"The weights are {'all ' * (len(ends) == 1)}{' to '.join(ends)}."] * bool(ends)
+        sentences += [f"The observed vertices are {structure.names(self.observed)}."] * bool(len(self.observed))
+        rows = shown_rows(structure.size)
+        cells = {
+            "vertex": [short(self.labels[x]) for x in rows],
+            "status": ["observed" if x in self.observed else "hidden" for x in rows],
+            "edges": list(map(amount, structure.neighbours[rows])),
+            "degree": list(map(amount, host_degree(self)[rows])),
+        }
+        return Display(title, " ".join(sentences), cells, structure.size)
 
     @classmethod
     def from_edges(

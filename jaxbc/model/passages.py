@@ -11,12 +11,15 @@ from jaxtyping import Bool, Float, Shaped
 
 from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array, slack
+from jaxbc.model.display import Display, counted, displayed, shown_rows, unless_plain
+from jaxbc.model.rounding import amount, percent, significant
 from jaxbc.numerics.arrays import concrete, namespace
 
 EXCESS = 1e-6
 """How far above 1 a pair's probabilities may sum, so that values printed with few digits pass."""
 
 
+@displayed
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Passages:
@@ -91,6 +94,26 @@ class Passages:
             True
         """
         return _build(cls, r, 1, True)
+
+    def _display(self) -> Display:
+        b = self.counts.shape[-1]
+        title = f"Passages: {counted(b, 'observed vertex', 'observed vertices')}, {counted(self.steps, 'step')}"
+        if (other := unless_plain(self, title, self.counts, 3)) is not None:
+            return other
+        walks = np.asarray(self.walks, float)
+        source, target = np.divmod(shown_rows(b * b), b)
+        counts = np.asarray(self.counts)[:, source, target].astype(float)
+        arrived = counts.sum(0)
+        cells = {
+            "pair": [f"{i} -> {j}" for i, j in zip(source, target, strict=True)],
+            **({} if self.is_exact else {"walks": list(map(amount, walks[source, target]))}),
+            "arrived": list(map(percent, arrived / walks[source, target])),
+            "mean step": list(map(significant, np.arange(1, self.steps + 1) @ counts / arrived)),
+        }
+        what = "exact probabilities" if self.is_exact else counted(walks.sum(), "walk")
+        sentences = f"It holds {what} for {np.count_nonzero(walks):,} of {counted(b * b, 'ordered pair')}. "
+        sentences += "A pair names two positions in the network's `observed`."
+        return Display(title, sentences, cells, b * b)
 
     def is_valid(self) -> Bool[Array, ""]:
         """The traceable form of ``require_valid``."""

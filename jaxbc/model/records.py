@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxbc.model.display import counted
+from jaxbc.model.rounding import amount
 from jaxbc.model.totals import PairTotals
 
 
@@ -36,6 +38,13 @@ class TimeScale(NamedTuple):
     has_other_zones: bool = False
     """Whether ``zone`` is only that of the first time, and others came with another."""
 
+    def as_dates(self, times: Float[np.ndarray, "k"]) -> Any:
+        """The times of a dated log as pandas has them, to the microsecond."""
+        import pandas as pd
+
+        dates = pd.DatetimeIndex(np.round(times * (self.seconds or 1) * 1e6).astype("datetime64[us]"))
+        return dates if self.zone is None else dates.tz_localize("UTC").tz_convert(self.zone)
+
 
 class Records(NamedTuple):
     """A log as it was read."""
@@ -49,4 +58,14 @@ class Records(NamedTuple):
     ends_unseen: bool = False
     """Whether each walk's last row shows only that a stay began, as in a log of changes of place."""
     pair_totals: PairTotals | None = None
-    """Set once the log has been tallied."""
+    labels: Sequence[Hashable] = ()
+    """Those of the network. Both are set once the log has been tallied."""
+
+    def summary(self) -> str:
+        """Its extent and its unit, in sentences."""
+        ends = np.array([self.rows.enter.min(), self.rows.leave.max()])
+        first, last = self.scale.as_dates(ends).astype(str) if self.scale.is_dated else map(amount, ends)
+        seconds = self.scale.seconds
+        unit = "the log's own unit" if seconds is None else "seconds" if seconds == 1 else f"units of {seconds:g} s"
+        extent = f"{counted(len(self.rows.walk), 'row')} of {counted(len(self.walks), 'walk')}"
+        return f"It holds {extent}, from {first} to {last}. Times are in {unit}."

@@ -11,15 +11,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Shaped
 
 from jaxbc.errors import InputWarning, whole_number
 from jaxbc.model import limits
 from jaxbc.model.arrays import real_array
+from jaxbc.model.display import Display, counted, displayed, shown_rows, unless_plain
 from jaxbc.model.labelled import note_positions
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
+from jaxbc.model.rounding import amount, significant
 from jaxbc.model.totals import Totals
 from jaxbc.numerics.arrays import concrete, namespace
 from jaxbc.numerics.guest import entry_point
@@ -28,6 +31,7 @@ FEW_LOST = 2.5
 """So many excursions of unknown end, such as the last of a walk or two, are lost in the noise of the counts."""
 
 
+@displayed
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Sightings:
@@ -129,6 +133,22 @@ class Sightings:
 
         note_positions(net.labels, vertex, "vertex")
         return excursions.from_positions(net, excursions.logged_events(net, walk, time, vertex, end, place), horizon)
+
+    def _display(self) -> Display:
+        b = len(self.observed)
+        title = f"Sightings: {counted(b, 'observed vertex', 'observed vertices')}, {counted(self.steps, 'step')}"
+        if (other := unless_plain(self, title, self.counts, 3)) is not None:
+            return other
+        rows = shown_rows(b)
+        begun = np.asarray(self.at_risk, float)[0]
+        counts = np.asarray(self.counts)[:, rows].sum(2, dtype=float)
+        cells = {
+            "vertex index": [str(self.observed[k]) for k in rows],
+            "excursions": list(map(amount, begun[rows])),
+            "ended": list(map(amount, counts.sum(0))),
+            "mean steps": list(map(significant, np.arange(1, self.steps + 1) @ counts / counts.sum(0))),
+        }
+        return Display(title, f"It holds {counted(begun.sum(), 'excursion')}, by the vertex that they left.", cells, b)
 
     def is_valid(self) -> Bool[Array, ""]:
         """Whether the counts could come from a log."""

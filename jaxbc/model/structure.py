@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxbc.errors import InputError, some
+from jaxbc.model.display import counted
 
 _WHOLE_NUMBER = re.compile(r"\+?0*(\d+)(?:\.0*)?")
 
@@ -54,6 +55,11 @@ class Structure:
 
     def __repr__(self) -> str:
         return f"<{self.size} vertices, {len(self.edges)} edges, {len(self.observed)} observed>"
+
+    @property
+    def summary(self) -> str:
+        """Its size, for the title of a display."""
+        return f"{counted(self.size, 'vertex', 'vertices')}, {len(self.observed):,} observed"
 
     @property
     def size(self) -> int:

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxbc.model.display import displayed
 from jaxbc.numerics.arrays import namespace, padded
 
 POOLED = 10
 """A pair's own scatter is blended with that of all pairs, as if with this many more excursions."""
 
 
+@displayed
 class Totals(NamedTuple):
     """Row i is for what starts at sensor i: a column for the excursions to each sensor, and then one for its stays.
 

@@ -9,9 +9,9 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array, slack
-from jaxbc.model.estimate import Status
 from jaxbc.model.labelled import by_label
 from jaxbc.model.network import Network, host_degree, require_weights
+from jaxbc.model.status import Status
 from jaxbc.numerics.arrays import concrete
 
 

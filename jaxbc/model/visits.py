@@ -6,19 +6,23 @@ from functools import partial
 from typing import Any, Literal
 
 import jax
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxbc.errors import InputError
+from jaxbc.model.display import Display, counted, displayed, short, shown_rows, unless_plain
 from jaxbc.model.network import Network
 from jaxbc.model.records import Records
-from jaxbc.model.totals import Totals
+from jaxbc.model.rounding import amount, significant
+from jaxbc.model.totals import PairTotals, Totals
 from jaxbc.numerics.arrays import namespace
 
 TOO_MANY_SENSORS = "this log has too many sensors for a table of all pairs; use reconstruct, outside jit"
 _LEAVES = ["edges", "counts", "at_risk", "stay_counts", "stay_at_risk", "_totals", "_near_forbidden"]
 
 
+@displayed
 @partial(jax.tree_util.register_dataclass, data_fields=_LEAVES, meta_fields=["observed"], drop_fields=["_records"])
 @dataclass(frozen=True, eq=False)
 class Visits:
@@ -114,6 +118,32 @@ class Visits:
         if self._totals is None:
             raise InputError(TOO_MANY_SENSORS)
         return self._totals
+
+    def _pair_totals(self) -> PairTotals:
+        """The sparse totals, in float64."""
+        if self._records is not None and self._records.pair_totals is not None:
+            return self._records.pair_totals
+        *tables, unfinished = (np.asarray(x, float) for x in self.totals())
+        source, target = np.nonzero(tables[0])
+        return PairTotals(source, target, np.array(tables)[:, source, target], unfinished)
+
+    def _display(self) -> Display:
+        b = len(self.observed)
+        title = f"Visits: {counted(b, 'observed vertex', 'observed vertices')}"
+        if self.edges is not None and (other := unless_plain(self, title, self.edges, 1)) is not None:
+            return other
+        records = self._records
+        rows = shown_rows(b)
+        vertices = [self.observed[k] for k in rows]
+        cells = {"vertex index": list(map(str, vertices))}
+        if records is not None:
+            cells = {"vertex": [short(records.labels[x]) for x in vertices]}
+        totals = self._pair_totals()
+        for name, is_kind in {"stay": totals.target == b, "excursion": totals.target < b}.items():
+            number, _, time, _ = (np.bincount(totals.source, is_kind * x, b)[rows] for x in totals.sums)
+            cells[f"{name}s"] = list(map(amount, number.round()))
+            cells[f"mean {name}"] = list(map(significant, time / number))
+        return Display(title, "" if records is None else records.summary(), cells, b)
 
     def is_valid(self) -> Bool[Array, ""]:
         """Whether the values could come from a log."""

@@ -10,7 +10,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from jaxbc.errors import InputError
-from jaxbc.report.style import COLOURS, LITERAL, prepared, short
+from jaxbc.model.display import short
+from jaxbc.model.rounding import amount
+from jaxbc.report.style import COLOURS, LITERAL, prepared
 from jaxbc.studies.sweeps.results import Sweep
 
 SETTINGS = "walks", "steps", "sensors"
@@ -20,11 +22,6 @@ NAMED = 40
 """Up to this many networks are labelled one by one."""
 WIDTH = 0.3
 """The marks of one level are spread over this share of the way to the next."""
-
-
-def amount(value: float) -> str:
-    """A number of walks, steps or sensors."""
-    return "exact" if value == np.inf else f"{value:,.0f}"
 
 
 def _varying(sweep: Sweep) -> list[str]:

@@ -14,6 +14,7 @@ from jaxbc.forward.passage import arrivals
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.likelihoods.moments import excursion_flows
 from jaxbc.model.data import Data
+from jaxbc.model.display import short
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network, host_degree
 from jaxbc.model.passages import Passages
@@ -22,7 +23,7 @@ from jaxbc.model.visits import Visits
 from jaxbc.numerics.arrays import epsilon
 from jaxbc.numerics.guest import entry_point
 from jaxbc.numerics.programs import program
-from jaxbc.report.style import COLOURS, add_legend, prepared, short
+from jaxbc.report.style import COLOURS, add_legend, prepared
 
 _still_away, _flows = program(bookkeeping=True)(still_away), program(bookkeeping=True)(excursion_flows)
 

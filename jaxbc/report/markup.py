@@ -8,11 +8,11 @@ from importlib.resources import files
 from typing import Any
 
 import matplotlib
-import numpy as np
 from matplotlib.figure import Figure
 
 from jaxbc.files.text.output import atomic
 from jaxbc.files.text.source import Path
+from jaxbc.model.display import Cells, html_table, table_style
 
 OPEN_ROWS = 40
 """A longer table starts folded."""
@@ -35,20 +35,12 @@ def figure(draw: Callable[..., Any], caption: str, height: float = 3.6) -> str:
     )
 
 
-def table(frame: Any, what: str) -> str:
-    """A table whose first column holds labels. A row takes the class of its status, if it has one."""
-
-    def cell(value: Any) -> str:
-        return escape(value) if isinstance(value, str) else "" if np.isnan(value) else f"{value:.6g}"
-
-    labels = frame.columns[0]
-    rows = [
-        f'<tr class="{row.get("status", "")}">' + "".join(f"<td>{cell(x)}</td>" for x in row.values()) + "</tr>"
-        for row in frame.assign(**{labels: [str(x) for x in frame[labels]]}).to_dict("records")
-    ]
-    head = "".join(f"<th>{escape(name)}</th>" for name in frame.columns)
-    body = f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{"".join(rows)}</tbody></table></div>'
-    return f"<details{' open' * (len(rows) <= OPEN_ROWS)}><summary>All {len(rows):,} {what}</summary>{body}</details>"
+def table(cells: Cells, what: str) -> str:
+    """A table that can be folded. Its rows are ``what``."""
+    rows = len(next(iter(cells.values())))
+    return (
+        f"<details{' open' * (rows <= OPEN_ROWS)}><summary>All {rows:,} {what}</summary>{html_table(cells)}</details>"
+    )
 
 
 def paragraph(text: str) -> str:
@@ -74,7 +66,7 @@ def write_page(path: Path, tone: str, headline: str, explanation: str, sections:
         f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><title>jaxbc: {escape(headline)}</title>'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<style>{files('jaxbc.report').joinpath('page.css').read_text('utf-8')}</style></head>\n"
+        f"<style>{table_style()}{files('jaxbc.report').joinpath('page.css').read_text('utf-8')}</style></head>\n"
         f'<body><header class="{tone}"><h1>{escape(headline)}</h1>{paragraph(explanation)}</header>\n'
         + "\n".join(f"<section><h2>{title}</h2>{body}</section>" for title, body in sections.items())
         + "</body></html>\n"

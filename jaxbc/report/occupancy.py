@@ -5,7 +5,8 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from jaxbc.report.style import LITERAL, prepared, short
+from jaxbc.model.display import short
+from jaxbc.report.style import LITERAL, prepared
 
 MOST_COLOURS = 10
 """The vertices with the most time get a colour each, and the rest share grey."""

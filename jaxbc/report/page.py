@@ -11,18 +11,15 @@ from jaxbc.files.text.source import Path
 from jaxbc.inverse.control import direct
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.model.data import Data
-from jaxbc.model.estimate import Estimate, Status
+from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network
+from jaxbc.model.status import Status
+from jaxbc.model.verdict import METHOD_NAMES, rounded_table
 from jaxbc.numerics.guest import entry_point
 from jaxbc.report import fits, markup, plots
+from jaxbc.report.cross_validation import cross_validation_sentence, cross_validation_table
 from jaxbc.report.markup import figure
 from jaxbc.report.occupancy import occupancy as draw_occupancy
-from jaxbc.report.verdict import METHOD_NAMES, cross_validation_sentence, verdict
-
-
-def _estimate_table(estimate: Estimate) -> str:
-    table = estimate.to_pandas()
-    return markup.table(table[[*table.columns.drop("status"), "status"]], "vertices")
 
 
 def _occupancy(table: Any) -> str:
@@ -121,10 +118,13 @@ def write_report(
     Examples:
         >>> jaxbc.write_report("report.html", net, estimate, data, truth=mu)
     """
-    headline, explanation = verdict(estimate)
+    headline, explanation = estimate._verdict()
     status = Status(int(estimate.status))
-    if status != Status.OK:
-        notes = [*notes, estimate.message if status > Status.PARTIAL else status.message]
+    findings = estimate._findings()
+    if status > Status.PARTIAL:
+        notes = [*notes, estimate.message]
+    elif status == Status.PARTIAL and findings.good.size:
+        notes = [*notes, status.message]
     notes = dict.fromkeys(notes)
     sections = {
         "The network": figure(
@@ -136,16 +136,19 @@ def write_report(
     if status < Status.FAILED:
         caption = "The hidden vertices" + ("." if estimate.stderr is None else ", with 95% intervals.")
         sections["Estimates"] = figure(lambda ax: plots.estimates(net, estimate, truth=truth, ax=ax), caption)
-        sections["Estimates"] += _estimate_table(estimate)
+        sections["Estimates"] += markup.table(rounded_table(findings), "vertices")
     if occupancy is not None:
         sections["Where each walk spent its time"] = _occupancy(occupancy)
     if cross_validation is not None:
         sentence = cross_validation_sentence(cross_validation)
         explanation += f" {sentence}"
-        sections["Each sensor, hidden in turn"] = markup.paragraph(sentence) + markup.table(cross_validation, "sensors")
+        table = markup.table(cross_validation_table(cross_validation), "sensors")
+        sections["Each sensor, hidden in turn"] = markup.paragraph(sentence) + table
     if status < Status.FAILED and data.counts is not None:  # a log with too many sensors has no tables of pairs
         sections["Measured against fitted"] = _fits(net, estimate, data)
         sections["Singular values"] = _spectra(net, estimate, data, tol)
     sections["Warnings"] = markup.listed(notes) or "<p>None.</p>"
-    sections |= markup.origin(f"By {METHOD_NAMES[estimate.method]}, with jaxbc {__version__}.", inputs, command)
+    method = "sharing out the measured time" if findings.is_shared_out else METHOD_NAMES[estimate.method]
+    remarks = [remark for remark in estimate.remarks() if remark not in notes and status <= Status.PARTIAL]
+    sections |= markup.origin(" ".join([f"By {method}, with jaxbc {__version__}.", *remarks]), inputs, command)
     markup.write_page(path, ("good", "partial", "bad")[min(status, 2)], headline, explanation, sections)

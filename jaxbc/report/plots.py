@@ -10,10 +10,11 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import LogLocator, MaxNLocator
 
+from jaxbc.model.display import short
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network, host_degree
 from jaxbc.report.layout import positions as layout
-from jaxbc.report.style import COLOURS, LITERAL, add_legend, prepared, short
+from jaxbc.report.style import COLOURS, LITERAL, add_legend, prepared
 
 STYLES = {"observed": ("#30343f", "s"), "resolved": ("#0072b2", "o"), "unresolved": ("#e69f00", "^")}
 NAMED = 60

@@ -18,12 +18,6 @@ def prepared(ax: Axes | None) -> Axes:
     return ax
 
 
-def short(label: Any) -> str:
-    """A label on one line, cut to fit."""
-    text = "".join(x if x.isprintable() else " " for x in str(label))
-    return text if len(text) <= 24 else text[:23] + "…"
-
-
 def add_legend(ax: Axes) -> None:
     """In a row above the plot."""
     legend = ax.legend(loc="lower left", bbox_to_anchor=(0, 1.01), ncols=4, frameon=False, fontsize=9)

@@ -8,8 +8,9 @@ import pandas as pd
 
 from jaxbc import __version__
 from jaxbc.files.text.source import Path
+from jaxbc.model.rounding import amount
 from jaxbc.report import markup
-from jaxbc.report.comparison import SETTINGS, amount, comparison, panels
+from jaxbc.report.comparison import SETTINGS, comparison, panels
 from jaxbc.studies.sweeps.results import Sweep
 
 _CAPTIONS = {
@@ -50,6 +51,10 @@ def _digits(value: float, unit: str = "") -> str:
 
 def _percent(value: float) -> str:
     return _digits(100 * value, "%")
+
+
+def _table(rows: pd.DataFrame) -> str:
+    return markup.table({name: list(map(str, rows[name])) for name in rows}, "rows")
 
 
 def _settings(rows: pd.DataFrame) -> dict[str, pd.Series]:
@@ -127,13 +132,13 @@ def write_sweep_report(path: Path, sweep: Sweep, *, inputs: Iterable[str] = (), 
         "Median errors": "".join(
             markup.figure(partial(comparison, sweep, x=x), _CAPTIONS[x], 4.4) for x in panels(sweep)
         ),
-        "Each method": markup.paragraph(_ERRORS + _BOUND * ("bound" in settings)) + markup.table(errors, "rows"),
-        "Reliability and time": markup.paragraph(_TRUST) + markup.table(trust, "rows"),
+        "Each method": markup.paragraph(_ERRORS + _BOUND * ("bound" in settings)) + _table(errors),
+        "Reliability and time": markup.paragraph(_TRUST) + _table(trust),
     }
     if len(sweep.pairs):
-        sections["In pairs"] = markup.paragraph(_PAIRS) + markup.table(_pairs(sweep.pairs), "rows")
+        sections["In pairs"] = markup.paragraph(_PAIRS) + _table(_pairs(sweep.pairs))
     if "network" in panels(sweep):
-        sections["Each network"] = markup.table(_shares(sweep.by_network, _ERROR_COLUMNS, "network", "method"), "rows")
+        sections["Each network"] = _table(_shares(sweep.by_network, _ERROR_COLUMNS, "network", "method"))
     made = f"With the seed {settings['seed']}, in {settings['precision']}. This page is by jaxbc {__version__}."
     tone = "bad" if summary["error_median"].isna().all() else "good"
     markup.write_page(path, tone, _headline(summary), _design(sweep), sections | markup.origin(made, inputs, command))

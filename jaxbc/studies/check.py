@@ -15,9 +15,11 @@ from jaxbc.inverse.symmetry import alike_gap, colours
 from jaxbc.inverse.verdicts import STANDARD_ERRORS, TOLERANCE
 from jaxbc.model import limits
 from jaxbc.model.arrays import real_array, slack
+from jaxbc.model.display import Display, counted, displayed, short, shown_rows
 from jaxbc.model.labelled import by_label
 from jaxbc.model.network import Network, host_degree
 from jaxbc.model.passages import Passages
+from jaxbc.model.rounding import rough_percent
 from jaxbc.model.structure import Structure
 from jaxbc.model.validation import require_network
 from jaxbc.numerics.arrays import epsilon
@@ -38,6 +40,7 @@ _REASONS = {
 }
 
 
+@displayed
 @dataclass(frozen=True, eq=False)
 class Check:
     """``print`` it for the explanation. A field is None if the network is too large to work it out."""
@@ -58,6 +61,21 @@ class Check:
     """The same for the fits, at this many walks."""
     errors: Shaped[np.ndarray, "n"] | None
     """The relative error that ``reconstruct`` is predicted to have."""
+
+    def _display(self) -> Display:
+        structure = self.structure
+        rows = shown_rows(structure.size)
+        cells = {"vertex": [short(structure.labels[x]) for x in rows]}
+        cells |= {"direct": self.direct[rows].tolist(), "reconstruct": self.reconstruct[rows].tolist()}
+        if self.errors is not None:
+            cells["error"] = list(map(rough_percent, self.errors[rows]))
+        by_formula, by_fit = (np.sum(verdicts == DETERMINED) for verdicts in (self.direct, self.reconstruct))
+        sentences = (
+            f"Of {counted(len(structure.hidden), 'hidden vertex', 'hidden vertices')}, direct determines "
+            f"{by_formula:,} from exact data, and reconstruct {by_fit:,} from {counted(self.walks, 'walk')} a pair."
+        )
+        title = f"Check: {structure.summary}, {counted(self.steps, 'step')}"
+        return Display(title, sentences, cells, structure.size, "print() gives the reasons, and what would help.")
 
     def __str__(self) -> str:
         structure = self.structure

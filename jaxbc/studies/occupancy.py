@@ -9,13 +9,13 @@ from scipy.sparse import csr_array
 
 from jaxbc.errors import InputError
 from jaxbc.inverse.posterior import hidden_time
-from jaxbc.inverse.posterior.average import pair_totals
 from jaxbc.inverse.posterior.hidden_time import Spent, degrees
 from jaxbc.logs import periods, timeline
 from jaxbc.logs.timeline import Spans
-from jaxbc.model.estimate import Estimate, Status
+from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network
 from jaxbc.model.records import Records
+from jaxbc.model.status import Status
 from jaxbc.model.visits import Visits
 
 DRAWS = 200
@@ -134,7 +134,7 @@ def occupancy(estimate: Estimate, visits: Visits, period: Any = None) -> pd.Data
     if len(structure.unknown) and len(hidden.time):
         pairs, which = timeline.distinct_pairs(hidden.ends, len(structure.observed))
         by_pair = csr_array((hidden.time, (np.searchsorted(cells, hidden.cell), which)), (len(cells), len(pairs)))
-        variance = hidden_time.stay_variance(pair_totals(visits))
+        variance = hidden_time.stay_variance(visits._pair_totals())
         at_once = max(ENTRIES_AT_ONCE // (DRAWS * len(structure.unknown)), 1)
         for first in range(0, len(cells), at_once):
             part = slice(first, first + at_once)

@@ -20,8 +20,10 @@ from jaxbc.inverse.sizes import is_large, jacobian_work
 from jaxbc.inverse.symmetry import alike_gap, colours
 from jaxbc.inverse.unknowns import Unknowns, log_ratios
 from jaxbc.model.arrays import real_array
+from jaxbc.model.display import Display, displayed, short, shown_rows
 from jaxbc.model.network import Network, host_degree
 from jaxbc.model.passages import Passages
+from jaxbc.model.rounding import rough_percent
 from jaxbc.model.sightings import Sightings
 from jaxbc.model.structure import Structure
 from jaxbc.model.validation import require_mu, require_network, require_spread
@@ -60,6 +62,7 @@ def plausible_mu(net: Network, ratio: float, spread: float, seed: int) -> Shaped
     return np.where(degree > 0, degree, 1) * np.exp(theta)
 
 
+@displayed
 @dataclass(frozen=True, eq=False)
 class Prediction:
     """Errors are posterior standard deviations of log mu, which are relative errors while they are small.
@@ -77,6 +80,20 @@ class Prediction:
     _shares: Shaped[np.ndarray, "draws m p"] = field(repr=False)
     """The prior's variance at each vertex, by axis."""
     _swapped: Shaped[np.ndarray, "m"] = field(repr=False)
+
+    def _display(self) -> Display:
+        structure = self.structure
+        rows = shown_rows(structure.size)
+        cells = {
+            "vertex": [short(structure.labels[x]) for x in rows],
+            "status": ["observed" if x in structure.observed else "hidden" for x in rows],
+            "error": list(map(rough_percent, self.errors()[rows])),
+        }
+        sentences = (
+            f"With {self.amount:,.0f} walks a pair or steps of log, the error at the hidden vertices is "
+            f"{rough_percent(self.error())}. With no data it is {self.spread:.0%}."
+        )
+        return Display(f"Prediction: {structure.summary}", sentences, cells, structure.size)
 
     def errors(self, amount: float | None = None) -> Shaped[np.ndarray, "n"]:
         """The error at each vertex with ``amount`` of data, by default the planned one."""

@@ -16,8 +16,8 @@ from jaxbc.inverse.prior import TYPICAL_SPREAD
 from jaxbc.inverse.scoring import point_and_fisher
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.verdicts import is_resolved
-from jaxbc.model.estimate import Status
 from jaxbc.model.passages import Passages
+from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import Scalar, epsilon
 from jaxbc.numerics.linalg import dot, eigh, inverse_root, with_ridge

@@ -22,9 +22,10 @@ from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import typical_theta
 from jaxbc.inverse.verdicts import STANDARD_ERRORS, tolerance
 from jaxbc.model.arrays import PerSensor, PerVertex
-from jaxbc.model.estimate import Estimate, Status
+from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
+from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import frozen, namespace, padded
 from jaxbc.numerics.batching import run

@@ -20,7 +20,8 @@ from jaxbc.inverse.prior import Hypotheses, Prior, vertex_hypotheses
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import Unknowns, log_ratios
 from jaxbc.inverse.verdicts import is_resolved
-from jaxbc.model.estimate import Estimate, Inexact, Status
+from jaxbc.model.estimate import Estimate, Inexact
+from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import Scalar, epsilon, root
 from jaxbc.numerics.linalg import dot, inverse_root, solve_positive, with_ridge

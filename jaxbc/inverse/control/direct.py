@@ -20,9 +20,10 @@ from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.model import limits
 from jaxbc.model.arrays import PerSensor, real_array
 from jaxbc.model.data import Data
-from jaxbc.model.estimate import Estimate, Status
+from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
+from jaxbc.model.status import Status
 from jaxbc.model.structure import Structure
 from jaxbc.numerics.arrays import Scalar, concrete, namespace, padded
 from jaxbc.numerics.batching import run

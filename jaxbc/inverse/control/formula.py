@@ -12,8 +12,10 @@ from jaxbc.forward.graph import Graph, Layout
 from jaxbc.inverse.control import paper
 from jaxbc.inverse.outcome import condition_number, with_sensors
 from jaxbc.inverse.verdicts import TOLERANCE
-from jaxbc.model.estimate import Estimate, Status
+from jaxbc.model.display import displayed
+from jaxbc.model.estimate import Estimate
 from jaxbc.model.passages import Passages
+from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import Scalar, epsilon, padded
 from jaxbc.numerics.linalg import Factors, dot, least_norm, reciprocal_above, solve_positive, span, truncated_solve
@@ -29,6 +31,7 @@ SHIFT = 0.01
 """Of the cut. It keeps the columns of a subspace iteration independent, and changes no value that is kept."""
 
 
+@displayed
 class BoundaryControl(NamedTuple):
     """The objects of the paper's algorithm, as one call of ``direct`` made them."""
 

@@ -13,7 +13,8 @@ from jaxbc.inverse.likelihoods.moments import MomentLikelihood, excursion_flows
 from jaxbc.inverse.motion import Motion
 from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.unknowns import Unknowns, log_ratios
-from jaxbc.model.estimate import Estimate, Inexact, Status
+from jaxbc.model.estimate import Estimate, Inexact
+from jaxbc.model.status import Status
 from jaxbc.model.totals import Totals
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.linalg import dot

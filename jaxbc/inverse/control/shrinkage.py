@@ -13,7 +13,8 @@ from jaxbc.forward.graph import Graph
 from jaxbc.inverse.outcome import assemble, condition_number
 from jaxbc.inverse.prior import GroupPrior, Hypotheses, Prior, average, learn, reference_spread
 from jaxbc.inverse.verdicts import is_resolved
-from jaxbc.model.estimate import Estimate, Spread, Status
+from jaxbc.model.estimate import Estimate, Spread
+from jaxbc.model.status import Status
 from jaxbc.numerics.arrays import Scalar, epsilon, root
 from jaxbc.numerics.linalg import dot, eigh, inverse_root, with_ridge
 

@@ -28,9 +28,10 @@ from jaxbc.inverse.prior import Prior, require_prior
 from jaxbc.inverse.symmetry import EQUAL, Classes, alike_gap
 from jaxbc.model.arrays import PerEdge, PerSensor, PerVertex
 from jaxbc.model.data import Data
-from jaxbc.model.estimate import Estimate, Status
+from jaxbc.model.estimate import Estimate
 from jaxbc.model.labelled import by_label
 from jaxbc.model.network import Network
+from jaxbc.model.status import Status
 from jaxbc.model.validation import require_network, require_spread
 from jaxbc.numerics.arrays import concrete, frozen, is_eager, namespace
 from jaxbc.numerics.batching import run

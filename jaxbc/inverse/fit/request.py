@@ -20,8 +20,9 @@ from jaxbc.inverse.prior import Hypotheses, Prior, weight_hypotheses
 from jaxbc.inverse.scoring import OFF_BOUND
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import Unknowns
-from jaxbc.model.estimate import Estimate, Status
+from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network
+from jaxbc.model.status import Status
 from jaxbc.numerics.arrays import concrete, frozen, is_eager, namespace, padded
 from jaxbc.numerics.sharding import block_mesh
 

@@ -26,7 +26,7 @@ from jaxbc.inverse.likelihoods import goodness
 from jaxbc.inverse.likelihoods.base import Misfit, most_trials
 from jaxbc.inverse.outcome import theta_from_degrees
 from jaxbc.inverse.scoring import Point
-from jaxbc.model.estimate import Status
+from jaxbc.model.status import Status
 from jaxbc.numerics.arrays import select
 from jaxbc.numerics.pool import Stage, work_through
 from jaxbc.numerics.programs import branch, program

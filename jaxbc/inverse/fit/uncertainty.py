@@ -18,7 +18,8 @@ from jaxbc.inverse.outcome import assemble
 from jaxbc.inverse.prior import reference_spread
 from jaxbc.inverse.symmetry import Classes
 from jaxbc.inverse.verdicts import is_resolved
-from jaxbc.model.estimate import Estimate, Fit, Inexact, Spread, Status
+from jaxbc.model.estimate import Estimate, Fit, Inexact, Spread
+from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import Scalar, root
 from jaxbc.numerics.linalg import dot

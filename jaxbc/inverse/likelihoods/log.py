@@ -7,8 +7,8 @@ from jaxtyping import Bool
 
 from jaxbc.errors import InputError
 from jaxbc.inverse.likelihoods.kind import Kind, require_pairs
-from jaxbc.model.estimate import Status
 from jaxbc.model.network import Network
+from jaxbc.model.status import Status
 from jaxbc.numerics.arrays import concrete, namespace
 
 

@@ -25,8 +25,9 @@ from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.verdicts import TOLERANCE
 from jaxbc.logs import timeline
 from jaxbc.model.arrays import real_array
-from jaxbc.model.estimate import Convergence, Draws, Estimate, Fit, Inexact, Spread, Status
+from jaxbc.model.estimate import Convergence, Draws, Estimate, Fit, Inexact, Spread
 from jaxbc.model.network import Network
+from jaxbc.model.status import Status
 from jaxbc.model.totals import PairTotals
 from jaxbc.model.visits import Visits
 
@@ -57,7 +58,7 @@ class Measured(NamedTuple):
     def of(net: Network, log: Visits) -> "Measured":
         """From the log's rows or, for a copy that has none, from its totals."""
         b = len(net.observed)
-        totals = pair_totals(log)
+        totals = log._pair_totals()
         is_stay = totals.target == b
         stays = np.maximum(np.bincount(totals.source[is_stay], totals.sums[0, is_stay], b), 1)
         if log._records is None:
@@ -108,15 +109,6 @@ class _Times(NamedTuple):
     draws: Draws | None = None
 
 
-def pair_totals(log: Visits) -> PairTotals:
-    """The sparse totals, in float64."""
-    if log._records is not None and log._records.pair_totals is not None:
-        return log._records.pair_totals
-    *tables, unfinished = (np.asarray(x, float) for x in log.totals())
-    source, target = np.nonzero(tables[0])
-    return PairTotals(source, target, np.array(tables)[:, source, target], unfinished)
-
-
 def _count_residuals(net: Network, weights: Float[np.ndarray, "edges"], totals: PairTotals) -> tuple[Any, Any]:
     """For each two sensors, the expected free count of their excursions, and Pearson's residual."""
     structure = net.structure
@@ -136,7 +128,7 @@ def _p_value(expected: Float[np.ndarray, "b b"], residuals: Float[np.ndarray, "b
 
 def confirms_weights(net: Network, log: Visits) -> bool:
     """Whether the counts of excursions agree with the given weights, and are so many that this means something."""
-    expected, residuals = _count_residuals(net, np.asarray(net.weights, float), pair_totals(log))
+    expected, residuals = _count_residuals(net, np.asarray(net.weights, float), log._pair_totals())
     return np.sum(np.triu(expected) >= TELLING_COUNT) >= TELLING_PAIRS and _p_value(expected, residuals) > CONFIRMED
 
 

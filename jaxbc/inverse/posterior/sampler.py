@@ -55,8 +55,8 @@ class Chain(NamedTuple):
     """Where a chain stands, and what it has adapted."""
 
     state: HMCState
-    step_size: Float[Array, ""]
-    metric: Float[Array, "p"]
+    step_size: Float[Any, ""]
+    metric: Float[Any, "p"]
 
 
 class Transitions(NamedTuple):

@@ -14,8 +14,8 @@ from jaxbc.forward.multinomial import draw_counts
 from jaxbc.forward.recursion import arrival_table
 from jaxbc.inverse.outcome import guess
 from jaxbc.inverse.symmetry import Lookalikes
-from jaxbc.model.estimate import Status
 from jaxbc.model.passages import Passages
+from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status, walk_status
 from jaxbc.numerics.arrays import Scalar
 from jaxbc.studies.metrics import frne, l2rne

@@ -16,9 +16,11 @@ from jaxtyping import Float, Int, Shaped
 from jaxbc.errors import InputError, whole_number
 from jaxbc.files.tables.sweeps import COLUMNS, Chunk, SweepFolder
 from jaxbc.files.text.source import Path
-from jaxbc.model.estimate import Status
+from jaxbc.model.display import Display, counted, displayed, shown_rows
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
+from jaxbc.model.rounding import amount, rough_percent, significant
+from jaxbc.model.status import Status
 from jaxbc.numerics.guest import own_settings
 from jaxbc.studies.sweeps import runner
 from jaxbc.studies.sweeps.paired import Comparison, compare
@@ -45,6 +47,7 @@ def _share(part: Float[np.ndarray, "*shape"], whole: Float[np.ndarray, "*shape"]
     return np.ravel(part / np.where(whole > 0, whole, np.nan))
 
 
+@displayed
 @dataclass(frozen=True, eq=False)
 class Sweep:
     """The results of a sweep. Those in a folder are read only when asked for."""
@@ -174,6 +177,17 @@ class Sweep:
                     found = compare(errors[one], errors[other])
                     rows.append([count, *self._cells.iloc[one], methods[other - first], *found, ms[one] / ms[other]])
         return pd.DataFrame(rows, columns=["sensors", *_SETTINGS, "other", *Comparison._fields, "time_ratio"])
+
+    def _display(self) -> Display:
+        rows = self.summary.iloc[shown_rows(len(self.summary))]
+        cells = {"method": rows["method"].tolist()}
+        cells |= {name: list(map(amount, rows[name])) for name in ("sensors", "walks", "steps")}
+        cells |= {name: list(map(rough_percent, rows[name])) for name in ("error_median", "error_p90", "flagged")}
+        cells["ms_per_draw"] = [significant(x, 2) for x in rows["ms_per_draw"]]
+        done = len(self._pooled.sensors) // self._turns.shape[1]
+        part = f"{done:,} of " * (done < self.settings["draws"])
+        title = f"Sweep: {part}{counted(self.settings['draws'], 'draw')} on {counted(len(self._names), 'network')}"
+        return Display(title, "", cells, len(self.summary), "The tables are summary, pairs, by_network and table.")
 
     def problem(
         self, draw: int, *, sensors: int | None = None, walks: float | None = None, steps: int | None = None

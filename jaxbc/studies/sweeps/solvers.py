@@ -25,7 +25,8 @@ from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.verdicts import tolerance
 from jaxbc.model import limits
-from jaxbc.model.estimate import Estimate, Status
+from jaxbc.model.estimate import Estimate
+from jaxbc.model.status import Status
 from jaxbc.model.structure import Structure
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import Scalar
