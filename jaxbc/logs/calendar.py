@@ -20,6 +20,7 @@ from jaxbc.logs.cells import Complaint
 
 ORDERS = {"ymd": "year first", "dmy": "day first", "mdy": "month first"}
 FORMAT_ADVICE = "state how with --time-format (time_format= in Python), such as '%d.%m.%Y %H:%M:%S'"
+NO_ZONE = "is no offset such as +01:00 and no name such as Europe/Berlin"
 _ZONE_LIKE = re.compile(r"[+-]\d\d:?\d\d|[A-Za-z][\w/+-]*$|[A-Za-z]+/[\w/+-]+")
 """Texts in one format that agree in all these parts have one zone."""
 _LITERAL_ZONE = re.compile(r"(?:UTC|GMT)?[+-]\d\d:?\d\d$|(?<!%)(?:Z|UTC|GMT)$")
@@ -147,7 +148,7 @@ class Calendar:
             elif local is not None and local != datetime.UTC:
                 day = day._replace(local=local)
             elif local is None and zones[k] and self.timezone is None:
-                raise complain(k, "is no offset such as +01:00 and no name such as Europe/Berlin")
+                warnings.warn(str(complain(k, f"{NO_ZONE}, so periods do not follow it")), InputWarning, stacklevel=2)
             days.append(self._day(day, lambda: complain(k, "")))  # noqa: B023
         return Dates(dates.seconds, np.array(days, np.int32)[pair])
 

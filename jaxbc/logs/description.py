@@ -125,11 +125,13 @@ def describe(sheets: Sequence[Sheet], labels: Collection[str], options: Options)
         for k in columns.spare()
         if is_anonymous and len(columns.samples[k]) == 1 and not columns.looks_like_time(k)
     }
-    return Description(columns.roles, rows, contents, units, _heading_zones(columns), constants, columns.describe())
+    return Description(
+        columns.roles, rows, contents, units, _heading_zones(columns, options), constants, columns.describe()
+    )
 
 
-def _heading_zones(columns: Columns) -> dict[str, str]:
-    """A side whose headings name no zone has that of the other."""
+def _heading_zones(columns: Columns, options: Options) -> dict[str, str]:
+    """A side whose headings name none has that of the other. A stated zone wins over EST, which many write all year."""
 
     def named(*roles: str) -> str:
         headings = [columns.names[columns.roles[role]] for role in roles if columns.names and role in columns.roles]
@@ -137,7 +139,8 @@ def _heading_zones(columns: Columns) -> dict[str, str]:
 
     enter = named("enter", "hour", "date")
     leave = named("leave", "leave_hour", "leave_date")
-    return {"enter": enter or leave, "leave": leave or enter}
+    zones = {"enter": enter or leave, "leave": leave or enter}
+    return {side: "" if options.timezone and spellings.ZONE_HOURS.get(x.upper()) else x for side, x in zones.items()}
 
 
 def _unit(columns: Columns, column: int, stated: float | None) -> float | None:
@@ -293,6 +296,8 @@ def _complete(columns: Columns, side: str, options: Options) -> None:
             columns.give(prefix + "ampm", own(columns.spare(Content.HALVES)))
             if prefix and "ampm" in roles and columns.wants("leave_ampm"):
                 raise columns.unclear("the enter has a column for AM and PM, and the leave has none", "leave_ampm")
+    may_be_unix = content is Content.NUMBERS and not prefix and spellings.are_unix_times(columns.samples[roles[side]])
+    if content in (Content.TIMES, Content.DATES) or may_be_unix:
         columns.give(prefix + "zone", own([k for k in columns.spare() if columns.is_zone(k)]))
     whole_seconds = content is not Content.DAYS and not (
         side in roles and any("." in x[-7:] for x in columns.samples[roles[side]][:50])

@@ -140,7 +140,7 @@ def zone_of(text: str) -> datetime.tzinfo | None:
 
 def zone_in_heading(heading: str) -> str:
     """The zone in a column's name, as in ``time_utc``, ``Date Time, GMT+09:00`` or ``time (Asia/Tokyo)``; else ""."""
-    signed = r"(?<![a-z])(?:utc|gmt)\s*[+-][\d:.]+|[+-]\d\d:?\d\d"
+    signed = r"(?<![a-z])(?:utc|gmt)\s*[+-][\d:.]+|(?<!\w)[+-]\d\d:?\d\d"
     for text in re.findall(rf"{signed}|{_REGION}", heading.replace("\u2212", "-"), re.IGNORECASE):
         if zone_of(text) is not None or re.fullmatch(signed, text, re.IGNORECASE):
             return text
@@ -152,6 +152,12 @@ def zone_in_heading(heading: str) -> str:
 def unix_unit(number: float) -> float | None:
     """The seconds in a unit, if the number could be a Unix time in seconds or in a finer unit."""
     return next((unit for unit in (1.0, 1e-3, 1e-6, 1e-9) if UNIX_SECONDS[0] < number * unit < UNIX_SECONDS[1]), None)
+
+
+def are_unix_times(texts: Sequence[str]) -> bool:
+    """Whether the first of some numbers has the size of one."""
+    digits = re.match(r"\d+", texts[0])
+    return digits is not None and unix_unit(float(digits[0])) is not None
 
 
 def midnight(parts: Sequence[str], order: str) -> float:

@@ -10,8 +10,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbc.errors import InputError
 from jaxbc.logs import spellings
-from jaxbc.logs.calendar import FORMAT_ADVICE, Calendar, Dates, in_utc, seconds_of
-from jaxbc.logs.cells import EMPTY, Sheet, complaint, note
+from jaxbc.logs.calendar import FORMAT_ADVICE, NO_ZONE, Calendar, Dates, in_utc, seconds_of
+from jaxbc.logs.cells import EMPTY, Complaint, Sheet, complaint, note
 from jaxbc.logs.description import DAY_PARTS, HOUR_PARTS, Description, Options
 from jaxbc.logs.spellings import DAY, Content
 from jaxbc.model.records import TimeScale
@@ -61,6 +61,17 @@ def _offset(text: str) -> str:
     return text
 
 
+def _zones(sheet: Sheet, column: int, is_needed: bool) -> tuple[list[str], Int[np.ndarray, "rows"], Complaint]:
+    """The distinct zones of a column, and which each row has. If they differ and ``is_needed``, all must be known."""
+    texts, which = sheet.texts(column, "zone")
+    zones = ["" if text in EMPTY else _offset(text) for text in texts]
+    complain = complaint(sheet, texts, which, "zone")
+    unknown = [k for k, zone in enumerate(zones) if zone and spellings.zone_of(zone) is None]
+    if unknown and is_needed and len(texts) > 1:
+        raise complain(unknown[0], NO_ZONE)
+    return zones, which, complain
+
+
 class Times:
     """The times of one log."""
 
@@ -75,6 +86,8 @@ class Times:
         """Whether the leave has no date of its own."""
         self.dated = TimeScale(1.0, True)
         """The scale if the times are dates, once their zones are settled."""
+        self.first_in_zone: dict[str, float] = {}
+        """For times that are numbers: the earliest beside each text of a column of zones."""
 
     def add(self, sheet: Sheet, description: Description, is_mark: Bool[np.ndarray, "rows"]) -> None:
         """Read a sheet. Only an end mark may lack its leave or duration."""
@@ -97,6 +110,10 @@ class Times:
                     )
         if self.kinds["enter"] == "numbers" and "date" in roles:
             self.pieces.setdefault("date", []).append(self._dates(sheet, "{}", [roles["date"]], "date", packed=True))
+        if self.kinds["enter"] == "numbers" and "zone" in roles:
+            zones, which, _ = _zones(sheet, roles["zone"], is_needed=False)
+            for k, first in pd.Series(self.pieces["enter"][-1]).groupby(which).min().items():
+                self.first_in_zone[zones[k]] = min(first, self.first_in_zone.get(zones[k], np.inf))
 
     def _read(self, sheet: Sheet, description: Description, role: str) -> tuple[str, Any]:
         roles = description.roles
@@ -130,14 +147,7 @@ class Times:
             everywhere = np.zeros(len(sheet), int)
             dates = self.calendar.in_zones(dates, [named], everywhere, complaint(sheet, [named], everywhere, "zone"))
         if (column := roles.get(prefix + "zone", roles.get("zone"))) is not None:
-            texts, which = sheet.texts(column, "zone")
-            zones = ["" if text in EMPTY else _offset(text) for text in texts]
-            complain = complaint(sheet, texts, which, "zone")
-            if odd := [
-                k for k, zone in enumerate(zones) if zone and len(texts) > 1 and spellings.zone_of(zone) is None
-            ]:
-                raise complain(odd[0], "is no offset such as +01:00 and no name such as Europe/Berlin")
-            dates = self.calendar.in_zones(dates, zones, which, complain)
+            dates = self.calendar.in_zones(dates, *_zones(sheet, column, is_needed=not named))
         is_dated = has_day or has_format and bool(re.search("%[djxc]", self.options.time_format or ""))
         return "dates" if is_dated else "times of day", dates
 
@@ -317,7 +327,16 @@ class Times:
         timezone = self.options.timezone
         if timezone is not None and not is_unix:
             raise InputError(f"{heading}: a time zone was given, but the times are neither dates nor Unix times")
-        return enter, leave, TimeScale(unit or guess, timezone is not None, timezone, unit is None and is_unix)
+        local = [
+            spellings.zone_of(text) for text in sorted(self.first_in_zone, key=self.first_in_zone.__getitem__) if text
+        ]
+        if timezone is not None:
+            local = [timezone]
+        elif local and not (is_unix and all(local)):
+            note(heading, "did not use the zones, which needs Unix times and offsets or names such as Europe/Berlin")
+            local = []
+        zone = local[0] if local else None
+        return enter, leave, TimeScale(unit or guess, bool(local), zone, unit is None and is_unix, len(local) > 1)
 
     def _from_midnight(self, unit: float) -> TimeScale:
         self.units["duration"] = self.units.get("duration") or unit

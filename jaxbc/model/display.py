@@ -80,9 +80,8 @@ def html_table(cells: Cells) -> str:
         row = "".join(f'<td data-name="{name}">{escape(text)}</td>' for name, text in zip(names, texts, strict=True))
         rows.append(f'<tr class="{status}">{row}</tr>')
     head = "".join(f"<th>{name}</th>" for name in names)
-    size = "wide" if len(names) > 7 else "medium" if len(names) > 3 else "narrow"
     body = f"<thead><tr>{head}</tr></thead><tbody>{''.join(rows)}</tbody>"
-    return f'<div class="jaxbc-table"><table class="{size}">{body}</table></div>'
+    return f'<div class="jaxbc-table" style="--columns: {len(names)}"><table>{body}</table></div>'
 
 
 def table_style() -> str:

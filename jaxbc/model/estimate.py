@@ -373,6 +373,7 @@ class Estimate:
             mu=values(mu, mu_error, self._spread, np.inf),
             share=values(self.share, share_error, self._share_spread, 1) if beyond_hidden else None,
             stay=blank if self.stay is None else np.asarray(self.stay, float),
+            stay_error=np.asarray(share_error) if self._draws is None else np.log(np.asarray(self._draws.stay)).std(0),
             covariance=None if self.covariance is None else np.asarray(self.covariance),
             doubted=np.zeros(structure.size, bool) if self._doubted is None else np.asarray(self._doubted),
             only_ratios=bool(only_ratios) and bool(beyond_hidden),

@@ -112,7 +112,7 @@ class Passages:
         }
         what = "exact probabilities" if self.is_exact else counted(walks.sum(), "walk")
         sentences = f"It holds {what} for {np.count_nonzero(walks):,} of {counted(b * b, 'ordered pair')}. "
-        sentences += "A pair names two positions in the network's `observed`."
+        sentences += "A pair names two positions among the observed vertices."
         return Display(title, sentences, cells, b * b)
 
     def is_valid(self) -> Bool[Array, ""]:

@@ -29,10 +29,12 @@ def amount(value: float) -> str:
 
 
 def rounded(value: float, error: float) -> str:
-    """To the error's first digit, or to its second if the first is 1 or 2, as the Particle Data Group nearly does."""
+    """To the error's first digit, or to its second if the first is 1 or 2."""
+    value = float(value)
     if not (0 < error < math.inf and 0 < abs(value) < math.inf):
         return significant(value, 1 if error == math.inf else DIGITS)
     place = math.floor(math.log10(error / 3))
+    value = round(value, -place) if abs(value) >= 10.0**place else value  # which may carry into a new digit
     digits = math.floor(math.log10(abs(value))) - place + 1
     return significant(value, min(max(digits, 1), MOST_DIGITS))
 

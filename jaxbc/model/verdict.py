@@ -46,6 +46,8 @@ class Findings(NamedTuple):
     share: Values | None
     """None where only the hidden mu were sought."""
     stay: Float[np.ndarray, "n"]
+    stay_error: Float[np.ndarray, "n"]
+    """Relative, and only good enough to round by."""
     covariance: Float[np.ndarray, "n n"] | None
     doubted: Bool[np.ndarray, "n"]
     """The vertices whose intervals rest on something that the data contradict."""
@@ -169,7 +171,7 @@ def rounded_table(found: Findings, rows: Sequence[int] | None = None) -> Cells:
     if (share := found.share) is not None:
         for name, column in {"share": share.value, "share_low": share.low, "share_high": share.high}.items():
             cells[name] = list(map(percent, column[chosen], share.error[chosen]))
-        cells["stay"] = list(map(rounded, found.stay[chosen], (found.stay * share.relative_error)[chosen]))
+        cells["stay"] = list(map(rounded, found.stay[chosen], (found.stay * found.stay_error)[chosen]))
     mu = found.mu
     if found.only_ratios:  # its interval would be that of the share again, or that of a factor which nothing fixes
         cells["mu"] = list(map(rounded, mu.value[chosen], (mu.value * found.leading.relative_error)[chosen]))

@@ -1,5 +1,6 @@
 import csv
 import io
+import re
 import subprocess
 import sys
 from html.parser import HTMLParser
@@ -75,6 +76,19 @@ def test_from_simulation_to_report(run, tmp_path):
     assert f"jaxbc {FIT} --report report.html" in page.texts
 
 
+def test_a_terminal_gets_a_rounded_table_and_a_file_every_digit(run, tmp_path, monkeypatch):
+    simulate(run, "--walks 300000 --out passages.csv")
+    piped = run(FIT).out
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
+    header, *rows = run(FIT).out.strip().splitlines()
+    assert header.split() == ["vertex", "status", "mu", "stderr", "low", "high"]
+    assert [row.split()[0] for row in rows] == LABELS
+    assert len({row.index(".") for row in rows[:5] if row.isascii()}) == 1 and not re.search(r"\d{6}", "".join(rows))
+    assert run(f"{FIT} --out result.csv").out == ""
+    assert (tmp_path / "result.csv").read_text("utf-8") == piped and re.search(r"\d{12}", piped)
+    assert re.search(r"\n007 +kept +0%", run("plan net.csv --count 2 --keep 007").out)
+
+
 def test_a_misfit_is_said_first(run, tmp_path):
     simulate(run, "--walks 300000 --out passages.csv")
     (tmp_path / "known.csv").write_text("vertex,mu\n<b>x</b>,6\n007,4.5\n")
@@ -99,6 +113,7 @@ def test_from_a_bare_graph_and_a_log_in_clock_time_to_a_report(run, tmp_path):
     assert list(row) == ["mu", "stderr", "low", "high", "status", "share", "share_low", "share_high", "stay"]
     assert float(row["share_low"]) < 3.5 / 21 < float(row["share_high"])
     assert 'stays="any"' in printed.err and "only ratios" in printed.err
+    assert printed.err.count("vertex from 'vertex', enter from") == 1
     assert {"share of time, %", "their mean duration"} <= set(Page(tmp_path / "report.html").texts)
     assert "--visits" in run("reconstruct net.csv --known known.csv --sightings visits.csv", 2).err
 

@@ -2,10 +2,14 @@
 
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxbc
 from jaxbc import InputError, InputWarning
+from jaxbc.files.graphs.edge_tables import ROLES
 from jaxbc.files.text import headers
+from jaxbc.files.text.source import Source
 from tests.logs.layouts import NET, aligned, assert_same, assert_same_periods, frame, stays
 
 pytestmark = pytest.mark.filterwarnings("error::jaxbc.InputWarning")
@@ -54,10 +58,11 @@ def test_names_with_blanks_and_an_empty_column(read, rule, side, remark):
         PLAIN.to_string(index=False),
         aligned(PLAIN, "<", "", gap=1),
         aligned(PLAIN, "<", "gaps", gap=1) + "\n(80 rows affected)\n",
+        aligned(PLAIN, rule="gaps").replace("---", "───"),
         aligned(PLAIN.set_axis(["Tag", "Place", "Start Time", "End Time"], axis=1)),
         PLAIN.to_csv(sep="|", index=False).replace("\n", "\n---+---+---+---\n", 1) + "(80 rows)\n\n",
     ],
-    ids=["an index", "flush right", "one blank", "a database", "as many words", "bars"],
+    ids=["an index", "flush right", "one blank", "a database", "a drawn rule", "as many words", "bars"],
 )
 def test_a_date_and_its_time_under_one_name(read, text):
     assert_same(read(text), LOG)
@@ -96,6 +101,19 @@ def test_a_large_export_is_read_in_pieces(read, monkeypatch):
     assert_same(read(TITLE + aligned(EXPORT, rule="gaps"), **READER), LOG)
 
 
+@given(
+    st.lists(st.tuples(*[st.sampled_from(["7", "elm", "4096", "kitchen_door"])] * 2, st.integers(1, 9999))),
+    st.lists(st.sampled_from(["{}", "{:<4}", "{:>4}", "{:<8}", "{:>12}", "{} "]), min_size=6, max_size=6),
+    st.sampled_from(["", "-" * 20, "--- --- ---"]),
+)
+def test_blanks_still_part_a_table_that_is_only_roughly_aligned(rows, forms, rule):
+    rows = [("7", "kitchen_door", 1), *rows, ("4096", "7", 100)]  # rows of one shape could be aligned by chance
+    header = ["source", "target", "weight"]
+    lines = [" ".join(forms[:3]).format(*header), rule, *(" ".join(forms[3:]).format(*row) for row in rows)]
+    table = headers.read_table(Source("edges.txt"), ROLES, 2, None, "\n".join(lines))
+    assert (table.header, list(map(table.row, range(len(table))))) == (header, [list(map(str, x)) for x in rows])
+
+
 def test_a_network_may_be_aligned_too(tmp_path):
     edges = pd.DataFrame({"Source": ["old pond", "den"], "Target": ["den", "big oak"], "Weight": [1.5, 2]})
     (tmp_path / "edges.txt").write_text(aligned(edges))
@@ -106,8 +124,8 @@ def test_a_network_may_be_aligned_too(tmp_path):
 @pytest.mark.parametrize("columns", [["walk"], ["vertex"], ["vertex", "walk"]], ids="/".join)
 def test_partitions_give_back_their_columns(tmp_path, columns):
     PLAIN.assign(walk=PLAIN.walk + " a/b=c").to_parquet(tmp_path / "log", partition_cols=columns)
-    for given in (tmp_path / "log", sorted((tmp_path / "log").iterdir()), sorted(tmp_path.rglob("*.parquet"))):
-        visits = jaxbc.read_visits(given, NET)
+    for log in (tmp_path / "log", sorted((tmp_path / "log").iterdir()), sorted(tmp_path.rglob("*.parquet"))):
+        visits = jaxbc.read_visits(log, NET)
         assert_same(visits, LOG)
         assert set(visits._records.walks) == {"m1 a/b=c", "m2 a/b=c"}
 

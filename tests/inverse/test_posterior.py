@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 
 import jaxbc
-from jaxbc import InputError, InputWarning, Network, Visits
+from jaxbc import ConvergenceWarning, InputError, InputWarning, Network, Visits
+from jaxbc.inverse.posterior import convergence
+from jaxbc.inverse.posterior.sampler import Run
 
 BARE = Network.from_networkx(nx.connected_watts_strogatz_graph(10, 4, 0.3, seed=0), observed=[0, 3, 5, 8])
 SEEDS = range(3)
@@ -57,9 +59,40 @@ def test_the_key_decides_the_draws(fits):
     np.testing.assert_array_equal(jaxbc.reconstruct(BARE, None, visits, key=jax.random.key(0)).mu, estimate.mu)
     other = jaxbc.reconstruct(BARE, None, visits, key=jax.random.key(1))
     moved, width = (np.abs(x - y)[BARE.hidden] for x, y in ((other.share, estimate.share), estimate.share_interval()))
-    assert 0 < np.max(moved / width) < 1 / 3  # the draws differ between processors, and ten keys reach a fifth
+    assert 0 < np.max(moved / width) < 0.1  # five standard errors, at an effective size of 400
     with pytest.raises(InputError, match="key must be one JAX random key"):
         jaxbc.reconstruct(BARE, None, visits, key=1)
+
+
+@pytest.mark.slow
+def test_chains_run_until_they_converge_or_warn(fits):
+    for *_, estimate in fits:
+        chains = estimate._draws.convergence
+        is_good = chains.effective_size.min() >= 200 and chains.r_hat.max() < 1.05 and chains.divergent <= 0.01
+        assert is_good == ("The sampler converged" in estimate.message)
+        assert 0.7 < chains.acceptance < 0.97 and estimate.iterations == 800 <= chains.draws <= 3200
+    assert any(estimate._draws.convergence.is_converged.all() for *_, estimate in fits)
+    with pytest.raises(InputError, match="max_draws must be at least 800"):
+        jaxbc.reconstruct(BARE, None, fits[0][2], max_draws=100)
+
+
+@pytest.mark.slow
+def test_a_budget_that_ends_too_soon_warns_and_resolves_nothing(fits, monkeypatch):
+    monkeypatch.setattr(convergence, "LEAST_SIZE", 10**6)
+    with pytest.warns(ConvergenceWarning, match="not converged at 1, 2, .* --max-draws"):
+        estimate = jaxbc.reconstruct(BARE, None, fits[0][2], max_draws=2000)
+    assert estimate._draws.convergence.draws == 1600
+    assert not estimate.resolved[BARE.hidden].any()
+    assert estimate.message.startswith("The walks spent") and "first raise --max-draws" in estimate.message
+
+
+def test_slow_stuck_and_divergent_chains_are_told_from_good_ones():
+    noise = np.random.default_rng(0).normal(size=(4, 8, 100))
+    good, slow, stuck, fixed = noise[0], noise[1].cumsum(1), noise[2] + 3 * np.eye(8, 1), 1e-14 * noise[3].cumsum(1)
+    times = 100 + np.stack([good, slow, stuck, fixed], -1).reshape(800, 4)
+    run = Run(None, 800, 0.8, 0.0)
+    assert convergence.convergence_of(run, times).is_converged.tolist() == [True, False, False, True]
+    assert convergence.convergence_of(run._replace(divergent=0.05), times).is_converged.tolist() == [0, 0, 0, 1]
 
 
 @pytest.mark.parametrize("period", [None, 500, 37.5])

@@ -54,6 +54,8 @@ ROUTES = {
     "an offset in the heading": (headed(", GMT+09:00"), {}),
     "a region in the heading": (headed(" (Asia/Tokyo)"), {}),
     "a heading and the keyword": (headed(" (UTC+9)"), {"timezone": "Asia/Tokyo"}),
+    "a column beside Unix times": (changed(IN_UTC, lambda x: x.map(pd.Timestamp.timestamp)).assign(tz="+09:00"), {}),
+    "a loose heading": (headed(" (AEST)"), {"timezone": "Asia/Tokyo"}),
     "the keyword": (IN_UTC, {"timezone": "Asia/Tokyo"}),
 }
 
@@ -92,8 +94,8 @@ def test_each_side_has_the_zone_of_its_own_heading():
     assert_same(jaxbc.read_visits(table.rename(columns={"enter": "enter (JST)", "leave": "leave (UTC)"}), NET), LOG)
 
 
-def test_a_zone_that_cannot_be_used_is_refused():
-    with pytest.raises(InputError, match="the zone '540' is no offset"):
+def test_a_zone_that_cannot_be_used_is_named():
+    with pytest.warns(InputWarning, match="the zone '540' is no offset"):
         jaxbc.read_visits(IN_UTC.assign(utc_offset=540), NET)
     with pytest.raises(InputError, match="timezone must be"):
         jaxbc.read_visits(NAIVE, NET, timezone="+25:00")

@@ -7,7 +7,8 @@ or, without such gaps, the positions that are blank in the header and in nearly 
 import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
-from itertools import pairwise
+from itertools import compress, pairwise
+from statistics import median_high
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from jaxbc.files.text.source import Source
 
 Span = tuple[int, int]
-RULE = re.compile(r"^(?=.*(?:---|===|___))[-=_+|: \t]+$", re.MULTILINE)
+RULE = re.compile(r"^(?=.*(?:---|===|___|───|═══))[-=_─═+|: \t]+$", re.MULTILINE)
 STRAY = 0.1
 """In this share of the rows, a long value or a footer may run through a gutter."""
 LONGEST = 10_000
@@ -41,23 +42,32 @@ def _between(columns: Sequence[Span]) -> list[Span]:
     return [(left[1], right[0]) for left, right in pairwise(columns)]
 
 
-def _shared_gutters(header: str, rows: Sequence[str]) -> list[Span]:
-    """A single blank parts two columns only if both have a name and values. Otherwise it is within a name or a date."""
+def _repeats_words(header: str) -> bool:
+    """Then its names hold blanks, as Start Date and Start Time do."""
+    return len(set(header.split())) < len(header.split())
+
+
+def _shared_gutters(header: str, rows: Sequence[str]) -> list[list[Span]]:
+    """The gutters that the blanks allow, the likelier first. A single blank may also lie within a name or a date."""
     width = max(map(len, [header, *rows]))
     is_filled = np.array([list(line.ljust(width)) for line in (header, *rows)]) != " "
     is_named = is_filled[0]
     has_values = is_filled[1:].mean(0) > STRAY
     parts = _runs("x+", "".join(np.where(is_named | has_values, "x", " ")))
+    gaps = _between(parts)
+    is_wide = np.array([stop - start > 1 for start, stop in gaps], bool)
+
+    # A part is a whole column if it has a name and values, or if it numbers the rows.
+    is_whole = np.array([is_named[start:stop].any() and has_values[start:stop].any() for start, stop in parts])
+    first_cells = {row[: parts[0][1]].strip() for row in rows}
+    is_whole[0] |= len(first_cells) == len(rows) and all(map(str.isdecimal, first_cells))
+
+    # Any other belongs to its neighbour on the side that the columns are flush with.
     has_both = is_named & has_values
     is_flush_right = sum(has_both[stop - 1] for _, stop in parts) > sum(has_both[start] for start, _ in parts)
-
-    def is_whole(start: int, stop: int) -> bool:
-        numbers_rows = not start and len({row[:stop] for row in rows if row[:stop].strip().isdecimal()}) == len(rows)
-        return numbers_rows or bool(is_named[start:stop].any() and has_values[start:stop].any())
-
-    # What is not whole belongs to the neighbour on the side that the columns are flush with.
-    loose = parts[:-1] if is_flush_right else parts[1:]
-    return [gap for gap, part in zip(_between(parts), loose, strict=True) if gap[1] - gap[0] > 1 or is_whole(*part)]
+    by_side = is_wide | (is_whole[:-1] if is_flush_right else is_whole[1:])
+    parts_by_one = np.any(~is_wide & is_whole[:-1] & is_whole[1:]) and not _repeats_words(header)
+    return [list(compress(gaps, chosen)) for chosen in ([by_side] if parts_by_one else [is_wide, by_side])]
 
 
 def _cuts(gutters: Sequence[Span], shape: str) -> list[int] | None:
@@ -80,8 +90,8 @@ def _cutter(gutters: Sequence[Span]) -> Callable[[str], list[str]]:
         cuts = cuts_of(line.encode("ascii", "replace").translate(_TO_SHAPE))
         if cuts is not None:
             return [line[start:stop].strip() for start, stop in pairwise([0, *cuts, len(line)])]
-        shifted = re.split("  +", line.strip())  # a long value has pushed the rest to the right
-        return shifted if len(shifted) == len(gutters) + 1 else [line.strip()]
+        splits = re.split("  +", line.strip()), line.split()  # a long value has pushed the rest to the right
+        return next((row for row in splits if len(row) == len(gutters) + 1), [line.strip()])
 
     return cells
 
@@ -93,17 +103,17 @@ def alignment(lines: Sequence[str], is_header: Callable[[list[str]], bool]) -> A
     numbered = [(k, line) for k, line in enumerate(lines) if line.strip() and not re.match(r"\s*[#%]", line)]
     for place, (number, header) in enumerate(numbered[:-1]):
         below = [line for _, line in numbered[place + 1 :]]
-        is_ruled = bool(RULE.fullmatch(below[0]))
-        ruled = _between(_runs(r"\S+", below[0])) if is_ruled else []
+        dashes = _runs(r"\S+", below[0]) if RULE.fullmatch(below[0]) else []
+        ruled = [] if dashes == _runs(r"\S+", header) else _between(dashes)  # words may be underlined one by one
         is_named = is_header(header.split()) or is_header(re.split("  +", header.strip()))
         if not (ruled or is_named) or RULE.fullmatch(header) or re.search(r"(^| )\d\S{3}", header):
             continue
         rows = [line for line in below if not RULE.fullmatch(line)]
         if not rows or not ruled and not _may_be_aligned(header, rows):
             continue
-        gutters = ruled or _shared_gutters(header, rows)
-        if gutters and _fits(gutters, header, rows):
-            return Alignment(number, gutters)
+        for gutters in [ruled] if ruled else _shared_gutters(header, rows):
+            if gutters and _fits(gutters, header, rows):
+                return Alignment(number, gutters)
     return None
 
 
@@ -114,15 +124,39 @@ def _may_be_aligned(header: str, rows: Sequence[str]) -> bool:
 
 
 def _fits(gutters: Sequence[Span], header: str, rows: Sequence[str]) -> bool:
-    """Each name stands alone, most columns have one, and most rows keep to them."""
+    """Whether these columns explain the lines, and better than a split at every blank does."""
     cells = _cutter(gutters)
     names = cells(header)
-    if 3 * sum(map(bool, names)) < 2 * (len(gutters) + 1) or any("  " in name for name in names):
+    if _cuts(gutters, header) is None or not all(names[1:]) or any("  " in name for name in names):
         return False
-    if all(len(row.split()) == len(header.split()) for row in rows) and len(header.split()) > len(names):
-        # Every blank may be a delimiter, so only a clear layout says otherwise.
-        return all(stop - start > 1 for start, stop in gutters) and all(_cuts(gutters, row) for row in rows)
-    return 2 * sum(len(cells(row)) > 1 for row in rows) > len(rows)
+    table = [row for row in map(cells, rows) if sum(map(bool, row)) > 1]
+    if 2 * len(table) <= len(rows):
+        return False
+    words = len(header.split())
+    usual = median_high(len(row.split()) for row in rows)
+    if usual <= words and any("  " in cell for row in table for cell in row):
+        return False
+    if usual != words:
+        return True
+    # A split at every blank gives each value a name too. It stands, unless it puts values under other columns' names.
+    has_same_places = all(
+        mine == its for row in table for mine, its in zip(_word_columns(row), _word_columns(names), strict=False)
+    )
+    return (_repeats_words(header) or not has_same_places) and all(names) and _is_flush(gutters, [header, *rows])
+
+
+def _word_columns(cells: Sequence[str]) -> list[int]:
+    """The column of each word."""
+    return [k for k, cell in enumerate(cells) for _ in cell.split()]
+
+
+def _is_flush(gutters: Sequence[Span], lines: Sequence[str]) -> bool:
+    """Whether, in each column, the name and nearly all values begin or end in one place."""
+    for start, stop in _between([(0, 0), *gutters, (LONGEST, LONGEST)]):
+        name, *values = (re.search(r"\S(.*\S)?", line[start:stop]) for line in lines)
+        if name and sum(x.start() != name.start() and x.end() != name.end() for x in values if x) > STRAY * len(values):
+            return False
+    return True
 
 
 def aligned_rows(source: Source, text: str, found: Alignment) -> Iterator[tuple[int, list[str]]]:

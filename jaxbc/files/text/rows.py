@@ -23,7 +23,7 @@ _DELIMITERS = ("\t", ";", ",", "|", " ")
 _COMMENT = re.compile(r"^[ \t]*[#%].*$", re.MULTILINE)
 RULED = 10_000
 """A line of dashes within so many characters of the start only underlines a header."""
-_FOOTER = re.compile(r"(?:\n(?:[-=+| ]{3,}|\(\d+ rows?(?: affected)?\)|))+\Z")
+_FOOTER = re.compile(r"(?:\n(?:[-=+| ]{3,}|\(\d+ rows?(?: affected)?\)|\d+ rows? in set.*|))+\Z")
 """How a database closes a table that it prints."""
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?=[ \t]|$)|([^ \t]+)')
 
