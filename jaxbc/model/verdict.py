@@ -93,10 +93,11 @@ def verdict(found: Findings) -> tuple[str, str]:
     if found.is_explained:
         sentences.append("The model explains the data as well as chance allows.")
     if len(good) < len(hidden):
-        rest = found.structure.names(np.setdiff1d(hidden, good))
-        sentences.append(
-            f"Do not rely on the values at {rest}: noise, a prior, a symmetry or a truncation leaves them open."
-        )
+        rest = np.setdiff1d(hidden, good)
+        has_intervals = np.isfinite(found.mu.high[rest]).all() and not found.doubted[rest].any()
+        advice = "Rely only on the intervals" if has_intervals else "Do not rely on the values"
+        cause = "noise, a prior, a symmetry or a truncation leaves them open"
+        sentences.append(f"{advice} at {found.structure.names(rest)}: {cause}.")
     return f"The data determine {part} {len(hidden):,} hidden vertices", " ".join(sentences)
 
 
@@ -143,7 +144,7 @@ def _next_step(found: Findings) -> str:
     if not found.is_converged:
         return "The sampler has not converged, so first raise --max-draws (max_draws= in Python)."
     if found.is_shared_out and np.median(errors[structure.observed]) > SHORT_LOG:
-        return "A longer log would help most, as even the sensors' own shares are rough."
+        return "First record for longer: even the sensors' own shares are too rough to resolve anything."
     if found.has_exact_weights and not found.has_rivals and structure.unknown.size:
         return "More data would help most; `check` says how far."
     return f"A sensor at {short(repr(structure.labels[_most_telling(found)]))} would help most."

@@ -58,11 +58,12 @@ def test_names_with_blanks_and_an_empty_column(read, rule, side, remark):
         PLAIN.to_string(index=False),
         aligned(PLAIN, "<", "", gap=1),
         aligned(PLAIN, "<", "gaps", gap=1) + "\n(80 rows affected)\n",
+        aligned((PLAIN.astype(str) + ",").set_axis(["Tag,", "Place,", "First Seen Local Time,", "End,"], axis=1)),
         aligned(PLAIN, rule="gaps").replace("---", "───"),
         aligned(PLAIN.set_axis(["Tag", "Place", "Start Time", "End Time"], axis=1)),
         PLAIN.to_csv(sep="|", index=False).replace("\n", "\n---+---+---+---\n", 1) + "(80 rows)\n\n",
     ],
-    ids=["an index", "flush right", "one blank", "a database", "a drawn rule", "as many words", "bars"],
+    ids=["an index", "flush right", "one blank", "a database", "padded CSV", "a drawn rule", "as many words", "bars"],
 )
 def test_a_date_and_its_time_under_one_name(read, text):
     assert_same(read(text), LOG)

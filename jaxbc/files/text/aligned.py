@@ -136,13 +136,15 @@ def _fits(gutters: Sequence[Span], header: str, rows: Sequence[str]) -> bool:
     usual = median_high(len(row.split()) for row in rows)
     if usual <= words and any("  " in cell for row in table for cell in row):
         return False
-    if usual != words:
-        return True
-    # A split at every blank gives each value a name too. It stands, unless it puts values under other columns' names.
-    has_same_places = all(
-        mine == its for row in table for mine, its in zip(_word_columns(row), _word_columns(names), strict=False)
-    )
-    return (_repeats_words(header) or not has_same_places) and all(names) and _is_flush(gutters, [header, *rows])
+    if usual != words or not any("  " in row for row in rows):
+        return usual != words
+    # A split at every blank gives each value a name too. It stands, unless it puts words under other columns' names:
+    # in every row that has a word for each name, or in any that has not.
+    named = _word_columns(names)
+    places = list(map(_word_columns, table))
+    moves_all = named not in places
+    moves_some = any(own != named[: len(own)] for own in places if len(own) != words)
+    return (_repeats_words(header) or moves_all or moves_some) and all(names) and _is_flush(gutters, [header, *rows])
 
 
 def _word_columns(cells: Sequence[str]) -> list[int]:

@@ -92,6 +92,8 @@ def text_rows(source: Source, text: str, is_header: Callable[[list[str]], bool])
     lines = [match[0] for match in islice(re.finditer(r"^[ \t]*[^\s#%].*$", text, re.MULTILINE), SAMPLE)]
     delimiter, width, is_named = _delimiter(lines or text.split("\n", SAMPLE)[:SAMPLE], is_header)
     aligned = None if is_named and delimiter != " " else alignment(first_lines, is_header)
+    if aligned and delimiter != " " and len(split(first_lines[aligned.header], delimiter)) == width > 1:
+        aligned = None  # delimited cells may be padded too
     delimiter = " " if aligned else delimiter
     comments: list[tuple[int, str]] = []
     doubtful: set[int] = set()
