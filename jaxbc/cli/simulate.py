@@ -24,6 +24,8 @@ def run(args: Namespace) -> int:
         raise InputError("--moves takes neither --exact nor --length")
     if args.moves is None and (args.stays is not None or args.stay_spread is not None):
         raise InputError("--stays and --stay-spread need --moves")
+    if args.length == 1 and (args.walks or 1) > 1:
+        raise InputError("--length must be at least 2: walks of one step show no move")
     require_outputs([args.out], [args.network, args.mu])
     net = inputs.network(args)
     file = Source(args.mu, args.encoding, args.decimal, args.sheet)

@@ -67,8 +67,7 @@ def as_walks(trajectories: Any) -> list[Shaped[np.ndarray, "_"]]:
     if not len(trajectories):
         raise InputError("there are no trajectories")
     is_column = all(np.shape(row) == (1,) for row in trajectories)  # as hmmlearn has a trajectory
-    walks = [np.asanyarray(trajectories)] if is_column else trajectories
-    walks = [trajectories] if np.ndim(trajectories[0]) == 0 else walks
+    walks = [trajectories] if is_column or np.ndim(trajectories[0]) == 0 else trajectories
     walks = [np.ma.filled(w.astype(float), np.nan) if np.ma.isMaskedArray(w) else np.asarray(w) for w in walks]
     walks = [walk[:, 0] if walk.shape[1:] == (1,) else walk for walk in walks]
     if shapes := [walk.shape for walk in walks if walk.ndim != 1]:

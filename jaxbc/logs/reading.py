@@ -168,11 +168,7 @@ def _gap(options: Options, rows: str, scale: TimeScale, title: str) -> float | N
             'place, say --rows changes (rows="changes") instead; if a column holds durations, name it with --column '
             "duration=NAME"
         )
-    if (
-        options.gap is not None
-        and scale.is_guessed
-        and isinstance(options.gap, str | datetime.timedelta | np.timedelta64)
-    ):
+    if scale.is_guessed and isinstance(options.gap, str | datetime.timedelta | np.timedelta64):
         note(title, f"for the gap, the times are taken as Unix {spellings.UNITS[scale.seconds or 1][0]}")
     if options.gap is None:
         return 0 if options.has_places else None

@@ -327,9 +327,8 @@ class Times:
         timezone = self.options.timezone
         if timezone is not None and not is_unix:
             raise InputError(f"{heading}: a time zone was given, but the times are neither dates nor Unix times")
-        local = [
-            spellings.zone_of(text) for text in sorted(self.first_in_zone, key=self.first_in_zone.__getitem__) if text
-        ]
+        earliest_first = sorted(self.first_in_zone, key=self.first_in_zone.__getitem__)
+        local = [spellings.zone_of(text) for text in earliest_first if text]
         if timezone is not None:
             local = [timezone]
         elif local and not (is_unix and all(local)):

@@ -79,7 +79,7 @@ def html_table(cells: Cells) -> str:
         status = escape(cells["status"][k]) if "status" in cells else ""
         row = "".join(f'<td data-name="{name}">{escape(text)}</td>' for name, text in zip(names, texts, strict=True))
         rows.append(f'<tr class="{status}">{row}</tr>')
-    head = "".join(f"<th>{name}</th>" for name in names)
+    head = "".join(f"<th>{name.replace('_', '_<wbr>')}</th>" for name in names)
     body = f"<thead><tr>{head}</tr></thead><tbody>{''.join(rows)}</tbody>"
     return f'<div class="jaxbc-table" style="--columns: {len(names)}"><table>{body}</table></div>'
 

@@ -40,7 +40,7 @@ def rounded(value: float, error: float) -> str:
 
 
 def rough_percent(share: float) -> str:
-    """For a relative error, whose own third digit is chance."""
+    """With two digits, as for a relative error, whose third is chance."""
     return "" if math.isnan(share) else f"{significant(100 * share, 2)}%"
 
 

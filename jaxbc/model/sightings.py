@@ -73,9 +73,9 @@ class Sightings:
 
         Args:
             net: The network, with its n vertices, of which b are observed.
-            trajectories: Vertex indices: one array, a (walks, length) array, or a list of unequal arrays. A hidden
-                vertex or -1 means that the walk was on no observed vertex. NaN or a masked entry means that nothing was
-                recorded at that step, and no excursion is counted across it.
+            trajectories: Vertex indices: one array, a (walks, length) array, or a list of unequal arrays. A single
+                column is one walk. A hidden vertex or -1 means that the walk was on no observed vertex. NaN or a masked
+                entry means that nothing was recorded at that step, and no excursion is counted across it.
             horizon: For how many steps an excursion is followed. By default it is as long as the longest.
             place: Names a trajectory and a step in errors.
 

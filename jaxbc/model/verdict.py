@@ -118,7 +118,8 @@ def _what_is_known(found: Findings) -> tuple[str, list[str]]:
     hidden = counted(len(structure.hidden), "hidden vertex", "hidden vertices")
     sentences = []
     if found.is_shared_out:
-        headline = f"The walks spent {np.nansum(values.value[structure.hidden]):.0%} of their time at the {hidden}"
+        unseen = rough_percent(np.nansum(values.value[structure.hidden]))
+        headline = f"The walks spent {unseen} of their time at the {hidden}"
     elif quoted:
         low, high, label = quoted.pop(0)
         headline = f"The data put {subject} at {label} between {low} and {high}"

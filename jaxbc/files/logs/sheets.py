@@ -110,10 +110,11 @@ def log_files(path: Any) -> list[Any]:
     return files
 
 
-def _partition(file: Any, given: Any) -> tuple[tuple[str, str], ...]:
-    """From the folders ``column=value`` around a file. Those above what was ``given`` count for Parquet alone."""
+def _partition(file: Any, given: Any, is_one_of_many: bool) -> tuple[tuple[str, str], ...]:
+    """From the folders ``column=value`` within what was ``given``. Parquet files of a list also take those above it."""
     path = pathlib.Path(file)
-    folders = (path.absolute() if path.suffix in (".parquet", ".pq") else path.relative_to(given)).parent.parts
+    looks_above = is_one_of_many and path.suffix in (".parquet", ".pq")
+    folders = (path.absolute() if looks_above else path.relative_to(given)).parent.parts
     matches = takewhile(bool, map(_PARTITION.fullmatch, reversed(folders)))
     return tuple((unquote(x[1]), unquote(x[2]).replace(_NO_VALUE, "")) for x in matches if x)
 
@@ -130,7 +131,7 @@ def log_parts(given: Any, dialect: Mapping[str, Any]) -> tuple[list[Source | pd.
         if isinstance(item, pd.DataFrame):
             parts.append(item)
         else:
-            parts += [Source(file, **dialect, partition=_partition(file, item)) for file in log_files(item)]
+            parts += [Source(x, **dialect, partition=_partition(x, item, len(items) > 1)) for x in log_files(item)]
     first = "the data frame" if isinstance(items[0], pd.DataFrame) else os.fspath(items[0])
     return parts, first if len(items) == 1 else f"{first} and {len(items) - 1:,} more"
 

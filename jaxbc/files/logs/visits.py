@@ -43,7 +43,8 @@ def read_visits(
     """Read a log in clock time. Dates count in seconds, and numbers in their own unit.
 
     Args:
-        path: A text, xlsx or Parquet file, a folder of them, a data frame, or a list of these. All make one log.
+        path: A text, xlsx or Parquet file, a folder of them, a data frame or an Arrow table, or a list of these. All
+            make one log. Folders named `column=value` within a folder give their rows that column.
         net: The network, with its observed vertices.
         gap: Reads of one sensor that are at most this far apart make one stay: a number in the log's unit, or a
             duration such as "2s". Single reads need it.

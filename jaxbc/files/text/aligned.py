@@ -100,6 +100,7 @@ def alignment(lines: Sequence[str], is_header: Callable[[list[str]], bool]) -> A
     """From the first lines of a file. None unless they hold a header with aligned rows under it."""
     if max(map(len, lines)) > LONGEST:
         return None
+    lines = [line.replace("\u00a0", " ") for line in lines]
     numbered = [(k, line) for k, line in enumerate(lines) if line.strip() and not re.match(r"\s*[#%]", line)]
     for place, (number, header) in enumerate(numbered[:-1]):
         below = [line for _, line in numbered[place + 1 :]]
@@ -165,7 +166,7 @@ def aligned_rows(source: Source, text: str, found: Alignment) -> Iterator[tuple[
     """The line numbers and cells. A title is one cell, and last lines that fill few columns are a footer."""
     cells = _cutter(found.gutters)
     held: list[tuple[int, str]] = []
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in enumerate(text.replace("\u00a0", " ").split("\n"), 1):
         if number <= found.header:
             yield number, [line.strip()]
         elif line.strip() and not RULE.fullmatch(line):

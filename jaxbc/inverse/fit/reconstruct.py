@@ -45,7 +45,7 @@ sets of weights explain the log, and the best fit would be sure of only one."""
 MOST_FITTED = 2000
 """With more vertices, a log's weights are not fitted by default: that takes matrices of all pairs of vertices."""
 FIRST_DRAWS = 800
-"""The sampler's chains make so many before they are first looked at."""
+"""The sampler's eight chains make 100 each before they are first looked at."""
 
 
 @entry_point
