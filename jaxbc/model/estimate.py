@@ -365,6 +365,9 @@ class Estimate:
         mu_error = blank if self.stderr is None else np.asarray(self.stderr) / np.where(mu > 0, mu, np.nan)
         share_error = blank if self._share_spread is None else self._share_spread.log_sd
         weight_spread, _, only_ratios, beyond_hidden = self._inexact or (0, 1, False, False)
+        unconverged = np.zeros(structure.size, bool)
+        if self._draws is not None:
+            unconverged[structure.unknown] = ~np.asarray(self._draws.convergence.is_converged)
         return Findings(
             structure=structure,
             method=self.method,
@@ -376,10 +379,10 @@ class Estimate:
             stay_error=np.asarray(share_error) if self._draws is None else np.log(np.asarray(self._draws.stay)).std(0),
             covariance=None if self.covariance is None else np.asarray(self.covariance),
             doubted=np.zeros(structure.size, bool) if self._doubted is None else np.asarray(self._doubted),
+            unconverged=unconverged,
             only_ratios=bool(only_ratios) and bool(beyond_hidden),
             has_exact_weights=not weight_spread and not self._is_shared_out,
             is_shared_out=self._is_shared_out,
-            is_converged=self._draws is None or bool(np.asarray(self._draws.convergence.is_converged).all()),
             is_explained=self.fit is not None and self.stays != "any",
             has_rivals=self._spread is not None and bool(np.any(np.less(self._spread.least, self._spread.greatest))),
         )

@@ -51,11 +51,12 @@ class Findings(NamedTuple):
     covariance: Float[np.ndarray, "n n"] | None
     doubted: Bool[np.ndarray, "n"]
     """The vertices whose intervals rest on something that the data contradict."""
+    unconverged: Bool[np.ndarray, "n"]
+    """Those on which the sampler's chains do not agree yet."""
     only_ratios: bool
     has_exact_weights: bool
     is_shared_out: bool
     """Whether the sensors' shares of the time, and so the rest, are as measured."""
-    is_converged: bool
     is_explained: bool
     """Whether the full likelihood has passed its check."""
     has_rivals: bool
@@ -65,6 +66,11 @@ class Findings(NamedTuple):
     def good(self) -> Int[np.ndarray, "_"]:
         """The hidden vertices that are resolved."""
         return self.structure.hidden[self.resolved[self.structure.hidden]]
+
+    @property
+    def has_interval(self) -> Bool[np.ndarray, "n"]:
+        """Where there is one that can be relied on."""
+        return np.isfinite(self.leading.high) & ~self.doubted & ~self.unconverged
 
     @property
     def leading(self) -> Values:
@@ -94,8 +100,7 @@ def verdict(found: Findings) -> tuple[str, str]:
         sentences.append("The model explains the data as well as chance allows.")
     if len(good) < len(hidden):
         rest = np.setdiff1d(hidden, good)
-        has_intervals = np.isfinite(found.mu.high[rest]).all() and not found.doubted[rest].any()
-        advice = "Rely only on the intervals" if has_intervals else "Do not rely on the values"
+        advice = "Rely only on the intervals" if found.has_interval[rest].all() else "Do not rely on the values"
         cause = "noise, a prior, a symmetry or a truncation leaves them open"
         sentences.append(f"{advice} at {found.structure.names(rest)}: {cause}.")
     return f"The data determine {part} {len(hidden):,} hidden vertices", " ".join(sentences)
@@ -109,7 +114,7 @@ def _what_is_known(found: Findings) -> tuple[str, list[str]]:
     spell = rounded if found.share is None else percent
     with np.errstate(divide="ignore", invalid="ignore"):
         factor = values.high / values.low
-    trusted = structure.hidden[(factor < TELLING)[structure.hidden] & ~found.doubted[structure.hidden]]
+    trusted = structure.hidden[((factor < TELLING) & found.has_interval)[structure.hidden]]
     quoted = [
         (spell(values.low[x], error[x]), spell(values.high[x], error[x]), short(repr(structure.labels[x])))
         for x in trusted[np.argsort(factor[trusted], kind="stable")[:QUOTED]]
@@ -128,13 +133,16 @@ def _what_is_known(found: Findings) -> tuple[str, list[str]]:
     if quoted:
         intervals = ", ".join("{} to {} at {}".format(*parts) for parts in quoted)
         sentences.append(f"With 95% chance, {subject} is {intervals}.")
-    return headline, [*sentences, "No hidden vertex is resolved, so quote the intervals and not single values."]
+    advice = ", so quote the intervals and not single values" * bool(trusted.size)
+    return headline, [*sentences, f"No hidden vertex is resolved{advice}."]
 
 
 def _next_step(found: Findings) -> str:
     """The first obstacle that no other step would get round."""
     structure = found.structure
     errors = found.leading.relative_error
+    if found.unconverged.any():
+        return "The sampler has not converged, so first raise --max-draws (max_draws= in Python)."
     if found.doubted[structure.hidden].all():
         return (
             "Its best fit cannot be trusted: add any edge that a warning named, and call reconstruct outside jit, "
@@ -142,8 +150,6 @@ def _next_step(found: Findings) -> str:
         )
     if np.isnan(errors).all():
         return "It would help most to use reconstruct, with its error bars."
-    if not found.is_converged:
-        return "The sampler has not converged, so first raise --max-draws (max_draws= in Python)."
     if found.is_shared_out and np.median(errors[structure.observed]) > SHORT_LOG:
         return "First record for longer: even the sensors' own shares are too rough to resolve anything."
     if found.has_exact_weights and not found.has_rivals and structure.unknown.size:

@@ -5,10 +5,11 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.sparse import csr_array
 
 import jaxbc
 from jaxbc import ConvergenceWarning, InputError, InputWarning, Network, Visits
-from jaxbc.inverse.posterior import convergence
+from jaxbc.inverse.posterior import convergence, sharing
 from jaxbc.inverse.posterior.sampler import Run
 
 BARE = Network.from_networkx(nx.connected_watts_strogatz_graph(10, 4, 0.3, seed=0), observed=[0, 3, 5, 8])
@@ -155,6 +156,21 @@ def test_forbidden_moves_are_named_and_nothing_near_them_is_resolved():
     with pytest.warns(InputWarning, match="1.*5"):
         visits = Visits.from_events(net, *stays)
     assert jaxbc.direct(net, None, visits).resolved[np.array([1, 5])].tolist() == [False, False]
+
+
+def test_dense_and_sparse_matrices_share_out_alike(monkeypatch):
+    net = BARE.with_weights(np.exp(np.random.default_rng(0).normal(size=len(BARE.edges))))
+    pairs = np.array([(j, k) for j in range(-1, 4) for k in range(-1, 4)])
+    time = csr_array(np.random.default_rng(1).uniform(size=(3, len(pairs))))
+
+    def shared():
+        phi = sharing.harmonic_basis(net.structure, np.asarray(net.weights))
+        return sharing.shared_out(phi, np.arange(1.0, 7), pairs, time)
+
+    dense = shared()
+    monkeypatch.setattr(sharing, "MOST_DENSE", 0)
+    np.testing.assert_allclose(shared(), dense)
+    np.testing.assert_allclose(dense.sum(1), time.sum(1))
 
 
 def test_a_large_grid_shares_out_its_time_without_a_fit():

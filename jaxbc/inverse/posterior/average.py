@@ -114,7 +114,8 @@ def _count_residuals(net: Network, weights: Float[np.ndarray, "edges"], totals: 
     structure = net.structure
     tail, head, edge = structure.arcs
     w = csr_array((weights[edge], (tail, head)), (structure.size,) * 2)[net.observed]
-    flow = (w[:, net.observed] + w[:, structure.unknown] @ harmonic_basis(structure, weights).T).toarray()
+    phi = csr_array(harmonic_basis(structure, weights))
+    flow = (w[:, net.observed] + w[:, structure.unknown] @ phi.T).toarray()
     number = totals.dense().number[:, :-1]
     both = 2 - np.eye(len(flow))
     expected = both * flow / flow.sum() * number.sum() / CROSSINGS

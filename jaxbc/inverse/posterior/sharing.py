@@ -1,17 +1,20 @@
-"""Sharing out the time that a log shows to have been spent hidden. This runs on the host, in sparse matrices.
+"""Sharing out the time that a log shows to have been spent hidden. This runs on the host.
 
 An excursion from sensor j to sensor k spends, on average, a time at x in proportion to mu_x phi_j(x) phi_k(x), where
 phi_j(x) is the chance that a walk from x meets sensor j before any other. An end that was not seen has phi = 1.
 """
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int
-from scipy.sparse import csr_array, diags_array, vstack
+from jaxtyping import Bool, Float, Int
+from scipy.sparse import csr_array, diags_array
 
 from jaxbc.model.structure import Structure
 
+Matrix: TypeAlias = Float[np.ndarray, "rows columns"] | csr_array
+MOST_DENSE = 300
+"""Up to this many vertices the matrices are dense, as making sparse ones for each draw would take most of the time."""
 MOST_SOLVED = 1500
 """Up to this many hidden vertices, a dense solve for phi takes under a second."""
 LEAST_CHANCE = 1e-5
@@ -20,17 +23,35 @@ MOST_STEPS = 10_000
 """Nor are they followed for longer than this."""
 
 
-def harmonic_basis(structure: Structure, weights: Float[np.ndarray, "edges"]) -> csr_array:
+def _dense(matrix: Matrix) -> Float[np.ndarray, "rows columns"]:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def _normalised(
+    rows: Matrix, is_wanted: Bool[np.ndarray, "rows"] | bool = True
+) -> tuple[Matrix, Bool[np.ndarray, "_"]]:
+    """Each wanted row over its sum, and which have one. The others are 0."""
+    total = rows.sum(1) * is_wanted
+    factor = 1 / np.where(total > 0, total, np.inf)
+    return factor[:, None] * rows if isinstance(rows, np.ndarray) else diags_array(factor) @ rows, total > 0
+
+
+def harmonic_basis(structure: Structure, weights: Float[np.ndarray, "edges"]) -> Matrix:
     """phi, with a row for each sensor and a column for each of ``structure.unknown``."""
     tail, head, edge = structure.arcs
-    w = csr_array((weights[edge], (tail, head)), (structure.size,) * 2)[structure.unknown]
-    moves = diags_array(1 / w.sum(1)) @ w
+    w = csr_array((weights[edge], (tail, head)), (structure.size,) * 2)
+    is_small = structure.size <= MOST_DENSE
+    moves, _ = _normalised((w.toarray() if is_small else w)[structure.unknown])
     inside = moves[:, structure.unknown]
     arriving = moves[:, structure.observed]
     if len(structure.unknown) <= MOST_SOLVED:
-        return csr_array(
-            np.maximum(np.linalg.solve(np.eye(inside.shape[0]) - inside.toarray(), arriving.toarray()), 0).T
-        )
+        phi = np.maximum(np.linalg.solve(np.eye(inside.shape[0]) - _dense(inside), _dense(arriving)), 0).T
+        return phi if is_small else csr_array(phi)
+    return _followed(inside, arriving)
+
+
+def _followed(inside: csr_array, arriving: csr_array) -> csr_array:
+    """phi as the sum over the steps of a walk."""
     phi = arriving
     for _ in range(MOST_STEPS):
         arriving = inside @ arriving
@@ -42,13 +63,8 @@ def harmonic_basis(structure: Structure, weights: Float[np.ndarray, "edges"]) ->
     return csr_array(phi.T)
 
 
-def _normalised(rows: csr_array) -> tuple[csr_array, Any]:
-    total = rows.sum(1)
-    return diags_array(1 / np.where(total > 0, total, np.inf)) @ rows, total > 0
-
-
 def shared_out(
-    phi: csr_array, mu: Float[np.ndarray, "m"], pairs: Int[np.ndarray, "k 2"], time: csr_array
+    phi: Matrix, mu: Float[np.ndarray, "m"], pairs: Int[np.ndarray, "k 2"], time: csr_array
 ) -> Float[np.ndarray, "cells m"]:
     """Divide ``time``, which has a column for each pair of sensors, among the hidden vertices. -1 is an unseen end.
 
@@ -58,13 +74,11 @@ def shared_out(
     b = phi.shape[0]
     if not len(pairs) or not len(mu):
         return np.zeros((time.shape[0], len(mu)))
-    weighted = csr_array(phi * mu)
-    is_closed = (pairs >= 0).all(1)
+    weighted = phi * mu if isinstance(phi, np.ndarray) else csr_array(phi * mu)
     one, other = np.where(pairs >= 0, pairs, pairs[:, ::-1]).T  # an unseen end follows the other, or both stay -1
-    by_pair, has_way = _normalised(diags_array(is_closed * 1.0) @ weighted[one] * phi[other])
-    by_end, has_neighbour = _normalised(vstack([weighted, csr_array((1, len(mu)))], "csr"))
-    ends = np.where(has_neighbour[[one, other]], [one, other], b)
+    by_pair, has_way = _normalised(weighted[one] * phi[other], is_wanted=pairs.min(1) >= 0)
+    by_end, has_neighbour = _normalised(weighted)
+    ends = np.where(np.append(has_neighbour, False)[[one, other]], [one, other], b)
     halves = np.tile(~has_way / 2, 2), (np.tile(np.arange(len(pairs)), 2), ends.ravel())
-    end_time = time @ csr_array(halves, (len(pairs), b + 1))
-    anywhere = end_time[:, [b]].toarray() * mu / mu.sum()
-    return (time @ by_pair + end_time @ by_end).toarray() + anywhere
+    end_time = _dense(time @ csr_array(halves, (len(pairs), b + 1)))
+    return _dense(time @ by_pair) + end_time[:, :b] @ by_end + end_time[:, [b]] * mu / mu.sum()
