@@ -83,7 +83,7 @@ def test_a_terminal_gets_a_rounded_table_and_a_file_every_digit(run, tmp_path, m
     header, *rows = run(FIT).out.strip().splitlines()
     assert header.split() == ["vertex", "status", "mu", "stderr", "low", "high"]
     assert [row.split()[0] for row in rows] == LABELS
-    assert len({row.index(".") for row in rows[:5] if row.isascii()}) == 1 and not re.search(r"\d{6}", "".join(rows))
+    assert len({row.index(".") for row in rows[:5] if row.isascii()}) == 1 and not re.search(r"\d{6}", " ".join(rows))
     assert run(f"{FIT} --out result.csv").out == ""
     assert (tmp_path / "result.csv").read_text("utf-8") == piped and re.search(r"\d{12}", piped)
     assert re.search(r"\n007 +kept +0%", run("plan net.csv --count 2 --keep 007").out)

@@ -69,7 +69,8 @@ def assert_rows_agree_with_single_calls(result, rtol=1e-4):
 def test_rows_agree_with_single_calls(options):
     result = sweep(NETS, 8, **options)
     assert result.table["network"].tolist() == [name for name in [*NETS] * 2 for _ in range(3)]
-    assert_rows_agree_with_single_calls(result)
+    has_twins = "weight_range" in options  # where least squares stops between them depends on the processor
+    assert_rows_agree_with_single_calls(result, rtol=1e-3 if has_twins else 1e-4)
 
 
 @pytest.mark.slow
