@@ -84,4 +84,4 @@ def test_the_command_takes_many_networks_whose_names_stay_text(tmp_path, monkeyp
     page = (tmp_path / "s/page.html").read_text("utf-8")
     assert "<img" not in page and ">=$x^$&lt;img src=x&gt;.csv</td>" in page
     assert page.count("<svg") == 3 and "12 draws on 2 networks" in page
-    assert f"<td>{result.pairs['ratio'][1]:.3g}</td>" in page and re.search(r"<h1>least_squares has the least", page)
+    assert f">{result.pairs['ratio'][1]:.3g}</td>" in page and re.search(r"<h1>least_squares has the least", page)
