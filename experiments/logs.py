@@ -29,6 +29,20 @@ def misplaced(estimate, truth):
     return np.abs(estimate / estimate.sum() - truth / truth.sum()).sum() / 2
 
 
+def sampler_scores(fit):
+    """NaN where the best fit or the given weights made the estimate, and nothing was sampled."""
+    if fit._draws is None:
+        return dict.fromkeys(("least ESS", "most R-hat", "warned", "draws", "acceptance"), np.nan)
+    chains = jax.device_get(fit._draws.convergence)
+    return {
+        "least ESS": chains.effective_size.min(),
+        "most R-hat": chains.r_hat.max(),
+        "warned": int(not chains.is_converged.all()),
+        "draws": int(chains.draws),
+        "acceptance": float(chains.acceptance),
+    }
+
+
 def scores(net, rows):
     """For the whole log, and for single walks against giving each the pooled answer."""
     log = jaxbc.Visits.from_events(net, rows["walk"], rows["vertex"], rows["enter"], rows["leave"])
@@ -43,7 +57,6 @@ def scores(net, rows):
     spent = by_walk.loc[table["walk"].unique()].to_numpy()[:, hidden]
     recorded = by_walk.loc[table["walk"].unique()].to_numpy().sum(1, keepdims=True)
     pooled = spent.sum(1, keepdims=True) * share / share.sum()
-    chains = fit._draws.convergence
     with np.errstate(divide="ignore"):
         return {
             "misplaced": misplaced(share, truth),
@@ -56,11 +69,7 @@ def scores(net, rows):
             "pooled": np.abs(recorded * share - spent).sum() / (2 * spent.sum()),
             "pooled within hidden time": np.abs(pooled - spent).sum() / (2 * spent.sum()),
             "walks' coverage": np.mean((least <= spent * (1 + 1e-9)) & (spent <= most * (1 + 1e-9))),
-            "least ESS": np.min(np.asarray(chains.effective_size)),
-            "most R-hat": np.max(np.asarray(chains.r_hat)),
-            "warned": int(not np.all(np.asarray(chains.is_converged))),
-            "draws": int(chains.draws),
-            "acceptance": float(chains.acceptance),
+            **sampler_scores(fit),
         }
 
 
@@ -74,7 +83,7 @@ def summary(name, results):
         "most R-hat": table["most R-hat"].max(),
         "high / low": table["high / low"].median(),
     }
-    print(f"{name} is done: {row}", file=sys.stderr)
+    print(f"{name} is done", file=sys.stderr)
     return row
 
 

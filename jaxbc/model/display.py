@@ -131,11 +131,11 @@ def _described(value: Any) -> str:
     return type(value).__name__ if hasattr(value, "_repr_html_") else textwrap.shorten(repr(value), WIDTH // 2)
 
 
-def fields_of(held: Any, title: str, sentences: str = "") -> Display:
+def fields_of(held: Any, title: str) -> Display:
     """The types and shapes of its public fields, which need no values."""
     names = getattr(held, "_fields", None) or [field.name for field in dataclasses.fields(held)]
     public = [name for name in names if not name.startswith("_") and getattr(held, name) is not None]
-    return Display(title, sentences, {"field": public, "holds": [_described(getattr(held, x)) for x in public]})
+    return Display(title, "", {"field": public, "holds": [_described(getattr(held, x)) for x in public]})
 
 
 def unless_plain(held: Any, title: str, array: Any, axes: int) -> Display | None:

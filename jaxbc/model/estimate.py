@@ -14,7 +14,7 @@ from jaxbc.model.arrays import real_array
 from jaxbc.model.display import Display, displayed, short, shown_rows, unless_plain
 from jaxbc.model.status import Status
 from jaxbc.model.structure import Structure
-from jaxbc.model.verdict import Findings, Values, rounded_table, verdict
+from jaxbc.model.verdict import Findings, Values, rounded_table, verdict, vertex_statuses
 from jaxbc.numerics.arrays import concrete, namespace
 
 NOTABLE_SCATTER = 1.5
@@ -311,8 +311,7 @@ class Estimate:
         self._require_single()
         blank = np.full(self.structure.size, np.nan)
         low, high = (blank, blank) if self._spread is None else self.interval()
-        status = np.where(self.resolved, "resolved", "unresolved")
-        status[self.structure.observed] = "observed"
+        status = vertex_statuses(self.structure, np.asarray(self.resolved))
         numbers = {"mu": self.mu, "stderr": blank if self.stderr is None else self.stderr, "low": low, "high": high}
         columns = {name: np.asarray(values, dtype=float) for name, values in numbers.items()}
         table = pd.DataFrame({"vertex": list(self.structure.labels), **columns, "status": status})

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxbc.model.display import Cells, counted, short
 from jaxbc.model.rounding import percent, rough_percent, rounded
@@ -169,12 +169,18 @@ def _most_telling(found: Findings) -> int:
     return int(unknown[np.argmax(np.sum(covariance**2, 0) / np.where(variance > 0, variance, np.inf))])
 
 
+def vertex_statuses(structure: Structure, resolved: Bool[np.ndarray, "n"]) -> Shaped[np.ndarray, "n"]:
+    """The column ``status`` of the result table."""
+    status = np.where(resolved, "resolved", "unresolved")
+    status[structure.observed] = "observed"
+    return status
+
+
 def rounded_table(found: Findings, rows: Sequence[int] | None = None) -> Cells:
     """The columns of the result table that say something, for some vertices or all."""
     structure = found.structure
     chosen = np.arange(structure.size) if rows is None else np.array(rows)
-    status = np.where(found.resolved, "resolved", "unresolved")
-    status[structure.observed] = "observed"
+    status = vertex_statuses(structure, found.resolved)
     cells = {"vertex": [str(structure.labels[x]) for x in chosen], "status": status[chosen].tolist()}
     if (share := found.share) is not None:
         for name, column in {"share": share.value, "share_low": share.low, "share_high": share.high}.items():

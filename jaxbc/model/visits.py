@@ -130,7 +130,7 @@ class Visits:
     def _display(self) -> Display:
         b = len(self.observed)
         title = f"Visits: {counted(b, 'observed vertex', 'observed vertices')}"
-        if self.edges is not None and (other := unless_plain(self, title, self.edges, 1)) is not None:
+        if (other := unless_plain(self, title, self.edges, 1)) is not None:
             return other
         records = self._records
         rows = shown_rows(b)
