@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 import jaxbc
+from jaxbc.basics.rounding import significant
 from jaxbc.cli import inputs
 from jaxbc.errors import whole_number
 from jaxbc.files.text.output import require_outputs
 from jaxbc.model.display import text_table
 from jaxbc.model.network import host_degree
-from jaxbc.model.rounding import significant
 from jaxbc.model.verdict import rounded_table
 
 

@@ -15,12 +15,12 @@ import numpy as np
 from jaxtyping import Shaped
 from tqdm import tqdm
 
+from jaxbc.basics.structure import label_indices
 from jaxbc.errors import InputError
 from jaxbc.files.graphs.networks import load_network
 from jaxbc.files.tables.values import load_values
 from jaxbc.files.text.source import Source
 from jaxbc.model.network import Network
-from jaxbc.model.structure import label_indices
 
 
 def say(line: str) -> None:

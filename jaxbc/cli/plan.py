@@ -5,14 +5,14 @@ from argparse import Namespace
 import numpy as np
 
 import jaxbc
+from jaxbc.basics.rounding import rough_percent, significant
+from jaxbc.basics.structure import label_indices
 from jaxbc.cli import inputs
 from jaxbc.errors import InputError
 from jaxbc.files.text.output import require_outputs, write_table
 from jaxbc.forward.graph import Layout
 from jaxbc.inverse.unknowns import typical_theta
 from jaxbc.model.display import text_table
-from jaxbc.model.rounding import rough_percent, significant
-from jaxbc.model.structure import label_indices
 
 
 def run(args: Namespace) -> int:

@@ -13,8 +13,6 @@ from jaxbc.errors import InputError, InputWarning, whole_number
 from jaxbc.files.logs.sheets import log_files
 from jaxbc.files.logs.visits import load_visits
 from jaxbc.files.text.output import require_outputs, write_table
-from jaxbc.logs.description import Options
-from jaxbc.logs.lengths import length
 from jaxbc.model.data import Data
 from jaxbc.model.display import text_table
 from jaxbc.model.estimate import Estimate
@@ -22,6 +20,8 @@ from jaxbc.model.network import Network
 from jaxbc.model.status import Status
 from jaxbc.model.verdict import rounded_table
 from jaxbc.report.cross_validation import cross_validation_sentence, cross_validation_table
+from jaxbc.timelines.description import Options
+from jaxbc.timelines.lengths import length
 
 _OF_VISITS = ("rows", "gap", "day_first", "time_format", "time_unit", "duration_unit", "timezone")
 

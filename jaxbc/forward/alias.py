@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, UInt32
 
+from jaxbc.basics.structure import Structure
 from jaxbc.model.network import Network
-from jaxbc.model.structure import Structure
 from jaxbc.numerics.arrays import namespace, padded, take_rows
 
 WHOLE = 31

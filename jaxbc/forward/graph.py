@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, Shaped
 
+from jaxbc.basics.structure import Structure
 from jaxbc.model.network import Network
-from jaxbc.model.structure import Structure
 from jaxbc.numerics.arrays import concrete, namespace, padded
 
 SIZES = (4, 8, 12, 16, 24, 32, 48, 64, 80, 96, 128, 160, 192, 256, 320, 384, 512, 640, 768, 1024)

@@ -5,11 +5,11 @@ from typing import Any, Literal
 from jax import Array
 from jaxtyping import Float
 
+from jaxbc.basics import limits
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.graph import Layout
 from jaxbc.forward.multinomial import draw_counts, require_sampler
 from jaxbc.forward.recursion import arrival_table
-from jaxbc.model import limits
 from jaxbc.model.arrays import PerVertex
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages

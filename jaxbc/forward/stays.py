@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from jaxbc.basics.rounding import counted
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.walks import trajectories
 from jaxbc.model.arrays import PerVertex
-from jaxbc.model.display import Display, counted, displayed, shown_rows, unless_plain
+from jaxbc.model.display import Display, displayed, shown_rows, unless_plain
 from jaxbc.model.network import Network
 from jaxbc.model.validation import require_mu, require_network
 from jaxbc.numerics.arrays import epsilon, in_float32, namespace

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from jaxbc.basics.structure import Structure
 from jaxbc.forward.graph import Graph
-from jaxbc.model.structure import Structure
 from jaxbc.numerics.arrays import take_rows
 from jaxbc.numerics.kernels import INLINED, small_dot
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, UInt32
 
+from jaxbc.basics.structure import vertex_indices
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward import alias
 from jaxbc.forward.passage import require_walk
@@ -15,7 +16,6 @@ from jaxbc.model.arrays import PerVertex
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.status import Status
-from jaxbc.model.structure import vertex_indices
 from jaxbc.model.validation import model_status, require_mu, require_network
 from jaxbc.numerics.arrays import scramble, take_rows
 from jaxbc.numerics.batching import run

@@ -10,6 +10,8 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 from jaxtyping import Bool, Float, Real
 
+from jaxbc.basics import limits
+from jaxbc.basics.structure import Structure
 from jaxbc.errors import InputError
 from jaxbc.forward.graph import Graph, Layout, Slots
 from jaxbc.forward.passage import require_walk
@@ -18,13 +20,11 @@ from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.likelihoods.base import Block, Likelihood
 from jaxbc.inverse.scoring import point_and_fisher
 from jaxbc.inverse.unknowns import Unknowns
-from jaxbc.model import limits
 from jaxbc.model.arrays import PerVertex, real_array
 from jaxbc.model.data import Data
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
-from jaxbc.model.structure import Structure
 from jaxbc.model.validation import is_walk, nan_unless_valid, require_mu, require_network
 from jaxbc.numerics.arrays import Scalar, concrete, epsilon, namespace, root, select
 from jaxbc.numerics.batching import run

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxbc.basics.labelled import by_label
 from jaxbc.errors import InputError, InputWarning
 from jaxbc.inverse.likelihoods.base import most_trials
 from jaxbc.inverse.likelihoods.kind import Kind, kind_of
 from jaxbc.model.arrays import real_array
-from jaxbc.model.labelled import by_label
 from jaxbc.model.network import Network
 from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status, model_status, require_mu, require_network

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxbc.basics.structure import Structure
 from jaxbc.forward.graph import Graph, Layout
 from jaxbc.model.network import Network
-from jaxbc.model.structure import Structure
 from jaxbc.numerics.arrays import concrete, frozen, namespace, scramble, sums_at
 from jaxbc.numerics.pool import Stage, work_through
 from jaxbc.numerics.programs import branch

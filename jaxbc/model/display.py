@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxbc.model.rounding import amount
+from jaxbc.basics.rounding import amount
 from jaxbc.numerics.arrays import concrete
 
 Cells = Mapping[str, Sequence[str]]
@@ -39,11 +39,6 @@ def short(label: Any) -> str:
     """A label on one line, cut to fit."""
     text = printable(label)
     return text if len(text) <= LABEL else text[: LABEL - 1] + CUT
-
-
-def counted(count: float, noun: str, plural: str = "") -> str:
-    """Such as "1 walk" and "1,200 walks"."""
-    return f"{count:,.0f} {noun if count == 1 else plural or noun + 's'}"
 
 
 def shown_rows(count: int) -> list[int]:

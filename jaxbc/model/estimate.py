@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxbc.basics.structure import Structure
 from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array
 from jaxbc.model.display import Display, displayed, short, shown_rows, unless_plain
 from jaxbc.model.status import Status
-from jaxbc.model.structure import Structure
 from jaxbc.model.verdict import Findings, Values, rounded_table, verdict, vertex_statuses
 from jaxbc.numerics.arrays import concrete, namespace
 

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Shaped
 
+from jaxbc.basics.labelled import observed_in, square_frame
 from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array
-from jaxbc.model.labelled import observed_in, square_frame
 from jaxbc.model.network import Network
 
 MOST_STEPS, CONVERGED = 500, 1e-7

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Shaped
 
+from jaxbc.basics.labelled import observed_in, square_frame
+from jaxbc.basics.rounding import amount, counted
+from jaxbc.basics.structure import Structure, label_indices, vertex_indices
 from jaxbc.errors import InputError, InputWarning, some
 from jaxbc.model.arrays import real_array, slack
-from jaxbc.model.display import Display, counted, displayed, short, shown_rows, unless_plain
-from jaxbc.model.labelled import observed_in, square_frame
-from jaxbc.model.rounding import amount
-from jaxbc.model.structure import Structure, label_indices, vertex_indices
+from jaxbc.model.display import Display, displayed, short, shown_rows, unless_plain
 from jaxbc.numerics.arrays import concrete, namespace
 
 FEW_VERTICES = 32

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Shaped
 
+from jaxbc.basics.rounding import amount, counted, percent, significant
 from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array, slack
-from jaxbc.model.display import Display, counted, displayed, shown_rows, unless_plain
-from jaxbc.model.rounding import amount, percent, significant
+from jaxbc.model.display import Display, displayed, shown_rows, unless_plain
 from jaxbc.numerics.arrays import concrete, namespace
 
 EXCESS = 1e-6

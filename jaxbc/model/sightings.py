@@ -13,16 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
+from jaxbc.basics import limits
+from jaxbc.basics.labelled import note_positions
+from jaxbc.basics.rounding import amount, counted, significant
 from jaxbc.errors import InputWarning, whole_number
-from jaxbc.model import limits
 from jaxbc.model.arrays import real_array
-from jaxbc.model.display import Display, counted, displayed, shown_rows, unless_plain
-from jaxbc.model.labelled import note_positions
+from jaxbc.model.display import Display, displayed, shown_rows, unless_plain
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
-from jaxbc.model.rounding import amount, significant
 from jaxbc.model.totals import Totals
 from jaxbc.numerics.arrays import concrete, namespace
 from jaxbc.numerics.guest import entry_point
@@ -89,11 +89,12 @@ class Sightings:
             >>> jaxbc.Sightings.from_trajectories(net, [0, 0, 1, 0]).counts.ravel().tolist()
             [1.0, 1.0, 0.0, 0.0]
         """
-        from jaxbc.logs import excursions  # the readers build on the model, so they are imported late
+        from jaxbc.timelines import excursions  # pandas is slow to import, and histograms need none
 
         trajectories = trajectories if hasattr(trajectories, "shape") else list(trajectories)
         note_positions(net.labels, trajectories, "trajectories")
-        return excursions.from_positions(net, excursions.trajectory_events(net, trajectories, place), horizon)
+        events = excursions.trajectory_events(net.structure, trajectories, place)
+        return sightings_of(net, *excursions.tally(net.structure, events, horizon))
 
     @classmethod
     def from_events(
@@ -129,10 +130,11 @@ class Sightings:
             >>> jaxbc.Sightings.from_events(net, [7, 7, 7], [0, 1, 3], [0, 0, 0]).counts.ravel().tolist()
             [1.0, 1.0, 0.0, 0.0]
         """
-        from jaxbc.logs import excursions
+        from jaxbc.timelines import excursions
 
         note_positions(net.labels, vertex, "vertex")
-        return excursions.from_positions(net, excursions.logged_events(net, walk, time, vertex, end, place), horizon)
+        events = excursions.logged_events(net.structure, walk, time, vertex, end, place)
+        return sightings_of(net, *excursions.tally(net.structure, events, horizon))
 
     def _display(self) -> Display:
         b = len(self.observed)
@@ -210,6 +212,11 @@ class Sightings:
         hazard = xp.asarray(self.counts) / xp.maximum(self.at_risk, 1)[..., None]
         survival = xp.cumprod(xp.maximum(1 - hazard.sum(2), 0), axis=0)
         return real_array("chances", hazard * xp.concatenate([xp.ones_like(survival[:1]), survival[:-1]])[..., None])
+
+
+def sightings_of(net: Network, counts: Int[np.ndarray, "steps b b"], at_risk: Int[np.ndarray, "steps b"]) -> Sightings:
+    """Wrap the tallies of a log that has been read."""
+    return Sightings(real_array("counts", counts), real_array("at_risk", at_risk), tuple(net.observed.tolist()))
 
 
 def _recorded_steps(log: Sightings) -> Any:

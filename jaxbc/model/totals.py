@@ -3,10 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxbc.model.display import displayed
 from jaxbc.numerics.arrays import namespace, padded
+from jaxbc.timelines.records import PairTotals
 
 POOLED = 10
 """A pair's own scatter is blended with that of all pairs, as if with this many more excursions."""
@@ -27,6 +28,14 @@ class Totals(NamedTuple):
     """The sums of the durations, and of their squares."""
     unfinished: Float[Any, "b 2"]
     """The time in excursions, and in stays, that were cut short after longer than any took to end."""
+
+    @staticmethod
+    def of(pairs: PairTotals) -> "Totals":
+        """As tables of all pairs."""
+        b = len(pairs.unfinished)
+        tables = np.zeros((4, b, b + 1))
+        tables[:, pairs.source, pairs.target] = pairs.sums
+        return Totals._make([*tables, pairs.unfinished])
 
     def padded(self, sensors: int) -> "Totals":
         """With more sensors, at which nothing happened."""
@@ -62,23 +71,3 @@ class Totals(NamedTuple):
         scatter = (excess + POOLED * typical[kind]) / (freedom + POOLED)
         mean = over(time, number) * (1 + over(unfinished, by_kind(time)))[:, kind]
         return mean, lasting / (scatter + 1 - over(lasting, number))
-
-
-class PairTotals(NamedTuple):
-    """``Totals`` for the pairs of sensors that have an excursion, so that its size follows the log and not b^2.
-
-    The stays at a sensor count as a pair with the target b.
-    """
-
-    source: Int[np.ndarray, "pairs"]
-    target: Int[np.ndarray, "pairs"]
-    sums: Float[np.ndarray, "4 pairs"]
-    """The number, how many took any time, the time and its squares."""
-    unfinished: Float[np.ndarray, "b 2"]
-
-    def dense(self) -> Totals:
-        """As tables of all pairs."""
-        b = len(self.unfinished)
-        tables = np.zeros((4, b, b + 1))
-        tables[:, self.source, self.target] = self.sums
-        return Totals._make([*tables, self.unfinished])

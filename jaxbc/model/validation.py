@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, Shaped
 
+from jaxbc.basics.labelled import by_label
 from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array, slack
-from jaxbc.model.labelled import by_label
 from jaxbc.model.network import Network, host_degree, require_weights
 from jaxbc.model.status import Status
 from jaxbc.numerics.arrays import concrete

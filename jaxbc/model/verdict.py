@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxbc.model.display import Cells, counted, short
-from jaxbc.model.rounding import percent, rough_percent, rounded
+from jaxbc.basics.rounding import counted, percent, rough_percent, rounded
+from jaxbc.basics.structure import Structure
+from jaxbc.model.display import Cells, short
 from jaxbc.model.status import Status
-from jaxbc.model.structure import Structure
 
 METHOD_NAMES = {"reconstruct": "the likelihood fit", "direct": "the direct formula", "least_squares": "least squares"}
 QUOTED = 3

@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxbc.basics.rounding import amount, counted, significant
 from jaxbc.errors import InputError
-from jaxbc.model.display import Display, counted, displayed, short, shown_rows, unless_plain
+from jaxbc.model.arrays import real_array
+from jaxbc.model.display import Display, displayed, short, shown_rows, unless_plain
 from jaxbc.model.network import Network
-from jaxbc.model.records import Records
-from jaxbc.model.rounding import amount, significant
-from jaxbc.model.totals import PairTotals, Totals
+from jaxbc.model.totals import Totals
 from jaxbc.numerics.arrays import namespace
+from jaxbc.timelines.records import PairTotals, Records, Tallies
 
 TOO_MANY_SENSORS = "this log has too many sensors for a table of all pairs; use reconstruct, outside jit"
 _LEAVES = ["edges", "counts", "at_risk", "stay_counts", "stay_at_risk", "_totals", "_near_forbidden"]
@@ -107,11 +108,12 @@ class Visits:
             >>> log.totals().time.tolist()
             [[15.0, 15.0]]
         """
-        from jaxbc.logs.events import from_columns  # the readers build on the model, so they are imported late
+        from jaxbc.timelines.events import from_columns  # pandas is slow to import, and histograms need none
 
         columns = {"walk": walk, "vertex": vertex, "enter": enter, "leave": leave, "duration": duration}
         units = {"time_format": time_format, "time_unit": time_unit, "duration_unit": duration_unit}
-        return from_columns(net, columns, place, gap=gap, day_first=day_first, rows=rows, timezone=timezone, **units)
+        options = {"gap": gap, "day_first": day_first, "rows": rows, "timezone": timezone, **units}
+        return visits_of(net, from_columns(net.structure, columns, place, **options))
 
     def totals(self) -> Totals:
         """The number of excursions and stays, and their durations."""
@@ -149,3 +151,11 @@ class Visits:
         """Whether the values could come from a log."""
         xp = namespace(self)
         return xp.all(xp.array([xp.all(xp.isfinite(x) & (xp.asarray(x, float) >= 0)) for x in jax.tree.leaves(self)]))
+
+
+def visits_of(net: Network, tallies: Tallies) -> Visits:
+    """Wrap the arrays of a log that has been read."""
+    *histograms, pair_totals, near_forbidden, records = tallies
+    totals = None if tallies.counts is None else Totals.of(pair_totals)
+    tables = jax.tree.map(lambda x: real_array("times", x), [*histograms, totals])
+    return Visits(*tables, tuple(net.observed.tolist()), jax.device_put(near_forbidden), records)  # type: ignore[call-arg]

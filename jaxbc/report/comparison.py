@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from jaxbc.basics.rounding import amount
 from jaxbc.errors import InputError
 from jaxbc.model.display import short
-from jaxbc.model.rounding import amount
 from jaxbc.report.style import COLOURS, LITERAL, prepared
 from jaxbc.studies.sweeps.results import Sweep
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from jaxbc.basics.rounding import percent
 from jaxbc.model.display import Cells
-from jaxbc.model.rounding import percent
 
 CLEAR_LEAD = 0.05
 """On a handful of sensors, an error that is smaller by less than this share is a tie."""

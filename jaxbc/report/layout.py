@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Shaped
 from scipy.sparse.csgraph import shortest_path
 
-from jaxbc.model.structure import Structure
+from jaxbc.basics.structure import Structure
 
 
 def positions(structure: Structure) -> Shaped[np.ndarray, "n 2"]:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxbc import __version__
+from jaxbc.basics.rounding import amount
 from jaxbc.files.text.source import Path
-from jaxbc.model.rounding import amount
 from jaxbc.report import markup
 from jaxbc.report.comparison import SETTINGS, comparison, panels
 from jaxbc.studies.sweeps.results import Sweep

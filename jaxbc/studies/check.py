@@ -6,6 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Shaped
 
+from jaxbc.basics import limits
+from jaxbc.basics.labelled import by_label
+from jaxbc.basics.rounding import counted, rough_percent
+from jaxbc.basics.structure import Structure
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.passage import first_passage
 from jaxbc.inverse.control import direct
@@ -13,14 +17,10 @@ from jaxbc.inverse.fit.curvature import sketched
 from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.symmetry import alike_gap, colours
 from jaxbc.inverse.verdicts import STANDARD_ERRORS, TOLERANCE
-from jaxbc.model import limits
 from jaxbc.model.arrays import real_array, slack
-from jaxbc.model.display import Display, counted, displayed, short, shown_rows
-from jaxbc.model.labelled import by_label
+from jaxbc.model.display import Display, displayed, short, shown_rows
 from jaxbc.model.network import Network, host_degree
 from jaxbc.model.passages import Passages
-from jaxbc.model.rounding import rough_percent
-from jaxbc.model.structure import Structure
 from jaxbc.model.validation import require_network
 from jaxbc.numerics.arrays import epsilon
 from jaxbc.numerics.guest import entry_point

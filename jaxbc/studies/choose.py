@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Shaped
 from scipy.linalg import lapack
 
+from jaxbc.basics import limits
+from jaxbc.basics.structure import vertex_indices
 from jaxbc.errors import InputError, whole_number
 from jaxbc.inverse.prior import WEIGHT_SPREADS, Prior
-from jaxbc.model import limits
 from jaxbc.model.network import Network, host_degree
-from jaxbc.model.structure import vertex_indices
 from jaxbc.model.validation import require_mu, require_network
 from jaxbc.numerics.guest import entry_point
 from jaxbc.studies.pairs import Pairs

@@ -11,11 +11,11 @@ from jaxbc.errors import InputError, InputWarning, MisfitWarning
 from jaxbc.inverse.fit.reconstruct import reconstruct
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.posterior.average import Measured
-from jaxbc.logs.tally import tally
 from jaxbc.model.network import Network, host_degree
 from jaxbc.model.validation import require_network
-from jaxbc.model.visits import Visits
+from jaxbc.model.visits import Visits, visits_of
 from jaxbc.studies.occupancy import require_records
+from jaxbc.timelines.tally import tally
 
 
 def cross_validate(net: Network, visits: Visits, *, progress: bool = False, **options: Any) -> pd.DataFrame:
@@ -61,7 +61,8 @@ def cross_validate(net: Network, visits: Visits, *, progress: bool = False, **op
                 warnings.simplefilter("ignore", InputWarning)  # they were given when the log was read
                 warnings.simplefilter("ignore", MisfitWarning)
                 fewer = net.with_observed(net.observed[others])
-                estimate = reconstruct(fewer, None, tally(fewer, records, "row {}".format), **options)
+                log = visits_of(fewer, tally(fewer.structure, records, "row {}".format))
+                estimate = reconstruct(fewer, None, log, **options)
         except InputError as error:
             warnings.warn(f"{net.labels[vertex]!r} cannot be hidden: {error}", InputWarning, stacklevel=2)
         else:

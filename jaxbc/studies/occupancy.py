@@ -10,13 +10,13 @@ from scipy.sparse import csr_array
 from jaxbc.errors import InputError
 from jaxbc.inverse.posterior import hidden_time
 from jaxbc.inverse.posterior.hidden_time import Spent, degrees
-from jaxbc.logs import periods, timeline
-from jaxbc.logs.timeline import Spans
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network
-from jaxbc.model.records import Records
 from jaxbc.model.status import Status
 from jaxbc.model.visits import Visits
+from jaxbc.timelines import periods
+from jaxbc.timelines.records import Records
+from jaxbc.timelines.spans import Spans, distinct_pairs, spans_of
 
 DRAWS = 200
 """Behind each interval. Five lie beyond each end."""
@@ -122,7 +122,7 @@ def occupancy(estimate: Estimate, visits: Visits, period: Any = None) -> pd.Data
         raise InputError(f"there is no estimate to share the time by. {estimate.message}")
     net = Network(estimate.weights if estimate._draws is None else estimate._draws.given_weights, structure)
     starts, names = periods.period_starts(records, period, MOST_ROWS // structure.size)
-    at_sensors, hidden = (_cut(spans, starts) for spans in timeline.spans(net, records))
+    at_sensors, hidden = (_cut(spans, starts) for spans in spans_of(net.structure, records))
     cells = np.union1d(at_sensors.cell, hidden.cell)
     if len(cells) * structure.size > MOST_ROWS:
         raise InputError(f"the table would have {len(cells) * structure.size:,} rows; choose a longer period")
@@ -132,7 +132,7 @@ def occupancy(estimate: Estimate, visits: Visits, period: Any = None) -> pd.Data
     shape = len(cells), len(structure.observed)
     times[:, :, structure.observed] = csr_array((at_sensors.time, (row, at_sensors.ends[:, 0])), shape).toarray()
     if len(structure.unknown) and len(hidden.time):
-        pairs, which = timeline.distinct_pairs(hidden.ends, len(structure.observed))
+        pairs, which = distinct_pairs(hidden.ends, len(structure.observed))
         by_pair = csr_array((hidden.time, (np.searchsorted(cells, hidden.cell), which)), (len(cells), len(pairs)))
         variance = hidden_time.stay_variance(visits._pair_totals())
         at_once = max(ENTRIES_AT_ONCE // (DRAWS * len(structure.unknown)), 1)

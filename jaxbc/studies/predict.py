@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Shaped
 
+from jaxbc.basics.rounding import rough_percent
+from jaxbc.basics.structure import Structure
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.graph import Layout
 from jaxbc.forward.passage import arrivals, require_walk
@@ -23,9 +25,7 @@ from jaxbc.model.arrays import real_array
 from jaxbc.model.display import Display, displayed, short, shown_rows
 from jaxbc.model.network import Network, host_degree
 from jaxbc.model.passages import Passages
-from jaxbc.model.rounding import rough_percent
 from jaxbc.model.sightings import Sightings
-from jaxbc.model.structure import Structure
 from jaxbc.model.validation import require_mu, require_network, require_spread
 from jaxbc.numerics.arrays import epsilon, padded
 from jaxbc.numerics.guest import entry_point

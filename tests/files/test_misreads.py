@@ -17,7 +17,7 @@ import scipy.sparse
 
 import jaxbc
 from jaxbc import InputError, InputWarning
-from jaxbc.model import limits
+from jaxbc.basics import limits
 
 PATH = {("1", "2"): 1.5, ("2", "3"): 2, ("3", "4"): 4}
 FROM_ZERO = {("0", "1"): 1.5, ("1", "2"): 2, ("2", "3"): 4}

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jaxbc
-from jaxbc.logs import periods
+from jaxbc.timelines import periods
 
 NET = jaxbc.Network.from_edges([(0, 1), (1, 2), (0, 3), (3, 2)], observed=[0, 2], labels=["den", "a", "pond", "b"])
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import jaxbc
 from jaxbc import InputError, Visits
 from jaxbc.cli.arguments import length as typed
-from jaxbc.logs.lengths import length
-from jaxbc.model.records import TimeScale
+from jaxbc.timelines.lengths import length
+from jaxbc.timelines.records import TimeScale
 from tests.logs.layouts import NET, clean, stays
 
 IN_SECONDS = TimeScale(1.0)

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 import jaxbc
 from jaxbc import Estimate, Network, Passages, Sightings, Visits
+from jaxbc.basics.rounding import rounded
 from jaxbc.model.display import text_table
-from jaxbc.model.rounding import rounded
 
 LABELS = ["<b>x</b>", "$y$", "\x1b[2Jtwo\nlines", "日本語", "long " * 40, *"fghi"]
 SMALL = Network.from_edges([(x, x + 1) for x in range(8)] + [(0, 4), (2, 7)], observed=[0, 3, 8], labels=LABELS)

@@ -5,7 +5,7 @@ import numpy as np
 from jaxbc.files.graphs.foreign import SIF
 from jaxbc.files.text.numbers import is_number
 from jaxbc.files.text.table import Table
-from jaxbc.logs import spellings
+from jaxbc.timelines import spellings
 
 SAMPLE = 5000
 """Rows that are looked at."""

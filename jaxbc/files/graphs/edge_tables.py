@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxbc.basics.structure import label_key, plain_name
 from jaxbc.errors import InputError, some
 from jaxbc.files.graphs.edge_roles import note_weights, require_ends, starts_with_times
 from jaxbc.files.graphs.edges import Listing
@@ -17,7 +18,6 @@ from jaxbc.files.text.numbers import is_number
 from jaxbc.files.text.rows import SAMPLE, words
 from jaxbc.files.text.source import Source
 from jaxbc.files.text.table import Table
-from jaxbc.model.structure import label_key, plain_name
 
 _ENDS = ["node", "vertex", "id", "name", "character", "actor", "person", "author", "gene", "protein", "point"]
 SOURCE = {"from", "src", "start", "origin", "tail", "u", "i", "a", "row", "initnode", "fromnodeid"}

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Shaped
 
+from jaxbc.basics import limits
+from jaxbc.basics.structure import label_key, spelt_alike
 from jaxbc.errors import some
 from jaxbc.files.text.source import Source
-from jaxbc.model import limits
-from jaxbc.model.structure import label_key, spelt_alike
 
 COMBINE = ("sum", "mean", "min", "max", "first")
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxbc.basics.structure import label_indices
 from jaxbc.errors import InputError
 from jaxbc.files.graphs.arrays import read_arrays
 from jaxbc.files.graphs.edge_tables import read_edge_table
@@ -17,7 +18,6 @@ from jaxbc.files.graphs.xml_formats import read_xml
 from jaxbc.files.text.containers import ZIP
 from jaxbc.files.text.source import Path, Source
 from jaxbc.model.network import Network
-from jaxbc.model.structure import label_indices
 
 _FORMATS: dict[str, Callable[[Source, str, str | None], Listing]] = {
     r"\s*<(\?xml|!--|!DOCTYPE|graphml\b|gexf\b)": read_xml,

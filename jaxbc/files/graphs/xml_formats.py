@@ -4,10 +4,10 @@ import re
 from typing import Any
 from xml.parsers import expat
 
+from jaxbc.basics import limits
 from jaxbc.files.graphs.attributes import Edge, listing
 from jaxbc.files.graphs.edges import Listing, require_vertex_count
 from jaxbc.files.text.source import Source
-from jaxbc.model import limits
 
 
 class _Reader:

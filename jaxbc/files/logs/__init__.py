@@ -1,1 +1,1 @@
-"""Logs, in steps or in clock time. What their columns and times mean is settled in ``jaxbc.logs``."""
+"""Logs, in steps or in clock time. What their columns and times mean is settled in ``jaxbc.timelines``."""

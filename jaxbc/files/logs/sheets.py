@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxbc.basics.structure import label_key
 from jaxbc.errors import InputError
 from jaxbc.files.text.containers import PARQUET
 from jaxbc.files.text.headers import read_pieces
@@ -22,11 +23,10 @@ from jaxbc.files.text.numbers import is_number
 from jaxbc.files.text.output import as_text
 from jaxbc.files.text.source import NoRows, Source
 from jaxbc.files.text.table import Table
-from jaxbc.logs import spellings
-from jaxbc.logs.cells import FrameSheet, Sheet, in_pandas
-from jaxbc.logs.columns import NAMES, PLACE, TIME
 from jaxbc.model.network import Network
-from jaxbc.model.structure import label_key
+from jaxbc.timelines import spellings
+from jaxbc.timelines.cells import FrameSheet, Sheet, in_pandas
+from jaxbc.timelines.columns import NAMES, PLACE, TIME
 
 HEADER = {
     "enter": NAMES["enter"] | TIME | {f"{x}{unit}" for x in NAMES["enter"] | TIME for unit in ("s", "ms")},

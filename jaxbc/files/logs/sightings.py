@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Shaped
 
+from jaxbc.basics.structure import plain_name
 from jaxbc.errors import InputError
 from jaxbc.files.graphs.arrays import numpy_arrays
 from jaxbc.files.logs.sheets import TableSheet, label_index, log_parts, naming, parquet_frame
@@ -15,22 +16,21 @@ from jaxbc.files.tables.values import vertex_table
 from jaxbc.files.text.output import write_table
 from jaxbc.files.text.source import Path, Source
 from jaxbc.files.text.table import Table
-from jaxbc.logs.cells import FrameSheet, Sheet, note
-from jaxbc.logs.columns import CLOCK_CONTENTS, VERTEX, WALK, Columns
-from jaxbc.logs.excursions import (
+from jaxbc.model.network import Network
+from jaxbc.model.sightings import Sightings, sightings_of
+from jaxbc.model.validation import require_network
+from jaxbc.timelines.cells import FrameSheet, Sheet, note
+from jaxbc.timelines.columns import CLOCK_CONTENTS, VERTEX, WALK, Columns
+from jaxbc.timelines.excursions import (
     CLOCK_ADVICE,
     as_walks,
-    from_positions,
     has_time_column,
     logged_events,
+    tally,
     trajectory_events,
 )
-from jaxbc.logs.reading import places_of, unknown_vertex, vertices_of
-from jaxbc.logs.walks import Walks
-from jaxbc.model.network import Network
-from jaxbc.model.sightings import Sightings
-from jaxbc.model.structure import plain_name
-from jaxbc.model.validation import require_network
+from jaxbc.timelines.reading import places_of, unknown_vertex, vertices_of
+from jaxbc.timelines.walks import Walks
 
 GAPS = ("nan", "na", "n/a", "null", "none")
 """What stands for a step that was not recorded, in any case, unless it is a label."""
@@ -99,7 +99,7 @@ def read_sightings(
             else source.place(where[0] + step)
         )
 
-    return from_positions(net, trajectory_events(net, walks, place), horizon)
+    return sightings_of(net, *tally(net.structure, trajectory_events(net.structure, walks, place), horizon))
 
 
 def _arrays(source: Source, raw: bytes) -> list[np.ndarray] | None:
@@ -205,13 +205,14 @@ def _event_log(
     for sheet in sheets:
         columns = _event_columns(sheet, chosen)
         roles = columns.roles
-        vertices = vertices_of(sheet, roles["vertex"], index, unknown_vertex(net))
+        vertices = vertices_of(sheet, roles["vertex"], index, unknown_vertex(net.structure))
         parts.append((names.read(sheet, roles.get("walk")), _steps(sheet, roles["time"]), vertices))
     taken.append(columns.describe())
     place = places_of([sheet.places() for sheet in sheets], np.cumsum([0, *map(len, sheets)]).tolist())
     walks, times, vertices = map(np.concatenate, zip(*parts, strict=True))
     with naming(title, [sheet.heading() for sheet in sheets]):
-        return from_positions(net, logged_events(net, walks, times, vertices, end, place), horizon)
+        events = logged_events(net.structure, walks, times, vertices, end, place)
+        return sightings_of(net, *tally(net.structure, events, horizon))
 
 
 def write_sightings(path: Path | None, net: Network, trajectories: Any) -> None:
@@ -229,7 +230,7 @@ def write_sightings(path: Path | None, net: Network, trajectories: Any) -> None:
         >>> jaxbc.write_sightings("log.csv", net, [[0, 0, 1, 0]])
     """
     labels = [*(str(net.labels[x]) for x in net.observed.tolist()), None]
-    events = trajectory_events(net, trajectories, "trajectory {}, step {}".format)
+    events = trajectory_events(net.structure, trajectories, "trajectory {}, step {}".format)
     starts = np.cumsum([0, *map(len, as_walks(trajectories))])
     walk = np.searchsorted(starts, events.time, side="right") - 1
     rows = zip(walk, events.time - starts[walk], events.sensor, strict=True)

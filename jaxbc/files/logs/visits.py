@@ -5,19 +5,19 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jaxbc.basics.structure import label_indices, label_key
 from jaxbc.errors import InputError
 from jaxbc.files.logs.sheets import label_index, log_parts, naming, sheets_of
 from jaxbc.files.text.headers import read_table
 from jaxbc.files.text.output import write_table
 from jaxbc.files.text.source import Path, Source
-from jaxbc.logs.cells import spelt
-from jaxbc.logs.columns import PLACE
-from jaxbc.logs.description import Options
-from jaxbc.logs.reading import read_log
 from jaxbc.model.network import Network
-from jaxbc.model.structure import label_indices, label_key
 from jaxbc.model.validation import require_network
-from jaxbc.model.visits import Visits
+from jaxbc.model.visits import Visits, visits_of
+from jaxbc.timelines.cells import spelt
+from jaxbc.timelines.columns import PLACE
+from jaxbc.timelines.description import Options
+from jaxbc.timelines.reading import read_log
 
 PLACE_ROLES = {
     "sensor": {"antenna", "reader", "receiver", "device", "channel"},
@@ -102,7 +102,8 @@ def load_visits(
         options = options._replace(has_places=True)
     sheets = sheets_of(parts, [*net.labels, *index], options.columns)
     with naming(title, (part.place() for part in parts if isinstance(part, Source))):
-        return read_log(sheets, net, options, title, index, unknown)
+        tallies, summary = read_log(sheets, net.structure, options, title, index, unknown)
+    return visits_of(net, tallies), summary
 
 
 def _sensors(places: Any, net: Network, dialect: Mapping[str, Any]) -> dict[str, int]:

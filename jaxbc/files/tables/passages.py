@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Shaped
 
+from jaxbc.basics import limits
+from jaxbc.basics.structure import plain_name
 from jaxbc.errors import InputError, whole_number
 from jaxbc.files.graphs.edge_tables import SOURCE, TARGET
 from jaxbc.files.tables.values import vertex_table
@@ -14,11 +16,9 @@ from jaxbc.files.text.numbers import is_number
 from jaxbc.files.text.output import write_table
 from jaxbc.files.text.source import Path, Source
 from jaxbc.files.text.table import Table
-from jaxbc.model import limits
 from jaxbc.model.arrays import real_array
 from jaxbc.model.network import Network
 from jaxbc.model.passages import EXCESS, Passages
-from jaxbc.model.structure import plain_name
 from jaxbc.model.validation import require_network
 
 TIME = {"t", "step", "steps", "tau", "fpt", "passagetime", "firstpassagetime", "hittingtime", "duration", "times"}

@@ -9,9 +9,9 @@ from jaxtyping import Shaped
 from jaxbc.files.text.headers import read_table
 from jaxbc.files.text.source import Path, Source
 from jaxbc.files.text.table import Table
-from jaxbc.logs.columns import VERTEX
 from jaxbc.model.arrays import slack
 from jaxbc.model.network import Network, host_degree
+from jaxbc.timelines.columns import VERTEX
 
 ROLES = {"vertex": VERTEX, "mu": {"μ", "centrality", "vertexcentrality", "value", "mass", "measure", "pi", "weight"}}
 

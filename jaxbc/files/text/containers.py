@@ -9,8 +9,8 @@ import zipfile
 from collections.abc import Callable
 from typing import IO, Any
 
+from jaxbc.basics import limits
 from jaxbc.errors import InputError, some
-from jaxbc.model import limits
 
 CHUNK, HELD = 2**24, 2**27
 """Bytes are unpacked a chunk at a time. Beyond ``HELD`` they are first only counted, so a bomb fills no memory."""

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxbc.basics.structure import plain_name
 from jaxbc.files.text import numbers
 from jaxbc.files.text.containers import ZIP
 from jaxbc.files.text.rows import SAMPLE, Row, sheet_rows, split, text_rows
 from jaxbc.files.text.source import NoRows, Source, marked_encoding
 from jaxbc.files.text.table import ABSENT, Roles, Table
-from jaxbc.model.structure import plain_name
 
 PIECE = 2**23
 """Bytes of a large log that are split into cells at once. Their texts take about twenty times as much memory."""

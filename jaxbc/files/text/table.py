@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Shaped
 
+from jaxbc.basics.structure import label_key, plain_name
 from jaxbc.errors import InputError, some
 from jaxbc.files.text import numbers
 from jaxbc.files.text.output import as_text
 from jaxbc.files.text.rows import Row
 from jaxbc.files.text.source import Source
-from jaxbc.model.structure import label_key, plain_name
 
 Roles = Mapping[str, Collection[str]]
 """For each kind of column, the names that it may have."""

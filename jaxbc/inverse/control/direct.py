@@ -6,6 +6,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxbc.basics import limits
+from jaxbc.basics.structure import Structure
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.graph import Layout
 from jaxbc.forward.transition import walks_side_by_side
@@ -17,14 +19,12 @@ from jaxbc.inverse.likelihoods.passages import PassageLikelihood
 from jaxbc.inverse.outcome import restore, without_verdicts
 from jaxbc.inverse.prior import Prior, require_prior
 from jaxbc.inverse.symmetry import Lookalikes
-from jaxbc.model import limits
 from jaxbc.model.arrays import PerSensor, real_array
 from jaxbc.model.data import Data
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.status import Status
-from jaxbc.model.structure import Structure
 from jaxbc.numerics.arrays import Scalar, concrete, namespace, padded
 from jaxbc.numerics.batching import run
 from jaxbc.numerics.guest import entry_point

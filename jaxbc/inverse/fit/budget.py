@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxbc.basics.structure import Structure
 from jaxbc.inverse.fit.problem import Budget
 from jaxbc.inverse.sizes import jacobian_work
 from jaxbc.inverse.symmetry import has_lookalikes
-from jaxbc.model.structure import Structure
 
 REPAIRS = 4
 """Further restarts for a sketched fit that stays stuck, in which only the neighbours of poor sensors start anew."""

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxbc.basics.labelled import by_label
 from jaxbc.errors import ConvergenceWarning, InputError, MisfitWarning, whole_number
 from jaxbc.forward.graph import Layout
 from jaxbc.inverse.fit import derivatives, search
@@ -29,7 +30,6 @@ from jaxbc.inverse.symmetry import EQUAL, Classes, alike_gap
 from jaxbc.model.arrays import PerEdge, PerSensor, PerVertex
 from jaxbc.model.data import Data
 from jaxbc.model.estimate import Estimate
-from jaxbc.model.labelled import by_label
 from jaxbc.model.network import Network
 from jaxbc.model.status import Status
 from jaxbc.model.validation import require_network, require_spread

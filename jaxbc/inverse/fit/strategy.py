@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxbc.basics import limits
+from jaxbc.basics.structure import Structure
 from jaxbc.forward.graph import Layout
 from jaxbc.inverse import sizes
 from jaxbc.inverse.control import direct
@@ -17,8 +19,6 @@ from jaxbc.inverse.fit.restarts.base import Restarts
 from jaxbc.inverse.fit.restarts.regions import RegionalRestarts
 from jaxbc.inverse.fit.restarts.whole import WholeRestarts
 from jaxbc.inverse.likelihoods.base import Cost
-from jaxbc.model import limits
-from jaxbc.model.structure import Structure
 
 CHEAP_FORMULA = 3e7
 """Up to this many numbers in memory, the direct formula costs no more than a fit."""

@@ -23,13 +23,14 @@ from jaxbc.inverse.posterior.sharing import harmonic_basis
 from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.verdicts import TOLERANCE
-from jaxbc.logs import timeline
 from jaxbc.model.arrays import real_array
 from jaxbc.model.estimate import Convergence, Draws, Estimate, Fit, Inexact, Spread
 from jaxbc.model.network import Network
 from jaxbc.model.status import Status
-from jaxbc.model.totals import PairTotals
+from jaxbc.model.totals import Totals
 from jaxbc.model.visits import Visits
+from jaxbc.timelines.records import PairTotals
+from jaxbc.timelines.spans import distinct_pairs, spans_of
 
 MOST_SAMPLED = 300
 """With more vertices the chains would take many minutes. The time is then shared out by the weights as given."""
@@ -67,11 +68,11 @@ class Measured(NamedTuple):
             sensor_time = np.bincount(totals.source[is_stay], totals.sums[2, is_stay], b) + totals.unfinished[:, 1]
             ends[:, 1] = np.where(ends[:, 1] < b, ends[:, 1], -1)
         else:
-            at_sensors, hidden = timeline.spans(net, log._records)
+            at_sensors, hidden = spans_of(net.structure, log._records)
             ends = hidden.ends
             time = hidden.stop - hidden.start
             sensor_time = np.bincount(at_sensors.ends[:, 0], at_sensors.stop - at_sensors.start, b)
-        pairs, which = timeline.distinct_pairs(ends, b)
+        pairs, which = distinct_pairs(ends, b)
         return Measured(totals, Spent(pairs, csr_array(np.bincount(which, time, len(pairs))[None])), sensor_time, stays)
 
 
@@ -116,7 +117,7 @@ def _count_residuals(net: Network, weights: Float[np.ndarray, "edges"], totals: 
     w = csr_array((weights[edge], (tail, head)), (structure.size,) * 2)[net.observed]
     phi = csr_array(harmonic_basis(structure, weights))
     flow = (w[:, net.observed] + w[:, structure.unknown] @ phi.T).toarray()
-    number = totals.dense().number[:, :-1]
+    number = Totals.of(totals).number[:, :-1]
     both = 2 - np.eye(len(flow))
     expected = both * flow / flow.sum() * number.sum() / CROSSINGS
     counts = both * (number + number.T) / (2 * CROSSINGS)
@@ -164,7 +165,7 @@ def _sampled(net: Network, measured: Measured, prior: Prior, sampling: Sampling)
 
     structure = net.structure
     slot = Layout.of(net, pad=False).slot
-    evidence, unit = evidence_of(net, measured.totals.dense(), prior)
+    evidence, unit = evidence_of(net, Totals.of(measured.totals), prior)
     for run in sampler.runs(sampling.key, evidence, sampling.most_draws, sampling.progress):
         weights = np.concatenate(run.walks.weights)
         stay = unit * np.concatenate(run.walks.stay)[:, slot]

@@ -9,9 +9,9 @@ from jaxbc.inverse.likelihoods.moments import CROSSINGS
 from jaxbc.inverse.motion import Clock
 from jaxbc.inverse.posterior.model import HYPERPRIOR, Evidence
 from jaxbc.inverse.prior import Prior
-from jaxbc.logs.excursions import ways_between
 from jaxbc.model.network import Network
 from jaxbc.model.totals import Totals
+from jaxbc.timelines.excursions import ways_between
 
 PAIRS_AT_ONCE = 64
 """The list of pairs is padded to a multiple of this, so that most sets of sensors on a graph share a program."""
@@ -42,7 +42,7 @@ def evidence_of(net: Network, totals: Totals, prior: Prior) -> tuple[Evidence, f
     mean, precision = totals.means()
 
     one, other = np.triu_indices(b)
-    is_possible = np.logical_or(*ways_between(net, one, other))
+    is_possible = np.logical_or(*ways_between(net.structure, one, other))
     size = min(-(-is_possible.sum() // PAIRS_AT_ONCE) * PAIRS_AT_ONCE, len(one))
     order = np.argsort(~is_possible, kind="stable")[:size]
     one = one[order]

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 
+from jaxbc.basics.structure import Structure
 from jaxbc.inverse.posterior.sharing import harmonic_basis, shared_out
-from jaxbc.model.structure import Structure
-from jaxbc.model.totals import PairTotals
+from jaxbc.timelines.records import PairTotals
 
 RUN = 2.0
 """A walk that has been to a vertex often comes straight back, so its stays there come in runs of about so many."""

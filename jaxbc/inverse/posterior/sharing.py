@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array, diags_array
 
-from jaxbc.model.structure import Structure
+from jaxbc.basics.structure import Structure
 
 Matrix: TypeAlias = Float[np.ndarray, "rows columns"] | csr_array
 MOST_DENSE = 300

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxbc.basics import limits
+from jaxbc.basics.structure import Structure
 from jaxbc.errors import InputError, InputWarning, some
 from jaxbc.forward.graph import MOST_PADDED, Layout, padded_hidden
 from jaxbc.inverse import information
-from jaxbc.model import limits
 from jaxbc.model.network import Network
-from jaxbc.model.structure import Structure
 from jaxbc.model.validation import require_network
 from jaxbc.studies.sweeps import solvers
 

@@ -13,13 +13,13 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float, Int, Shaped
 
+from jaxbc.basics.rounding import amount, counted, rough_percent, significant
 from jaxbc.errors import InputError, whole_number
 from jaxbc.files.tables.sweeps import COLUMNS, Chunk, SweepFolder
 from jaxbc.files.text.source import Path
-from jaxbc.model.display import Display, counted, displayed, shown_rows
+from jaxbc.model.display import Display, displayed, shown_rows
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
-from jaxbc.model.rounding import amount, rough_percent, significant
 from jaxbc.model.status import Status
 from jaxbc.numerics.guest import own_settings
 from jaxbc.studies.sweeps import runner

@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxbc.basics import limits
+from jaxbc.basics.structure import Structure
 from jaxbc.forward.graph import Graph, Layout
 from jaxbc.inverse import information
 from jaxbc.inverse.baseline import least_squares
@@ -24,10 +26,8 @@ from jaxbc.inverse.likelihoods.passages import PassageLikelihood
 from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.verdicts import tolerance
-from jaxbc.model import limits
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.status import Status
-from jaxbc.model.structure import Structure
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import Scalar
 from jaxbc.studies import methods

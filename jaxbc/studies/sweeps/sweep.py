@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Float, Shaped
 from tqdm import tqdm
 
+from jaxbc.basics import limits
+from jaxbc.basics.labelled import rows_by_label
 from jaxbc.errors import InputError, whole_number
 from jaxbc.files.tables.sweeps import Chunk, SweepFolder
 from jaxbc.files.text.source import Path
 from jaxbc.forward.multinomial import require_sampler
-from jaxbc.model import limits
-from jaxbc.model.labelled import rows_by_label
 from jaxbc.model.network import Network, require_weights
 from jaxbc.model.validation import require_mu, require_network
 from jaxbc.numerics.arrays import epsilon

@@ -17,12 +17,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from jaxbc.basics import limits
 from jaxbc.forward.graph import Layout
 from jaxbc.inverse.fit.curvature.base import Covariance
 from jaxbc.inverse.fit.curvature.probes import fold_rows, probe_plan
 from jaxbc.inverse.likelihoods.base import Likelihood
 from jaxbc.inverse.unknowns import Unknowns
-from jaxbc.model import limits
 from jaxbc.numerics.arrays import Scalar
 from jaxbc.numerics.linalg import dot, reciprocal_above, solve_positive, with_ridge
 

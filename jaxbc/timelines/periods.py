@@ -8,8 +8,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxbc.errors import InputError, InputWarning
-from jaxbc.logs.lengths import length
-from jaxbc.model.records import Records
+from jaxbc.timelines.lengths import length
+from jaxbc.timelines.records import Records
 
 
 def period_starts(records: Records, period: Any, most: int) -> tuple[Float[np.ndarray, "periods"], pd.Index]:

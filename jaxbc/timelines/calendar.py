@@ -15,8 +15,8 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxbc.errors import InputError, InputWarning
-from jaxbc.logs import spellings
-from jaxbc.logs.cells import Complaint
+from jaxbc.timelines import spellings
+from jaxbc.timelines.cells import Complaint
 
 ORDERS = {"ymd": "year first", "dmy": "day first", "mdy": "month first"}
 FORMAT_ADVICE = "state how with --time-format (time_format= in Python), such as '%d.%m.%Y %H:%M:%S'"

@@ -1,14 +1,12 @@
-"""The rows that a log in clock time was made from. They stay on the host."""
+"""A log in clock time as plain arrays: its rows, what their numbers mean, and their tallies."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxbc.model.display import counted
-from jaxbc.model.rounding import amount
-from jaxbc.model.totals import PairTotals
+from jaxbc.basics.rounding import amount, counted
 
 
 class Rows(NamedTuple):
@@ -46,6 +44,19 @@ class TimeScale(NamedTuple):
         return dates if self.zone is None else dates.tz_localize("UTC").tz_convert(self.zone)
 
 
+class PairTotals(NamedTuple):
+    """Sums over the excursions of the pairs of sensors that have any, so that the size follows the log and not b^2.
+
+    The stays at a sensor count as a pair with the target b.
+    """
+
+    source: Int[np.ndarray, "pairs"]
+    target: Int[np.ndarray, "pairs"]
+    sums: Float[np.ndarray, "4 pairs"]
+    """The number, how many took any time, the time and its squares."""
+    unfinished: Float[np.ndarray, "b 2"]
+
+
 class Records(NamedTuple):
     """A log as it was read."""
 
@@ -69,3 +80,16 @@ class Records(NamedTuple):
         unit = "the log's own unit" if seconds is None else "seconds" if seconds == 1 else f"units of {seconds:g} s"
         extent = f"{counted(len(self.rows.walk), 'row')} of {counted(len(self.walks), 'walk')}"
         return f"It holds {extent}, from {first} to {last}. Times are in {unit}."
+
+
+class Tallies(NamedTuple):
+    """The arrays that ``Visits`` describes. With too many sensors there are no tables of all pairs."""
+
+    edges: Float[np.ndarray, "bins+1"]
+    counts: Int[np.ndarray, "bins b b"] | None
+    at_risk: Float[np.ndarray, "bins b"] | None
+    stay_counts: Int[np.ndarray, "bins b"]
+    stay_at_risk: Float[np.ndarray, "bins b"]
+    totals: PairTotals
+    near_forbidden: Bool[np.ndarray, "n"]
+    records: Records

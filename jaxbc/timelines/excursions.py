@@ -8,13 +8,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Shaped
 
+from jaxbc.basics import limits
+from jaxbc.basics.structure import Structure
 from jaxbc.errors import InputError, InputWarning, whole_number
-from jaxbc.logs.cells import FrameSheet
-from jaxbc.logs.walks import Walks
-from jaxbc.model import limits
-from jaxbc.model.arrays import real_array
-from jaxbc.model.network import Network
-from jaxbc.model.sightings import Sightings
+from jaxbc.timelines.cells import FrameSheet
+from jaxbc.timelines.walks import Walks
 
 STOP = -1
 """The sensor number of an event that ends a recording."""
@@ -31,25 +29,25 @@ class Events(NamedTuple):
     place: Callable[[int], str]
 
 
-def sensor_numbers(net: Network) -> Shaped[np.ndarray, "n+1"]:
+def sensor_numbers(structure: Structure) -> Shaped[np.ndarray, "n+1"]:
     """Position in the observed set by vertex; negative for hidden vertices and for index -1."""
-    if not len(net.observed):
+    if not len(structure.observed):
         raise InputError("the network has no observed vertex; pass observed= or call with_observed")
-    sensors = np.full(net.structure.size + 1, STOP, dtype=np.int32)
-    sensors[net.observed] = np.arange(len(net.observed))
+    sensors = np.full(structure.size + 1, STOP, dtype=np.int32)
+    sensors[structure.observed] = np.arange(len(structure.observed))
     return sensors
 
 
-def require_vertices(net: Network, vertex: Shaped[np.ndarray, "rows"], place: Callable[[int], str]) -> None:
+def require_vertices(structure: Structure, vertex: Shaped[np.ndarray, "rows"], place: Callable[[int], str]) -> None:
     if vertex.dtype.kind not in "iuf":
         raise InputError(f"vertices must be given by their indices, not as {vertex.dtype} values")
-    bad = (vertex < -1) | (vertex >= net.structure.size)
+    bad = (vertex < -1) | (vertex >= structure.size)
     if vertex.dtype.kind == "f":
         bad |= vertex != np.floor(vertex)
     if bad.any():
         row = int(bad.argmax())
         raise InputError(
-            f"{place(row)}: unknown vertex {vertex[row]}; the indices run from 0 to {net.structure.size - 1}, or -1"
+            f"{place(row)}: unknown vertex {vertex[row]}; the indices run from 0 to {structure.size - 1}, or -1"
         )
 
 
@@ -88,7 +86,7 @@ def _note_padding(states: Shaped[np.ndarray, "steps"], starts: Shaped[np.ndarray
         warnings.warn(message, InputWarning, stacklevel=4)
 
 
-def trajectory_events(net: Network, trajectories: Any, name: Callable[[int, int], str]) -> Events:
+def trajectory_events(structure: Structure, trajectories: Any, name: Callable[[int, int], str]) -> Events:
     """The sightings in one or many trajectories."""
     if hasattr(trajectories, "shape") and has_time_column(np.asarray(trajectories)):
         message = (
@@ -110,8 +108,8 @@ def trajectory_events(net: Network, trajectories: Any, name: Callable[[int, int]
         gap = np.isnan(states)
         last = np.concatenate([last, np.flatnonzero(gap[1:] & ~gap[:-1])])
         states = np.where(gap, -1, states)
-    require_vertices(net, states, place)
-    sensor = sensor_numbers(net)[states.astype(np.int32)]
+    require_vertices(structure, states, place)
+    sensor = sensor_numbers(structure)[states.astype(np.int32)]
     seen = np.flatnonzero(sensor != STOP)
     last = np.unique(last[last >= 0])
     after = np.searchsorted(seen, last, side="right")
@@ -120,7 +118,7 @@ def trajectory_events(net: Network, trajectories: Any, name: Callable[[int, int]
 
 
 def logged_events(
-    net: Network, walk: Any, time: Any, vertex: Any, end: int | None, place: Callable[[int], str]
+    structure: Structure, walk: Any, time: Any, vertex: Any, end: int | None, place: Callable[[int], str]
 ) -> Events:
     """The sightings in an event log."""
     walk = np.asarray(walk)
@@ -128,7 +126,7 @@ def logged_events(
     vertex = np.asarray(vertex)
     if walk.ndim != 1 or not walk.size or not walk.shape == time.shape == vertex.shape:
         raise InputError("walk, time and vertex must be flat arrays of one length, with at least one row")
-    require_vertices(net, vertex, place)
+    require_vertices(structure, vertex, place)
     if time.dtype.kind not in "iuf":
         raise InputError(f"times must be whole numbers of steps, not {time.dtype} values. {CLOCK_ADVICE}")
     broken = ~(np.abs(time) < 2**53) | (time != np.floor(time))
@@ -152,7 +150,7 @@ def logged_events(
         k = twice[0]
         raise InputError(f"{place(row[k + 1])}: this walk already has a row for time {time[k]} ({place(row[k])})")
 
-    sensor = sensor_numbers(net)[vertex]
+    sensor = sensor_numbers(structure)[vertex]
     final = np.flatnonzero(np.append(walk[1:] != walk[:-1], True))
     unmarked = final[vertex[final] != STOP]
     if end is not None:
@@ -204,18 +202,18 @@ def _common_end(
     )
 
 
-def shortest_excursions(net: Network) -> tuple[Shaped[np.ndarray, "b b"], Shaped[np.ndarray, "b b"]]:
+def shortest_excursions(structure: Structure) -> tuple[Shaped[np.ndarray, "b b"], Shaped[np.ndarray, "b b"]]:
     """Whether one step joins two observed vertices, and the fewest steps through hidden vertices alone."""
     from scipy.sparse import bmat, csr_array
     from scipy.sparse.csgraph import shortest_path
 
-    adjacency = net.structure.adjacency()
-    b = len(net.observed)
-    hidden = net.hidden
-    adjacent = adjacency[net.observed][:, net.observed].toarray() + np.eye(b) > 0
+    adjacency = structure.adjacency()
+    b = len(structure.observed)
+    hidden = structure.hidden
+    adjacent = adjacency[structure.observed][:, structure.observed].toarray() + np.eye(b) > 0
     if not hidden.size:
         return adjacent, np.full((b, b), np.inf)
-    out = adjacency[net.observed][:, hidden]
+    out = adjacency[structure.observed][:, hidden]
     nothing = csr_array((b, b))
     layers = bmat([[nothing, out, None], [None, adjacency[hidden][:, hidden], out.T], [None, None, nothing]]).tocsr()
     layers.indices = layers.indices.astype(np.int32)
@@ -224,10 +222,10 @@ def shortest_excursions(net: Network) -> tuple[Shaped[np.ndarray, "b b"], Shaped
 
 
 def tally(
-    net: Network, events: Events, horizon: int | None
+    structure: Structure, events: Events, horizon: int | None
 ) -> tuple[Shaped[np.ndarray, "steps b b"], Shaped[np.ndarray, "steps b"]]:
     """Count the excursions by duration and ends, and those still under way at each step."""
-    b = len(net.observed)
+    b = len(structure.observed)
     begins = np.flatnonzero(events.sensor[:-1] != STOP)
     source = events.sensor[begins]
     target = events.sensor[begins + 1]
@@ -242,13 +240,13 @@ def tally(
         raise InputError(f"{events.place(0)}: {events.time[0]} looks like a Unix time. {CLOCK_ADVICE}")
     if ticks:
         message = f"all times between sightings are multiples of {factor}; if a step takes that long, divide them by it"
-        warnings.warn(f"{message}. {CLOCK_ADVICE}", InputWarning, stacklevel=4)
+        warnings.warn(f"{message}. {CLOCK_ADVICE}", InputWarning, stacklevel=3)
 
-    adjacent, shortest = shortest_excursions(net)
+    adjacent, shortest = shortest_excursions(structure)
     forbidden = ended & np.where(duration == 1, ~adjacent[source, target], duration < shortest[source, target])
     if forbidden.any():
         k = int(forbidden.argmax())
-        x, y = (net.labels[net.observed[sensor[k]]] for sensor in (source, target))
+        x, y = (structure.labels[structure.observed[sensor[k]]] for sensor in (source, target))
         raise InputError(
             f"{events.place(begins[k] + 1)}: the network forbids going from {x!r} to {y!r} in {duration[k]} step(s) "
             f"without touching an observed vertex ({forbidden.sum():,} such excursion(s) in all). "
@@ -274,25 +272,19 @@ def tally(
     return counts, followed[::-1].cumsum(0)[::-1][1:]
 
 
-def from_positions(net: Network, events: Events, horizon: int | None) -> Sightings:
-    """The tallies of some events."""
-    counts, at_risk = tally(net, events, horizon)
-    return Sightings(real_array("counts", counts), real_array("at_risk", at_risk), tuple(net.observed.tolist()))
-
-
-def ways_between(net: Network, one: Shaped[np.ndarray, "k"], other: Shaped[np.ndarray, "k"]) -> tuple[Any, Any]:
+def ways_between(structure: Structure, one: Shaped[np.ndarray, "k"], other: Shaped[np.ndarray, "k"]) -> tuple[Any, Any]:
     """For pairs of sensor numbers: whether an edge joins the two, and whether a way through hidden vertices does."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
-    b = len(net.observed)
+    b = len(structure.observed)
     if not len(one):
         return np.zeros(0, bool), np.zeros(0, bool)
     which, pairs = pd.factorize(one.astype(np.int64) % b * b + other % b)
     first, second = np.divmod(pairs, b)
-    adjacency = net.structure.adjacency()
-    count, region = connected_components(adjacency[net.hidden][:, net.hidden], directed=False)
+    adjacency = structure.adjacency()
+    count, region = connected_components(adjacency[structure.hidden][:, structure.hidden], directed=False)
     membership = csr_array((np.ones(len(region)), (np.arange(len(region)), region)), (len(region), count))
-    borders = adjacency[net.observed][:, net.hidden] @ membership
-    is_adjacent = adjacency[net.observed[first], net.observed[second]] > 0
+    borders = adjacency[structure.observed][:, structure.hidden] @ membership
+    is_adjacent = adjacency[structure.observed[first], structure.observed[second]] > 0
     return is_adjacent[which], ((borders[first] * borders[second]).sum(1) > 0)[which]

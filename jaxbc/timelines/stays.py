@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxbc.basics.structure import Structure
 from jaxbc.errors import InputError, InputWarning, some
-from jaxbc.logs.excursions import STOP, sensor_numbers, ways_between
-from jaxbc.model.network import Network
-from jaxbc.model.records import Rows
+from jaxbc.timelines.excursions import STOP, sensor_numbers, ways_between
+from jaxbc.timelines.records import Rows
 
 Place = Callable[[int], str]
 """Names a row in a message."""
@@ -94,7 +94,7 @@ def _in_order(rows: Rows, place: Place) -> tuple[Rows, Int[np.ndarray, "rows"]]:
     return rows, order
 
 
-def _require_apart(net: Network, rows: Rows, slack: float, joined: bool, place: Place) -> None:
+def _require_apart(structure: Structure, rows: Rows, slack: float, joined: bool, place: Place) -> None:
     """A walk is in one place at a time. Rows at one vertex may overlap if they are to be ``joined``."""
     real = np.flatnonzero(rows.vertex != STOP).astype(np.int32)
     earlier = real[:-1]
@@ -104,7 +104,7 @@ def _require_apart(net: Network, rows: Rows, slack: float, joined: bool, place: 
     if clash.any():
         one = earlier[clash.argmax()]
         other = later[clash.argmax()]
-        x, y = (net.labels[rows.vertex[k]] for k in (one, other))
+        x, y = (structure.labels[rows.vertex[k]] for k in (one, other))
         raise InputError(
             f"{place(other)}: this stay at {y!r} overlaps the same walk's stay at {x!r} ({place(one)}) by "
             f"{rows.leave[one] - rows.enter[other]:.6g}; {clash.sum():,} such overlap(s) in all. "
@@ -123,24 +123,24 @@ def _cut_at_end(
     return shared
 
 
-def checked(net: Network, rows: Rows, gap: float | None, place: Place) -> tuple[Rows, Place]:
+def checked(structure: Structure, rows: Rows, gap: float | None, place: Place) -> tuple[Rows, Place]:
     """The rows sorted by walk and time, without repeats or overlaps; and how to name one of them in a message."""
     rows, order = _in_order(rows, place)
 
     def sorted_place(row: int) -> str:
         return place(int(order[row]))
 
-    _require_apart(net, rows, Clock.of(rows).slack, gap is not None, sorted_place)
+    _require_apart(structure, rows, Clock.of(rows).slack, gap is not None, sorted_place)
     return rows, sorted_place
 
 
-def joined(net: Network, rows: Rows, gap: float | None) -> tuple[Rows, Int[np.ndarray, "stays"]]:
+def joined(structure: Structure, rows: Rows, gap: float | None) -> tuple[Rows, Int[np.ndarray, "stays"]]:
     """The stays at sensors and the end marks, with reads within ``gap`` joined; and the row at which each begins.
 
     In place of its vertex, each has the number of its sensor, or ``STOP``.
     """
     reach = (gap or 0) + Clock.of(rows).rounding
-    sensor = sensor_numbers(net)[rows.vertex]
+    sensor = sensor_numbers(structure)[rows.vertex]
     relevant = np.flatnonzero((sensor != STOP) | (rows.vertex == STOP)).astype(np.int32)
     rows = rows._replace(vertex=sensor)
     rows = rows.take(relevant) if len(relevant) < len(sensor) else rows
@@ -157,21 +157,21 @@ def walk_firsts(rows: Rows) -> Int[np.ndarray, "walks"]:
     return np.flatnonzero(np.append(True, rows.walk[1:] != rows.walk[:-1]))
 
 
-def cut_at_sensors(net: Network, rows: Rows, gap: float | None, ends_unseen: bool, place: Place) -> Stays:
+def cut_at_sensors(structure: Structure, rows: Rows, gap: float | None, ends_unseen: bool, place: Place) -> Stays:
     """The stays and excursions of a checked log. Neither an end nor a gap gives a move."""
     clock = Clock.of(rows)
     firsts = walk_firsts(rows)
     ends = np.maximum.reduceat(rows.leave, firsts)
     is_clocked = _cut_at_end(rows, ends, firsts) | ends_unseen
-    shows_ends = bool((sensor_numbers(net)[rows.vertex] == STOP).any())
-    (_, sensor, enter, leave), row = joined(net, rows, gap)
+    shows_ends = bool((sensor_numbers(structure)[rows.vertex] == STOP).any())
+    (_, sensor, enter, leave), row = joined(structure, rows, gap)
     walk = (np.searchsorted(firsts, row, side="right") - 1).astype(np.int32)
     is_real = sensor != STOP
-    silent = np.flatnonzero(np.bincount(sensor[is_real], minlength=len(net.observed)) == 0)
+    silent = np.flatnonzero(np.bincount(sensor[is_real], minlength=len(structure.observed)) == 0)
     if silent.size:
         raise InputError(
-            f"the sensor at {net.structure.names(net.observed[silent])} never fires in this log. A broken sensor would "
-            "make its vertex look unvisited, so leave it out of the observed set."
+            f"the sensor at {structure.names(structure.observed[silent])} never fires in this log. A broken sensor "
+            "would make its vertex look unvisited, so leave it out of the observed set."
         )
 
     goes_on = np.append(walk[1:] == walk[:-1], False)
@@ -188,13 +188,13 @@ def cut_at_sensors(net: Network, rows: Rows, gap: float | None, ends_unseen: boo
         advice = "missed and mu comes out low; mark each end with a row whose vertex is empty (-1 in Python)"
         warnings.warn(f"{message} {advice}", InputWarning, stacklevel=2)
     arrival = np.roll(row, -1)[real]
-    return _without_forbidden(net, found, clock.is_fine, lambda k: place(int(arrival[k])))
+    return _without_forbidden(structure, found, clock.is_fine, lambda k: place(int(arrival[k])))
 
 
-def near_forbidden_moves(net: Network, rows: Rows, place: Place) -> Bool[np.ndarray, "n"]:
+def near_forbidden_moves(structure: Structure, rows: Rows, place: Place) -> Bool[np.ndarray, "n"]:
     """Warn of moves to or from a hidden vertex that the graph lacks, and mark their ends with their neighbours."""
-    n = net.structure.size
-    is_hidden = np.append(sensor_numbers(net)[:-1] == STOP, False)[rows.vertex]
+    n = structure.size
+    is_hidden = np.append(sensor_numbers(structure)[:-1] == STOP, False)[rows.vertex]
     if not is_hidden.any():
         return np.zeros(n, bool)
     clock = Clock.of(rows)
@@ -209,12 +209,12 @@ def near_forbidden_moves(net: Network, rows: Rows, place: Place) -> Bool[np.ndar
     is_tied = is_tied[:-1] | is_tied[1:]
     moves = np.flatnonzero(is_direct & (is_hidden[:-1] | is_hidden[1:]) & ~is_tied[:-1] & ~is_tied[1:])
     codes = np.minimum(one[moves], other[moves]).astype(np.int64) * n + np.maximum(one[moves], other[moves])
-    is_forbidden = ~np.isin(codes, net.edges.min(1) * n + net.edges.max(1))
+    is_forbidden = ~np.isin(codes, structure.edges.min(1) * n + structure.edges.max(1))
     lacking, times = np.unique(codes[is_forbidden], return_counts=True)
     is_end = np.isin(np.arange(n), np.divmod(lacking, n))
     if lacking.size:
         named = (
-            f"{net.labels[lacking[k] // n]!r} and {net.labels[lacking[k] % n]!r} ({times[k]:,} times)"
+            f"{structure.labels[lacking[k] // n]!r} and {structure.labels[lacking[k] % n]!r} ({times[k]:,} times)"
             for k in np.argsort(-times, kind="stable")
         )
         message = (
@@ -223,20 +223,20 @@ def near_forbidden_moves(net: Network, rows: Rows, place: Place) -> Bool[np.ndar
         warnings.warn(
             f"{message} no edge. Nothing near them is resolved; look for missing edges", InputWarning, stacklevel=2
         )
-    return is_end | (net.structure.adjacency() @ is_end > 0)
+    return is_end | (structure.adjacency() @ is_end > 0)
 
 
-def _without_forbidden(net: Network, found: Stays, is_fine: bool, place: Place) -> Stays:
+def _without_forbidden(structure: Structure, found: Stays, is_fine: bool, place: Place) -> Stays:
     """Make a gap of each move that needs a sensor which did not fire, or a hidden vertex and no time."""
     pair = found.sensor, found.target
     ended = found.target != STOP
-    adjacent, roundabout = ways_between(net, *pair)
+    adjacent, roundabout = ways_between(structure, *pair)
     forbidden = ended & ~adjacent & (~roundabout | is_fine & (found.away == 0))
     if forbidden.any():
         k = int(forbidden.argmax())
         count = forbidden.sum()
         moves = ended.sum()
-        x, y = (net.labels[net.observed[end[k]]] for end in pair)
+        x, y = (structure.labels[structure.observed[end[k]]] for end in pair)
         how = "in no time" if roundabout[k] else "without passing another sensor"
         cause = (
             f"{place(k)}: the network forbids going from {x!r} to {y!r} {how}; {count:,} of {moves:,} moves are such"

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxbc.basics.structure import Structure
 from jaxbc.errors import InputError
-from jaxbc.logs.cells import note
-from jaxbc.logs.excursions import STOP
-from jaxbc.model.network import Network
-from jaxbc.model.records import Rows
+from jaxbc.timelines.cells import note
+from jaxbc.timelines.excursions import STOP
+from jaxbc.timelines.records import Rows
 
 
 def from_changes(rows: Rows) -> Rows:
@@ -23,7 +23,7 @@ def from_changes(rows: Rows) -> Rows:
 
 
 def from_events(
-    net: Network, rows: Rows, is_start: Bool[np.ndarray, "rows"], place: Callable[[int], str]
+    structure: Structure, rows: Rows, is_start: Bool[np.ndarray, "rows"], place: Callable[[int], str]
 ) -> tuple[Rows, Int[np.ndarray, "stays"]]:
     """Pair the starts and ends of each walk at each vertex. Also the row that each stay began in.
 
@@ -67,7 +67,9 @@ def from_events(
         k = int(is_wrong.argmax()) if is_wrong.any() else count
         row = order[np.isin(order, np.append(starts[k : k + 1], ends[k : k + 1]))][0]
         cause = "start at {!r} has no end before the next start" if is_start[row] else "end at {!r} has no start"
-        raise InputError(f"{place(int(row))}: this {cause.format(net.labels[rows.vertex[row]])}; look for a lost row")
+        raise InputError(
+            f"{place(int(row))}: this {cause.format(structure.labels[rows.vertex[row]])}; look for a lost row"
+        )
     origin = np.concatenate([starts, unended, marks])
     stays = rows.take(origin)
     stays.leave[:count] = other.enter

@@ -7,38 +7,39 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from jaxbc.basics.labelled import note_positions
+from jaxbc.basics.structure import Structure, label_indices
 from jaxbc.errors import InputError
-from jaxbc.logs.cells import FrameSheet, in_pandas
-from jaxbc.logs.description import Options
-from jaxbc.logs.excursions import STOP, require_vertices
-from jaxbc.logs.reading import read_log
-from jaxbc.model.labelled import note_positions
-from jaxbc.model.network import Network
-from jaxbc.model.structure import label_indices
-from jaxbc.model.visits import Visits
+from jaxbc.timelines.cells import FrameSheet, in_pandas
+from jaxbc.timelines.description import Options
+from jaxbc.timelines.excursions import STOP, require_vertices
+from jaxbc.timelines.reading import read_log
+from jaxbc.timelines.records import Tallies
 
 
-def _vertices(net: Network, vertex: Any, place: Callable[[int], str]) -> Int[np.ndarray, "rows"]:
+def _vertices(structure: Structure, vertex: Any, place: Callable[[int], str]) -> Int[np.ndarray, "rows"]:
     """Numbers are positions in the network, and anything else is a label."""
     values = np.asarray(vertex)
     if values.dtype.kind in "iuf":
-        note_positions(net.labels, vertex, "vertex")
-        require_vertices(net, values, place)
+        note_positions(structure.labels, vertex, "vertex")
+        require_vertices(structure, values, place)
         return values.astype(np.int32)
     which, labels = pd.factorize(values)
-    found = [STOP if x in ("", STOP) else label_indices(net.labels, [x], "vertex")[0] for x in labels.tolist()]
+    found = [STOP if x in ("", STOP) else label_indices(structure.labels, [x], "vertex")[0] for x in labels.tolist()]
     return np.array([*found, STOP], np.int32)[which]
 
 
-def from_columns(net: Network, given: Mapping[str, Any], place: Callable[[int], str], **options: Any) -> Visits:
-    """``Visits.from_events``, whose columns are ``given`` by role."""
+def from_columns(
+    structure: Structure, given: Mapping[str, Any], place: Callable[[int], str], **options: Any
+) -> Tallies:
+    """The tallies of a log whose columns are ``given`` by role."""
     columns = {role: in_pandas(column) for role, column in given.items() if column is not None}
     if "leave" in columns and "duration" in columns:
         raise InputError("give leave or duration, not both")
     shapes = {role: np.shape(column) for role, column in columns.items()}
     if len(set(shapes.values())) > 1 or len(shapes.get("enter", ())) != 1 or not shapes["enter"][0]:
         raise InputError(f"the columns must be flat, of one length and not empty, but their shapes are {shapes}")
-    vertices = _vertices(net, columns.get("vertex"), place)
+    vertices = _vertices(structure, columns.get("vertex"), place)
     columns["vertex"] = vertices
     series = {
         role: pd.Series(np.asarray(x) if hasattr(x, "devices") else x).reset_index(drop=True)
@@ -46,4 +47,4 @@ def from_columns(net: Network, given: Mapping[str, Any], place: Callable[[int], 
     }
     sheet = FrameSheet(pd.DataFrame(series, copy=False).infer_objects(), "the log", place)
     roles = {role: role if role in columns else "none" for role in given}
-    return read_log([sheet], net, Options.checked(columns=roles, **options), "the log", vertices=vertices)[0]
+    return read_log([sheet], structure, Options.checked(columns=roles, **options), "the log", vertices=vertices)[0]

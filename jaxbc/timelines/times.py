@@ -9,12 +9,12 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxbc.errors import InputError
-from jaxbc.logs import spellings
-from jaxbc.logs.calendar import FORMAT_ADVICE, NO_ZONE, Calendar, Dates, in_utc, seconds_of
-from jaxbc.logs.cells import EMPTY, Complaint, Sheet, complaint, note
-from jaxbc.logs.description import DAY_PARTS, HOUR_PARTS, Description, Options
-from jaxbc.logs.spellings import DAY, Content
-from jaxbc.model.records import TimeScale
+from jaxbc.timelines import spellings
+from jaxbc.timelines.calendar import FORMAT_ADVICE, NO_ZONE, Calendar, Dates, in_utc, seconds_of
+from jaxbc.timelines.cells import EMPTY, Complaint, Sheet, complaint, note
+from jaxbc.timelines.description import DAY_PARTS, HOUR_PARTS, Description, Options
+from jaxbc.timelines.records import TimeScale
+from jaxbc.timelines.spellings import DAY, Content
 
 Place = Callable[[int], str]
 UNIT_ADVICE = "--time-unit (time_unit= in Python)"

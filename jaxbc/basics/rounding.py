@@ -48,3 +48,8 @@ def percent(share: float, error: float = math.nan) -> str:
     """``rounded``, for a share and its error."""
     text = rounded(100 * share, 100 * error)
     return text and f"{text}%"
+
+
+def counted(count: float, noun: str, plural: str = "") -> str:
+    """Such as "1 walk" and "1,200 walks"."""
+    return f"{count:,.0f} {noun if count == 1 else plural or noun + 's'}"

@@ -7,9 +7,9 @@ from decimal import Decimal
 import numpy as np
 from jaxtyping import Int
 
+from jaxbc.basics.structure import label_key, spelt_alike
 from jaxbc.errors import InputError, some
-from jaxbc.logs.cells import Sheet, note
-from jaxbc.model.structure import label_key, spelt_alike
+from jaxbc.timelines.cells import Sheet, note
 
 _SCIENTIFIC = re.compile(r"\d(?:[.,](\d+))?[eE]\+(\d\d)")
 ROUNDED_FROM = 11

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
-from jaxbc.logs.cells import EMPTY, words
+from jaxbc.timelines.cells import EMPTY, words
 
 DAY = 86400
 UNITS = {

@@ -5,11 +5,11 @@ from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+from jaxbc.basics.structure import label_key, plain_name
 from jaxbc.errors import InputError, some
-from jaxbc.logs import spellings
-from jaxbc.logs.cells import EMPTY, Sheet, note, words
-from jaxbc.logs.spellings import Content
-from jaxbc.model.structure import label_key, plain_name
+from jaxbc.timelines import spellings
+from jaxbc.timelines.cells import EMPTY, Sheet, note, words
+from jaxbc.timelines.spellings import Content
 
 VERTEX = {"node", "id", "label", "name", "state", "site", "sensor", "vertices", "nodeid", "vertexid", "v"}
 PLACE = VERTEX - {"id"} | {"antenna", "reader", "receiver", "station", "location", "place", "position", "room"}

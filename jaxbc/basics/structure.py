@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxbc.basics.rounding import counted
 from jaxbc.errors import InputError, some
-from jaxbc.model.display import counted
 
 _WHOLE_NUMBER = re.compile(r"\+?0*(\d+)(?:\.0*)?")
 

@@ -1,4 +1,4 @@
-"""The one way from the sheets of a log in clock time to ``Visits``: describe them, read them, check them and tally."""
+"""The one way from the sheets of a log in clock time to its tallies: describe them, read them, check them and tally."""
 
 import datetime
 import logging
@@ -10,19 +10,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxbc.basics.structure import Structure, label_key
 from jaxbc.errors import InputError, some
-from jaxbc.logs import row_kinds, spellings
-from jaxbc.logs.cells import EMPTY, Sheet, complaint, note
-from jaxbc.logs.description import ENDS, STARTS, SWITCH, Description, Options, describe
-from jaxbc.logs.excursions import STOP
-from jaxbc.logs.lengths import length
-from jaxbc.logs.tally import tally
-from jaxbc.logs.times import Times
-from jaxbc.logs.walks import Walks
-from jaxbc.model.network import Network
-from jaxbc.model.records import Records, Rows, TimeScale
-from jaxbc.model.structure import label_key
-from jaxbc.model.visits import Visits
+from jaxbc.timelines import row_kinds, spellings
+from jaxbc.timelines.cells import EMPTY, Sheet, complaint, note
+from jaxbc.timelines.description import ENDS, STARTS, SWITCH, Description, Options, describe
+from jaxbc.timelines.excursions import STOP
+from jaxbc.timelines.lengths import length
+from jaxbc.timelines.records import Records, Rows, Tallies, TimeScale
+from jaxbc.timelines.tally import tally
+from jaxbc.timelines.times import Times
+from jaxbc.timelines.walks import Walks
 
 DESCRIBED_ROWS = 100_000
 """The first sheets are described together up to so many rows, since one hour's file may show a single walk."""
@@ -49,9 +47,11 @@ def vertices_of(sheet: Sheet, column: int, index: Mapping[str, int], unknown: st
     return found[which]
 
 
-def unknown_vertex(net: Network) -> str:
+def unknown_vertex(structure: Structure) -> str:
     """The message for a text that is no label, with {} in its place."""
-    return "unknown vertex {}; the network has " + some(map(repr, net.labels)).replace("{", "{{").replace("}", "}}")
+    return "unknown vertex {}; the network has " + some(map(repr, structure.labels)).replace("{", "{{").replace(
+        "}", "}}"
+    )
 
 
 def places_of(places: list[Place], firsts: list[int]) -> Place:
@@ -106,20 +106,20 @@ def _described(sheets: Iterable[Sheet], labels: Any, options: Options) -> Iterat
 
 def read_log(
     sheets: Iterable[Sheet],
-    net: Network,
+    structure: Structure,
     options: Options,
     title: str,
     index: Mapping[str, int] | None = None,
     unknown: str | None = None,
     vertices: Int[np.ndarray, "rows"] | None = None,
-) -> tuple[Visits, str]:
+) -> tuple[Tallies, str]:
     """The log, and a line that says how it was read. Of each sheet only numbers are kept.
 
     ``index`` gives the vertex of each text in the column of vertices, and ``unknown`` is the message for another text.
     If the caller has the ``vertices`` of a single sheet already, that column is not read.
     """
-    index = {label_key(label): x for x, label in enumerate(net.labels)} if index is None else index
-    unknown = unknown or f"{unknown_vertex(net)}. If it is a sensor, map it to its vertex with --places"
+    index = {label_key(label): x for x, label in enumerate(structure.labels)} if index is None else index
+    unknown = unknown or f"{unknown_vertex(structure)}. If it is a sensor, map it to its vertex with --places"
     walks = Walks()
     times = Times(options)
     parts: dict[str, list[Any]] = {"walk": [], "vertex": [], "is_start": []}
@@ -150,14 +150,14 @@ def read_log(
     if description.rows == "changes":
         rows = row_kinds.from_changes(rows)
     elif description.rows == "events":
-        rows, origin = row_kinds.from_events(net, rows, np.concatenate(parts["is_start"]), place)
+        rows, origin = row_kinds.from_events(structure, rows, np.concatenate(parts["is_start"]), place)
         row_place = lambda row: place(int(origin[row]))  # noqa: E731
     handed = [Records(rows, gap, walks.names, scale, description.rows == "changes")]
     del rows  # so that the unsorted rows are freed once they are sorted
-    visits = tally(net, handed.pop(), row_place)
+    tallies = tally(structure, handed.pop(), row_place)
     if description.rows == "reads" and options.rows is None:
-        _note_instant_stays(visits, title)
-    return visits, _summary(title, firsts[-1], walks, visits, "; in other files ".join(taken), scale)
+        _note_instant_stays(tallies.records, title)
+    return tallies, _summary(title, firsts[-1], tallies, "; in other files ".join(taken))
 
 
 def _gap(options: Options, rows: str, scale: TimeScale, title: str) -> float | None:
@@ -221,10 +221,9 @@ def _require_one_day(rows: Rows, place: Place) -> None:
         )
 
 
-def _note_instant_stays(visits: Visits, title: str) -> None:
-    assert visits._records is not None
-    rows = visits._records.rows
-    gap = visits._records.gap or 0
+def _note_instant_stays(records: Records, title: str) -> None:
+    rows = records.rows
+    gap = records.gap or 0
     is_joined = (np.diff(rows.walk) == 0) & (np.diff(rows.vertex) == 0) & (np.diff(rows.enter) <= gap)
     if np.mean(~is_joined) > MOSTLY:
         note(
@@ -234,19 +233,16 @@ def _note_instant_stays(visits: Visits, title: str) -> None:
         )
 
 
-def _summary(title: str, count: int, walks: Walks, visits: Visits, taken: str, scale: TimeScale) -> str:
-    assert visits._records is not None and visits._records.pair_totals is not None
-    totals = visits._records.pair_totals
-    excursions = (
-        totals.sums[0, totals.target < len(visits.observed)].sum()
-        if visits.counts is None
-        else np.asarray(visits.counts).sum()
-    )
+def _summary(title: str, count: int, tallies: Tallies, taken: str) -> str:
+    scale = tallies.records.scale
+    totals = tallies.totals
+    is_excursion = totals.target < len(totals.unfinished)
+    excursions = totals.sums[0, is_excursion].sum() if tallies.counts is None else tallies.counts.sum()
     unit = (
         "in their own unit"
         if scale.seconds is None
         else f"in {'Unix ' * scale.is_guessed}{spellings.UNITS[scale.seconds][0]}"
     )
     zone = "" if scale.zone is None else f", shown in {scale.zone}"
-    amount = f"{count:,} rows, {len(walks.names):,} walks, {excursions:,.0f} excursions"
+    amount = f"{count:,} rows, {len(tallies.records.walks):,} walks, {excursions:,.0f} excursions"
     return f"{title}: {amount}; {taken}; times {unit}{zone}"

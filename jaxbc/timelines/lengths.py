@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxbc.errors import InputError
-from jaxbc.logs import spellings
-from jaxbc.logs.spellings import DAY
-from jaxbc.model.records import TimeScale
+from jaxbc.timelines import spellings
+from jaxbc.timelines.records import TimeScale
+from jaxbc.timelines.spellings import DAY
 
 _SECONDS = spellings.SECONDS | dict.fromkeys(("w", "week", "weeks"), 7.0 * DAY)
 _SECONDS |= {"m": 60.0, "milli": 1e-3, "micro": 1e-6, "nano": 1e-9}

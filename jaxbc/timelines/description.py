@@ -8,10 +8,10 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import numpy as np
 
 from jaxbc.errors import InputError
-from jaxbc.logs import spellings
-from jaxbc.logs.cells import Sheet, note
-from jaxbc.logs.columns import CLOCK_CONTENTS, DURATION, NAMES, PLACE, TAG, TIME, WALK, Columns
-from jaxbc.logs.spellings import Content
+from jaxbc.timelines import spellings
+from jaxbc.timelines.cells import Sheet, note
+from jaxbc.timelines.columns import CLOCK_CONTENTS, DURATION, NAMES, PLACE, TAG, TIME, WALK, Columns
+from jaxbc.timelines.spellings import Content
 
 TELLING_STEPS = 7
 """Durations rise so many times in a row once in 40,000."""

@@ -2,21 +2,17 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxbc.basics import limits
+from jaxbc.basics.structure import Structure
 from jaxbc.errors import InputError
-from jaxbc.logs import stays
-from jaxbc.logs.excursions import STOP
-from jaxbc.logs.stays import Place, Stays
-from jaxbc.model import limits
-from jaxbc.model.arrays import real_array
-from jaxbc.model.network import Network
-from jaxbc.model.records import Records
-from jaxbc.model.totals import PairTotals
-from jaxbc.model.visits import Visits
+from jaxbc.timelines import stays
+from jaxbc.timelines.excursions import STOP
+from jaxbc.timelines.records import PairTotals, Records, Tallies
+from jaxbc.timelines.stays import Place, Stays
 
 BINS = 24
 """Spaced evenly in log time. Even from milliseconds to hours they keep nearly all the information."""
@@ -92,13 +88,13 @@ def _histograms(edges: Float[np.ndarray, "bins+1"], durations: Durations, b: int
     return counts, np.cumsum((counts.sum(2) + cut)[::-1], 0)[::-1] - cut + part
 
 
-def tally(net: Network, records: Records, place: Place) -> Visits:
-    """The ``Visits`` of a log whose times are numbers. With too many sensors it has no tables of all pairs."""
-    b = len(net.observed)
-    rows, place = stays.checked(net, records.rows, records.gap, place)
+def tally(structure: Structure, records: Records, place: Place) -> Tallies:
+    """Check a log whose times are numbers, cut it at the sensors, and count."""
+    b = len(structure.observed)
+    rows, place = stays.checked(structure, records.rows, records.gap, place)
     records = records._replace(rows=rows)
-    near_forbidden = stays.near_forbidden_moves(net, rows, place)
-    found = stays.cut_at_sensors(net, rows, records.gap, records.ends_unseen, place)
+    near_forbidden = stays.near_forbidden_moves(structure, rows, place)
+    found = stays.cut_at_sensors(structure, rows, records.gap, records.ends_unseen, place)
     edges = _edges(found)
     excursions = Durations(found.sensor, found.target, found.away)
     least_stay = min(found.tick / 2, edges[1] / 2)  # a single read is a stay of less than a tick
@@ -115,14 +111,9 @@ def tally(net: Network, records: Records, place: Place) -> Visits:
         sums=np.hstack([pair_sums, stay_sums]),
         unfinished=np.column_stack([unfinished_away, unfinished_stay]),
     )
-    counts = at_risk = totals = None
+    counts = at_risk = None
     if BINS * b * b <= limits.CELLS:
         counts, at_risk = _histograms(edges, excursions, b, b)
-        totals = pair_totals.dense()
     stay_counts, stay_at_risk = _histograms(edges, at_sensors, b, 1)
-    tables = jax.tree.map(
-        lambda x: real_array("times", x), (edges, counts, at_risk, stay_counts[..., 0], stay_at_risk, totals)
-    )
-    observed = tuple(net.observed.tolist())
-    records = records._replace(pair_totals=pair_totals, labels=net.labels)
-    return Visits(*tables, observed, jax.device_put(near_forbidden), records)  # type: ignore[call-arg]
+    records = records._replace(pair_totals=pair_totals, labels=structure.labels)
+    return Tallies(edges, counts, at_risk, stay_counts[..., 0], stay_at_risk, pair_totals, near_forbidden, records)

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxbc.basics.structure import label_indices, label_key
 from jaxbc.errors import InputError, InputWarning, some
-from jaxbc.model.structure import label_indices, label_key
 
 
 def _is_unlabelled(index: Any) -> bool:

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbc.logs import stays
-from jaxbc.logs.excursions import STOP, ways_between
-from jaxbc.model.network import Network
-from jaxbc.model.records import Records
+from jaxbc.basics.structure import Structure
+from jaxbc.timelines import stays
+from jaxbc.timelines.excursions import STOP, ways_between
+from jaxbc.timelines.records import Records
 
 
 class Spans(NamedTuple):
@@ -25,7 +25,7 @@ class Spans(NamedTuple):
         return Spans._make(column[rows] for column in self)
 
 
-def spans(net: Network, records: Records) -> tuple[Spans, Spans]:
+def spans_of(structure: Structure, records: Records) -> tuple[Spans, Spans]:
     """The stays at sensors, and the hidden spans.
 
     A recording runs from a walk's first row to its last, but not from an end mark to the row after it. Time between two
@@ -34,7 +34,7 @@ def spans(net: Network, records: Records) -> tuple[Spans, Spans]:
     rows = records.rows
     begins = np.append(True, (rows.walk[1:] != rows.walk[:-1]) | (rows.vertex[:-1] == STOP))
     firsts = np.flatnonzero(begins)
-    seen, row = stays.joined(net, rows, records.gap)
+    seen, row = stays.joined(structure, rows, records.gap)
     is_stay = seen.vertex != STOP
     seen = seen.take(is_stay)
     recording = np.searchsorted(firsts, row[is_stay], side="right") - 1
@@ -50,7 +50,7 @@ def spans(net: Network, records: Records) -> tuple[Spans, Spans]:
         ends=np.sort(ends, 1),
     )
     hidden = hidden.take(hidden.stop > hidden.start)
-    is_adjacent, has_hidden_way = ways_between(net, *hidden.ends.T)
+    is_adjacent, has_hidden_way = ways_between(structure, *hidden.ends.T)
     is_door = (hidden.ends[:, 0] != STOP) & is_adjacent & ~has_hidden_way
     return Spans(seen.walk, seen.enter, seen.leave, np.column_stack([seen.vertex] * 2)), hidden.take(~is_door)
 
