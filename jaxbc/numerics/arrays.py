@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int, Shaped, UInt32
+from jaxtyping import Bool, Float, Int, Shaped, UInt32
 
 State = TypeVar("State")
 Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
 
 
 def concrete(*trees: Any) -> bool:
@@ -58,9 +59,9 @@ def sums_at(places: Int[Any, "k"], values: Shaped[Any, "k"], size: int) -> Shape
     return sums
 
 
-def select(first: Any, one: State, other: State) -> State:
-    """``jnp.where`` on two pytrees."""
-    return jax.tree.map(lambda x, y: jnp.where(first, x, y), one, other)
+def select(first: Flag, one: State, other: State) -> State:
+    """``jnp.where`` on two pytrees. What they share is not traced."""
+    return jax.tree.map(lambda x, y: x if x is y else jnp.where(first, x, y), one, other)
 
 
 def gated(is_open: Any, tree: State) -> State:

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxbc.inverse.fit.curvature.base import Curvature
+from jaxbc.inverse.chain import Chain
+from jaxbc.inverse.fit.curvature.base import Curvature, State
 from jaxbc.inverse.fit.problem import Objective, Problem, variances
 from jaxbc.inverse.likelihoods.base import Misfit
 from jaxbc.inverse.scoring import Point
-from jaxbc.numerics.arrays import Scalar, root
+from jaxbc.numerics.arrays import Flag, Scalar, root
 
 LOOSE = 0.08
 """With a standard error of theta above this, the data determine a vertex only roughly."""
@@ -29,7 +30,7 @@ class Best(NamedTuple):
     curvature: Curvature
     objective: Objective
     """With the prior that was learnt at the point."""
-    converged: Bool[Array, ""]
+    converged: Flag
     x: Float[Array, "p"]
     """The estimate: the point, and a last short step."""
     covariance: Float[Array, "p p"] | Float[Array, "p"]
@@ -38,12 +39,33 @@ class Best(NamedTuple):
     scores: Float[Array, "b b"]
     """The normal score of each pair's deviance."""
 
+    @staticmethod
+    def before(problem: Problem, objective: Objective, state: State) -> "Best":
+        """A blank at the first start, with the shapes of a fit."""
+        point = state.current._replace(loss=jnp.zeros(()))
+        covariance = jnp.zeros_like(state.curvature.posterior(objective.around(point))[1])
+        by_pair = jnp.zeros((problem.unknowns.graph.sensors,) * 2)
+        misfit = Misfit(by_pair, by_pair, by_pair, by_pair)
+        return Best(
+            point, state.curvature, objective, jnp.array(False), point.x, covariance, misfit, point.loss, by_pair
+        )
+
     @property
     def dispersion(self) -> Scalar:
         """That of the loss at the point."""
         return self.objective.hyperparameters.dispersion(self.point.loss)
 
-    def fails(self, problem: Problem, level: float) -> Bool[Array, ""]:
+    def centre(self, problem: Problem) -> Scalar:
+        """That of the learnt prior on theta, within the bound."""
+        centre = self.objective.hyperparameters.vertices.centre
+        return jnp.maximum(centre, 0) if problem.unknowns.bounded else centre
+
+    def chain(self, problem: Problem) -> Chain:
+        """The estimate, in which vertices that no walk reaches stand at the prior's centre."""
+        is_unreached = problem.unknowns.join(False, ~problem.unknowns.graph.unknown, False)
+        return problem.unknowns.chain(jnp.where(is_unreached, self.centre(problem), self.x))
+
+    def fails(self, problem: Problem, level: float) -> Flag:
         """Whether the check rejects the fit at this level. Data that may scatter reject none."""
         return (self.p_value < level) & ~problem.noise.may_scatter
 

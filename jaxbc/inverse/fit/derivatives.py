@@ -10,7 +10,6 @@ from jaxtyping import Float
 
 from jaxbc.inverse.fit.best import Best
 from jaxbc.inverse.fit.problem import Problem
-from jaxbc.inverse.scoring import point_at
 from jaxbc.numerics import krylov
 from jaxbc.numerics.rules import differentiated_as, implicit_root
 
@@ -25,11 +24,8 @@ class _Fit(NamedTuple):
         """The fit, moved to a state."""
         problem, best = self
         x, hyperparameters = ravel_pytree((best.x, best.objective.hyperparameters))[1](state)
-        moved = best._replace(objective=problem.objective(hyperparameters), x=x)
-        if not best.curvature.IS_WHOLE:
-            return moved._replace(point=point_at(problem.unknowns, problem.likelihood, x))
-        point, curvature = best.curvature.visit(problem, x)
-        return moved._replace(point=point, curvature=curvature)
+        point, curvature = best.curvature.followed(problem, x)
+        return best._replace(point=point, curvature=curvature, objective=problem.objective(hyperparameters), x=x)
 
     def imbalance(self, state: Float[Array, "k"]) -> Float[Array, "k"]:
         """Zero at the fit, with a Jacobian near the identity: the Newton step, and what learning would change."""
@@ -39,8 +35,6 @@ class _Fit(NamedTuple):
         here = now.objective.around(now.point)
         newton = best.curvature.precondition(best.objective.around(best.point), is_free * here.slope)
         offset, covariance = now.curvature.posterior(here)
-        if not best.curvature.IS_WHOLE:  # a sketch of the Fisher matrix is too noisy to move, but the prior is not
-            covariance = 1 / (1 / covariance + here.precision - best.objective.precision)
         learnt = problem.learnt(now.objective, now.x, now.x + offset, covariance)
         relearning = jax.tree.map(jnp.subtract, now.objective.hyperparameters, learnt)
         return ravel_pytree((jnp.where(is_free, newton, now.x - best.x), relearning))[0]
@@ -56,11 +50,8 @@ def _implicit(problem: Problem, best: Best) -> Best:
     fit = _Fit(problem, best)
     state = ravel_pytree((best.x, best.objective.hyperparameters))[0]
     moved = fit.visit(implicit_root(_Fit.imbalance, lambda _, operator, rhs: krylov.solve(operator, rhs), fit, state))
-    moved = moved._replace(misfit=problem.misfit(moved.x))
-    if not best.curvature.IS_WHOLE:
-        return moved
     rise = lax.stop_gradient(best.seems_too_sure(problem).any() * (best.error_point(problem) - best.x))
-    return moved._replace(curvature=best.curvature.visit(problem, moved.x + rise)[1])
+    return moved._replace(misfit=problem.misfit(moved.x), curvature=best.curvature.followed(problem, moved.x + rise)[1])
 
 
 @differentiated_as(_implicit)

@@ -16,6 +16,7 @@ from jaxbc.errors import ConvergenceWarning, InputError, MisfitWarning, whole_nu
 from jaxbc.forward.graph import Layout
 from jaxbc.inverse.fit import derivatives, search
 from jaxbc.inverse.fit.curvature.base import Curvature
+from jaxbc.inverse.fit.errors import from_finer_sketch, from_fisher_matrix, unknown_errors
 from jaxbc.inverse.fit.problem import Problem
 from jaxbc.inverse.fit.request import Request, extent_of, is_request, pose
 from jaxbc.inverse.fit.restarts.base import Restarts
@@ -236,7 +237,9 @@ def solve(
         found = search.run(frozen(problem), curvature, restarts)
         found = found._replace(best=derivatives.following(problem, found.best))
     edges = frozen(found.best.objective.hyperparameters.edges)
-    return conclude(problem, found, classes(EQUAL if edges is None else alike_gap(edges.spread)), error_bars)
+    errors = from_fisher_matrix if hasattr(curvature, "fisher") else from_finer_sketch if error_bars else unknown_errors
+    symmetric = classes(EQUAL if edges is None else alike_gap(edges.spread))
+    return conclude(problem.without_data(), found, symmetric, errors(problem, found.best), error_bars)
 
 
 def _fit_either(request: Request, options: Options, error_bars: bool, progress: Progress | None) -> Estimate:

@@ -7,13 +7,11 @@ evaluates ``state.proposal.trial`` and hands the result to ``step``.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Bool, Float
 
-from jaxbc.inverse.fit.curvature.base import Curvature, Proposal
+from jaxbc.inverse.fit.curvature.base import Curvature, State
 from jaxbc.inverse.fit.problem import Objective
 from jaxbc.inverse.scoring import Point
-from jaxbc.numerics.arrays import Scalar, select
+from jaxbc.numerics.arrays import Flag, Scalar, select
 
 
 class Damping(NamedTuple):
@@ -38,21 +36,6 @@ class Damping(NamedTuple):
 DAMPING = Damping()
 
 
-class State(NamedTuple):
-    """The best point so far, its curvature, and the next trial."""
-
-    current: Point
-    curvature: Curvature
-    proposal: Proposal
-    damping: Scalar
-
-
-def init(start: Float[Array, "p"], curvature: Curvature) -> State:
-    """The state before ``start`` is evaluated. The first step is not damped, as the prior steadies it."""
-    zero = jnp.zeros((), start.dtype)
-    return State(Point(start, zero + jnp.inf, start), curvature, Proposal(start, zero + 1, zero + jnp.inf, zero), zero)
-
-
 def propose(objective: Objective, current: Point, curvature: Curvature, damping: Scalar) -> State:
     """The state at a point that has been evaluated."""
     return State(current, curvature, curvature.propose(current.x, objective.around(current), damping), damping)
@@ -72,6 +55,6 @@ def step(objective: Objective, state: State, trial: Point, trial_curvature: Curv
     return propose(objective, current, curvature, damping)
 
 
-def terminate(state: State, tolerance: Scalar | float) -> Bool[Array, ""]:
+def terminate(state: State, tolerance: Scalar | float) -> Flag:
     """Whether the objective can fall by no more than ``tolerance``."""
     return state.proposal.remaining < tolerance

@@ -97,7 +97,7 @@ class Extent(NamedTuple):
         limit = self.options.restarts, self.options.iterations
         if self.is_large:
             allowed, whole_starts = budget.sketched_budget(self.structure, self.cost.steps, *limit)
-            regional = RegionalRestarts(np.int32(whole_starts))  # type: ignore[arg-type]
+            regional = RegionalRestarts.blank(whole_starts, size, dtype)
             return Strategy(Sketched.blank(layout, first, self.fits_weights, size, dtype), regional, allowed)
         allowed = budget.dense_budget(self.structure, self.cost.steps, self.unknowns, *limit)
         fisher: Any = np.zeros((size, size), dtype)

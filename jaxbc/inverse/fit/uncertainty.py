@@ -1,16 +1,15 @@
 """From the end of a search to an estimate with error bars, a check of the fit and a verdict on each vertex."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float, Int
 
-from jaxbc.inverse.chain import Chain
 from jaxbc.inverse.fit import rivals
 from jaxbc.inverse.fit.best import Best
-from jaxbc.inverse.fit.problem import Problem, variances
+from jaxbc.inverse.fit.errors import Errors
+from jaxbc.inverse.fit.problem import Problem
 from jaxbc.inverse.fit.search import Search
 from jaxbc.inverse.likelihoods import goodness
 from jaxbc.inverse.likelihoods.base import most_trials
@@ -24,85 +23,9 @@ from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import Scalar, root
 from jaxbc.numerics.linalg import dot
 from jaxbc.numerics.programs import program
-from jaxbc.numerics.rules import differentiated_as
 
 MOST_COVARIANCE = 4096
 """The covariance of more vertices than this would take more memory than the fit."""
-
-
-class Errors(NamedTuple):
-    """Of the reported values: log mu, and the log of the share."""
-
-    variance: Float[Array, "2 n"]
-    reference_variance: Float[Array, "2 n"]
-    """Under a prior with the reference spread, which the verdicts go by."""
-    of_unknowns: Float[Array, "p"]
-    """The variance of x."""
-    rows: Float[Array, "k n"] | None
-    """A root of the covariance of log mu."""
-
-
-def conclude(problem: Problem, search: Search, classes: Classes, error_bars: bool) -> Estimate:
-    """The estimate, by slot. A sketched fit without error bars calls no vertex resolved."""
-    errors = None
-    if search.best.curvature.IS_WHOLE:
-        errors = _whole_errors(problem.without_data(), search.best)
-    elif error_bars:
-        errors = _sketched_errors(problem, search.best)
-    return _estimate(problem.without_data(), search, classes, errors, error_bars)
-
-
-def _centre(problem: Problem, best: Best) -> Scalar:
-    centre = best.objective.hyperparameters.vertices.centre
-    return jnp.maximum(centre, 0) if problem.unknowns.bounded else centre
-
-
-def _chain(problem: Problem, best: Best) -> Chain:
-    """The estimate, in which vertices that no walk reaches stand at the prior's centre."""
-    is_unreached = problem.unknowns.join(False, ~problem.unknowns.graph.unknown, False)
-    return problem.unknowns.chain(jnp.where(is_unreached, _centre(problem, best), best.x))
-
-
-def _errors(problem: Problem, best: Best) -> Errors:
-    """Posterior variances under two priors: that for error bars, and that with the reference spread.
-
-    The first has two further errors. The estimate was made under the learnt precision P0, and under P it would move
-    by C (P - P0) (x - centre). And an error e in a group's centre moves it by C P e.
-    """
-    unknowns = problem.unknowns
-    learnt = best.objective
-    vertices, edges, _ = learnt.hyperparameters
-    chain = _chain(problem, best)
-    share = jnp.exp(rivals.reported(chain)[1]) * (chain.graph.degree > 0)
-    covariances = best.curvature.covariances(problem, best.error_point(problem), best.dispersion)
-    away = unknowns.active() * (best.x - learnt.centre)
-    centre_errors = [unknowns.join(0.0, root(vertices.centre_variance), 0.0)]
-    if edges is not None:
-        centre_errors.append(unknowns.join(0.0, 0.0, root(edges.centre_variance)))
-
-    def under(prior: tuple[Scalar, Array]) -> tuple[Array, Array, Any]:
-        spread, adds_errors = prior
-        precision = problem.objective(learnt.hyperparameters, spread).precision
-        covariance = covariances(precision)
-        pulls = jnp.stack([(precision - learnt.precision) * away, *(precision * error for error in centre_errors)])
-        rows = jnp.concatenate([covariance.rows, adds_errors * jax.vmap(covariance.times)(pulls)])
-        by_mu = unknowns.push(chain, rows)
-        by_share = by_mu - dot(by_mu, share)[:, None]
-        variance = jnp.stack([jnp.sum(by_mu**2, 0), jnp.sum(by_share**2, 0)])
-        return variance, jnp.sum(rows**2, 0), by_mu if best.curvature.IS_WHOLE else None
-
-    spreads = jnp.stack([vertices.error_spread, reference_spread(problem.prior, vertices)])
-    variance, of_unknowns, rows = lax.map(under, (spreads, jnp.array([True, False])))
-    return Errors(variance[0], variance[1], of_unknowns[0], None if rows is None else rows[0])
-
-
-@jax.checkpoint  # which spares their memory to a gradient that does not need them
-def _smooth_errors(problem: Problem, best: Best) -> Errors:
-    return _errors(problem.smooth(), best)
-
-
-_whole_errors = program(bookkeeping=True)(_errors)
-_sketched_errors = jax.jit(differentiated_as(_smooth_errors)(_errors))
 
 
 def _reach(problem: Problem, search: Search, values: Float[Array, "2 n"], errors: Errors) -> Float[Array, "2 2 n"]:
@@ -117,7 +40,7 @@ def _check(problem: Problem, best: Best, errors: Errors) -> tuple[Int[Array, ""]
     """The status, the p-value and each pair's score."""
     p_value = best.p_value
     scores = best.scores
-    if problem.noise.is_exact or not best.curvature.IS_WHOLE:  # the search was stricter, or had rougher variances
+    if errors.of_unknowns is not None:
         fitted = problem.effective_parameters(errors.of_unknowns, best.objective)
         scale = min(goodness.EXACT_WALKS / most_trials(), 1) if problem.noise.is_exact else 1
         p_value, scores = goodness.judge(best.misfit, fitted, problem.pairs, scale)
@@ -131,16 +54,14 @@ def _check(problem: Problem, best: Best, errors: Errors) -> tuple[Int[Array, ""]
 
 
 @program("error_bars", bookkeeping=True)
-def _estimate(problem: Problem, search: Search, classes: Classes, errors: Errors | None, error_bars: bool) -> Estimate:
-    """Average over symmetric vertices, widen the intervals to every equally good fit, and judge the fit."""
+def conclude(problem: Problem, search: Search, classes: Classes, errors: Errors, error_bars: bool) -> Estimate:
+    """By slot: average over symmetric vertices, widen the intervals to every equally good fit, and judge the fit."""
     unknowns = problem.unknowns
     graph = unknowns.graph
     best = search.best
     vertices, edges, _ = best.objective.hyperparameters
-    chain = _chain(problem, best)
+    chain = best.chain(problem)
     size = len(graph.reached)
-    if errors is None:
-        errors = Errors(jnp.zeros((2, size)), jnp.full((2, size), jnp.inf), variances(best.covariance), None)
 
     values = rivals.reported(chain)
     reach = _reach(problem, search, values, errors)
@@ -170,7 +91,7 @@ def _estimate(problem: Problem, search: Search, classes: Classes, errors: Errors
         deviance=best.misfit.deviance.sum(),
         p_value=p_value,
         pair_misfit=scores,
-        prior_ratio=jnp.exp(_centre(problem, best)),
+        prior_ratio=jnp.exp(best.centre(problem)),
         prior_spread=vertices.spread,
         starts=search.attempts,
     )

@@ -76,7 +76,7 @@ class Reconstruct:
     def solve(self, graph: Graph, lookalikes: Lookalikes, case: Case) -> Estimate:
         curvature, restarts, budget = self.strategy
         known = case.mu[: graph.sensors] if self.learns_weights else case.known
-        likelihood = PassageLikelihood.of(case.data, graph.slots, not curvature.IS_WHOLE)
+        likelihood = PassageLikelihood.of(case.data, graph.slots, not hasattr(curvature, "fisher"))
         start = None if self.first is None else formula_start(self.first.solve(graph, lookalikes, case))
         packed = Packed(graph, lookalikes, known, case.data, likelihood, case.status, start)
         return reconstruct.solve(problem_of(packed, self.learns_weights, budget), curvature, restarts, error_bars=True)

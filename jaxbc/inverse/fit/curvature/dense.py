@@ -3,18 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxbc.inverse.fit.curvature.base import Covariance, Proposal
+from jaxbc.inverse.fit.curvature.base import Covariance, Finish, Proposal, Standing, State
 from jaxbc.inverse.fit.problem import Objective, Problem, Quadratic
 from jaxbc.inverse.outcome import condition_number
 from jaxbc.inverse.scoring import Point, newton_step, point_and_fisher
-from jaxbc.numerics.arrays import Scalar, epsilon
+from jaxbc.numerics.arrays import Flag, Scalar, epsilon
 from jaxbc.numerics.linalg import dot, eigh, with_ridge
 
 TOLERANCE = 0.02
@@ -25,6 +24,8 @@ HALVING = 0.25
 """Damping of this share of the mean curvature along a step about halves it, as most of it is in flatter directions."""
 ROUNDINGS = 100
 """A step of fewer rounding units is no step, whatever it predicts."""
+LONGEST_LAST_STEP = 0.01
+"""A last step up to this length is taken unseen, as the normal approximation is exact to its square."""
 
 
 @jax.tree_util.register_dataclass
@@ -34,7 +35,8 @@ class Dense:
 
     fisher: Float[Array, "p p"]
 
-    IS_WHOLE: ClassVar[bool] = True
+    def resumed(self, state: State) -> State:
+        return state
 
     def renewed(self, problem: Problem, objective: Objective, x: Float[Array, "p"], seed: Int[Array, ""]) -> "Dense":
         return self
@@ -42,6 +44,9 @@ class Dense:
     def visit(self, problem: Problem, x: Float[Array, "p"]) -> tuple[Point, "Dense"]:
         point, fisher = point_and_fisher(problem.unknowns, problem.likelihood, x)
         return point, Dense(fisher)
+
+    def followed(self, problem: Problem, x: Float[Array, "p"]) -> tuple[Point, "Dense"]:
+        return self.visit(problem, x)
 
     def propose(self, x: Float[Array, "p"], quadratic: Quadratic, damping: Scalar) -> Proposal:
         """The step d solves (Fisher / dispersion + precision + damping) d = -slope.
@@ -63,11 +68,6 @@ class Dense:
             halving=HALVING * curvature / length,
         )
 
-    def extrapolated(self, point: Point, x: Float[Array, "p"]) -> Point:
-        """The point at x, as the quadratic model has it."""
-        gradient = point.gradient + dot(self.fisher, x - point.x)
-        return Point(x, jnp.maximum(point.loss + dot(point.gradient + gradient, x - point.x), 0), gradient)
-
     def tolerance(self, problem: Problem) -> float:
         return TOLERANCE
 
@@ -77,6 +77,19 @@ class Dense:
     def is_spent(self, quadratic: Quadratic, iterations: Int[Array, ""]) -> bool:
         return False
 
+    def finish(self, problem: Problem, state: State, standing: Standing) -> Finish:
+        """The point after the last step is as the quadratic model has it."""
+        point = state.current
+        is_short = jnp.abs(state.proposal.trial - point.x).max() < LONGEST_LAST_STEP
+        if problem.noise.is_exact:  # their loss must be seen to fall to rounding
+            x = jnp.where(standing.is_settled & is_short, state.proposal.trial, point.x)
+            return Finish(point, x, standing.is_settled)
+        is_settled = standing.is_settled | is_short & standing.is_near
+        x = jnp.where(is_settled & is_short, state.proposal.trial, point.x)
+        gradient = point.gradient + dot(self.fisher, x - point.x)
+        loss = jnp.maximum(point.loss + dot(point.gradient + gradient, x - point.x), 0)
+        return Finish(Point(x, loss, gradient), x, is_settled)
+
     def precondition(self, quadratic: Quadratic, vector: Float[Array, "p"]) -> Float[Array, "p"]:
         return Covariance.of(self.fisher / quadratic.dispersion, quadratic.precision).times(vector)
 
@@ -84,6 +97,9 @@ class Dense:
         rows = Covariance.of(self.fisher / quadratic.dispersion, quadratic.precision).rows
         covariance = dot(rows.T, rows)
         return -dot(covariance, quadratic.slope), covariance
+
+    def must_visit(self, is_far: Flag) -> Flag:
+        return is_far
 
     def covariances(
         self, problem: Problem, x: Float[Array, "p"], dispersion: Scalar

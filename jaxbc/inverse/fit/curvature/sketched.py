@@ -6,7 +6,7 @@ A local fit with it is projected L-BFGS, preconditioned by a fresh sketch in eac
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,13 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbc.forward.graph import Layout
 from jaxbc.inverse.fit.curvature import windows
-from jaxbc.inverse.fit.curvature.base import Covariance, Proposal
+from jaxbc.inverse.fit.curvature.base import Covariance, Finish, Proposal, Standing, State
 from jaxbc.inverse.fit.curvature.probes import fold_rows
 from jaxbc.inverse.fit.problem import Objective, Problem, Quadratic
 from jaxbc.inverse.likelihoods.base import Likelihood
 from jaxbc.inverse.scoring import Point, point_at
 from jaxbc.inverse.unknowns import Unknowns
-from jaxbc.numerics.arrays import Scalar
+from jaxbc.numerics.arrays import Flag, Scalar
 from jaxbc.numerics.linalg import dot, inverse_root, reciprocal_above, with_ridge
 
 WHOLE = 4096
@@ -113,8 +113,6 @@ class Sketched:
     changes: Float[Array, "memory p"]
     """The steps of this round, newest first, and what each did to the gradient of the loss."""
 
-    IS_WHOLE: ClassVar[bool] = False
-
     @staticmethod
     def blank(layout: Layout, first: int, fits_weights: bool, size: int, dtype: Any) -> "Sketched":
         """Before the first round, for ``size`` unknowns from the slot ``first`` on."""
@@ -124,6 +122,10 @@ class Sketched:
         memory: Any = np.zeros((MEMORY, size), dtype)
         zero = memory[0, 0]
         return Sketched(blocks, members, roots, zero, memory[0] > 0, Point(memory[0], zero, memory[0]), memory, memory)
+
+    def resumed(self, state: State) -> State:
+        """A new sketch starts from the point itself."""
+        return State.before(state.current.x, self)
 
     @jax.jit
     def renewed(self, problem: Problem, objective: Objective, x: Float[Array, "p"], seed: Int[Array, ""]) -> "Sketched":
@@ -141,6 +143,10 @@ class Sketched:
         point = _point_unless_last(problem, self.last, x)
         moves, changes = _remembered(self.moves, self.changes, self.last, point)
         return point, replace(self, last=point, moves=moves, changes=changes)
+
+    def followed(self, problem: Problem, x: Float[Array, "p"]) -> tuple[Point, "Sketched"]:
+        """A sketch is too noisy to move."""
+        return point_at(problem.unknowns, problem.likelihood, x), self
 
     def propose(self, x: Float[Array, "p"], quadratic: Quadratic, damping: Scalar) -> Proposal:
         """The two-loop recursion gives a direction, of which 1 / (1 + damping) is taken.
@@ -178,20 +184,28 @@ class Sketched:
     def tolerance(self, problem: Problem) -> Scalar:
         return TOLERANCE * jnp.maximum(problem.unknowns.active().sum(), 1)
 
-    def is_fresh(self, quadratic: Quadratic) -> Bool[Array, ""]:
+    def is_fresh(self, quadratic: Quadratic) -> Flag:
         freed = jnp.mean(self.held & ~quadratic.held)
         return (quadratic.dispersion > FRESH * self.dispersion) & (freed <= MOST_FREED)
 
-    def is_spent(self, quadratic: Quadratic, iterations: Int[Array, ""]) -> Bool[Array, ""]:
+    def is_spent(self, quadratic: Quadratic, iterations: Int[Array, ""]) -> Flag:
         return (quadratic.dispersion < OUTDATED * self.dispersion) | (iterations > MEMORY)
+
+    def finish(self, problem: Problem, state: State, standing: Standing) -> Finish:
+        return Finish(state.current, state.current.x, standing.is_settled & standing.had_converged)
 
     def precondition(self, quadratic: Quadratic, vector: Float[Array, "p"]) -> Float[Array, "p"]:
         half = dot(self.roots, _gather(vector, self.patches)[..., None])
         return _scatter(dot(half.mT, self.roots)[:, 0], self.patches, len(vector))
 
     def posterior(self, quadratic: Quadratic) -> tuple[Float[Array, "p"], Float[Array, "p"]]:
+        """The sketch holds the prior as it stands, so a change dP in its precision makes 1 / (1 / variance + dP)."""
         variance = _scatter(jnp.sum(self.roots**2, 1), self.patches, len(quadratic.slope))
-        return jnp.zeros_like(variance), variance
+        change = quadratic.precision - lax.stop_gradient(quadratic.precision)
+        return jnp.zeros_like(variance), variance / (1 + variance * change)
+
+    def must_visit(self, is_far: Flag) -> bool:
+        return False
 
     def covariances(
         self, problem: Problem, x: Float[Array, "p"], dispersion: Scalar

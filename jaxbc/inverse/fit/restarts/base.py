@@ -4,15 +4,16 @@ from typing import NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from jaxbc.inverse.fit import solver
+from jaxbc.inverse.fit import rivals
 from jaxbc.inverse.fit.best import Best
+from jaxbc.inverse.fit.curvature.base import State
 from jaxbc.inverse.fit.problem import Problem
 from jaxbc.inverse.fit.rivals import Rivals
 from jaxbc.inverse.likelihoods.base import Misfit
 from jaxbc.inverse.scoring import OFF_BOUND, Point
-from jaxbc.numerics.arrays import Scalar
+from jaxbc.numerics.arrays import Flag, Scalar, select
 
 DRAW_SPREADS = 0.2, 1.0
 """Draws are at least wide enough to leave a minimum, and at most so wide that a fit comes back in a few steps."""
@@ -25,32 +26,40 @@ TAIL = 0.03
 """This share of each tail is left out, which keeps a draw within two standard deviations."""
 
 
-class Comparison(NamedTuple):
-    """By how much a trial beats the best fit."""
+class Trial(NamedTuple):
+    """A fit from a further start, which has ended."""
 
-    overall: Scalar
-    lead: Float[Array, "#n"]
-    """In each slot's region."""
-    is_divided: Bool[Array, ""]
-    """Whether some regions favour the trial and some the best fit."""
+    point: Point
+    converged: Flag
+    misfit: Misfit | None
+
+
+class Start(NamedTuple):
+    """Where the next trial would begin."""
+
+    x: Float[Array, "p"]
+    is_wanted: Flag
+    is_further: Flag | bool = True
+    """Whether it counts as a start of its own."""
 
 
 class Restarts(Protocol):
-    """A pytree that remembers what has been tried."""
+    """A pytree that remembers what has been tried. Attempts are numbered from 1, which is the first restart."""
 
-    def abandons(self, problem: Problem, best: Best, trial: solver.State) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    def next_start(self, problem: Problem, best: Best, found: Rivals, attempt: Int[Array, ""]) -> tuple[Self, Start]:
+        """The policy once this attempt is made, and its start."""
+
+    def abandons(self, problem: Problem, best: Best, trial: State) -> tuple[Flag, Flag]:
         """Whether a trial can stop because it heads for the best fit, and whether because it is near enough its end."""
 
     def trial_misfit(self, problem: Problem, x: Float[Array, "p"]) -> Misfit | None:
         """What ``compare`` needs of a trial's data."""
 
-    def compare(self, problem: Problem, best: Best, trial: Point, misfit: Misfit | None) -> Comparison:
-        """A trial that has ended against the best fit."""
+    def compare(self, problem: Problem, best: Best, found: Rivals, trial: Trial) -> tuple[Self, Rivals, Scalar]:
+        """The policy, the rivals with the loser among them, and by how much the trial is to be preferred."""
 
-    def next_start(
-        self, problem: Problem, best: Best, found: Rivals, attempt: Int[Array, ""], is_new: Bool[Array, ""]
-    ) -> tuple[Self, Bool[Array, ""], Float[Array, "p"]]:
-        """The policy after this attempt, whether to make it, and its start. ``is_new``: ``best`` has changed."""
+    def reopened(self, attempt: Int[Array, ""]) -> Self:
+        """The policy when a new best fit has been found, before this attempt."""
 
     def unchecked(self) -> Float[Array, "2 m"] | None:
         """How far theta might lie above and below the best fit, at rivals that are suspected and were not tried."""
@@ -59,6 +68,15 @@ class Restarts(Protocol):
 def overall_lead(best: Best, trial: Point) -> Scalar:
     """By how much the trial lowers the objective."""
     return best.objective.reduction(best.point, trial, jnp.minimum(trial.loss, best.point.loss))
+
+
+def with_loser(problem: Problem, best: Best, found: Rivals, trial: Trial, lead: Float[Array, "#n"]) -> Rivals:
+    """The rivals after a trial that has this ``lead`` at each slot. A loser that has not converged is none."""
+    has_won = lead > 0
+    old_values, new_values = (rivals.reported(problem.unknowns.chain(fit.point.x)) for fit in (best, trial))
+    behind = jnp.where(jnp.where(has_won, best.converged, trial.converged), jnp.abs(lead), jnp.inf)
+    margins = rivals.margin(problem, select(overall_lead(best, trial.point) > 0, trial.point, best.point))
+    return found.overtaken(jnp.maximum(lead, 0)).joined(jnp.where(has_won, old_values, new_values), behind, margins)
 
 
 def drawn(problem: Problem, best: Best, draw: Int[Array, ""]) -> tuple[Float[Array, "m"], Float[Array, "m"]]:
@@ -78,7 +96,7 @@ def drawn(problem: Problem, best: Best, draw: Int[Array, ""]) -> tuple[Float[Arr
     return jnp.abs(fresh) + OFF_BOUND / 5 if unknowns.bounded else fresh, coin
 
 
-def start_from(problem: Problem, best: Best, theta: Float[Array, "m"], is_whole: Bool[Array, ""]) -> Float[Array, "p"]:
+def start_from(problem: Problem, best: Best, theta: Float[Array, "m"], is_whole: Flag) -> Float[Array, "p"]:
     """x with this theta. The sensors keep their values, and so do the weights unless the start ``is_whole``."""
     unknowns = problem.unknowns
     x = jnp.where(is_whole & unknowns.join(False, False, True), best.objective.centre, best.point.x)

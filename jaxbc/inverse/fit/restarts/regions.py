@@ -1,25 +1,27 @@
 """Restarts for a large network, whose fits are compared region by region.
 
 Each start ends in a poor minimum somewhere, so the better fit overall is seldom better everywhere. Two minima differ
-in a few clusters of vertices, and the sensors nearest to a cluster tell which is right there.
+in a few clusters of vertices, and the sensors nearest to a cluster tell which is right there. If some regions favour
+the trial and some the best fit, the next trial starts from their merger.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxbc.forward.graph import Graph
-from jaxbc.inverse.fit import solver
 from jaxbc.inverse.fit.best import Best
+from jaxbc.inverse.fit.curvature.base import State
 from jaxbc.inverse.fit.problem import Problem
-from jaxbc.inverse.fit.restarts.base import Comparison, drawn, overall_lead, start_from
+from jaxbc.inverse.fit.restarts.base import Start, Trial, drawn, overall_lead, start_from, with_loser
 from jaxbc.inverse.fit.rivals import Rivals
 from jaxbc.inverse.likelihoods import goodness
 from jaxbc.inverse.likelihoods.base import Misfit
-from jaxbc.inverse.scoring import Point
+from jaxbc.numerics.arrays import Flag, Scalar, select
 
 LEAST_APART = 0.03
 """Two fits agree at a vertex if theta differs by less, or by less than two standard errors."""
@@ -53,36 +55,61 @@ def regional_sum(
     return jax.ops.segment_sum(values, labels, len(labels) + 1)[labels]
 
 
+def _regional_lead(problem: Problem, best: Best, trial: Trial) -> tuple[Float[Array, "n"], Flag]:
+    """By how much the trial leads in each slot's region, and whether some regions favour each of the two."""
+    assert trial.misfit is not None
+    unknowns = problem.unknowns
+    differs = (trial.point.x - best.point.x) ** 2 > jnp.maximum(4 * best.covariance, LEAST_APART**2)
+    by_prior = best.objective.penalty(best.point.x) - best.objective.penalty(trial.point.x)
+    by_slot = jax.ops.segment_sum(jnp.stack([differs, by_prior], 1), unknowns.slots(), len(unknowns.graph.reached))
+    is_marked = by_slot[:, 0] > 0
+    dispersion = best.objective.hyperparameters.dispersion(jnp.minimum(trial.point.loss, best.point.loss))
+    by_data = (best.misfit.deviance - trial.misfit.deviance) / (2 * dispersion)
+    lead = regional_sum(unknowns.graph, is_marked, by_data, by_slot[:, 1])
+    return lead, jnp.any(is_marked & (lead > 0)) & jnp.any(is_marked & (lead < 0))
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class RegionalRestarts:
     """A ``Restarts`` policy: first whole starts, and then repairs of what lies beside the poorly fitted sensors."""
 
     whole_starts: Int[Array, ""]
+    merger: Float[Array, "p"]
+    """The better of the last trial and the best fit, in each region."""
+    is_due: Flag
+    """Whether the next trial starts from that."""
+    is_merging: Flag
+    """Whether the present one did. It then holds no rival that is not known."""
 
-    def abandons(self, problem: Problem, best: Best, trial: solver.State) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    @staticmethod
+    def blank(whole_starts: int, size: int, dtype: np.dtype) -> "RegionalRestarts":
+        """Before the first start."""
+        blanks = np.int32(whole_starts), np.zeros(size, dtype), np.False_, np.False_
+        return RegionalRestarts(*blanks)  # type: ignore[arg-type]
+
+    def abandons(self, problem: Problem, best: Best, trial: State) -> tuple[Flag, Flag]:
         """Never: a trial may lag overall and still win a region."""
         return jnp.array(False), jnp.array(False)
 
     def trial_misfit(self, problem: Problem, x: Float[Array, "p"]) -> Misfit:
         return problem.misfit(x)
 
-    def compare(self, problem: Problem, best: Best, trial: Point, misfit: Misfit | None) -> Comparison:
-        assert misfit is not None
-        unknowns = problem.unknowns
-        differs = (trial.x - best.point.x) ** 2 > jnp.maximum(4 * best.covariance, LEAST_APART**2)
-        by_prior = best.objective.penalty(best.point.x) - best.objective.penalty(trial.x)
-        by_slot = jax.ops.segment_sum(jnp.stack([differs, by_prior], 1), unknowns.slots(), len(unknowns.graph.reached))
-        is_marked = by_slot[:, 0] > 0
-        dispersion = best.objective.hyperparameters.dispersion(jnp.minimum(trial.loss, best.point.loss))
-        by_data = (best.misfit.deviance - misfit.deviance) / (2 * dispersion)
-        lead = regional_sum(unknowns.graph, is_marked, by_data, by_slot[:, 1])
-        is_divided = jnp.any(is_marked & (lead > 0)) & jnp.any(is_marked & (lead < 0))
-        return Comparison(overall_lead(best, trial), lead, is_divided)
+    def compare(
+        self, problem: Problem, best: Best, found: Rivals, trial: Trial
+    ) -> tuple["RegionalRestarts", Rivals, Scalar]:
+        lead, is_divided = _regional_lead(problem, best, trial)
+        merger = jnp.where(lead[problem.unknowns.slots()] > 0, trial.point.x, best.point.x)
+        policy = replace(self, merger=merger, is_due=is_divided & ~self.is_merging)
+        found = select(self.is_merging, found, with_loser(problem, best, found, trial, lead))
+        return policy, found, jnp.where(policy.is_due, 0, overall_lead(best, trial.point))
+
+    def reopened(self, attempt: Int[Array, ""]) -> "RegionalRestarts":
+        return self
 
     def next_start(
-        self, problem: Problem, best: Best, found: Rivals, attempt: Int[Array, ""], is_new: Bool[Array, ""]
-    ) -> tuple["RegionalRestarts", Bool[Array, ""], Float[Array, "p"]]:
+        self, problem: Problem, best: Best, found: Rivals, attempt: Int[Array, ""]
+    ) -> tuple["RegionalRestarts", Start]:
         graph = problem.unknowns.graph
         by_chance = jnp.sqrt(2 * jnp.log(problem.pairs) + 1)  # about the greatest of so many normal scores
         is_poor = jnp.maximum(best.scores, best.scores.T).max(0) > by_chance
@@ -92,7 +119,9 @@ class RegionalRestarts:
         theta = jnp.where(is_whole | is_beside, fresh, best.point.x[problem.unknowns.hidden])
         allowed = jnp.where(best.fails(problem, goodness.LEVEL), problem.budget.if_stuck, problem.budget.if_passing)
         is_wanted = (attempt <= allowed) & best.converged & graph.unknown.any()
-        return self, is_wanted, start_from(problem, best, theta, is_whole)
+        x = jnp.where(self.is_due, self.merger, start_from(problem, best, theta, is_whole))
+        policy = replace(self, is_due=jnp.array(False), is_merging=self.is_due)
+        return policy, Start(x, is_wanted | self.is_due, is_further=~self.is_due)
 
     def unchecked(self) -> None:
         return None

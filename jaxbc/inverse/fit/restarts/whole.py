@@ -11,7 +11,7 @@ To mirror only the directions with errors above 1% saves a sixth of the iteratio
 many values are then wrongly resolved, most of them on trees.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -22,15 +22,15 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbc.inverse.fit import rivals, solver
 from jaxbc.inverse.fit.best import Best
+from jaxbc.inverse.fit.curvature.base import State
 from jaxbc.inverse.fit.problem import Problem, variances
 from jaxbc.inverse.fit.restarts import exchanges
-from jaxbc.inverse.fit.restarts.base import Comparison, drawn, overall_lead, start_from
+from jaxbc.inverse.fit.restarts.base import Start, Trial, drawn, overall_lead, start_from, with_loser
 from jaxbc.inverse.fit.rivals import Rivals
 from jaxbc.inverse.likelihoods import goodness
-from jaxbc.inverse.likelihoods.base import Misfit
 from jaxbc.inverse.prior import reference_spread
-from jaxbc.inverse.scoring import Point
 from jaxbc.inverse.verdicts import is_resolved
+from jaxbc.numerics.arrays import Flag, Scalar
 
 STUCK_P_VALUE = goodness.LEVEL / 10
 """Below this a fit counts as stuck. At the level of the check itself, chance alone would cost too many restarts."""
@@ -75,7 +75,7 @@ class WholeRestarts:
         blanks = np.zeros((hidden, hidden), np.int32), np.int32(0), np.zeros((2, hidden), dtype)
         return WholeRestarts(*blanks)  # type: ignore[arg-type]
 
-    def abandons(self, problem: Problem, best: Best, trial: solver.State) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    def abandons(self, problem: Problem, best: Best, trial: State) -> tuple[Flag, Flag]:
         step = jnp.abs(trial.proposal.trial - trial.current.x).max()
         near = jnp.maximum(variances(best.covariance), (SHARE_OF_STEP * step) ** 2)
         is_near_best = jnp.all((trial.proposal.trial - best.point.x) ** 2 < near)
@@ -87,18 +87,22 @@ class WholeRestarts:
     def trial_misfit(self, problem: Problem, x: Float[Array, "p"]) -> None:
         return None
 
-    def compare(self, problem: Problem, best: Best, trial: Point, misfit: Misfit | None) -> Comparison:
-        lead = overall_lead(best, trial)
-        return Comparison(lead, lead[None], jnp.array(False))
+    def compare(
+        self, problem: Problem, best: Best, found: Rivals, trial: Trial
+    ) -> tuple["WholeRestarts", Rivals, Scalar]:
+        lead = overall_lead(best, trial.point)
+        return self, with_loser(problem, best, found, trial, lead[None]), lead
+
+    def reopened(self, attempt: Int[Array, ""]) -> "WholeRestarts":
+        """From a new best fit every exchange is open again, but for the one that would lead straight back."""
+        return replace(self, tried=jnp.where(self.tried < attempt - 1, 0, self.tried))
 
     def next_start(
-        self, problem: Problem, best: Best, found: Rivals, attempt: Int[Array, ""], is_new: Bool[Array, ""]
-    ) -> tuple["WholeRestarts", Bool[Array, ""], Float[Array, "p"]]:
+        self, problem: Problem, best: Best, found: Rivals, attempt: Int[Array, ""]
+    ) -> tuple["WholeRestarts", Start]:
         theta = best.point.x[problem.unknowns.hidden]
         is_stuck = best.fails(problem, STUCK_P_VALUE) | ~best.converged
-        # From a new best fit every exchange is open again, but for the one that would lead straight back.
-        tried = jnp.where(is_new & (self.tried < attempt - 1), 0, self.tried)
-        exchange = _next_exchange(problem, best, found, tried == 0, is_stuck)
+        exchange = _next_exchange(problem, best, found, self.tried == 0, is_stuck)
 
         loose = best.loose(problem)
         is_uncertain = (
@@ -117,8 +121,8 @@ class WholeRestarts:
         is_whole = ~exchanges_now & ((self.draws == 0) | (self.draws % 2 == 1))
         redrawn = jnp.where(is_whole | (loose | is_stuck) & (coin < REDRAWN), fresh, theta)
         start = start_from(problem, best, jnp.where(exchanges_now, theta + exchange.shift, redrawn), is_whole)
-        tried = jnp.where(exchange.pair & exchanges_now, attempt, tried)
-        return WholeRestarts(tried, self.draws + ~exchanges_now, exchange.suspected), is_wanted, start
+        tried = jnp.where(exchange.pair & exchanges_now, attempt, self.tried)
+        return WholeRestarts(tried, self.draws + ~exchanges_now, exchange.suspected), Start(start, is_wanted)
 
     def unchecked(self) -> Float[Array, "2 m"]:
         return self.suspected
@@ -133,7 +137,7 @@ class _Exchange(NamedTuple):
 
 
 def _next_exchange(
-    problem: Problem, best: Best, found: Rivals, is_open: Bool[Array, "m m"], is_stuck: Bool[Array, ""]
+    problem: Problem, best: Best, found: Rivals, is_open: Bool[Array, "m m"], is_stuck: Flag
 ) -> _Exchange:
     """Of the exchanges that are worth a trial, the one between the most equal degrees, which is likeliest to fit."""
     hidden = problem.unknowns.hidden
