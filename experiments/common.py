@@ -10,6 +10,9 @@ import numpy as np
 import pandas as pd
 
 import jaxbc
+from jaxbc.forward.layout import Layout
+from jaxbc.inverse.calls.door import pack
+from jaxbc.inverse.methods import LikelihoodFit
 
 jax.config.update("jax_enable_x64", True)
 OUTPUT = Path(__file__).parent / "output"
@@ -112,3 +115,11 @@ def fastest(*works, turns=3):
     """The least wall and processor times of each of some works, which take turns."""
     times = [[timed(work)[0] for work in works] for _ in range(turns)]
     return [Seconds(*least) for least in np.min(times, 0).tolist()]
+
+
+def posed(request, options):
+    """The layout, the problem and the strategy that ``reconstruct`` would have."""
+    extent = request.extent(options)
+    layout = Layout.of(request.net, pad=not extent.is_large, fitted_edges=extent.fits_weights)
+    fit = LikelihoodFit.of(extent, layout, request.dtype, wants_formula=False)
+    return layout, fit.problem(pack(layout, request, np.int32(0))), fit.strategy

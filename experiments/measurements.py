@@ -9,7 +9,7 @@ import jax
 import networkx as nx
 import numpy as np
 import pandas as pd
-from common import grid, observe_at_random, peak_gigabytes, show, timed
+from common import grid, observe_at_random, peak_gigabytes, posed, show, timed
 
 import jaxbc
 
@@ -56,11 +56,11 @@ def weights():
 
 def bound(net, mu, log):
     """The Cramér-Rao bound on that error for exact weights, from the curvature of the likelihood at the truth."""
-    from jaxbc.inverse.fit.request import Request, pose
+    from jaxbc.inverse.calls.door import Request
     from jaxbc.inverse.fit.strategy import Options
     from jaxbc.inverse.scoring import point_and_fisher
 
-    layout, problem, *_ = pose(Request(net, None, log), Options())
+    layout, problem, _ = posed(Request(net, None, log), Options())
     fisher = np.asarray(
         point_and_fisher(problem.unknowns, problem.likelihood, layout.pack(np.log(mu / np.asarray(net.degree))))[1]
     )

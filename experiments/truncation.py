@@ -8,8 +8,10 @@ import numpy as np
 from common import errors, grid, observe_at_random, random_weights, regular, sample_each, show
 
 import jaxbc
-from jaxbc.forward.graph import Layout
-from jaxbc.inverse.control import around, direct, formula
+from jaxbc.forward.layout import Layout
+from jaxbc.inverse.calls.door import Request, pack, restore
+from jaxbc.inverse.control import around, formula
+from jaxbc.inverse.methods import Direct
 from jaxbc.inverse.verdicts import TOLERANCE
 
 FACTORS = (0.1, 0.3, 1, 3, 10)
@@ -32,17 +34,28 @@ def problems():
             yield nets, mu, sample_each(nets, mu, 21, walks)
 
 
+def in_slots(net, known, data):
+    layout = Layout.of(net)
+    method = Direct.of(layout, data.steps, data.is_exact, known.dtype)
+    return layout, method.inputs(pack(layout, Request(net, known, data), 0))
+
+
+@jax.jit
+@partial(jax.vmap, in_axes=(0, 0, 0, None))
+def solve(net, known, data, cuts):
+    layout, inputs = in_slots(net, known, data)
+    return restore(layout, formula.solve(inputs, None, cuts).estimate)
+
+
 @jax.jit
 @partial(jax.vmap, in_axes=(0, 0, 0, None))
 def smoothed(net, known, data, factor):
-    layout = Layout.of(net)
-    inputs = formula.pack(layout, net.weights, known, data, 0)
+    layout, inputs = in_slots(net, known, data)
     return layout.unpack(around.solve(inputs, jaxbc.Prior(), None, factor * around.SMOOTHING)[0])
 
 
 def main():
     scores, smooth, wrong, resolved = [], [], 0, 0
-    solve = jax.jit(jax.vmap(lambda n, k, d, cuts: direct.objects(n, k, d, None, cuts).estimate, (0, 0, 0, None)))
     for nets, mu, data in problems():
         run = partial(solve, nets, mu[:, nets.observed], data)
         cuts = [[np.array(formula.CUTS) * (x, y) for y in FACTORS] for x in FACTORS]

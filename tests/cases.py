@@ -7,6 +7,9 @@ import networkx as nx
 import numpy as np
 
 import jaxbc
+from jaxbc.forward.layout import Layout
+from jaxbc.inverse.calls.door import pack
+from jaxbc.inverse.methods import LikelihoodFit
 
 STEPS = 17
 
@@ -106,3 +109,11 @@ def compilations():
 def checking():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"), jax.debug_nans(True):
         yield
+
+
+def posed(request, options):
+    """The layout, the problem and the strategy that ``reconstruct`` would have."""
+    extent = request.extent(options)
+    layout = Layout.of(request.net, pad=not extent.is_large, fitted_edges=extent.fits_weights)
+    fit = LikelihoodFit.of(extent, layout, request.dtype, wants_formula=False)
+    return layout, fit.problem(pack(layout, request, np.int32(0))), fit.strategy

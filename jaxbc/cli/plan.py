@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 
+import jax
 import numpy as np
 
 import jaxbc
@@ -10,7 +11,7 @@ from jaxbc.basics.structure import label_indices
 from jaxbc.cli import inputs
 from jaxbc.errors import InputError
 from jaxbc.files.text.output import require_outputs, write_table
-from jaxbc.forward.graph import Layout
+from jaxbc.forward.layout import Layout
 from jaxbc.inverse.unknowns import typical_theta
 from jaxbc.model.display import text_table
 
@@ -22,7 +23,7 @@ def run(args: Namespace) -> int:
     require_outputs([args.out], [args.network, args.known])
     net, known = inputs.with_known(args, inputs.network(args), feasible=not args.weight_spread)
     graph = Layout.of(net, pad=False).graph(net.weights)
-    learnt = None if known is None else float(np.exp(typical_theta(graph, known)))
+    learnt = None if known is None else float(np.exp(jax.jit(typical_theta)(graph, known)))
     prior = jaxbc.Prior(learnt if args.prior_ratio is None else args.prior_ratio, args.prior_spread)
     candidates = None if args.candidates is None else label_indices(net.labels, args.candidates, "--candidates")
     with inputs.ticking("planning") as bar:

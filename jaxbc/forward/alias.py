@@ -15,7 +15,8 @@ from jaxtyping import Float, Int, UInt32
 
 from jaxbc.basics.structure import Structure
 from jaxbc.model.network import Network
-from jaxbc.numerics.arrays import namespace, padded, take_rows
+from jaxbc.numerics.arrays import take_rows
+from jaxbc.numerics.host import namespace, padded
 
 WHOLE = 31
 """The chances at a vertex sum to 2 to this power."""

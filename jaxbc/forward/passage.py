@@ -3,21 +3,22 @@
 from typing import Any, Literal
 
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxbc.basics import limits
 from jaxbc.errors import InputError, whole_number
-from jaxbc.forward.graph import Layout
+from jaxbc.forward.graph import Graph
+from jaxbc.forward.layout import Layout
 from jaxbc.forward.multinomial import draw_counts, require_sampler
 from jaxbc.forward.recursion import arrival_table
 from jaxbc.model.arrays import PerVertex
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
-from jaxbc.model.validation import is_walk, nan_unless_valid, require_mu, require_network
-from jaxbc.numerics.arrays import epsilon, in_float32, namespace
-from jaxbc.numerics.batching import run
+from jaxbc.model.validation import check_walk, nan_unless_ok, require_mu, require_network
+from jaxbc.numerics.arrays import epsilon, in_float32
 from jaxbc.numerics.guest import entry_point
-from jaxbc.numerics.programs import program
+from jaxbc.numerics.host import on_host
+from jaxbc.numerics.programs import program, run
 
 
 @entry_point
@@ -49,7 +50,7 @@ def first_passage(net: Network, mu: PerVertex, steps: int) -> Float[Array, "step
         [0.75, 0.125, 0.0625]
     """
     values, steps = require_walk(net, mu, steps)
-    return run(arrivals, net, values, chunk=None, is_valid=is_walk, steps=steps, to_set=False)
+    return run(arrivals, net, values, chunk=None, check=check_walk, steps=steps, to_set=False)
 
 
 @entry_point
@@ -96,12 +97,18 @@ def require_walk(net: Network, mu: Any, steps: int) -> tuple[Float[Array, "n"], 
     return require_mu(net, mu), steps
 
 
-_arrival_table = program("steps", "to_set")(arrival_table)
-
-
-def arrivals(net: Network, mu: Float[Any, "n"], steps: int, to_set: bool) -> Float[Any, "steps b b"]:
+def arrivals(
+    net: Network, mu: Float[Any, "n"], status: Int[Any, ""], steps: int, to_set: bool
+) -> Float[Any, "steps b b"]:
     """``arrival_table`` for a network."""
     layout = Layout.of(net)
     b = len(net.observed)
-    table = _arrival_table(layout.graph(net.weights), layout.pack(nan_unless_valid(net, mu), 1), steps, to_set)
-    return table if layout.sensors == b else namespace(table).asarray(table)[:, :b, :b]
+    table = _arrival_table(layout.graph(net.weights), layout.pack(mu, 1), status, steps, to_set)
+    return table if layout.sensors == b else on_host(table)[:, :b, :b]
+
+
+@program("steps", "to_set")
+def _arrival_table(
+    graph: Graph, mu: Float[Array, "n"], status: Int[Array, ""], steps: int, to_set: bool
+) -> Float[Array, "steps b b"]:
+    return arrival_table(graph, nan_unless_ok(status, mu), steps, to_set)

@@ -1,6 +1,6 @@
 """Random walks in clock time, with a choice of how long they stay."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,11 @@ from jaxbc.forward.walks import trajectories
 from jaxbc.model.arrays import PerVertex
 from jaxbc.model.display import Display, displayed, shown_rows, unless_plain
 from jaxbc.model.network import Network
-from jaxbc.model.validation import require_mu, require_network
-from jaxbc.numerics.arrays import epsilon, in_float32, namespace
-from jaxbc.numerics.batching import run
+from jaxbc.model.validation import model_status, nan_unless_ok, require_mu, require_network
+from jaxbc.numerics.arrays import epsilon, in_float32
 from jaxbc.numerics.guest import entry_point
+from jaxbc.numerics.host import on_host
+from jaxbc.numerics.programs import run
 
 LAWS = ("exponential", "lognormal", "gamma", "constant")
 COARSEST_TICK = 1e-3
@@ -66,7 +67,7 @@ def simulate_visits(
         spread: The standard deviation of the log of a log-normal stay, or that of a gamma stay over its mean.
 
     Returns:
-        A named tuple `walk, vertex, enter, leave`, each (walks * moves,). Bad traced input gives the vertex -2 or NaN
+        A named tuple `walk, vertex, enter, leave`, each (walks * moves,). Bad traced input gives the vertex -2 and NaN
         times, which `Visits` refuses.
 
     Raises:
@@ -91,20 +92,41 @@ def simulate_visits(
             f"this float type cannot time a walk of {moves:,} moves; "
             f"draw more walks{in_float32(', or switch on jax_enable_x64')}"
         )
-    return run(_simulate, key, net, values, chunk=None, moves=moves, walks=walks, law=stays, spread=float(spread))
+    static = {"moves": moves, "walks": walks, "law": stays, "spread": float(spread)}
+    return run(_simulate, net, values, key, chunk=None, check=_check, **static)
 
 
-def _simulate(key: Array, net: Network, mu: Float[Any, "n"], moves: int, walks: int, law: str, spread: float) -> Stays:
-    xp = namespace(net, mu)
+def _check(net: Network, mu: Float[Array, "n"], key: Array) -> Int[Array, ""]:
+    return model_status(net, mu, feasible=False)
+
+
+def _simulate(
+    net: Network,
+    mu: Float[Array, "n"],
+    key: Array,
+    status: Int[Array, ""],
+    moves: int,
+    walks: int,
+    law: str,
+    spread: float,
+) -> Stays:
     (path_key, time_key) = jax.random.split(key)
-    degree = xp.asarray(net.degree)
-    mu_without_stays = xp.where(degree > 0, degree, 1)  # a walk in steps that never stays
-    path = trajectories(path_key, net, mu_without_stays, degree, moves, walks)
-    return _timed(time_key, path, xp.where(xp.asarray(mu) > 0, xp.asarray(mu), np.nan) / mu_without_stays, law, spread)
+    degree, mu = on_host((net.degree, mu))
+    mu_without_stays = degree + (degree == 0)  # a walk in steps that never stays
+    path = trajectories(net, mu_without_stays, path_key, degree, status, moves, walks)
+    return _timed(time_key, path, mu / mu_without_stays, status, law, spread)
 
 
-@jax.jit(static_argnums=(3, 4))
-def _timed(key: Array, path: Int[Array, "walks moves"], mean: Float[Array, "n"], law: str, spread: float) -> Stays:
+@jax.jit(static_argnums=(4, 5))
+def _timed(
+    key: Array,
+    path: Int[Array, "walks moves"],
+    mean: Float[Array, "n"],
+    status: Int[Array, ""],
+    law: str,
+    spread: float,
+) -> Stays:
+    mean = nan_unless_ok(status, mean)
     draw = {
         "exponential": lambda: jax.random.exponential(key, path.shape),
         "lognormal": lambda: jnp.exp(spread * jax.random.normal(key, path.shape) - spread**2 / 2),

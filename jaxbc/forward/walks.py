@@ -16,10 +16,10 @@ from jaxbc.model.arrays import PerVertex
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.status import Status
-from jaxbc.model.validation import model_status, require_mu, require_network
+from jaxbc.model.validation import check_walk, nan_unless_ok, require_mu, require_network
 from jaxbc.numerics.arrays import scramble, take_rows
-from jaxbc.numerics.batching import run
 from jaxbc.numerics.guest import entry_point
+from jaxbc.numerics.programs import run
 
 CHUNK = 2**16
 """Walks advanced together. Memory depends on this, not on the number of walks."""
@@ -69,12 +69,14 @@ def simulate(key: Array, net: Network, mu: PerVertex, steps: int, walks: int) ->
     """
     values, steps = require_walk(net, mu, steps)
     walks = whole_number("walks", walks, most=2**31 - 1 - CHUNK)
-    return run(_simulate, key, net, values, chunk=None, steps=steps, walks=walks)
+    return run(_simulate, net, values, key, chunk=None, check=check_walk, steps=steps, walks=walks)
 
 
-def _simulate(key: Array, net: Network, mu: Float[Array, "n"], steps: int, walks: int) -> Passages:
+def _simulate(
+    net: Network, mu: Float[Array, "n"], key: Array, status: Int[Array, ""], steps: int, walks: int
+) -> Passages:
     sensors = alias.states(net.structure)[net.observed]
-    return _histograms(key, alias.slots(net, mu), sensors, model_status(net, mu), steps, walks)
+    return _histograms(key, alias.slots(net, mu), sensors, status, steps, walks)
 
 
 @jax.jit(static_argnums=(4, 5))
@@ -99,7 +101,7 @@ def _histograms(
     jobs = jax.random.split(key, b * b), jnp.repeat(sensors, b), jnp.tile(sensors, b)
     together = CHUNK // lanes
     counts = lax.map(histogram, jobs, batch_size=together if together > 1 else None).T.reshape(steps, b, b)
-    return Passages(jnp.where(status == Status.OK, counts.astype(float), jnp.nan), jnp.full((b, b), walks, float))
+    return Passages(nan_unless_ok(status, counts.astype(float)), jnp.full((b, b), walks, float))
 
 
 @entry_point
@@ -137,14 +139,20 @@ def simulate_trajectories(
     if start is not None:
         vertex_indices([start], len(values), "start")
     odds = values if start is None else (np.arange(len(values)) == start).astype(values.dtype)
-    return run(trajectories, key, net, values, odds, chunk=None, length=length, walks=walks)
+    return run(trajectories, net, values, key, odds, chunk=None, check=check_walk, length=length, walks=walks)
 
 
 def trajectories(
-    key: Array, net: Network, mu: Float[Any, "n"], odds: Float[Any, "n"], length: int, walks: int
+    net: Network,
+    mu: Float[Any, "n"],
+    key: Array,
+    odds: Float[Any, "n"],
+    status: Int[Array, ""],
+    length: int,
+    walks: int,
 ) -> Int[Array, "walks length"]:
     """Walks that start on each vertex in proportion to ``odds``."""
-    return _paths(key, alias.slots(net, mu), alias.states(net.structure), odds, model_status(net, mu), length, walks)
+    return _paths(key, alias.slots(net, mu), alias.states(net.structure), odds, status, length, walks)
 
 
 @jax.jit(static_argnums=(5, 6))

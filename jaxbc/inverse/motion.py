@@ -1,16 +1,18 @@
 """How the walk moves: in steps or in clock time. This decides the bound on mu and the prior on theta."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from types import ModuleType
+from typing import ClassVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxbc.forward.graph import Graph
 from jaxbc.inverse.prior import Hypotheses, Prior, stay_hypotheses, vertex_hypotheses
 from jaxbc.model.totals import Totals
-from jaxbc.numerics.arrays import Scalar, namespace
+from jaxbc.numerics.arrays import Scalar
 
 
 @jax.tree_util.register_dataclass
@@ -34,15 +36,14 @@ class Clock:
     is_bounded: ClassVar[bool] = False
 
     @staticmethod
-    def of(graph: Graph, totals: Totals) -> "Clock":
+    def of(graph: Graph, totals: Totals, xp: ModuleType = jnp) -> "Clock":
         """The mean hidden stay is the hidden time over the number of moves that the weights put there."""
-        xp = namespace(graph, totals)
         b = graph.sensors
-        excursions = xp.asarray(totals.number)[:, :-1].sum()
-        hidden_time = xp.asarray(totals.time)[:, :-1].sum()
+        excursions = totals.number[:, :-1].sum()
+        hidden_time = totals.time[:, :-1].sum()
         hidden_moves = excursions * xp.sum(graph.degree[b:] * graph.unknown) / graph.degree[:b].sum()
-        hidden_stay: Any = hidden_time / xp.where(hidden_moves > 0, hidden_moves, 1)
-        sensor_stay = xp.asarray(totals.time)[:, -1].sum() / excursions
+        hidden_stay = hidden_time / xp.where(hidden_moves > 0, hidden_moves, 1)
+        sensor_stay = totals.time[:, -1].sum() / excursions
         return Clock(xp.log(xp.where(hidden_time * hidden_moves > 0, hidden_stay, sensor_stay)))
 
     def hypotheses(self, prior: Prior, sensor_theta: Float[Array, "b"], is_linked: Bool[Array, "b"]) -> Hypotheses:

@@ -1,22 +1,20 @@
 """What the three methods share on the way in and out: a start, and an ``Estimate`` from values in slots."""
 
-from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.forward.graph import Graph, Layout
+from jaxbc.forward.graph import Graph
 from jaxbc.inverse.scoring import OFF_BOUND
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import typical_theta
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status
-from jaxbc.numerics.arrays import Scalar, namespace
+from jaxbc.numerics.arrays import Scalar
 
 MOST_UNEVEN = 0.3
 """The range of theta over which lookalikes start apart."""
@@ -30,17 +28,10 @@ def theta_from_degrees(centre: Scalar, lookalikes: Lookalikes, is_bounded: bool 
     return level + jnp.minimum(level, MOST_UNEVEN) * lookalikes.offset
 
 
-def start_theta(layout: Layout, graph: Graph, mu: Float[Any, "n"]) -> Float[Any, "m"]:
-    """log(mu / deg) at the hidden slots. Values below the degree start on the bound, and NaN stays NaN."""
-    xp = namespace(graph, mu)
-    return xp.log(xp.maximum(layout.pack(mu, 1) / xp.where(graph.degree > 0, graph.degree, 1), 1))[graph.sensors :]
-
-
 def guess(graph: Graph, known: Float[Any, "b"]) -> Float[Any, "n"]:
     """mu without data: deg times the sensors' geometric mean of mu / deg, and NaN at a hidden vertex without edges."""
-    xp = namespace(graph, known)
     degree = graph.degree[graph.sensors :]
-    return xp.concatenate([known, xp.where(degree > 0, degree * xp.exp(typical_theta(graph, known)), np.nan)])
+    return jnp.concatenate([known, jnp.where(degree > 0, degree * jnp.exp(typical_theta(graph, known)), np.nan)])
 
 
 def condition_number(values: Float[Array, "k"], count: Int[Array, ""]) -> Scalar:
@@ -89,37 +80,3 @@ def with_sensors(
     mu = jnp.concatenate([known, jnp.where(graph.unknown, hidden, guess(graph, known)[graph.sensors :])])
     given = jnp.arange(len(mu)) < graph.sensors
     return assemble(method, graph, mu, given, jnp.pad(resolved, (graph.sensors, 0)), status, condition, **fields)
-
-
-def restore(layout: Layout, estimate: Estimate) -> Estimate:
-    """From slots to the network's order."""
-    xp = namespace(estimate)
-    structure = layout.structure
-    fit = estimate.fit
-    by_vertex = {
-        name: getattr(estimate, name)
-        for name in ("mu", "resolved", "stay", "stderr", "_spread", "_share_spread", "covariance")
-    }
-    fields = jax.tree.map(layout.unpack, by_vertex)
-    fields["weights"] = xp.asarray(estimate.weights)[: len(structure.edges)]
-    if estimate.covariance is not None:
-        fields["covariance"] = layout.unpack(fields["covariance"].T)
-    if fit is not None:
-        b = len(structure.observed)
-        fields["fit"] = fit._replace(mu=layout.unpack(fit.mu), pair_misfit=xp.asarray(fit.pair_misfit)[:b, :b])
-    if structure.unreachable.size:  # one without edges looks like padding
-        fields["status"] = xp.maximum(estimate.status, np.int32(Status.PARTIAL))
-    return replace(estimate, structure=structure, **fields)
-
-
-def without_verdicts(estimate: Estimate, withdrawn: Bool[Any, "#n"] | None) -> Estimate:
-    """With some hidden vertices no longer resolved, as their intervals cannot be trusted."""
-    if withdrawn is None:
-        return estimate
-    xp = namespace(estimate, withdrawn)
-    structure = estimate.structure
-    withdrawn = xp.asarray(withdrawn) & np.isin(np.arange(structure.size), structure.hidden)
-    status = xp.maximum(xp.asarray(estimate.status), withdrawn.any() * np.int32(Status.PARTIAL))
-    doubted = withdrawn if estimate._doubted is None else withdrawn | xp.asarray(estimate._doubted)
-    changed = {"resolved": xp.asarray(estimate.resolved) & ~withdrawn, "status": status, "_doubted": doubted}
-    return replace(estimate, **jax.device_put(changed))

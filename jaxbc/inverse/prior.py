@@ -12,9 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxbc.errors import InputError
-from jaxbc.model.arrays import real_array
-from jaxbc.numerics.arrays import Scalar, concrete
+from jaxbc.numerics.arrays import Scalar
 from jaxbc.numerics.linalg import diagonal_pencil, dot, pencil
 
 SPREADS = np.geomspace(0.004, 3, 25)
@@ -82,25 +80,6 @@ class Hypotheses(NamedTuple):
     centre_variance: Float[Array, "h"]
     ignores_sensors: Bool[np.ndarray, "h"]
     """The hypotheses that set the spread for error bars."""
-
-
-def require_prior(prior: Prior | bool | None, is_bounded: bool = True) -> Prior:
-    """The ``prior`` argument as a ``Prior`` of arrays. If ``is_bounded``, mu / deg is at least 1."""
-    if prior is None or isinstance(prior, bool):
-        prior = Prior() if prior else Prior(spread=FLAT_SPREAD)
-    if not isinstance(prior, Prior):
-        raise InputError(f"prior must be a jaxbc.Prior, True to learn it or False for none, not {prior!r}")
-    ratio, spread = (None if value is None else real_array("prior", value) for value in prior)
-    if ratio is not None and not _is_positive_number(ratio, least=int(is_bounded)):
-        least = "of at least 1" if is_bounded else "above 0"
-        raise InputError(f"the prior's ratio is a typical mu / deg, so it must be one number {least}, not {ratio}")
-    if spread is not None and not _is_positive_number(spread):
-        raise InputError(f"the prior's spread must be one positive number, not {spread}")
-    return Prior(ratio, spread)
-
-
-def _is_positive_number(value: Array, least: int = 0) -> bool:
-    return not value.shape and (not concrete(value) or 0 < float(value) < np.inf and float(value) >= least)
 
 
 def vertex_hypotheses(prior: Prior, sensor_theta: Float[Array, "b"], is_linked: Bool[Array, "b"]) -> Hypotheses:

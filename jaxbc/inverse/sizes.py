@@ -1,7 +1,7 @@
 """What a Jacobian costs, and when that is too much."""
 
 from jaxbc.basics.structure import Structure
-from jaxbc.forward.graph import TABLE_COST, is_sparse
+from jaxbc.forward.layout import TABLE_COST, is_sparse
 
 MOST_DENSE_WORK = 4e10
 """With more multiplications a Jacobian takes many seconds."""

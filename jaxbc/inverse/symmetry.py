@@ -1,24 +1,27 @@
 """Hidden vertices that a symmetry can swap, which the Fisher matrix does not show.
 
 Colour refinement finds every automorphism that fixes the observed vertices and keeps the weights. On rare, very
-regular graphs it also joins vertices that none swaps, which errs on the safe side.
+regular graphs it also joins vertices that none swaps, which errs on the safe side. NumPy refines a structure, and JAX
+the weights of a fit, so the steps take ``xp``.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float, Int
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxbc.basics.structure import Structure
-from jaxbc.forward.graph import Graph, Layout
+from jaxbc.forward.graph import Graph
+from jaxbc.forward.layout import Layout
 from jaxbc.model.network import Network
-from jaxbc.numerics.arrays import concrete, frozen, namespace, scramble, sums_at
-from jaxbc.numerics.pool import Stage, work_through
-from jaxbc.numerics.programs import branch
+from jaxbc.numerics.arrays import scramble
+from jaxbc.numerics.pool import Stage
+from jaxbc.numerics.programs import work_through
 
 EQUAL = 1e-6
 """Weights that differ by less than this fraction count as equal."""
@@ -28,14 +31,21 @@ MOST_ROUNDS = 256
 """Of refinement. Vertices that differ only further away than this are beyond any horizon in use."""
 
 
-def _groups(major: Int[Any, "k"], minor: Any, gap: Any = None) -> Int[Any, "k"]:
+def _groups(xp: ModuleType, major: Int[Any, "k"], minor: Any, gap: Any = None) -> Int[Any, "k"]:
     """Number from 0 the groups with equal ``major``, and ``minor`` equal or within the fraction ``gap``."""
-    xp = namespace(major, minor, gap)
     order = xp.lexsort((minor, major))
-    major = xp.asarray(major)[order]
-    minor = xp.asarray(minor)[order]
+    major = major[order]
+    minor = minor[order]
     apart = (major[1:] != major[:-1]) | (minor[1:] > (minor[:-1] if gap is None else minor[:-1] * (1 + gap)))
     return xp.cumsum(xp.append(False, apart), dtype=np.int32)[xp.argsort(order)]
+
+
+def _sums_at(xp: ModuleType, places: Int[Any, "k"], values: UInt32[Any, "k"], size: int) -> UInt32[Any, "size"]:
+    if xp is jnp:
+        return jax.ops.segment_sum(values, places, size)
+    sums = np.zeros(size, values.dtype)
+    np.add.at(sums, places, values)
+    return sums
 
 
 class _Colouring(NamedTuple):
@@ -45,25 +55,28 @@ class _Colouring(NamedTuple):
     rounds: Int[Any, ""]
 
 
-def _refined(ends: Int[Any, "edges 2"], colour: Int[Any, "n"], shade: Int[Any, "edges"]) -> Int[Any, "n"]:
+def _refined(
+    xp: ModuleType, ends: Int[Any, "edges 2"], colour: Int[Any, "n"], shade: Int[Any, "edges"]
+) -> Int[Any, "n"]:
     """Split the colours until vertices of one colour see the same colours across the same shades of edge."""
-    xp = namespace(ends, colour, shade)
     across = scramble(shade.astype(np.uint32) + 1)[:, None]
 
     def split(last: _Colouring) -> _Colouring:
         seen = scramble(scramble(~last.colour.astype(np.uint32))[ends[:, ::-1]] + across)
-        finer = _groups(last.colour, sums_at(ends.ravel(), seen.ravel(), len(colour)))
+        finer = _groups(xp, last.colour, _sums_at(xp, ends.ravel(), seen.ravel(), len(colour)))
         classes = finer.max() + 1
         return _Colouring(finer, classes, (last.classes < classes) & (classes < len(colour)), last.rounds + 1)
 
-    start = _Colouring(xp.asarray(colour) + 0 * shade[0], np.int32(0), np.True_, np.int32(0))
+    start = _Colouring(colour, np.int32(0), np.True_, np.int32(0))
     return work_through([Stage(lambda now: now.may_split & (now.rounds < MOST_ROUNDS), split)], start).colour
 
 
-def _by_weight(ends: Int[Any, "edges 2"], plain: Int[Any, "n"], weights: Float[Any, "edges"], gap: Any) -> Any:
+def _by_weight(
+    xp: ModuleType, ends: Int[Any, "edges 2"], plain: Int[Any, "n"], weights: Float[Any, "edges"], gap: Any
+) -> Any:
     """Split the ``plain`` colours by the weights."""
     kind = scramble(plain.astype(np.uint32))[ends].sum(1, np.uint32)  # only edges of one kind can change places
-    return _refined(ends, plain, _groups(kind, *frozen((weights, gap))))
+    return _refined(xp, ends, plain, _groups(xp, kind, weights, gap))
 
 
 @lru_cache(maxsize=16)
@@ -72,13 +85,12 @@ def _plain_colours(structure: Structure) -> Int[np.ndarray, "n"]:
     alone = np.append(structure.observed, structure.unreachable)
     colour = np.zeros(structure.size, np.int32)
     colour[alone] = np.arange(len(alone)) + 1
-    return _refined(structure.edges, colour, np.zeros(len(structure.edges), np.int32))
+    return _refined(np, structure.edges, colour, np.zeros(len(structure.edges), np.int32))
 
 
 def alike_gap(spread: Any) -> Any:
     """The fraction within which weights count as equal, if their logs are uncertain by ``spread``."""
-    xp = namespace(spread)
-    return EQUAL + xp.expm1(ALIKE_SPREADS * xp.asarray(spread))
+    return np.e ** (ALIKE_SPREADS * spread) - 1 + EQUAL
 
 
 def has_lookalikes(structure: Structure) -> bool:
@@ -87,9 +99,9 @@ def has_lookalikes(structure: Structure) -> bool:
 
 
 def colours(net: Network, gap: Any = EQUAL) -> Int[Any, "n"]:
-    """The class of each vertex, taking weights within the fraction ``gap`` as equal."""
+    """The class of each vertex of a concrete network, taking weights within the fraction ``gap`` as equal."""
     plain = _plain_colours(net.structure)
-    return _by_weight(net.edges, plain, net.weights, gap) if has_lookalikes(net.structure) else plain
+    return _by_weight(np, net.edges, plain, np.asarray(net.weights), gap) if has_lookalikes(net.structure) else plain
 
 
 def _by_slot(layout: Layout, colour: Int[Any, "vertices"]) -> Int[Any, "n"]:
@@ -97,7 +109,7 @@ def _by_slot(layout: Layout, colour: Int[Any, "vertices"]) -> Int[Any, "n"]:
     size = layout.structure.size
     number = layout.pack(colour, -1)
     spare = size + np.cumsum(layout.pack(np.zeros(size, int), 1)) - 1
-    return namespace(number).where(number < 0, spare.astype(np.int32), number)
+    return np.where(number < 0, spare.astype(np.int32), number)
 
 
 class Lookalikes(NamedTuple):
@@ -124,20 +136,17 @@ class Lookalikes(NamedTuple):
 
 
 class Classes(NamedTuple):
-    """The slots that a symmetry swaps: the class of each, or None if it is known while tracing that there are none."""
+    """The slots that a symmetry swaps: the class of each, or None if the structure rules out any."""
 
     number: Int[Any, "n"] | None
 
     @staticmethod
     def of(graph: Graph, lookalikes: Lookalikes, gap: Any = EQUAL) -> "Classes":
         """Weights within the fraction ``gap`` count as equal. Idle edges lie at a sensor, which stands alone anyway."""
-        xp = namespace(lookalikes)
-        has_any = xp.any(lookalikes.size > 1)
-        if not concrete(graph) and concrete(has_any) and not has_any:
-            return Classes(None)
-        apart = np.arange(len(graph.reached), dtype=np.int32)
-        plain = xp.concatenate([~apart[: graph.sensors], lookalikes.number])
-        return Classes(branch(has_any, lambda: _by_weight(graph.ends, plain, graph.weights, gap), lambda: apart))
+        apart = jnp.arange(len(graph.reached), dtype=jnp.int32)
+        plain = jnp.concatenate([~apart[: graph.sensors], lookalikes.number])
+        by_weight = partial(_by_weight, jnp, graph.ends, plain, *lax.stop_gradient((graph.weights, gap)))
+        return Classes(lax.cond(jnp.any(lookalikes.size > 1), by_weight, lambda: apart))
 
     def size(self) -> Any:
         """At each slot, the size of its class."""

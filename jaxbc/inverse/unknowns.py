@@ -15,7 +15,6 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbc.forward.graph import Graph
 from jaxbc.inverse.chain import Chain
-from jaxbc.numerics.arrays import namespace
 
 
 class Measurements(NamedTuple):
@@ -68,10 +67,9 @@ class Unknowns:
 
     def join(self, sensors: Any, hidden: Any, edges: Any) -> Any:
         """A vector like x from its parts. A scalar stands for all of its part."""
-        xp = namespace(sensors, hidden, edges)
         bounds = (0, self.hidden.start, self.hidden.stop, self.size)
         parts = zip((sensors, hidden, edges), np.diff(bounds), strict=True)
-        return xp.concatenate([xp.broadcast_to(part, (size,)) for part, size in parts if size])
+        return jnp.concatenate([jnp.broadcast_to(part, (size,)) for part, size in parts if size])
 
     def active(self) -> Bool[Array, "p"]:
         """Where the data can speak. The rest of x is padding or out of reach, and stays at 0."""
@@ -142,14 +140,17 @@ class Unknowns:
 
 def log_ratios(graph: Graph, known: Float[Any, "b"], bounded: bool = True) -> Float[Any, "b"]:
     """log(mu / deg) at the sensors; 0 at one without edges."""
-    xp = namespace(graph, known)
     degree = graph.degree[: graph.sensors]
-    theta = xp.log(xp.where(degree > 0, known, 1) / xp.where(degree > 0, degree, 1))
-    return xp.where(theta < 0, 0, theta) if bounded else theta
+    theta = jnp.log(jnp.where(degree > 0, known, 1) / jnp.where(degree > 0, degree, 1))
+    return jnp.where(theta < 0, 0, theta) if bounded else theta
 
 
 def typical_theta(graph: Graph, known: Float[Any, "b"]) -> Float[Any, ""]:
     """The mean of log(mu / deg) over the sensors that have an edge."""
-    xp = namespace(graph, known)
     theta = log_ratios(graph, known)
-    return theta.sum() / xp.maximum(xp.sum(graph.degree[: graph.sensors] > 0), 1).astype(theta.dtype)
+    return theta.sum() / jnp.maximum(jnp.sum(graph.degree[: graph.sensors] > 0), 1).astype(theta.dtype)
+
+
+def theta_at(graph: Graph, mu: Float[Array, "n"]) -> Float[Array, "n"]:
+    """log(mu / deg), and 0 at a slot without edges."""
+    return jnp.log(mu / jnp.where(graph.degree > 0, graph.degree, mu))

@@ -10,7 +10,8 @@ from jax import Array
 from jaxtyping import Float, Real
 
 from jaxbc.errors import InputError
-from jaxbc.numerics.arrays import concrete, epsilon
+from jaxbc.numerics.arrays import epsilon
+from jaxbc.numerics.host import concrete
 
 PerVertex: TypeAlias = Real[Array | np.ndarray, "n"] | Sequence[float]
 PerSensor: TypeAlias = Real[Array | np.ndarray, "b"] | Sequence[float]

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxbc.basics.rounding import amount
-from jaxbc.numerics.arrays import concrete
+from jaxbc.numerics.host import concrete
 
 Cells = Mapping[str, Sequence[str]]
 """The texts of a table, by column. The first column holds labels."""

@@ -15,7 +15,7 @@ from jaxbc.model.arrays import real_array
 from jaxbc.model.display import Display, displayed, short, shown_rows, unless_plain
 from jaxbc.model.status import Status
 from jaxbc.model.verdict import Findings, Values, rounded_table, verdict, vertex_statuses
-from jaxbc.numerics.arrays import concrete, namespace
+from jaxbc.numerics.host import concrete, namespace
 
 NOTABLE_SCATTER = 1.5
 """Less excess than this is common by chance, and is not worth a remark."""

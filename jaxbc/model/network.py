@@ -17,7 +17,7 @@ from jaxbc.basics.structure import Structure, label_indices, vertex_indices
 from jaxbc.errors import InputError, InputWarning, some
 from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.display import Display, displayed, short, shown_rows, unless_plain
-from jaxbc.numerics.arrays import concrete, namespace
+from jaxbc.numerics.host import concrete, padded
 
 FEW_VERTICES = 32
 """Up to this many, degrees come from a product, which batches much better than a scatter."""
@@ -116,8 +116,7 @@ class Network:
         tail, head, edge = self.structure.arcs
         source = np.full((self.structure.size,) * 2, len(self.edges), dtype=np.int32)
         source[tail, head] = edge
-        xp = namespace(self)
-        return real_array("w", xp.append(self.weights, 0)[source])
+        return real_array("w", padded(self.weights, (len(self.edges) + 1,))[source])
 
     def _display(self) -> Display:
         structure = self.structure

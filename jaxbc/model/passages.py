@@ -13,7 +13,7 @@ from jaxbc.basics.rounding import amount, counted, percent, significant
 from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.display import Display, displayed, shown_rows, unless_plain
-from jaxbc.numerics.arrays import concrete, namespace
+from jaxbc.numerics.host import concrete, on_host
 
 EXCESS = 1e-6
 """How far above 1 a pair's probabilities may sum, so that values printed with few digits pass."""
@@ -51,10 +51,8 @@ class Passages:
     @property
     def frequencies(self) -> Float[Array, "steps b b"]:
         """Counts over walks; zero for a pair that was not measured."""
-        xp = namespace(self)
-        counts = xp.asarray(self.counts)
-        walks = xp.asarray(self.walks)
-        return real_array("frequencies", counts / xp.where(walks > 0, walks, 1)[..., None, :, :])
+        counts, walks = on_host((self.counts, self.walks))
+        return real_array("frequencies", counts / (walks + (walks == 0).astype(walks.dtype))[..., None, :, :])
 
     @classmethod
     def from_counts(cls, counts: Shaped[Any, "steps b b"], walks: Shaped[Any, "#b #b"]) -> "Passages":
@@ -148,7 +146,7 @@ def _build(cls: type[Passages], counts: Any, walks: Any, is_exact: bool) -> Pass
         raise InputError(f"passages must have shape (steps, b, b), not {table.shape}; build a batch under jax.vmap")
     if totals.shape not in ((), table.shape[1:]):
         raise InputError(f"walks must be a number or have shape {table.shape[1:]}, not {totals.shape}")
-    data = cls(table, real_array("walks", namespace(totals).broadcast_to(totals, table.shape[1:])), is_exact)
+    data = cls(table, real_array("walks", on_host(totals) + np.zeros(table.shape[1:], totals.dtype)), is_exact)
     if concrete(data):
         data.require_valid()
     return data

@@ -24,8 +24,9 @@ from jaxbc.model.display import Display, displayed, shown_rows, unless_plain
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.totals import Totals
-from jaxbc.numerics.arrays import concrete, namespace
 from jaxbc.numerics.guest import entry_point
+from jaxbc.numerics.host import concrete, on_host
+from jaxbc.numerics.programs import program
 
 FEW_LOST = 2.5
 """So many excursions of unknown end, such as the last of a walk or two, are lost in the noise of the counts."""
@@ -154,8 +155,8 @@ class Sightings:
 
     def is_valid(self) -> Bool[Array, ""]:
         """Whether the counts could come from a log."""
-        xp = namespace(self)
-        return xp.all(xp.asarray(self.counts) >= 0) & xp.all(xp.isfinite(self.at_risk))
+        counts, at_risk = on_host((self.counts, self.at_risk))
+        return (counts >= 0).all() & (abs(at_risk) < np.inf).all()
 
     @entry_point
     def to_passages(self, steps: int) -> Passages:
@@ -180,38 +181,39 @@ class Sightings:
         """
         steps = whole_number("steps", steps, most=limits.STEPS)
         limits.require_cells(steps, len(self.observed))
-        if concrete(self) and (recorded := _recorded_steps(self)) < steps:
+        if concrete(self) and (recorded := _concrete_steps(self)) < steps:
             steps = max(int(recorded), 1)
             message = f"the log follows its excursions for only {steps} steps, so the histograms end there"
             warnings.warn(message, InputWarning, stacklevel=3)
         return _chain_excursions(self, steps)
 
     @entry_point
+    @program(bookkeeping=True)
     def totals(self) -> Totals:
         """The number of excursions and stays, and their durations in steps.
 
         A log does not keep the lengths of single stays, so they are taken to scatter as exponential ones do.
         """
-        xp = namespace(self)
         b = len(self.observed)
-        started = xp.asarray(self.at_risk)[0]
+        started = self.at_risk[0]
         steps = self.steps
-        counts = started[:, None] * xp.asarray(self.frequencies())
-        hidden = xp.arange(steps, dtype=started.dtype)
-        number = counts.sum(0) - counts[0] * xp.eye(b, dtype=counts.dtype)
-        time, squares = (xp.sum(counts * x[:, None, None], 0) for x in (hidden, hidden**2))
-        left = started - xp.diagonal(counts[0])
-        stays = left, left, started, 2 * started**2 / xp.maximum(left, 1)
-        unfinished = xp.maximum(started - counts.sum((0, 2)), 0) * xp.sum(xp.asarray(self.at_risk) > 0, 0, counts.dtype)
-        tables = map(xp.column_stack, zip((number, counts[1:].sum(0), time, squares), stays, strict=True))
-        return Totals._make([*tables, xp.column_stack([unfinished, 0 * unfinished])])
+        counts = started[:, None] * self.frequencies()
+        hidden = jnp.arange(steps, dtype=started.dtype)
+        number = counts.sum(0) - counts[0] * jnp.eye(b, dtype=counts.dtype)
+        time, squares = (jnp.sum(counts * x[:, None, None], 0) for x in (hidden, hidden**2))
+        left = started - jnp.diagonal(counts[0])
+        stays = left, left, started, 2 * started**2 / jnp.maximum(left, 1)
+        unfinished = jnp.maximum(started - counts.sum((0, 2)), 0) * jnp.sum(self.at_risk > 0, 0, counts.dtype)
+        tables = map(jnp.column_stack, zip((number, counts[1:].sum(0), time, squares), stays, strict=True))
+        return Totals._make([*tables, jnp.column_stack([unfinished, 0 * unfinished])])
 
+    @entry_point
+    @program(bookkeeping=True)
     def frequencies(self) -> Float[Array, "steps b b"]:
         """The Kaplan-Meier estimate of the chance of each excursion."""
-        xp = namespace(self)
-        hazard = xp.asarray(self.counts) / xp.maximum(self.at_risk, 1)[..., None]
-        survival = xp.cumprod(xp.maximum(1 - hazard.sum(2), 0), axis=0)
-        return real_array("chances", hazard * xp.concatenate([xp.ones_like(survival[:1]), survival[:-1]])[..., None])
+        hazard = self.counts / jnp.maximum(self.at_risk, 1)[..., None]
+        survival = jnp.cumprod(jnp.maximum(1 - hazard.sum(2), 0), axis=0)
+        return hazard * jnp.concatenate([jnp.ones_like(survival[:1]), survival[:-1]])[..., None]
 
 
 def sightings_of(net: Network, counts: Int[np.ndarray, "steps b b"], at_risk: Int[np.ndarray, "steps b"]) -> Sightings:
@@ -219,12 +221,17 @@ def sightings_of(net: Network, counts: Int[np.ndarray, "steps b b"], at_risk: In
     return Sightings(real_array("counts", counts), real_array("at_risk", at_risk), tuple(net.observed.tolist()))
 
 
-def _recorded_steps(log: Sightings) -> Any:
+@program(bookkeeping=True)
+def _recorded_steps(log: Sightings) -> Float[Array, ""]:
     """Up to where the chances of the excursions are known; infinite if hardly any was followed no further."""
-    xp = namespace(log)
-    at_risk = xp.asarray(log.at_risk)
-    lost = at_risk[0] * (1 - xp.asarray(log.frequencies()).sum((0, 2)))
-    return xp.where(lost > FEW_LOST, xp.sum(at_risk > 0, 0), xp.inf).min()
+    at_risk = log.at_risk
+    lost = at_risk[0] * (1 - log.frequencies().sum((0, 2)))
+    return jnp.where(lost > FEW_LOST, jnp.sum(at_risk > 0, 0), jnp.inf).min()
+
+
+def _concrete_steps(log: Sightings) -> float:
+    with jax.ensure_compile_time_eval():
+        return float(_recorded_steps(log))
 
 
 @jax.jit(static_argnums=1)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbc.model.display import displayed
-from jaxbc.numerics.arrays import namespace, padded
+from jaxbc.numerics.host import namespace, padded
 from jaxbc.timelines.records import PairTotals
 
 POOLED = 10

@@ -12,7 +12,7 @@ from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.network import Network, host_degree, require_weights
 from jaxbc.model.status import Status
-from jaxbc.numerics.arrays import concrete
+from jaxbc.numerics.host import concrete
 
 
 def require_network(net: Network, *, observed: bool = True) -> None:
@@ -71,11 +71,9 @@ def _feasible(mu: Shaped[Any, "k"], degree: Shaped[Any, "k"]) -> Shaped[Any, "k"
 
 
 def model_status(
-    net: Network, mu: Float[Array, "k"], vertices: Any = slice(None), feasible: bool = True
-) -> Int[Any, ""]:
-    """The traceable form of ``require_network`` and ``require_mu``. Concrete input has passed those."""
-    if concrete(net, mu):
-        return np.int32(Status.OK)
+    net: Network, mu: Float[Array, "k"], vertices: np.ndarray | slice = slice(None), feasible: bool = True
+) -> Int[Array, ""]:
+    """The traceable form of ``require_network`` and ``require_mu``."""
     degree = net.degree
     return walk_status(net.weights, degree, net.structure.neighbours > 0, mu, degree[vertices] * feasible)
 
@@ -92,14 +90,14 @@ def walk_status(
     return first_status((~is_weighted, Status.BAD_WEIGHTS), (~jnp.all(_feasible(mu, least_mu)), Status.BAD_MU))
 
 
-def is_walk(net: Network, mu: Float[Array, "n"], *_: Any, feasible: bool = True, **__: Any) -> Bool[Any, ""]:
-    """Whether the first two arguments of a function are valid."""
-    return model_status(net, mu, feasible=feasible) == np.int32(Status.OK)
+def check_walk(net: Network, mu: Float[Array, "n"], *_: object) -> Int[Array, ""]:
+    """The ``check`` of a function whose first two arguments make a walk in steps."""
+    return model_status(net, mu)
 
 
-def nan_unless_valid(net: Network, mu: Float[Array, "n"], feasible: bool = True) -> Float[Array, "n"]:
-    """mu, or NaN if traced input is bad, so that all that follows from it is NaN."""
-    return mu if concrete(net, mu) else jnp.where(is_walk(net, mu, feasible=feasible), mu, jnp.nan)
+def nan_unless_ok(status: Int[Array, ""], values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """NaN if traced input is bad, so that all that follows from it is NaN."""
+    return jnp.where(status == Status.OK, values, jnp.nan)
 
 
 def first_status(*cases: tuple[Any, Any]) -> Int[Array, ""]:

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import partial, reduce
+from operator import and_
 from typing import Any, Literal
 
 import jax
@@ -16,7 +17,7 @@ from jaxbc.model.arrays import real_array
 from jaxbc.model.display import Display, displayed, short, shown_rows, unless_plain
 from jaxbc.model.network import Network
 from jaxbc.model.totals import Totals
-from jaxbc.numerics.arrays import namespace
+from jaxbc.numerics.host import on_host
 from jaxbc.timelines.records import PairTotals, Records, Tallies
 
 TOO_MANY_SENSORS = "this log has too many sensors for a table of all pairs; use reconstruct, outside jit"
@@ -149,8 +150,8 @@ class Visits:
 
     def is_valid(self) -> Bool[Array, ""]:
         """Whether the values could come from a log."""
-        xp = namespace(self)
-        return xp.all(xp.array([xp.all(xp.isfinite(x) & (xp.asarray(x, float) >= 0)) for x in jax.tree.leaves(self)]))
+        numbers = (x for x in jax.tree.leaves(on_host(self)) if x.dtype != bool)
+        return reduce(and_, (((x >= 0) & (x < np.inf)).all() for x in numbers))
 
 
 def visits_of(net: Network, tallies: Tallies) -> Visits:

@@ -1,6 +1,6 @@
-"""Small helpers for values that may be traced or concrete."""
+"""Names for the kinds of array, and small helpers in plain JAX."""
 
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,52 +11,13 @@ from jaxtyping import Bool, Float, Int, Shaped, UInt32
 State = TypeVar("State")
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
-
-
-def concrete(*trees: Any) -> bool:
-    """Whether all values are at hand, so that NumPy may read them."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def is_eager() -> bool:
-    """Whether JAX computes at once. Inside ``jit`` it does not, even on values that are at hand."""
-    return concrete(jnp.zeros(()))
-
-
-def namespace(*trees: Any) -> Any:
-    """NumPy for concrete values, where JAX would compile each operation for each new shape, and else ``jax.numpy``."""
-    return np if concrete(*trees) else jnp
-
-
-def frozen(tree: State) -> State:
-    """``lax.stop_gradient`` that leaves concrete values concrete."""
-    return tree if concrete(tree) else lax.stop_gradient(tree)
-
-
-def padded(values: Shaped[Any, "..."], shape: tuple[int, ...], fill: Any = 0) -> Shaped[Any, "..."]:
-    """Extend each axis at its end, up to ``shape``."""
-    if values.shape == shape:
-        return values
-    if not concrete(values):
-        widths = [(0, size - has) for size, has in zip(shape, values.shape, strict=True)]
-        return jnp.pad(values, widths, constant_values=fill)
-    whole = np.full(shape, fill, values.dtype)  # NumPy's pad takes four times as long on a small array
-    whole[tuple(map(slice, values.shape))] = values
-    return whole
+Numbers: TypeAlias = Array | np.ndarray
+"""An array that may be on a device, traced or on the host."""
 
 
 def take_rows(values: Shaped[Array, "n ..."], rows: Int[Any, "..."]) -> Shaped[Array, "..."]:
     """``values[rows]`` for indices known to be in range."""
     return jnp.asarray(values).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def sums_at(places: Int[Any, "k"], values: Shaped[Any, "k"], size: int) -> Shaped[Any, "size"]:
-    """For each place below ``size``, the sum of its values."""
-    if not concrete(places, values):
-        return jax.ops.segment_sum(values, places, size)
-    sums = np.zeros(size, values.dtype)
-    np.add.at(sums, places, values)
-    return sums
 
 
 def select(first: Flag, one: State, other: State) -> State:

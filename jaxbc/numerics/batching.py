@@ -4,22 +4,23 @@ Two batched LAPACK calls in one program can each hold a pool thread and wait for
 each matrix cannot, so every factorisation in this package goes through ``unbatched_on_cpu``.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool
+from jaxtyping import Int
 
 from jaxbc.numerics import devices, sharding
-from jaxbc.numerics.arrays import concrete, gated, is_eager
+from jaxbc.numerics.arrays import gated
 from jaxbc.numerics.rules import Arguments, Function, side_by_side, with_rules
 
 Result = TypeVar("Result")
-Check = Callable[..., Bool[Any, ""]]
-"""Whether the arguments of a function are valid."""
+Check = Callable[..., Int[Array, ""]]
+"""A code for what is wrong with the arguments of a function, or 0."""
+Static = tuple[tuple[str, Hashable], ...]
 
 
 def _one_by_one(function: Callable[..., Any], rows: list[Array]) -> Any:
@@ -57,40 +58,34 @@ def _in_chunks(chunk: int | None, memory: float, function: Callable[..., Any], r
     return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:size], results)
 
 
-def run(
-    function: Callable[..., Result], *args: Any, chunk: int | None = 1, is_valid: Check | None = None, **static: Any
+def whole(
+    function: Callable[..., Result], check: Check | None, chunk: int | None, args: Arguments, static: Static
 ) -> Result:
-    """The way into the numerical core for every public function.
-
-    On concrete arguments ``function`` is simply called: it packs them with NumPy, and runs programs that many
-    networks share. On traced ones it is compiled whole, and is safe under ``vmap`` and ``shard_map``. A CPU then works
-    through a batch ``chunk`` problems at a time, so that each stays in cache. Other devices, and a CPU if ``chunk`` is
-    None, take as many as their memory allows. Arguments that fail ``is_valid``, which is called as ``function`` is,
-    get a gradient of zero.
-    """
-    if concrete(args) and is_eager():
-        return jax.device_put(function(*args, **static))
+    """One program, which is safe under ``vmap`` and ``shard_map``. ``programs.run`` describes the arguments."""
     mapping = chunk if devices.is_cpu() else None, devices.chunk_bytes()
-    return sharding.on_mesh(partial(_traced, function, is_valid, mapping, tuple(static.items())), *args)
+    return sharding.on_mesh(partial(_traced, function, check, mapping, static), *args)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _traced(
-    function: Callable[..., Any],
-    is_valid: Check | None,
-    mapping: tuple[Any, ...],
-    static: tuple[tuple[str, Any], ...],
-    *args: Any,
-) -> Any:
-    plain = jax.jit(partial(function, **dict(static)))
+    function: Callable[..., Result],
+    check: Check | None,
+    mapping: tuple[int | None, float],
+    static: Static,
+    *args: object,
+) -> Result:
+    @jax.jit
+    def checked(*args: object) -> Result:
+        verdict = {} if check is None else {"status": check(*args)}
+        return function(*args, **verdict, **dict(static))
 
-    def behind_gate(args: Arguments, moved: Arguments) -> tuple[Any, Any]:
+    def behind_gate(args: Arguments, moved: Arguments) -> tuple[Result, Result]:
         """A bad member's NaN would else reach the gradient of all that the batch shares."""
-        if is_valid is not None:
-            is_open = is_valid(*args, **dict(static))
+        if check is not None:
+            is_open = check(*args) == 0
             moved = jax.tree.map(lambda fixed, x: x if x is fixed else gated(is_open, x), args, moved)
-        result = sharding.untyped(plain, *moved)
+        result = sharding.untyped(checked, *moved)
         return result, result
 
     mapper = partial(sharding.by_shard, partial(_in_chunks, *mapping))
-    return sharding.unvarying(with_rules(plain, mapper, behind_gate), *args)
+    return sharding.unvarying(with_rules(checked, mapper, behind_gate), *args)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbc.numerics.arrays import concrete
+from jaxbc.numerics.host import concrete
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

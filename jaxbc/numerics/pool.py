@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Bool
 
-from jaxbc.numerics.arrays import concrete, take_rows
+from jaxbc.numerics.arrays import take_rows
 
 State = TypeVar("State")
 
@@ -29,12 +29,8 @@ class Stage(NamedTuple):
     step: Callable[..., Any]
 
 
-def work_through(stages: Sequence[Stage], state: State) -> State:
-    """Take steps until the state waits for no stage. On concrete values the loop is Python's. It has no derivative."""
-    if concrete(state):
-        while stage := next((stage for stage in stages if stage.waits(state)), None):
-            state = stage.step(state)
-        return state
+def pooled_loop(stages: Sequence[Stage], state: State) -> State:
+    """Take steps until the state waits for no stage. It has no derivative."""
     state = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
     steps, given = zip(*(_opened(stage.step, state) for stage in stages), strict=True)
     return _loop(tuple(map(Stage, (stage.waits for stage in stages), steps)), None)(list(given), state)

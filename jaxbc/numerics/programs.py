@@ -1,19 +1,21 @@
-"""Compiled programs, and control flow that joins them from Python while their values are concrete.
+"""How code is run: the one place in which a plain call differs from a traced one.
 
-A first call spends its time compiling, and most of that on bookkeeping that runs for microseconds. So outside ``jit``
-the core runs as several small programs, of which only those with real work are optimised. Under ``jit`` the same
-code becomes one program.
+Traced, everything becomes one program. A plain call runs the same code as several small programs, which Python joins.
+They are shared by all networks of a size, only those with real work are optimised, and between them Ctrl-C is obeyed.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 from jax import lax
 
 from jaxbc.numerics import devices
-from jaxbc.numerics.arrays import concrete, is_eager
+from jaxbc.numerics.batching import Check, whole
+from jaxbc.numerics.host import concrete, is_plain
+from jaxbc.numerics.pool import Stage, pooled_loop
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -40,13 +42,32 @@ def known_options(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
     return dict(filter(accepted, options))
 
 
+def run(
+    function: Callable[..., Result],
+    *args: object,
+    chunk: int | None = 1,
+    check: Check | None = None,
+    **static: Hashable,
+) -> Result:
+    """The way in for every public function. ``function`` packs its arguments into slots, and calls programs.
+
+    Under ``vmap`` a CPU works through the batch ``chunk`` problems at a time, so that each stays in cache. Other
+    devices, and a CPU if ``chunk`` is None, take as many as their memory allows. With a ``check``, ``function`` gets
+    its code as ``status``, and arguments that fail it get a gradient of zero. Concrete ones have been refused before.
+    """
+    if not is_plain(args):
+        return whole(function, check, chunk, args, tuple(static.items()))
+    verdict = {} if check is None else {"status": np.int32(0)}
+    return jax.device_put(function(*args, **verdict, **static))
+
+
 def program(
     *static: str, bookkeeping: bool = False
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """``jax.jit`` with the ``static`` argument names, which compiles quickly for small, concrete arguments on a CPU."""
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-        plain = jax.jit(function, static_argnames=static)
+        jitted = jax.jit(function, static_argnames=static)
 
         @cache
         def quick() -> Any:
@@ -56,8 +77,8 @@ def program(
         @wraps(function)
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
             leaves = jax.tree.leaves((args, kwargs))
-            small = all(getattr(x, "size", 1) <= SMALL and not isinstance(x, jax.core.Tracer) for x in leaves)
-            return (quick() if small and devices.is_cpu() and is_eager() else plain)(*args, **kwargs)
+            is_small = all(getattr(x, "size", 1) <= SMALL for x in leaves)
+            return (quick() if is_small and devices.is_cpu() and is_plain(leaves) else jitted)(*args, **kwargs)
 
         return call
 
@@ -69,3 +90,12 @@ def branch(first: Any, one: Callable[[], Result], other: Callable[[], Result]) -
     if not concrete(first):
         return lax.cond(first, one, other)
     return one() if first else other()
+
+
+def work_through(stages: Sequence[Stage], state: Result) -> Result:
+    """Take steps until the state waits for no stage."""
+    if not concrete(state):
+        return pooled_loop(stages, state)
+    while stage := next((stage for stage in stages if stage.waits(state)), None):
+        state = stage.step(state)
+    return state

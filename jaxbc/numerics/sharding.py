@@ -89,9 +89,9 @@ def block_mesh(blocks: int) -> Mesh | None:
     return Mesh(np.array(chosen), ("blocks",)) if len(chosen) > 1 else None
 
 
-def replicated(tree: Any, mesh: Mesh | None) -> Any:
-    """Place concrete values on every device of the mesh, or else on the default one."""
-    return jax.device_put(tree, None if mesh is None else NamedSharding(mesh, PartitionSpec()))
+def replicated(tree: Any, mesh: Mesh) -> Any:
+    """Place concrete values on every device of the mesh."""
+    return jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
 
 
 def summed(add: Callable[..., Any], given: tuple[Any, ...], zero: Any, blocks: int, mesh: Mesh | None) -> Any:

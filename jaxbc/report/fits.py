@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxbc.errors import InputError
 from jaxbc.forward.clock import still_away
-from jaxbc.forward.graph import Layout
+from jaxbc.forward.layout import Layout
 from jaxbc.forward.passage import arrivals
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.likelihoods.moments import excursion_flows
@@ -19,6 +19,7 @@ from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network, host_degree
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
+from jaxbc.model.status import Status
 from jaxbc.model.visits import Visits
 from jaxbc.numerics.arrays import epsilon
 from jaxbc.numerics.guest import entry_point
@@ -46,7 +47,7 @@ def _tables(net: Network, mu: Float[np.ndarray, "n"], data: Data) -> tuple[Any, 
         return (
             np.arange(1, data.steps + 1),
             measured,
-            np.asarray(arrivals(net, mu, data.steps, isinstance(data, Sightings))),
+            np.asarray(arrivals(net, mu, np.int32(Status.OK), data.steps, isinstance(data, Sightings))),
         )
     layout = Layout.of(net)
     b = len(net.observed)

@@ -8,7 +8,8 @@ from jaxtyping import Shaped
 
 from jaxbc import __version__
 from jaxbc.files.text.source import Path
-from jaxbc.inverse.control import direct
+from jaxbc.inverse.calls import direct
+from jaxbc.inverse.control.formula import working_numbers
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.model.data import Data
 from jaxbc.model.estimate import Estimate
@@ -62,7 +63,7 @@ def _spectra(net: Network, estimate: Estimate, data: Any, tol: float | None) -> 
     if (
         not kind_of(data).is_log
         and estimate.stderr is None
-        and direct.working_numbers(net.structure, data.steps) < 1e8
+        and working_numbers(net.structure, data.steps) < 1e8
         and np.all(np.asarray(data.walks) > 0)
     ):
         parts = direct.boundary_control(net, mu[net.observed], data, tol)

@@ -12,7 +12,8 @@ from jaxbc.basics.rounding import counted, rough_percent
 from jaxbc.basics.structure import Structure
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.passage import first_passage
-from jaxbc.inverse.control import direct
+from jaxbc.inverse.calls import direct
+from jaxbc.inverse.control import formula
 from jaxbc.inverse.fit.curvature import sketched
 from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.symmetry import alike_gap, colours
@@ -194,7 +195,7 @@ def _formula(net: Network, mu: np.ndarray, steps: int) -> tuple[np.ndarray | Non
     verdicts = np.full(len(mu), "too large", dtype=object)
     if not len(unknown):
         return np.zeros(0), 0, verdicts
-    if direct.working_numbers(net.structure, steps) > 2e8:
+    if formula.working_numbers(net.structure, steps) > 2e8:
         return None, None, verdicts
     parts = direct.boundary_control(net, mu[net.observed], Passages.exact(first_passage(net, mu, steps)))
     products = np.asarray(parts.products, float)

@@ -8,7 +8,8 @@ import pandas as pd
 from tqdm import tqdm
 
 from jaxbc.errors import InputError, InputWarning, MisfitWarning
-from jaxbc.inverse.fit.reconstruct import reconstruct
+from jaxbc.inverse.calls.inputs import require_data
+from jaxbc.inverse.calls.reconstruct import reconstruct
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.posterior.average import Measured
 from jaxbc.model.network import Network, host_degree
@@ -45,7 +46,7 @@ def cross_validate(net: Network, visits: Visits, *, progress: bool = False, **op
     """
     require_network(net)
     records = require_records(visits, "cross_validate")
-    kind_of(visits).require_matching(net)
+    require_data(net, kind_of(visits))
     if len(net.observed) < 2:
         raise InputError("cross_validate hides each sensor in turn, so it needs at least two")
     measured = Measured.of(net, visits)

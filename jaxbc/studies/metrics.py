@@ -8,13 +8,13 @@ from jax import Array
 from jaxtyping import Float, Shaped
 
 from jaxbc.errors import InputError
-from jaxbc.forward.graph import Layout
+from jaxbc.forward.layout import Layout
 from jaxbc.inverse.outcome import guess
 from jaxbc.model.arrays import PerSensor
 from jaxbc.model.network import Network
 from jaxbc.model.validation import require_mu, require_network
-from jaxbc.numerics.batching import run
 from jaxbc.numerics.guest import entry_point
+from jaxbc.numerics.programs import program, run
 
 
 @entry_point
@@ -101,5 +101,8 @@ def no_data_guess(net: Network, mu_observed: PerSensor) -> Float[Array, "n"]:
 
 
 def _no_data_guess(net: Network, known: Float[Array, "b"]) -> Float[Any, "n"]:
-    layout = Layout.of(net, pad=False)
-    return layout.unpack(guess(layout.graph(net.weights), known))
+    layout = Layout.of(net)
+    return layout.unpack(_guess(layout.graph(net.weights), layout.by_sensor(known, 1)))
+
+
+_guess = program(bookkeeping=True)(guess)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Shaped
@@ -11,24 +12,28 @@ from jaxtyping import Float, Shaped
 from jaxbc.basics.rounding import rough_percent
 from jaxbc.basics.structure import Structure
 from jaxbc.errors import InputError, whole_number
-from jaxbc.forward.graph import Layout
+from jaxbc.forward.graph import Graph
+from jaxbc.forward.layout import Layout
 from jaxbc.forward.passage import arrivals, require_walk
+from jaxbc.inverse.calls.inputs import require_prior
 from jaxbc.inverse.fit.curvature import sketched
-from jaxbc.inverse.information import at_mu, planned
-from jaxbc.inverse.likelihoods.base import Likelihood
-from jaxbc.inverse.prior import ROUGH_WEIGHTS, SENSOR_SPREAD, TYPICAL_SPREAD, Prior, require_prior
+from jaxbc.inverse.information import planned
+from jaxbc.inverse.likelihoods import kind_of
+from jaxbc.inverse.prior import ROUGH_WEIGHTS, SENSOR_SPREAD, TYPICAL_SPREAD, Prior
 from jaxbc.inverse.scoring import point_and_fisher
 from jaxbc.inverse.sizes import is_large, jacobian_work
 from jaxbc.inverse.symmetry import alike_gap, colours
-from jaxbc.inverse.unknowns import Unknowns, log_ratios
+from jaxbc.inverse.unknowns import Unknowns, log_ratios, theta_at
 from jaxbc.model.arrays import real_array
 from jaxbc.model.display import Display, displayed, short, shown_rows
 from jaxbc.model.network import Network, host_degree
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
+from jaxbc.model.status import Status
 from jaxbc.model.validation import require_mu, require_network, require_spread
-from jaxbc.numerics.arrays import epsilon, padded
+from jaxbc.numerics.arrays import epsilon
 from jaxbc.numerics.guest import entry_point
+from jaxbc.numerics.host import padded
 from jaxbc.numerics.programs import program
 
 MOST = 1e15
@@ -189,7 +194,7 @@ def _experiment(net: Network, mu: Float[np.ndarray, "n"], steps: int, log: bool)
     empty: Any = np.zeros((steps, b, b), values.dtype)
     if not log:
         return Passages(empty, empty[0] + 1)
-    ending = np.asarray(arrivals(net, values, steps, True)).sum(2)
+    ending = np.asarray(arrivals(net, values, np.int32(Status.OK), steps, True)).sum(2)
     going = 1 - np.cumsum(ending, 0) + ending
     visits = values[net.observed] / (values.sum() - values[net.structure.unreachable].sum())
     return Sightings(empty, visits * np.where(going > 1e3 * epsilon(), going, 0), ())
@@ -202,28 +207,35 @@ def _axes(
     large = is_large(net.structure, data.steps, unknown_count(net, spreads))
     values = np.asarray(real_array("mu", mu))
     layout = Layout.of(net, pad=not large, fitted_edges=spreads is not None)
-    unknowns, x = at_mu(layout.graph(net.weights), layout.pack(values, 1))
-    if spreads is not None:
-        seen = log_ratios(unknowns.graph, layout.pack(values, 1)[: layout.sensors])
-        unknowns = Unknowns(unknowns.graph, None, edge_scale=padded(spreads, (layout.edges,)))
-        x = unknowns.join(seen, x, x.dtype.type(0))
-    likelihood = planned(layout, data, large)
-    fisher = _sketch(unknowns, likelihood, x) if large else point_and_fisher(unknowns, likelihood, x)[1]
-    widths = unknowns.join(SENSOR_SPREAD, spread, 1.0)
+    edge_scale = None if spreads is None else padded(spreads, (layout.edges,))
+    given = layout.graph(net.weights), layout.pack(values, 1), kind_of(data).in_slots(layout), edge_scale
+    fisher, widths, in_log_mu = jax.device_get(_information(*given, spread, large))
     information, axes = np.linalg.eigh(widths[:, None] * np.asarray(fisher, float) * widths)
     information[information <= 8 * epsilon() * information[-1]] = 0
     effect = widths[:, None] * axes
-    if spreads is not None:
-        effect = np.asarray(_in_log_mu(unknowns, x, effect.T), float).T
+    if in_log_mu is not None:
+        effect = in_log_mu.T @ effect
         effect = (effect - layout.pack(values / values.sum()) @ effect)[layout.sensors :]
     return information, effect[: len(net.structure.unknown)] ** 2
 
 
-@program()
-def _in_log_mu(unknowns: Unknowns, x: Float[Array, "p"], changes: Float[Any, "k p"]) -> Float[Array, "k n"]:
-    return unknowns.push(unknowns.chain(x), changes)
-
-
-@jax.jit
-def _sketch(unknowns: Unknowns, likelihood: Likelihood, x: Float[Array, "p"]) -> Float[Array, "p p"]:
-    return sketched.patch_fisher(unknowns, likelihood, x, np.arange(len(x))[None], 0, sketched.FINE)[0]
+@program("is_large")
+def _information(
+    graph: Graph,
+    mu: Float[Array, "n"],
+    data: Passages | Sightings,
+    edge_scale: Float[Array, "edges"] | None,
+    spread: float,
+    is_large: bool,
+) -> tuple[Float[Array, "p p"], Float[Array, "p"], Float[Array, "p n"] | None]:
+    """The Fisher matrix, the prior's spreads and, with uncertain weights, what each unknown does to log mu."""
+    b = graph.sensors
+    unknowns = Unknowns(graph, mu[:b] if edge_scale is None else None, edge_scale=edge_scale)
+    x = unknowns.join(log_ratios(graph, mu[:b]), theta_at(graph, mu)[b:], 0.0)
+    likelihood = planned(graph.slots, data, is_large)
+    if is_large:
+        fisher = sketched.patch_fisher(unknowns, likelihood, x, np.arange(len(x))[None], 0, sketched.FINE)[0]
+    else:
+        fisher = point_and_fisher(unknowns, likelihood, x)[1]
+    in_log_mu = None if edge_scale is None else unknowns.push(unknowns.chain(x), jnp.eye(len(x)))
+    return fisher, unknowns.join(SENSOR_SPREAD, spread, 1.0), in_log_mu

@@ -9,7 +9,7 @@ from scipy.stats import chi2
 import jaxbc
 from jaxbc import Network
 from jaxbc.forward import alias
-from jaxbc.forward.graph import is_sparse
+from jaxbc.forward.layout import is_sparse
 from tests.cases import assert_gradient, grid, randomised, walk_matrix
 
 TRIANGLE = Network.from_edges([(0, 1), (0, 2), (1, 2)], observed=[0, 1, 2])

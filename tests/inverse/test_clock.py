@@ -8,11 +8,11 @@ import pytest
 import jaxbc
 from jaxbc import Network, Status, Visits
 from jaxbc.forward.clock import still_away
-from jaxbc.forward.graph import Layout
-from jaxbc.inverse.fit.request import Request, pose
+from jaxbc.forward.layout import Layout
+from jaxbc.inverse.calls.door import Request
 from jaxbc.inverse.fit.strategy import Options
 from jaxbc.inverse.likelihoods.base import Likelihood
-from tests.cases import assert_gradient, coverage, error, grid, randomised, share_coverage, share_error
+from tests.cases import assert_gradient, coverage, error, grid, posed, randomised, share_coverage, share_error
 
 NET = grid(observed=(0, 2, 4, 7))
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbc.MisfitWarning")
@@ -115,7 +115,7 @@ def test_logs_in_steps_take_the_formula_and_the_moments():
 @pytest.mark.parametrize("stays", ["any", "markov"])
 def test_the_derivatives_of_both_likelihoods_are_those_of_automatic_differentiation(stays):
     net, _, log, _ = logged(0)
-    problem = pose(Request(net, None, log), Options(stays, learns_weights=True))[1]
+    problem = posed(Request(net, None, log, learns_weights=True), Options(stays))[1]
 
     @jax.jit
     def both(problem):

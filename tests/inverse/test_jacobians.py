@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxbc
-from jaxbc.forward.graph import Layout
+from jaxbc.forward.layout import Layout
 from jaxbc.inverse.chain import Chain
 from jaxbc.inverse.likelihoods import kind_of, sums
 from jaxbc.inverse.likelihoods.base import Likelihood
@@ -65,7 +65,7 @@ def test_impossible_cells_and_vertices_out_of_reach_get_no_information_from_alia
 def test_a_product_on_the_circle_is_a_convolution_summed_over_bins(steps, is_fine):
     points = Circle.of(steps, is_fine)
     one, other = np.random.default_rng(steps).dirichlet(np.ones(steps), 2)
-    product = parts(np.prod([[1, 1j] @ points.evaluate(x).reshape(2, -1) for x in (one, other)], 0))
+    product = parts(np.prod([[1, 1j] @ np.reshape(np.array(points.evaluate(x)), (2, -1)) for x in (one, other)], 0), np)
     convolution = np.append(0, np.convolve(one, other))[:steps]
     expected = np.append(points.membership @ convolution, -convolution.sum())
     np.testing.assert_allclose(product @ points.to_bins, expected, atol=1e-11 if is_fine else 1e-6)

@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 
 import jaxbc
-from jaxbc.forward.graph import Layout
-from jaxbc.inverse.fit import request, search
+from jaxbc.forward.layout import Layout
+from jaxbc.inverse.calls.door import Request
+from jaxbc.inverse.fit import problem, search
 from jaxbc.inverse.fit.curvature import sketched, windows
-from jaxbc.inverse.fit.request import Request, pose
 from jaxbc.inverse.fit.restarts.regions import regional_sum
 from jaxbc.inverse.fit.strategy import Options
 from jaxbc.inverse.likelihoods import arrivals, kind_of
 from jaxbc.inverse.scoring import point_and_fisher, point_at
 from jaxbc.inverse.unknowns import Unknowns
-from tests.cases import coverage, noisy, randomised
+from tests.cases import coverage, noisy, posed, randomised
 
 NET, MU = randomised(jaxbc.Network.from_networkx(nx.random_regular_graph(4, 90, seed=0), range(25)))
 THETA = np.log(MU / NET.degree)
@@ -82,10 +82,10 @@ def test_two_devices_give_the_same_fit_as_one(monkeypatch):
     monkeypatch.setattr(sketched, "patches", sketched.patches.__wrapped__)
     monkeypatch.setattr(arrivals, "history_width", lambda *_: 9)
     data = noisy(NET, MU, steps=11)
-    setup = pose(Request(NET, MU[:25], data), Options(matrix_free=True))
-    assert setup.problem.likelihood.mesh.size == 2 and setup.curvature.windows is not None
+    _, whole, strategy = posed(Request(NET, MU[:25], data), Options(matrix_free=True))
+    assert whole.on_all_devices().likelihood.mesh.size == 2 and strategy.curvature.windows is not None
     two = jaxbc.reconstruct(NET, MU[:25], data, matrix_free=True)
-    monkeypatch.setattr(request, "block_mesh", lambda _: None)
+    monkeypatch.setattr(problem, "block_mesh", lambda _: None)
     one = jaxbc.reconstruct(NET, MU[:25], data, matrix_free=True)
     np.testing.assert_allclose([two.mu, two.stderr], [one.mu, one.stderr], rtol=1e-6)
     assert two.status == jaxbc.Status.OK and coverage(NET, two, MU) > 0.88
@@ -114,10 +114,10 @@ def test_each_cluster_is_judged_by_its_nearest_sensors():
 
 def test_a_repair_draws_anew_only_the_neighbours_of_a_poorly_fitted_sensor():
     request = Request(NET, MU[:25], noisy(NET, MU, steps=15), start=MU)
-    _, problem, curvature, policy = pose(request, Options(matrix_free=True))
-    best = search._begin(problem, curvature, policy).best
+    _, whole, strategy = posed(request, Options(matrix_free=True))
+    best = search._begin(whole, strategy.curvature, strategy.restarts).best
     best = best._replace(scores=best.scores.at[3, 3].set(20), converged=np.True_)
-    _, wanted, start = jax.jit(lambda: policy.next_start(problem, best, None, 1, True))()
+    _, (start, wanted, _) = jax.jit(lambda: strategy.restarts.next_start(whole, best, None, 1))()
     neighbours = np.flatnonzero(NET.to_dense()[3, 25:])
     assert wanted and len(neighbours) and np.flatnonzero(start != best.x).tolist() == neighbours.tolist()
 

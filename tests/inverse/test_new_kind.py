@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxbc
-from jaxbc.forward.graph import Layout
+from jaxbc.forward.layout import Layout
 from jaxbc.inverse.likelihoods.base import Likelihood, Noise, square_terms
 from jaxbc.inverse.likelihoods.kind import Kind, kind_of
 from jaxbc.numerics.linalg import solve_positive
@@ -43,12 +43,11 @@ class MeanTimeLikelihood(Likelihood):
     events: Any
 
     @classmethod
-    def of(cls, data, layout, matrix_free):
-        by_slot = jax.vmap(layout.pack)(jnp.asarray(data.times))
-        times = jnp.pad(by_slot, ((0, layout.sensors - len(by_slot)), (0, 0))).T[..., None]
+    def of(cls, data, slots, matrix_free):
+        times = data.times.T[..., None]
         precision = jnp.where(times > 0, (data.error * jnp.where(times > 0, times, 1)) ** -2, 0)
         noise = Noise(2.0 * jnp.sum(times > 0), np.False_, is_exact=False)
-        return cls(times, precision * jnp.eye(layout.sensors), noise, data.error**-2)
+        return cls(times, precision * jnp.eye(slots.sensors), noise, data.error**-2)
 
     def predict(self, chain, block):
         """Each target's times are booked on its pair with itself."""
@@ -61,6 +60,10 @@ class MeanTimeLikelihood(Likelihood):
 @kind_of.register(MeanTimes)
 class MeanTimeKind(Kind):
     LIKELIHOODS = {"markov": MeanTimeLikelihood}
+
+    def in_slots(self, layout):
+        by_slot = jax.vmap(layout.pack)(jnp.asarray(self.data.times))
+        return MeanTimes(layout.by_sensor(by_slot.T).T, self.data.error)
 
     def sensor_stays(self):
         return np.full(len(self.data.times), 1.5)

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 import jaxbc
 from jaxbc.numerics import devices
-from jaxbc.numerics.pool import Stage, work_through
+from jaxbc.numerics.pool import Stage
+from jaxbc.numerics.programs import work_through
 from tests.cases import noisy_batch, randomised
 
 

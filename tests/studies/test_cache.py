@@ -47,7 +47,7 @@ def test_it_is_private_and_mends_itself(tmp_path):
     assert not (tmp_path / "kept").exists()
     assert run(tmp_path / "kept") == expected
     (folder,) = (tmp_path / "kept").iterdir()
-    (entry,) = folder.glob("jit_arrival_table-*")
+    (entry,) = folder.glob("jit__arrival_table-*")
     assert folder.stat().st_mode & 0o777 == 0o700
     entry.write_bytes(entry.read_bytes()[:100])
     assert run(tmp_path / "kept") == expected

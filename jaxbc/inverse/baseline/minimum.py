@@ -14,7 +14,8 @@ from jaxbc.inverse.scoring import point_and_fisher, point_at
 from jaxbc.numerics.arrays import Scalar, epsilon
 from jaxbc.numerics.linalg import dot, inverse_root, truncated_solve, with_ridge
 from jaxbc.numerics.line_search import backtracking_lbfgs
-from jaxbc.numerics.pool import Stage, work_through
+from jaxbc.numerics.pool import Stage
+from jaxbc.numerics.programs import work_through
 from jaxbc.numerics.rules import Arguments, with_slope
 
 HIGHEST = 30.0

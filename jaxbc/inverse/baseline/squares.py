@@ -1,6 +1,6 @@
 """The sum that least squares minimises: (r(mu) - frequencies)^2 over the steps of the measured pairs."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -49,10 +49,8 @@ class Squares(NamedTuple):
 
     @staticmethod
     def of(graph: Graph, known: Float[Array, "b"], data: Passages, is_large: bool) -> "Squares":
-        """Put the data into the graph's slots."""
-        slots = graph.slots
-        table = replace(data, counts=slots.pairs(data.counts), walks=slots.pairs(data.walks))
-        return Squares(Unknowns(graph, known), table, None if is_large else SquareCells.of(data, slots, False))
+        """For data in the graph's slots."""
+        return Squares(Unknowns(graph, known), data, None if is_large else SquareCells.of(data, graph.slots, False))
 
     def loss(self, theta: Float[Array, "m"]) -> Scalar:
         """With derivatives of every order, in the problem too."""

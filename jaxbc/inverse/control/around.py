@@ -15,14 +15,12 @@ from jaxtyping import Float
 from jaxbc.forward.recursion import arrival_table
 from jaxbc.inverse.control import formula, paper, refinement
 from jaxbc.inverse.control.shrinkage import Equations, Posterior, relative_to, shrink, with_error_bars
-from jaxbc.inverse.likelihoods.base import Likelihood
+from jaxbc.inverse.likelihoods.passages import PassageLikelihood
 from jaxbc.inverse.prior import Hypotheses, Prior, vertex_hypotheses
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import Unknowns, log_ratios
 from jaxbc.inverse.verdicts import is_resolved
 from jaxbc.model.estimate import Estimate, Inexact
-from jaxbc.model.status import Status
-from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import Scalar, epsilon, root
 from jaxbc.numerics.linalg import dot, inverse_root, solve_positive, with_ridge
 from jaxbc.numerics.programs import program
@@ -95,7 +93,6 @@ def solve(
 @program("measured", "refine", "smoothing")
 def estimate(
     inputs: formula.Inputs,
-    likelihood: Likelihood | None,
     lookalikes: Lookalikes,
     prior: Prior,
     tol: Scalar | None,
@@ -103,7 +100,7 @@ def estimate(
     refine: int,
     smoothing: float = SMOOTHING,
 ) -> Estimate:
-    """By slot, after ``refine`` steps on the ``likelihood``. ``measured`` says that stays gave the sensors' mu."""
+    """By slot, after ``refine`` steps on the likelihood. ``measured`` says that the stays gave the sensors' mu."""
     graph = inputs.graph
     data = inputs.data
     b = inputs.graph.sensors
@@ -116,16 +113,16 @@ def estimate(
             rows=posterior.rows * vague, reference_variance=posterior.reference_variance * vague**2
         )
     unresolvable: Any = False
-    if likelihood is not None:
+    if refine:
         # Scoring is local, and cannot tell which of two lookalikes has which value unless the formula did.
         is_alone = lookalikes.size == 1
         unresolvable = ~is_alone & ~is_resolved(posterior.reference_variance, posterior.reference_spread, data.is_exact)
         unknowns = Unknowns(graph, inputs.known)
+        likelihood = PassageLikelihood.of(data, graph.slots, False)
         theta_prior = hypotheses(inputs, prior)
         mu, equations, posterior = refinement.refine(unknowns, likelihood, mu, posterior, theta_prior, prior, refine)
     stay = inputs.known / jnp.where(graph.degree[:b] > 0, graph.degree[:b], inputs.known)
     variance = (measured and not data.is_exact) * (stay - 1) / jnp.maximum(jnp.diagonal(data.walks), 1)
-    status = first_status((inputs.status != Status.OK, inputs.status), (jnp.any(data.walks <= 0), Status.MISSING_PAIRS))
     fields = {
         "iterations": jnp.array(refine),
         "_inexact": Inexact(jnp.zeros(()), jnp.ones(()), jnp.array(False), jnp.array(measured)),
@@ -136,7 +133,7 @@ def estimate(
         equations,
         posterior,
         variance,
-        status,
+        inputs.final_status(),
         in_steps=True,
         exact=data.is_exact,
         unresolvable=unresolvable,

@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.forward.graph import Graph, Layout
+from jaxbc.basics.structure import Structure
+from jaxbc.forward.graph import Graph
+from jaxbc.forward.layout import Layout
 from jaxbc.inverse.control import paper
 from jaxbc.inverse.outcome import condition_number, with_sensors
 from jaxbc.inverse.verdicts import TOLERANCE
@@ -17,7 +19,8 @@ from jaxbc.model.estimate import Estimate
 from jaxbc.model.passages import Passages
 from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status
-from jaxbc.numerics.arrays import Scalar, epsilon, padded
+from jaxbc.numerics.arrays import Scalar, epsilon
+from jaxbc.numerics.host import padded
 from jaxbc.numerics.linalg import Factors, dot, least_norm, reciprocal_above, solve_positive, span, truncated_solve
 from jaxbc.numerics.programs import program
 
@@ -61,6 +64,20 @@ class Inputs(NamedTuple):
     """Where the subspace iteration starts; None if W*W is solved whole."""
     status: Int[Array, ""]
 
+    def final_status(self) -> Int[Array, ""]:
+        """The formula needs every pair that is not padding."""
+        real = self.graph.reached[: self.graph.sensors]
+        lacks_pair = jnp.any((self.data.walks <= 0) & real[:, None] & real)
+        return first_status((self.status != Status.OK, self.status), (lacks_pair, Status.MISSING_PAIRS))
+
+
+def working_numbers(structure: Structure, steps: int) -> float:
+    """About how many floats the formula holds at once."""
+    n = structure.size
+    b = len(structure.observed)
+    m = len(structure.unknown)
+    return 5.0 * ((steps + 1) // 2 * b) ** 2 + 4.0 * n**2 + 5.0 * m * max(m, b * (b + 1) // 2) + 2.0 * steps**2 * b
+
 
 @lru_cache(maxsize=8)
 def _subspace(half: int, sensors: int, rank: int, slots: tuple[int, int]) -> Float[np.ndarray, "Tb n"]:
@@ -79,11 +96,10 @@ def first_subspace(layout: Layout, steps: int, dtype: np.dtype) -> Any:
     return _subspace(half, b, n, (layout.sensors, layout.size)).astype(dtype)
 
 
-def pack(layout: Layout, weights: Array, known: Array, data: Passages, status: Any) -> Inputs:
-    """Put a problem into slots. Padding has no arrivals, from one walk a pair."""
-    subspace = first_subspace(layout, data.steps, known.dtype)
-    table = Passages(layout.pairs(data.counts), layout.pairs(data.walks, 1), data.is_exact)
-    return Inputs(layout.graph(weights), padded(known, (layout.sensors,), 1), table, subspace, status)
+@program()
+def estimate(inputs: Inputs, tol: Scalar | None) -> Estimate:
+    """The paper's formula, by slot."""
+    return solve(inputs, tol).estimate
 
 
 @program()
@@ -131,13 +147,12 @@ def solve(inputs: Inputs, tol: Scalar | None, cuts: Any = CUTS) -> BoundaryContr
 
     rhs_error = _rhs_error(*lax.stop_gradient((graph, known, u, balanced, flux, h, hidden[:, 0], effort * noise)))
     resolved = _resolved(*lax.stop_gradient((factors, hidden[:, 0], second_cut, null)), rhs_error, unknowns, data)
-    status = first_status((inputs.status != Status.OK, inputs.status), (jnp.any(data.walks <= 0), Status.MISSING_PAIRS))
     rank = jnp.stack([jnp.sum(values > first_cut), jnp.sum(factors.values > second_cut)]).astype(jnp.int32)
     condition = condition_number(factors.values, unknowns)
-    estimate = with_sensors("direct", graph, known, hidden[:, 0], resolved, status, condition, rank=rank)
+    found = with_sensors("direct", graph, known, hidden[:, 0], resolved, inputs.final_status(), condition, rank=rank)
     lambda_mu = paper.source_to_solution(u)
     levels = jnp.stack([first_cut, second_cut])
-    return BoundaryControl(estimate, u, lambda_mu, connecting, phi, w_star, h, products, values, factors.values, levels)
+    return BoundaryControl(found, u, lambda_mu, connecting, phi, w_star, h, products, values, factors.values, levels)
 
 
 def sampling_noise(r: Float[Array, "steps b b"], walks: Float[Array, "b b"], real: Bool[Array, "b"]) -> Scalar:

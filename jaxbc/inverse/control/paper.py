@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxbc.forward.graph import Graph, Layout
+from jaxbc.forward.graph import Graph
+from jaxbc.forward.layout import Layout
 from jaxbc.model.network import Network
-from jaxbc.numerics.batching import run
 from jaxbc.numerics.guest import entry_point
 from jaxbc.numerics.linalg import dot, least_norm, solve_positive
+from jaxbc.numerics.programs import run
 
 FEW_BLOCKS = 32
 """Up to this T, slices build `W*W` faster than a gather."""

@@ -8,7 +8,7 @@ from jaxbc.inverse.control.shrinkage import Equations, Posterior, shrink
 from jaxbc.inverse.likelihoods.base import Likelihood
 from jaxbc.inverse.prior import Hypotheses, Prior
 from jaxbc.inverse.scoring import OFF_BOUND, Point, newton_step, point_and_fisher, point_at
-from jaxbc.inverse.unknowns import Unknowns
+from jaxbc.inverse.unknowns import Unknowns, theta_at
 from jaxbc.numerics.arrays import Scalar
 from jaxbc.numerics.linalg import dot, with_ridge
 
@@ -28,7 +28,7 @@ def refine(
     floor = unknowns.floor()
     centre = hypotheses.centre + posterior.prior.centre
     precision = posterior.prior.spread[None] ** -2
-    theta = jnp.log(mu / jnp.where(graph.degree > 0, graph.degree, mu))[graph.sensors :]
+    theta = theta_at(graph, mu)[graph.sensors :]
     theta = jnp.where(active, jnp.maximum(theta, floor + OFF_BOUND / 5), centre)
 
     def dispersion(point: Point) -> Scalar:

@@ -86,7 +86,7 @@ def from_fisher_matrix(problem: Problem, best: Best) -> Errors:
 
 
 @program(bookkeeping=True)
-def unknown_errors(problem: Problem, best: Best) -> Errors:
+def unknown(problem: Problem, best: Best) -> Errors:
     """For a sketched fit without error bars, which then calls no vertex resolved."""
     shape = 2, len(problem.unknowns.graph.reached)
     return Errors(jnp.zeros(shape), jnp.full(shape, jnp.inf), variances(best.covariance), None)

@@ -17,6 +17,7 @@ from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import Unknowns
 from jaxbc.numerics.arrays import Scalar
 from jaxbc.numerics.programs import program
+from jaxbc.numerics.sharding import block_mesh, replicated
 
 
 class Budget(NamedTuple):
@@ -116,6 +117,12 @@ class Problem:
         """For bookkeeping, which then compiles once for all data on networks of a size."""
         absent: Any = None
         return replace(self, likelihood=absent)
+
+    def on_all_devices(self) -> "Problem":
+        """A concrete problem, with its blocks of cells shared out among this process's devices."""
+        if (mesh := block_mesh(self.likelihood.blocks)) is None:
+            return self
+        return replicated(replace(self, likelihood=replace(self.likelihood, mesh=mesh)), mesh)  # type: ignore[type-var]
 
     def smooth(self) -> "Problem":
         """The same problem, with derivatives of every order."""

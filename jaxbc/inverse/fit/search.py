@@ -34,8 +34,8 @@ from jaxbc.inverse.outcome import theta_from_degrees
 from jaxbc.inverse.scoring import Point
 from jaxbc.model.status import Status
 from jaxbc.numerics.arrays import Flag, select
-from jaxbc.numerics.pool import Stage, work_through
-from jaxbc.numerics.programs import branch, program
+from jaxbc.numerics.pool import Stage
+from jaxbc.numerics.programs import branch, program, work_through
 
 Progress = Callable[[int, float], None]
 
@@ -129,12 +129,14 @@ def run(problem: Problem, curvature: Curvature, restarts: Restarts, progress: Pr
             progress(int(search.iterations), float(best.point.loss))
         return renewed(search)
 
-    stages = Stage(lambda search: search.round.is_running, iterate), Stage(_is_between_rounds, decide)
-    return work_through(stages, renewed(_begin(outline, curvature, restarts)))
+    in_round = Stage(lambda search: search.round.is_running, iterate)
+    between_rounds = Stage(lambda search: _is_between_rounds(search.round.is_running, search.phase), decide)
+    return work_through((in_round, between_rounds), renewed(_begin(outline, curvature, restarts)))
 
 
-def _is_between_rounds(search: Search) -> Flag:
-    return ~search.round.is_running & (search.phase != Phase.DONE.value)
+@program(bookkeeping=True)
+def _is_between_rounds(is_running: Flag, phase: Int[Array, ""]) -> Flag:
+    return ~is_running & (phase != Phase.DONE)
 
 
 @program(bookkeeping=True)

@@ -1,27 +1,29 @@
 """How a fit is searched. It follows from the network's structure and the sizes of the data, and from no value."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxbc.basics import limits
 from jaxbc.basics.structure import Structure
-from jaxbc.forward.graph import Layout
+from jaxbc.forward.layout import Layout
 from jaxbc.inverse import sizes
-from jaxbc.inverse.control import direct
-from jaxbc.inverse.fit import budget
+from jaxbc.inverse.fit import budget, errors
+from jaxbc.inverse.fit.best import Best
 from jaxbc.inverse.fit.curvature import windows
 from jaxbc.inverse.fit.curvature.base import Curvature
 from jaxbc.inverse.fit.curvature.dense import Dense
 from jaxbc.inverse.fit.curvature.sketched import Sketched
-from jaxbc.inverse.fit.problem import Budget
+from jaxbc.inverse.fit.errors import Errors
+from jaxbc.inverse.fit.problem import Budget, Problem
 from jaxbc.inverse.fit.restarts.base import Restarts
 from jaxbc.inverse.fit.restarts.regions import RegionalRestarts
 from jaxbc.inverse.fit.restarts.whole import WholeRestarts
 from jaxbc.inverse.likelihoods.base import Cost
+from jaxbc.inverse.symmetry import has_lookalikes
 
-CHEAP_FORMULA = 3e7
-"""Up to this many numbers in memory, the direct formula costs no more than a fit."""
 MOST_JACOBIAN_ENTRIES = 1e8
 """A likelihood that holds its whole Jacobian is sketched beyond this size."""
 
@@ -31,18 +33,32 @@ class Options(NamedTuple):
 
     stays: str = "markov"
     """Which of the data's likelihoods is fitted."""
-    learns_weights: bool = False
     matrix_free: bool | None = None
     restarts: int | None = None
     iterations: int = 300
+    error_bars: bool = True
 
 
-class Strategy(NamedTuple):
-    """The curvature and the restarts as they are before the first round, and how long the search may go on."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Strategy:
+    """The parts that a search is handed, as they are before its first round, and how long it may go on."""
 
     curvature: Curvature
     restarts: Restarts
     budget: Budget
+    stays: str = field(metadata={"static": True})
+    learns_weights: bool = field(metadata={"static": True})
+    is_large: bool = field(metadata={"static": True})
+    error_bars: bool = field(metadata={"static": True})
+    may_swap: bool = field(metadata={"static": True})
+    """Whether any network that has these programs may have a symmetry."""
+
+    def errors(self, problem: Problem, best: Best) -> Errors:
+        """In the way that suits the curvature."""
+        if not self.is_large:
+            return errors.from_fisher_matrix(problem, best)
+        return errors.from_finer_sketch(problem, best) if self.error_bars else errors.unknown(problem, best)
 
 
 class Extent(NamedTuple):
@@ -53,6 +69,8 @@ class Extent(NamedTuple):
     options: Options
     fits_sensors: bool
     fits_weights: bool
+    learns_weights: bool
+    """Whether the spread of the weights is unknown too."""
 
     @property
     def unknowns(self) -> int:
@@ -68,13 +86,6 @@ class Extent(NamedTuple):
             return self.options.matrix_free
         p = self.unknowns
         return sizes.is_large(self.structure, self.cost.steps, p) or self.cost.cells_held * p > MOST_JACOBIAN_ENTRIES
-
-    @property
-    def affords_formula(self) -> bool:
-        """Whether a fit of exact data starts from the direct formula, which often gives the answer itself."""
-        if self.fits_sensors or self.is_large:
-            return False
-        return direct.working_numbers(self.structure, self.cost.steps) < CHEAP_FORMULA
 
     def require_memory(self) -> None:
         """Refuse a fit that would take too much."""
@@ -94,11 +105,26 @@ class Extent(NamedTuple):
         """Choose between a whole and a sketched curvature."""
         first = 0 if self.fits_sensors else layout.sensors
         size = layout.size - first + self.fits_weights * layout.edges
-        limit = self.options.restarts, self.options.iterations
+        options = self.options
+        limit = options.restarts, options.iterations
+        curvature: Curvature
+        restarts: Restarts
         if self.is_large:
             allowed, whole_starts = budget.sketched_budget(self.structure, self.cost.steps, *limit)
-            regional = RegionalRestarts.blank(whole_starts, size, dtype)
-            return Strategy(Sketched.blank(layout, first, self.fits_weights, size, dtype), regional, allowed)
-        allowed = budget.dense_budget(self.structure, self.cost.steps, self.unknowns, *limit)
-        fisher: Any = np.zeros((size, size), dtype)
-        return Strategy(Dense(fisher), WholeRestarts.blank(layout.hidden, dtype), allowed)
+            curvature = Sketched.blank(layout, first, self.fits_weights, size, dtype)
+            restarts = RegionalRestarts.blank(whole_starts, size, dtype)
+        else:
+            allowed = budget.dense_budget(self.structure, self.cost.steps, self.unknowns, *limit)
+            curvature = Dense.blank(size, dtype)
+            restarts = WholeRestarts.blank(layout.hidden, dtype)
+        may_swap = layout.is_shared or has_lookalikes(self.structure)
+        return Strategy(
+            curvature,
+            restarts,
+            allowed,
+            options.stays,
+            self.learns_weights,
+            self.is_large,
+            options.error_bars,
+            may_swap,
+        )

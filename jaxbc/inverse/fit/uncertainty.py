@@ -15,7 +15,7 @@ from jaxbc.inverse.likelihoods import goodness
 from jaxbc.inverse.likelihoods.base import most_trials
 from jaxbc.inverse.outcome import assemble
 from jaxbc.inverse.prior import reference_spread
-from jaxbc.inverse.symmetry import Classes
+from jaxbc.inverse.symmetry import EQUAL, Classes, alike_gap
 from jaxbc.inverse.verdicts import is_resolved
 from jaxbc.model.estimate import Estimate, Fit, Inexact, Spread
 from jaxbc.model.status import Status
@@ -53,8 +53,8 @@ def _check(problem: Problem, best: Best, errors: Errors) -> tuple[Int[Array, ""]
     return status, p_value, scores
 
 
-@program("error_bars", bookkeeping=True)
-def conclude(problem: Problem, search: Search, classes: Classes, errors: Errors, error_bars: bool) -> Estimate:
+@program("error_bars", "may_swap", bookkeeping=True)
+def conclude(problem: Problem, search: Search, errors: Errors, error_bars: bool, may_swap: bool) -> Estimate:
     """By slot: average over symmetric vertices, widen the intervals to every equally good fit, and judge the fit."""
     unknowns = problem.unknowns
     graph = unknowns.graph
@@ -62,6 +62,8 @@ def conclude(problem: Problem, search: Search, classes: Classes, errors: Errors,
     vertices, edges, _ = best.objective.hyperparameters
     chain = best.chain(problem)
     size = len(graph.reached)
+    gap = EQUAL if edges is None else alike_gap(edges.spread)
+    classes = Classes.of(graph, problem.lookalikes, gap) if may_swap else Classes(None)
 
     values = rivals.reported(chain)
     reach = _reach(problem, search, values, errors)

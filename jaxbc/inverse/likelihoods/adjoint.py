@@ -14,7 +14,8 @@ from jaxtyping import Float, Int
 
 from jaxbc.forward.recursion import Recursion
 from jaxbc.inverse.chain import Chain
-from jaxbc.numerics.arrays import padded, take_rows
+from jaxbc.numerics.arrays import take_rows
+from jaxbc.numerics.host import padded
 
 
 class _Backward(NamedTuple):

@@ -36,7 +36,8 @@ from jaxbc.inverse.likelihoods.base import (
 from jaxbc.inverse.likelihoods.circle import Circle
 from jaxbc.inverse.likelihoods.jacobian import on_circle
 from jaxbc.inverse.likelihoods.sums import Whitening, gradient_and_fisher
-from jaxbc.numerics.arrays import Scalar, epsilon, namespace, padded
+from jaxbc.numerics.arrays import Scalar, epsilon
+from jaxbc.numerics.host import padded
 from jaxbc.numerics.linalg import reciprocal_above
 
 HISTORY_ENTRIES = 2**22
@@ -50,10 +51,10 @@ def even_width(columns: int, most: int) -> int:
     return -(-columns // -(-columns // most))
 
 
-def history_width(layout: Slots, steps: int) -> int:
+def history_width(slots: Slots, steps: int) -> int:
     """The columns in a block, for a fit by gradients alone."""
-    affordable = max(HISTORY_ENTRIES // (steps * layout.size), FEWEST_COLUMNS)
-    return even_width(layout.sensors, min(block_width(layout.sparse), affordable))
+    affordable = max(HISTORY_ENTRIES // (steps * slots.size), FEWEST_COLUMNS)
+    return even_width(slots.sensors, min(block_width(slots.sparse), affordable))
 
 
 def sum_along(table: Float[Array, "steps b k"], axis: int) -> Float[Array, "#steps #b k"]:
@@ -82,13 +83,12 @@ class Arrivals(Likelihood):
     """Whether walks stop on any sensor. The multinomials then run over the rows of the table, and not over time."""
 
     @classmethod
-    def from_counts(cls, counts: Any, trials: Any, is_exact: bool, layout: Slots, matrix_free: bool) -> Self:
+    def from_counts(cls, counts: Any, trials: Any, is_exact: bool, slots: Slots, matrix_free: bool) -> Self:
         """From tables in slots."""
-        xp = namespace(counts, trials)
-        scale = most_trials() / (xp.ones_like(trials) if is_exact else xp.maximum(trials, most_trials()))
-        rest = xp.maximum(trials - counts.sum(int(cls.TO_SET), keepdims=True), 0)
+        scale = most_trials() / (jnp.ones_like(trials) if is_exact else jnp.maximum(trials, most_trials()))
+        rest = jnp.maximum(trials - counts.sum(int(cls.TO_SET), keepdims=True), 0)
         noise = Noise(goodness.plausible_deviance(counts, rest, scale=scale), np.False_, is_exact)
-        width = history_width(layout, len(counts)) if matrix_free else layout.sensors
+        width = history_width(slots, len(counts)) if matrix_free else slots.sensors
         return cls(counts, rest, trials, scale, noise, (trials * scale)[0].sum(), width)
 
     @staticmethod
@@ -110,7 +110,7 @@ class Arrivals(Likelihood):
         return trials**2 / (trials * jnp.maximum(chance, 0) + pseudo_count(trials) + (trials * points.error) ** 2)
 
     def unscaled(self) -> Self:
-        return replace(self, scale=namespace(self).ones_like(self.scale))
+        return replace(self, scale=jnp.ones_like(self.scale))
 
     @property
     def blocks(self) -> int:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.forward.graph import Layout
+from jaxbc.forward.graph import Slots
 from jaxbc.inverse.chain import Chain
 from jaxbc.numerics import sharding
 from jaxbc.numerics.arrays import Scalar, epsilon, root
@@ -124,8 +124,8 @@ class Likelihood(ABC):
 
     @classmethod
     @abstractmethod
-    def of(cls, data: Any, layout: Layout, matrix_free: bool) -> "Likelihood":
-        """Put the data into the slots of ``layout``. If ``matrix_free``, ``score`` will not be called."""
+    def of(cls, data: Any, slots: Slots, matrix_free: bool) -> "Likelihood":
+        """For data in these slots. If ``matrix_free``, ``score`` will not be called."""
 
     @staticmethod
     def cost(data: Any) -> Cost:

@@ -8,6 +8,7 @@ XLA gives a CPU vector instructions only for real numbers, and only along a long
 
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,7 +16,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float, Int
 
-from jaxbc.numerics.arrays import epsilon, is_float32, namespace, padded
+from jaxbc.numerics.arrays import epsilon, is_float32
+from jaxbc.numerics.host import padded
 from jaxbc.numerics.linalg import dot
 
 Doubled = tuple[Float[Array, "*rows N"], Float[Array, "*rows N"]]
@@ -95,14 +97,16 @@ class Circle:
 
     def _transform(self, series: Float[Any, "*rows steps"], radius: float) -> Float[Any, "*rows N"]:
         """The sum of series(t) z^t for t from 1, with the points moved to this radius."""
-        xp = namespace(series)
-        if xp is jnp and self.steps <= LONGEST_BY_PRODUCT:
-            return dot(series, self._transform(np.eye(self.steps), radius).astype(series.dtype))
+        if self.steps > LONGEST_BY_PRODUCT:
+            return self._by_fft(series, radius, jnp)
+        return dot(series, self._by_fft(np.eye(self.steps), radius, np).astype(series.dtype))
+
+    def _by_fft(self, series: Float[Any, "*rows steps"], radius: float, xp: ModuleType) -> Float[Any, "*rows N"]:
         t = np.arange(1, self.steps + 1)
         first_point = radius**t * np.exp(1j * np.pi * t / self.size)
         terms = series * first_point.astype(np.result_type(series.dtype, np.complex64))
         by_remainder = xp.roll(padded(terms, (*terms.shape[:-1], self.size)), 1, -1)  # of t over N
-        return parts(self.size * xp.fft.ifft(by_remainder)[..., : self.size // 2])
+        return parts(self.size * xp.fft.ifft(by_remainder)[..., : self.size // 2], xp)
 
     def evaluate(self, series: Float[Array, "*rows steps"]) -> Float[Array, "*rows N"]:
         """The generating functions of some series."""
@@ -115,12 +119,12 @@ class Circle:
     @cached_property
     def to_bins(self) -> Float[np.ndarray, "N bins+1"]:
         """From the values of f to its bins, and to a last one that makes their sum zero."""
-        return self.functional(np.vstack([self.membership, -np.ones(self.steps)])).T
+        return self._by_fft(np.vstack([self.membership, -np.ones(self.steps)]), 1 / self.radius, np).T * (2 / self.size)
 
 
-def parts(numbers: Complex[Any, "*rows points"]) -> Float[Any, "*rows N"]:
+def parts(numbers: Complex[Any, "*rows points"], xp: ModuleType = jnp) -> Float[Any, "*rows N"]:
     """Complex numbers as values."""
-    return namespace(numbers).concatenate([numbers.real, numbers.imag], -1)
+    return xp.concatenate([numbers.real, numbers.imag], -1)
 
 
 def as_complex(values: Float[Array, "*rows N"]) -> Complex[Array, "*rows points"]:

@@ -14,7 +14,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Float
 
 from jaxbc.inverse.likelihoods.base import PSEUDO_COUNT, Cells, Misfit
-from jaxbc.numerics.arrays import Scalar, namespace, take_rows
+from jaxbc.numerics.arrays import Scalar, take_rows
 
 LEVEL = 0.01
 """The p-value below which a fit is reported as a misfit."""
@@ -31,8 +31,7 @@ def plausible_deviance(*tables: Float[Any, "_ _ _"], scale: Any = 1) -> Any:
 
     Single counts stand for the many empty cells around them.
     """
-    xp = namespace(tables, scale)
-    return 1.5 * sum(xp.where(x * scale > 1, 1.2, 8 * x * scale).sum() for x in tables) + 30
+    return 1.5 * sum(jnp.where(x * scale > 1, 1.2, 8 * x * scale).sum() for x in tables) + 30
 
 
 @cache

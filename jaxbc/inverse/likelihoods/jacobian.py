@@ -77,7 +77,7 @@ def on_circle(points: Circle, chain: Chain, arrivals: Float[Array, "n b steps"],
     """The formulas above, from the chances of arriving from each slot."""
     n, b, _ = arrivals.shape
     values = points.evaluate(arrivals)
-    one = parts(np.ones_like(points.points)).astype(values.dtype)
+    one = parts(np.ones_like(points.points), np).astype(values.dtype)
     identity = np.eye(n, b, dtype=bool)[..., None]
     stops = (np.arange(n) < b)[:, None, None] if to_set else identity
     phi = values if chain.first else jnp.where(stops, identity * one, values)  # only sensors' directions read those

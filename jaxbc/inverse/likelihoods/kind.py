@@ -7,14 +7,17 @@ from functools import singledispatch
 from typing import Any, ClassVar
 
 import numpy as np
+from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxbc.errors import InputError
-from jaxbc.forward.graph import Graph, Layout
+from jaxbc.forward.graph import Graph, Slots
+from jaxbc.forward.layout import Layout
 from jaxbc.inverse.likelihoods.base import Likelihood
 from jaxbc.inverse.motion import Motion, Steps
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
+from jaxbc.model.status import Status
 from jaxbc.model.totals import Totals
 
 
@@ -43,6 +46,10 @@ class Kind(ABC):
         return False
 
     @abstractmethod
+    def in_slots(self, layout: Layout) -> Any:
+        """The same data with padded sensors, at which nothing happened. Programs call the other methods on those."""
+
+    @abstractmethod
     def sensor_stays(self) -> Float[Any, "b"]:
         """The mean stay at each sensor, which is its mu / deg, as far as the data show it without a fit."""
 
@@ -54,24 +61,29 @@ class Kind(ABC):
         """The number of excursions and stays, and their durations."""
         return self.data.totals()
 
-    def may_be_markov(self, layout: Layout) -> Any:
+    def may_be_markov(self, slots: Slots) -> Bool[Array, ""] | bool:
         """False if it is plain without a fit that the stays have a memory."""
         return True
 
     def is_usable(self) -> Bool[Any, ""]:
-        """The traceable part of ``require_matching``."""
+        """Whether an experiment could give these values."""
         return np.True_
 
     def require_matching(self, net: Network) -> None:
-        """Refuse data that do not belong to this network, or that no experiment could give."""
+        """Refuse data that do not belong to this network."""
         return
+
+    def require_usable(self) -> None:
+        """Refuse concrete data that are not usable."""
+        if not self.is_usable():
+            raise InputError(Status.BAD_DATA.message)
 
     def require_likelihood(self) -> None:
         """Refuse data whose likelihood does not hold."""
         return
 
     def require_stays(self) -> None:
-        """Refuse data from which ``sensor_stays`` could only guess."""
+        """Refuse concrete data from which ``sensor_stays`` could only guess."""
         return
 
     def near_forbidden_moves(self) -> Bool[Any, "n"] | None:

@@ -8,16 +8,13 @@ from jaxtyping import Bool
 from jaxbc.errors import InputError
 from jaxbc.inverse.likelihoods.kind import Kind, require_pairs
 from jaxbc.model.network import Network
-from jaxbc.model.status import Status
-from jaxbc.numerics.arrays import concrete, namespace
 
 
 class LogKind(Kind):
     """Data with ``counts`` of excursions, the numbers ``at_risk``, and the ``observed`` set that they were cut at."""
 
     def is_usable(self) -> Bool[Any, ""]:
-        xp = namespace(self.data)
-        return self.data.is_valid() & xp.any(xp.asarray(self.data.at_risk) > 0)
+        return self.data.is_valid() & (self.data.at_risk > 0).any()
 
     def most_walks(self) -> Any:
         return np.max(np.asarray(self.data.at_risk))
@@ -30,5 +27,3 @@ class LogKind(Kind):
     def require_matching(self, net: Network) -> None:
         require_pairs(net, self.data.counts)
         self.require_observed(net)
-        if concrete(self.data) and not self.is_usable():
-            raise InputError(Status.BAD_DATA.message)

@@ -19,12 +19,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxbc.forward.graph import Graph, Layout
+from jaxbc.forward.graph import Graph, Slots
 from jaxbc.inverse.chain import Chain
 from jaxbc.inverse.likelihoods import goodness
 from jaxbc.inverse.likelihoods.base import Block, Cells, Cost, Likelihood, Misfit, Noise, Terms, deviance_terms
 from jaxbc.model.totals import Totals
-from jaxbc.numerics.arrays import Scalar, namespace
+from jaxbc.numerics.arrays import Scalar
 from jaxbc.numerics.linalg import dot, solve_positive
 
 CROSSINGS = 2
@@ -104,18 +104,17 @@ class MomentLikelihood(Likelihood):
     events: Scalar
 
     @classmethod
-    def of(cls, data: Any, layout: Layout, matrix_free: bool) -> Self:
-        return cls.from_totals(data.totals().padded(layout.sensors))
+    def of(cls, data: Any, slots: Slots, matrix_free: bool) -> Self:
+        return cls.from_totals(data.totals())
 
     @classmethod
     def from_totals(cls, totals: Totals) -> Self:
         """From a log's totals, in slots."""
-        xp = namespace(totals)
         mean, precision = totals.means()
-        moves = xp.asarray(totals.number)[:, :-1]
+        moves = totals.number[:, :-1]
         counts = (moves + moves.T) / (2 * CROSSINGS)
-        freedom = xp.sum(xp.triu(counts) > 0) - 1 + xp.sum(precision > 0)
-        noise = Noise(xp.maximum(freedom, 1).astype(mean.dtype), np.True_, False)
+        freedom = jnp.sum(jnp.triu(counts) > 0) - 1 + jnp.sum(precision > 0)
+        noise = Noise(jnp.maximum(freedom, 1).astype(mean.dtype), np.True_, False)
         return cls(counts, mean.T, precision.T, noise, counts.sum())
 
     @staticmethod

@@ -1,6 +1,6 @@
 """First-passage histograms: each ordered pair of sensors is one multinomial over time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from jaxbc.errors import InputError
 from jaxbc.forward.graph import Slots
+from jaxbc.forward.layout import Layout
 from jaxbc.inverse.likelihoods.arrivals import Arrivals, sum_along
 from jaxbc.inverse.likelihoods.base import Cells
 from jaxbc.inverse.likelihoods.circle import Circle
@@ -18,7 +19,7 @@ from jaxbc.inverse.likelihoods.kind import Kind, kind_of, require_pairs
 from jaxbc.inverse.likelihoods.sums import Whitening
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
-from jaxbc.numerics.arrays import concrete, epsilon, namespace, root
+from jaxbc.numerics.arrays import epsilon, root
 
 USUAL_STAY = 1.5
 """In steps, for a sensor whose own stays were not measured."""
@@ -32,11 +33,8 @@ class PassageLikelihood(Arrivals):
     TO_SET = False
 
     @classmethod
-    def of(cls, data: Passages, layout: Slots, matrix_free: bool) -> Self:
-        xp = namespace(data)
-        counts = xp.asarray(layout.pairs(data.counts))
-        trials = xp.asarray(layout.pairs(data.walks))[None]
-        return cls.from_counts(counts, trials, data.is_exact, layout, matrix_free)
+    def of(cls, data: Passages, slots: Slots, matrix_free: bool) -> Self:
+        return cls.from_counts(data.counts, data.walks[None], data.is_exact, slots, matrix_free)
 
     def cells(self, table: Float[Array, "steps b k"]) -> Cells:
         return jnp.concatenate([table, 1 - sum_along(table, 0)])
@@ -48,9 +46,8 @@ class PassageLikelihood(Arrivals):
 
 def mean_stays(trials: Float[Any, "b"], stayed: Float[Any, "b"], fewest_left: float = 0.5) -> Float[Any, "b"]:
     """In steps a stay is geometric, with the mean trials / walks that left. If none left, half a walk counts."""
-    xp = namespace(trials, stayed)
-    left = xp.maximum(trials - stayed, fewest_left)
-    return xp.where(trials > 0, xp.maximum(trials / left, 1), USUAL_STAY)
+    left = jnp.maximum(trials - stayed, fewest_left)
+    return jnp.where(trials > 0, jnp.maximum(trials / left, 1), USUAL_STAY)
 
 
 @kind_of.register(Passages)
@@ -63,20 +60,23 @@ class PassageKind(Kind):
     def is_exact(self) -> bool:
         return self.data.is_exact
 
+    def in_slots(self, layout: Layout) -> Passages:
+        return replace(self.data, counts=layout.pairs(self.data.counts), walks=layout.pairs(self.data.walks))
+
     def sensor_stays(self) -> Float[Any, "b"]:
-        xp = namespace(self.data)
-        stayed = xp.diagonal(xp.asarray(self.data.counts)[0])
-        return mean_stays(xp.diagonal(self.data.walks), stayed, epsilon() if self.is_exact else 0.5)
+        stayed = jnp.diagonal(self.data.counts[0])
+        return mean_stays(jnp.diagonal(self.data.walks), stayed, epsilon() if self.is_exact else 0.5)
 
     def is_usable(self) -> Bool[Any, ""]:
         return self.data.is_valid() & jnp.any(self.data.walks > 0)
 
     def require_matching(self, net: Network) -> None:
         require_pairs(net, self.data.counts)
-        if concrete(self.data):
-            self.data.require_valid()
-            if not np.any(np.asarray(self.data.walks) > 0):
-                raise InputError("no pair was measured: all walks are 0")
+
+    def require_usable(self) -> None:
+        self.data.require_valid()
+        if not np.any(np.asarray(self.data.walks) > 0):
+            raise InputError("no pair was measured: all walks are 0")
 
     def require_likelihood(self) -> None:
         if not self.data.independent:
@@ -86,7 +86,7 @@ class PassageKind(Kind):
             )
 
     def require_stays(self) -> None:
-        if concrete(self.data) and not np.diagonal(self.data.walks).all():
+        if not np.diagonal(self.data.walks).all():
             raise InputError("without mu_observed, each sensor's pair with itself must be measured; or use reconstruct")
 
     def most_walks(self) -> Any:

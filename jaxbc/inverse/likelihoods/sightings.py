@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxbc.errors import InputError
 from jaxbc.forward.graph import Slots
+from jaxbc.forward.layout import Layout
 from jaxbc.inverse.likelihoods.arrivals import Arrivals, sum_along
 from jaxbc.inverse.likelihoods.base import Cells
 from jaxbc.inverse.likelihoods.circle import Circle
@@ -21,7 +22,8 @@ from jaxbc.inverse.likelihoods.passages import mean_stays
 from jaxbc.inverse.likelihoods.sums import Whitening
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
-from jaxbc.numerics.arrays import epsilon, namespace, padded, root
+from jaxbc.numerics.arrays import epsilon, root
+from jaxbc.numerics.host import padded
 
 
 def _survival(table: Float[Array, "steps b k"]) -> Float[Array, "steps 1 k"]:
@@ -38,11 +40,8 @@ class SightingLikelihood(Arrivals):
     TO_SET = True
 
     @classmethod
-    def of(cls, data: Sightings, layout: Slots, matrix_free: bool) -> Self:
-        xp = namespace(data)
-        counts = xp.asarray(layout.pairs(data.counts)).mT
-        trials = xp.asarray(padded(data.at_risk, counts.shape[:2]))[:, None]
-        return cls.from_counts(counts, trials, False, layout, matrix_free)
+    def of(cls, data: Sightings, slots: Slots, matrix_free: bool) -> Self:
+        return cls.from_counts(data.counts.mT, data.at_risk[:, None], False, slots, matrix_free)
 
     def cells(self, table: Float[Array, "steps b k"]) -> Cells:
         """The hazard is q(t) / S(t - 1), where S is the chance of being still under way."""
@@ -80,9 +79,13 @@ class SightingKind(LogKind):
 
     LIKELIHOODS = {"markov": SightingLikelihood, "any": MomentLikelihood}
 
+    def in_slots(self, layout: Layout) -> Sightings:
+        return Sightings(
+            layout.pairs(self.data.counts), layout.by_sensor(self.data.at_risk), tuple(range(layout.sensors))
+        )
+
     def sensor_stays(self) -> Float[Any, "b"]:
-        xp = namespace(self.data)
-        return mean_stays(xp.asarray(self.data.at_risk)[0], xp.diagonal(xp.asarray(self.data.counts)[0]))
+        return mean_stays(self.data.at_risk[0], jnp.diagonal(self.data.counts[0]))
 
     def passages(self, method: str) -> Passages:
         raise InputError(f"{method} needs first-passage histograms; pass log.to_passages(steps)")

@@ -11,7 +11,8 @@ from jaxtyping import Bool, Float
 
 from jaxbc.errors import InputError
 from jaxbc.forward.clock import still_away
-from jaxbc.forward.graph import Graph, Layout
+from jaxbc.forward.graph import Graph, Slots
+from jaxbc.forward.layout import Layout
 from jaxbc.inverse.chain import Chain
 from jaxbc.inverse.likelihoods import goodness
 from jaxbc.inverse.likelihoods.base import Block, Cells, Cost, Likelihood, Misfit, Noise, Terms, deviance_terms
@@ -22,7 +23,8 @@ from jaxbc.inverse.motion import Clock
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.visits import Visits
-from jaxbc.numerics.arrays import Scalar, epsilon, frozen, namespace, padded
+from jaxbc.numerics.arrays import Scalar, epsilon
+from jaxbc.numerics.host import frozen
 from jaxbc.numerics.programs import program
 
 LEAST_STAY_P_VALUE = 1e-9
@@ -48,20 +50,13 @@ class DurationLikelihood(Likelihood):
     is_smooth: bool = field(default=False, metadata={"static": True})
 
     @classmethod
-    def of(cls, data: Visits, layout: Layout, matrix_free: bool) -> Self:
-        xp = namespace(data)
-        b = layout.sensors
-
-        def by_source(values: Float[Any, "bins _"]) -> Float[Any, "bins 1 b"]:
-            return xp.asarray(padded(values, (len(values), b)))[:, None]
-
-        arrived = xp.asarray(layout.pairs(data.counts)).mT
-        away = by_source(data.at_risk)
-        staying = by_source(data.stay_at_risk)
-        left = by_source(data.stay_counts)
-        going_on = xp.maximum(away - arrived.sum(1, keepdims=True), 0)
-        counts = xp.concatenate([arrived, going_on, left, xp.maximum(staying - left, 0)], 1)
-        trials = xp.concatenate([xp.repeat(away, b + 1, 1), staying, staying], 1)
+    def of(cls, data: Visits, slots: Slots, matrix_free: bool) -> Self:
+        b = slots.sensors
+        arrived = data.counts.mT
+        away, staying, left = (x[:, None] for x in (data.at_risk, data.stay_at_risk, data.stay_counts))
+        going_on = jnp.maximum(away - arrived.sum(1, keepdims=True), 0)
+        counts = jnp.concatenate([arrived, going_on, left, jnp.maximum(staying - left, 0)], 1)
+        trials = jnp.concatenate([jnp.repeat(away, b + 1, 1), staying, staying], 1)
         noise = Noise(goodness.plausible_deviance(counts), np.False_, False)
         return cls(data.edges, counts, trials, noise, away[0].sum())
 
@@ -98,9 +93,11 @@ class DurationLikelihood(Likelihood):
         return Misfit(deviance, mean, variance, jnp.zeros_like(mean))  # forbidden moves were made gaps when read
 
 
-@program(bookkeeping=True)
-def _may_be_exponential(likelihood: DurationLikelihood, stay: Float[Any, "b"]) -> Bool[Array, ""]:
-    """Whether the stays at the sensors, whose means are ``stay``, could be exponential."""
+@program("slots", bookkeeping=True)
+def _may_be_exponential(data: Visits, slots: Slots) -> Bool[Array, ""]:
+    """Whether the stays at the sensors could be exponential."""
+    likelihood = DurationLikelihood.of(data, slots, False)
+    stay = kind_of(data).sensor_stays()
     cells = _stay_hazards(likelihood.edges, stay)
     counts = likelihood.counts[:, -2:]
     trials = likelihood.trials[:, -2:]
@@ -118,18 +115,23 @@ class VisitKind(LogKind):
     DEFAULT_STAYS = "auto"
     LEARNS_WEIGHTS = True
 
+    def in_slots(self, layout: Layout) -> Visits:
+        data = self.data
+        totals = self.totals().padded(layout.sensors)
+        at_risk, stay_counts, stay_at_risk = map(layout.by_sensor, (data.at_risk, data.stay_counts, data.stay_at_risk))
+        sensors = tuple(range(layout.sensors))
+        return Visits(data.edges, layout.pairs(data.counts), at_risk, stay_counts, stay_at_risk, totals, sensors)
+
     def sensor_stays(self) -> Float[Any, "b"]:
-        xp = namespace(self.data)
         totals = self.totals()
-        time = xp.asarray(totals.time)[:, -1] + xp.asarray(totals.unfinished)[:, 1]
-        return time / xp.maximum(xp.asarray(totals.number)[:, -1], 1)
+        time = totals.time[:, -1] + totals.unfinished[:, 1]
+        return jnp.where(time == 0, 1, time / jnp.maximum(totals.number[:, -1], 1))
 
     def motion(self, graph: Graph) -> Clock:
         return Clock.of(graph, self.totals())
 
-    def may_be_markov(self, layout: Layout) -> Any:
-        likelihood = DurationLikelihood.of(self.data, layout, False)
-        return _may_be_exponential(*frozen((likelihood, padded(self.sensor_stays(), (layout.sensors,), 1))))
+    def may_be_markov(self, slots: Slots) -> Bool[Array, ""]:
+        return _may_be_exponential(frozen(self.data), slots)
 
     def near_forbidden_moves(self) -> Bool[Any, "n"] | None:
         return self.data._near_forbidden
@@ -142,6 +144,10 @@ class VisitKind(LogKind):
             self.require_observed(net)
         else:
             super().require_matching(net)
+
+    def require_usable(self) -> None:
+        if self.data.counts is not None:
+            super().require_usable()
 
     def passages(self, method: str) -> Passages:
         raise InputError(f"{method} needs first-passage histograms, which a log in clock time has not; use reconstruct")

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 from scipy.sparse import csr_array
 from scipy.stats import chi2
 
-from jaxbc.forward.graph import Layout
+from jaxbc.forward.layout import Layout
 from jaxbc.inverse.likelihoods.moments import CROSSINGS
 from jaxbc.inverse.posterior import hidden_time
 from jaxbc.inverse.posterior.evidence import evidence_of

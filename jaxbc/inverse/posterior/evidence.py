@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbc.forward.graph import Layout
+from jaxbc.forward.layout import Layout
 from jaxbc.inverse.likelihoods.moments import CROSSINGS
 from jaxbc.inverse.motion import Clock
 from jaxbc.inverse.posterior.model import HYPERPRIOR, Evidence
@@ -37,7 +37,7 @@ def evidence_of(net: Network, totals: Totals, prior: Prior) -> tuple[Evidence, f
     layout = Layout.of(net, pad=False)
     b = layout.sensors
     graph = layout.graph(np.asarray(net.weights, float))
-    unit = float(np.exp(Clock.of(graph, totals).log_hidden_stay) if prior.ratio is None else prior.ratio)
+    unit = float(np.exp(Clock.of(graph, totals, np).log_hidden_stay) if prior.ratio is None else prior.ratio)
     totals = _both_ways(totals)
     mean, precision = totals.means()
 

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, UInt32
 
-from jaxbc.forward.graph import Graph, Layout
+from jaxbc.forward.graph import Graph
+from jaxbc.forward.layout import Layout
 from jaxbc.forward.multinomial import draw_counts
 from jaxbc.forward.recursion import arrival_table
 from jaxbc.inverse.outcome import guess

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from jaxbc.basics import limits
 from jaxbc.basics.structure import Structure
 from jaxbc.errors import InputError, InputWarning, some
-from jaxbc.forward.graph import MOST_PADDED, Layout, padded_hidden
+from jaxbc.forward.layout import MOST_PADDED, Layout, padded_hidden
 from jaxbc.inverse import information
 from jaxbc.model.network import Network
 from jaxbc.model.validation import require_network

@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbc.files.tables.sweeps import COLUMNS, Chunk
+from jaxbc.inverse.methods import Method
 from jaxbc.model.arrays import real_array
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.numerics import chunks, devices, kept
-from jaxbc.numerics.arrays import padded
+from jaxbc.numerics.host import padded
 from jaxbc.studies.sweeps import processes, solvers
 from jaxbc.studies.sweeps.draws import Case, Frame, Recipe, draw
 from jaxbc.studies.sweeps.plan import Plan
@@ -37,7 +38,7 @@ class Site(NamedTuple):
 
     frame: Frame
     weights: Float[np.ndarray, "edges"]
-    solvers: dict[tuple[int, bool], list[solvers.Solver]]
+    solvers: dict[tuple[int, bool], list[Method]]
     """For each horizon, and for exact data and noisy."""
 
     @staticmethod
@@ -68,7 +69,7 @@ def draws_a_host(plan: Plan) -> int:
     for number, count in product(range(min(len(plan.networks), plan.draws)), plan.turns):
         site = Site.of(plan, number, count)
         histograms = 8 * max(plan.steps) * site.frame.graph.sensors**2
-        site_bytes = max(site_bytes, histograms + sum(x.nbytes for x in jax.tree.leaves(site)))
+        site_bytes = max(site_bytes, histograms + sum(np.asarray(x).nbytes for x in jax.tree.leaves(site)))
     busy = workers * (CPU_DRAWS if devices.is_cpu() else GPU_DRAWS)
     return int(np.clip(CHUNK_BYTES / site_bytes, workers, busy))
 
@@ -143,7 +144,7 @@ class Runner:
         groups = defaultdict(list)
         for name, site in self._sites.items():
             leaves, tree = jax.tree.flatten(site)
-            groups[tree, tuple(x.shape for x in leaves)].append(name)
+            groups[tree, tuple(map(np.shape, leaves))].append(name)
         for shapes, names in groups.items():
             which = np.repeat(np.arange(len(names)), [len(alike[name]) for name in names])
             positions = np.concatenate([alike[name] for name in names])

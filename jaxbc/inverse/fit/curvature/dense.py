@@ -6,6 +6,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
@@ -34,6 +35,11 @@ class Dense:
     """A ``Curvature`` for small and medium problems."""
 
     fisher: Float[Array, "p p"]
+
+    @staticmethod
+    def blank(size: int, dtype: np.dtype) -> "Dense":
+        """Before the first round."""
+        return Dense(np.zeros((size, size), dtype))  # type: ignore[arg-type]
 
     def resumed(self, state: State) -> State:
         return state

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.forward.graph import Layout
+from jaxbc.forward.layout import Layout
 from jaxbc.inverse.fit.curvature import windows
 from jaxbc.inverse.fit.curvature.base import Covariance, Finish, Proposal, Standing, State
 from jaxbc.inverse.fit.curvature.probes import fold_rows

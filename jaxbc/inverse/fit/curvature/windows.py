@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxbc.basics import limits
-from jaxbc.forward.graph import Layout
+from jaxbc.forward.layout import Layout
 from jaxbc.inverse.fit.curvature.base import Covariance
 from jaxbc.inverse.fit.curvature.probes import fold_rows, probe_plan
 from jaxbc.inverse.likelihoods.base import Likelihood

@@ -8,39 +8,33 @@ from functools import partial
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Int
 
 from jaxbc.basics.labelled import by_label
 from jaxbc.errors import ConvergenceWarning, InputError, MisfitWarning, whole_number
-from jaxbc.forward.graph import Layout
-from jaxbc.inverse.fit import derivatives, search
-from jaxbc.inverse.fit.curvature.base import Curvature
-from jaxbc.inverse.fit.errors import from_finer_sketch, from_fisher_matrix, unknown_errors
-from jaxbc.inverse.fit.problem import Problem
-from jaxbc.inverse.fit.request import Request, extent_of, is_request, pose
-from jaxbc.inverse.fit.restarts.base import Restarts
+from jaxbc.forward.layout import Layout
+from jaxbc.inverse.calls.door import Request, pack, restore, without_verdicts
+from jaxbc.inverse.calls.inputs import require_prior, require_problem, require_start
 from jaxbc.inverse.fit.search import Progress
 from jaxbc.inverse.fit.strategy import Options
-from jaxbc.inverse.fit.uncertainty import conclude
-from jaxbc.inverse.inputs import require_problem, require_start
 from jaxbc.inverse.likelihoods import kind_of
-from jaxbc.inverse.outcome import restore, without_verdicts
-from jaxbc.inverse.prior import Prior, require_prior
-from jaxbc.inverse.symmetry import EQUAL, Classes, alike_gap
+from jaxbc.inverse.methods import LikelihoodFit
+from jaxbc.inverse.prior import Prior
 from jaxbc.model.arrays import PerEdge, PerSensor, PerVertex
 from jaxbc.model.data import Data
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network
 from jaxbc.model.status import Status
 from jaxbc.model.validation import require_network, require_spread
-from jaxbc.numerics.arrays import concrete, frozen, is_eager, namespace
-from jaxbc.numerics.batching import run
+from jaxbc.numerics.arrays import Flag
 from jaxbc.numerics.guest import entry_point
-from jaxbc.numerics.programs import branch
-from jaxbc.numerics.sharding import replicated
+from jaxbc.numerics.host import concrete, is_plain
+from jaxbc.numerics.programs import branch, run
 
-ROUGH_WEIGHTS = 0.3
+MOST_FITTED_SPREAD = 0.3
 """A log's best fit, and the curvature there, hold while the log weights are known to within this spread. Beyond it many
 sets of weights explain the log, and the best fit would be sure of only one."""
 MOST_FITTED = 2000
@@ -134,41 +128,41 @@ def reconstruct(
         start=require_start(net, start),
         known_spread=known_spreads,
         weight_spread=weight_spreads,
+        learns_weights=learns_weights,
     )
-    is_plain_call = concrete(request) and is_eager()
+    is_plain_call = is_plain(request)
     if progress and not is_plain_call:
         raise InputError("progress cannot be shown under jit or vmap")
     options = Options(
         stays="any" if assumed == "any" else "markov",
-        learns_weights=learns_weights,
         matrix_free=None if matrix_free is None else bool(matrix_free),
         restarts=None if restarts is None else whole_number("restarts", restarts, least=0),
         iterations=whole_number("max_iterations", max_iterations),
+        error_bars=bool(error_bars),
     )
     if key is not None and not (isinstance(key, jax.Array) and jax.random.key_data(key).ndim == 1):
         raise InputError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}")
     max_draws = whole_number("max_draws", max_draws, least=FIRST_DRAWS)
 
-    def best_fit() -> Estimate:
-        fitter = _fit_either if assumed == "auto" and kind.is_log else fit
-        with _reporting(progress) as report:
-            return run(
-                fitter, request, is_valid=is_request, options=options, error_bars=bool(error_bars), progress=report
-            )
-
+    best_fit = partial(_best_fit, request, options, assumed == "auto" and kind.is_log, progress)
     averages = kind.LEARNS_WEIGHTS and learns_weights and assumed != "markov"
     if averages and is_plain_call:
-        estimate = _fit_or_average(request, best_fit, key, max_draws, progress, bool(error_bars))
+        estimate = _fit_or_average(request, best_fit, key, max_draws, progress, options.error_bars)
     else:
         estimate = best_fit()
         if averages:
-            estimate = without_verdicts(estimate, estimate.weight_spread > ROUGH_WEIGHTS)  # type: ignore[operator]
+            estimate = without_verdicts(estimate, _is_rough(estimate))
     estimate = without_verdicts(estimate, kind.near_forbidden_moves())
     if concrete(estimate) and int(estimate.status) == Status.MISFIT:
         warnings.warn(estimate.message, MisfitWarning, stacklevel=3)
     if estimate._draws is not None and not np.all(estimate._draws.convergence.is_converged):
         warnings.warn(estimate._draws.convergence.remark(estimate.structure), ConvergenceWarning, stacklevel=3)
     return estimate
+
+
+def _is_rough(estimate: Estimate) -> Flag:
+    assert estimate.weight_spread is not None
+    return estimate.weight_spread > MOST_FITTED_SPREAD
 
 
 @contextmanager
@@ -194,13 +188,13 @@ def _fit_or_average(
     """The best fit if the log bears out the given weights, and otherwise the average over the weights."""
     from tqdm import tqdm
 
-    from jaxbc.inverse.posterior import average
+    from jaxbc.inverse.posterior import average  # SciPy's statistics and pandas are slow to import
 
     net = request.net
     is_bare = np.ptp(np.asarray(net.weights)) == 0
     if net.structure.size <= MOST_FITTED and (not is_bare or average.confirms_weights(net, request.data)):
         estimate = best_fit()
-        if estimate.weight_spread <= ROUGH_WEIGHTS and estimate.status < Status.FAILED:  # type: ignore[operator]
+        if not _is_rough(estimate) and estimate.status < Status.FAILED:
             return estimate
     is_sampled = net.structure.size <= average.MOST_SAMPLED
     with tqdm(desc="sampling", unit="transition", disable=not (progress and is_sampled)) as bar:
@@ -214,46 +208,48 @@ def _fit_or_average(
     return estimate if error_bars else replace(estimate, stderr=None, covariance=None, _spread=None, _share_spread=None)
 
 
-def fit(
-    request: Request, options: Options, error_bars: bool, progress: Progress | None = None, is_wanted: Any = True
+def _best_fit(request: Request, options: Options, is_auto: bool, progress: Progress | bool | None) -> Estimate:
+    """If ``is_auto``, a log takes its likelihood or its moments, whichever holds."""
+    extent = request.extent(options)
+    holds_matrices = extent.cost.matrices > 0  # a sketch then saves nothing
+    if is_auto and extent.is_large and holds_matrices and options.matrix_free is None:
+        options, is_auto = options._replace(stays="any"), False
+    with _reporting(progress) as report:
+        static = {"options": options, "is_auto": is_auto, "progress": report, "on_all_devices": is_plain(request)}
+        return run(_fit, request, check=Request.check, **static)
+
+
+def _fit(
+    request: Request,
+    status: Int[Array, ""],
+    options: Options,
+    is_auto: bool,
+    progress: Progress | None,
+    on_all_devices: bool,
 ) -> Estimate:
-    """The estimate under one likelihood. A fit that is not wanted ends at once, as a misfit."""
-    layout, problem, curvature, restarts = pose(request, options)
-    keeps_status = is_wanted | (problem.status != Status.OK)
-    problem = replace(problem, status=namespace(request).where(keeps_status, problem.status, np.int32(Status.MISFIT)))
-    estimate = restore(layout, solve(problem, curvature, restarts, error_bars, progress))
-    return replace(estimate, _markov=np.bool_(options.stays == "markov") if kind_of(request.data).is_log else None)
+    extent = request.extent(options)
+    options = options._replace(matrix_free=extent.is_large)  # so that both likelihoods give the same fields
+    layout = Layout.of(request.net, pad=not extent.is_large, fitted_edges=extent.fits_weights)
+    packed = pack(layout, request, status)
 
+    def under(stays: str, is_wanted: Flag | bool = True) -> Estimate:
+        """A fit that is not wanted ends at once, as a misfit."""
+        own = request.extent(options._replace(stays=stays))
+        own.require_memory()
+        method = LikelihoodFit.of(own, layout, request.dtype, kind_of(request.data).is_exact and request.start is None)
+        code = (
+            status
+            if is_wanted is True
+            else jnp.where(is_wanted | (status != Status.OK), status, np.int32(Status.MISFIT))
+        )
+        return method.solve(packed._replace(status=code), progress, on_all_devices)
 
-def solve(
-    problem: Problem, curvature: Curvature, restarts: Restarts, error_bars: bool, progress: Progress | None = None
-) -> Estimate:
-    """The estimate, by slot."""
-    classes = partial(Classes.of, problem.unknowns.graph, problem.lookalikes)
-    if concrete(problem):
-        problem, curvature, restarts = replicated((problem, curvature, restarts), problem.likelihood.mesh)
-        found = search.run(problem, curvature, restarts, progress)
-    else:
-        found = search.run(frozen(problem), curvature, restarts)
-        found = found._replace(best=derivatives.following(problem, found.best))
-    edges = frozen(found.best.objective.hyperparameters.edges)
-    errors = from_fisher_matrix if hasattr(curvature, "fisher") else from_finer_sketch if error_bars else unknown_errors
-    symmetric = classes(EQUAL if edges is None else alike_gap(edges.spread))
-    return conclude(problem.without_data(), found, symmetric, errors(problem, found.best), error_bars)
-
-
-def _fit_either(request: Request, options: Options, error_bars: bool, progress: Progress | None) -> Estimate:
-    """The likelihood of a log if it passes its check, and otherwise the moments."""
-    kind = kind_of(request.data)
-    large = extent_of(request, options).is_large
-    holds_matrices = kind.LIKELIHOODS["markov"].cost(request.data).matrices > 0  # a sketch then saves nothing
-    may_pass = not (large and holds_matrices and options.matrix_free is None) and kind.may_be_markov(
-        Layout.of(request.net)
-    )
+    if not is_auto:
+        return restore(layout, under(options.stays))
+    may_pass = kind_of(packed.data).may_be_markov(packed.graph.slots)
     if concrete(may_pass) and not may_pass:
-        return fit(request, options._replace(stays="any"), error_bars, progress)
-    options = options._replace(matrix_free=large)  # so that both results have the same fields
-    first = fit(request, options, error_bars, progress, True if concrete(may_pass) else may_pass)
-    passes = namespace(first).asarray(first.status) <= Status.PARTIAL
-    second = partial(fit, request, options._replace(stays="any"), error_bars, progress, ~passes)
-    return branch(passes, lambda: first, second)  # a batch takes both sides, but a fit that is not wanted costs nothing
+        return restore(layout, under("any"))
+    first = under("markov", may_pass)
+    passes = first.status <= Status.PARTIAL
+    # A batch takes both sides, but a fit that is not wanted costs nothing.
+    return restore(layout, branch(passes, lambda: first, lambda: under("any", ~passes)))

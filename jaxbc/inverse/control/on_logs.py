@@ -10,7 +10,7 @@ from jaxbc.inverse.control.shrinkage import Equations, relative_to, shrink, with
 from jaxbc.inverse.likelihoods import goodness
 from jaxbc.inverse.likelihoods.base import Misfit, deviance_terms
 from jaxbc.inverse.likelihoods.moments import MomentLikelihood, excursion_flows
-from jaxbc.inverse.motion import Motion
+from jaxbc.inverse.motion import Clock, Steps
 from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.unknowns import Unknowns, log_ratios
 from jaxbc.model.estimate import Estimate, Inexact
@@ -24,20 +24,20 @@ PRIOR_PRECISION = 4.0
 """A mean sets its own weight once its precision is well above this. Before, a low mean would weigh too much."""
 
 
-@program("measured", "refine")
+@program("in_steps", "measured", "refine")
 def solve(
     graph: Graph,
     known: Float[Array, "b"],
     totals: Totals,
-    motion: Motion,
     prior: Prior,
     status: Int[Array, ""],
+    in_steps: bool,
     measured: bool,
     refine: int,
 ) -> Estimate:
     """By slot. ``measured`` says that ``known`` came from the log's own stays."""
     b = graph.sensors
-    in_steps = motion.is_bounded
+    motion = Steps() if in_steps else Clock.of(graph, totals)
     phi, flow = excursion_flows(graph)
     mean, precision = totals.means()
     degree = jnp.where(graph.degree > 0, graph.degree, 1)

@@ -1,0 +1,151 @@
+"""From a network's order of vertices to slots, and back.
+
+For concrete input the observed and the hidden vertices are each padded to one of a few sizes, with vertices that have
+no edge. So one compiled program serves many networks.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+
+from jaxbc.basics.structure import Structure
+from jaxbc.forward.graph import Graph, Slots, Table
+from jaxbc.model.network import Network
+from jaxbc.numerics.host import concrete, namespace, on_host, padded
+
+SIZES = (4, 8, 12, 16, 24, 32, 48, 64, 80, 96, 128, 160, 192, 256, 320, 384, 512, 640, 768, 1024)
+"""What counts are padded to. Padding at most doubles the work of a fit, except of those that take milliseconds."""
+MOST_PADDED = 256
+"""With more vertices than this, running takes longer than compiling, and padding would cost more than it saves."""
+TABLE_COST = 12
+"""A matrix product does about this many entries in the time that a neighbour table does one."""
+NARROWEST = 4
+"""Vertices with up to this many neighbours share one table."""
+
+
+def is_sparse(structure: Structure) -> bool:
+    """Whether neighbour tables beat a matrix product."""
+    return structure.size**2 > TABLE_COST * (2 * len(structure.edges) + structure.size)
+
+
+def padded_size(count: int) -> int:
+    """The least of ``SIZES`` that holds ``count``, or ``count`` itself beyond them."""
+    return next((size for size in SIZES if size >= count), count)
+
+
+def padded_hidden(count: int) -> int:
+    """The same for hidden vertices, of which the smallest networks share one number."""
+    return padded_size(max(count, 2 * SIZES[0]))
+
+
+@dataclass(frozen=True)
+class Layout(Slots):
+    """The slots of a network's vertices."""
+
+    structure: Structure
+    is_shared: bool
+    """Whether other networks may have the same programs, which must then allow for anything that those have."""
+
+    @staticmethod
+    def of(net: Network, *, pad: bool = True, fitted_edges: bool = False) -> "Layout":
+        """Padded if the weights are concrete. Under ``jit`` the caller's program is tied to one network anyway."""
+        return _layout(net.structure, pad and concrete(net) and net.structure.size <= MOST_PADDED, fitted_edges)
+
+    @staticmethod
+    def own(structure: Structure) -> "Layout":
+        """Without padding, and so with shapes that suit this network alone."""
+        hidden = max(len(structure.hidden), 1)
+        return Layout(len(structure.observed), hidden, len(structure.edges), is_sparse(structure), structure, False)
+
+    @staticmethod
+    def shared(structure: Structure, sensors: int, hidden: int, fitted_edges: bool) -> "Layout":
+        """With shapes that suit every network which fits into so many slots."""
+        every_pair = (sensors + hidden) * (sensors + hidden - 1) // 2  # idle edges cost nothing unless they are fitted
+        edges = padded_size(max(len(structure.edges), 16)) if fitted_edges else every_pair
+        return Layout(sensors, hidden, edges, False, structure, True)
+
+    @cached_property
+    def slot(self) -> Int[np.ndarray, "vertices"]:
+        """The slot of each vertex. Among the hidden ones, those that walks reach come first."""
+        structure = self.structure
+        slot = np.empty(self.structure.size, np.int32)
+        slot[structure.observed] = np.arange(len(structure.observed))
+        slot[np.append(structure.unknown, structure.unreachable)] = self.sensors + np.arange(len(structure.hidden))
+        return slot
+
+    def pack(self, values: Shaped[Any, "vertices"], fill: Any = 0) -> Shaped[Any, "n"]:
+        """From the network's order to the slots."""
+        vertex = np.full(self.size, len(self.slot))
+        vertex[self.slot] = np.arange(len(self.slot))
+        return padded(values, (len(values) + 1,), fill)[vertex]
+
+    def pairs(self, values: Shaped[Any, "*lead b b"]) -> Shaped[Any, "*lead _ _"]:
+        """Pad a table over pairs of sensors."""
+        return padded(values, (*values.shape[:-2], self.sensors, self.sensors))
+
+    def by_sensor(self, values: Shaped[Any, "*lead b"], fill: float = 0) -> Shaped[Any, "*lead _"]:
+        """Pad a row over the sensors."""
+        return padded(values, (*values.shape[:-1], self.sensors), fill)
+
+    def unpack(self, values: Shaped[Any, "n ..."]) -> Shaped[Any, "vertices ..."]:
+        """From the slots to the network's order."""
+        return on_host(values)[self.slot]
+
+    def graph(self, weights: Float[Any, "_"]) -> Graph:
+        """The network with these weights."""
+        return self.unweighted.with_weights(padded(weights, (self.edges,)), namespace(weights))
+
+    @cached_property
+    def unweighted(self) -> Graph:
+        """The network with its edges alone, until ``with_weights`` completes it."""
+        structure = self.structure
+        (tail, head, edge) = self.structure.arcs
+        reached: Any = np.zeros(self.size, bool)
+        reached[self.slot[np.append(structure.observed, structure.unknown)]] = True
+        ends = padded(self.slot[structure.edges], (self.edges, 2))
+        tail = self.slot[tail]
+        head = self.slot[head]
+        row: Any = None
+        if self.sparse:
+            row, tables = _neighbour_tables(self.size, tail, head, edge)
+        else:
+            square: Any = np.full((self.size,) * 2, self.edges, np.int32)
+            square[tail, head] = edge
+            tables = (Table(square, None),)
+        absent: Any = None
+        return Graph(self.sensors, reached, ends, tables, row, absent, (), absent)
+
+
+@lru_cache(maxsize=32)
+def _layout(structure: Structure, pad: bool, fitted_edges: bool) -> Layout:
+    if not pad:
+        return Layout.own(structure)
+    return Layout.shared(
+        structure, padded_size(len(structure.observed)), padded_hidden(len(structure.hidden)), fitted_edges
+    )
+
+
+def _neighbour_tables(
+    size: int, tail: Int[np.ndarray, "arcs"], head: Int[np.ndarray, "arcs"], edge: Int[np.ndarray, "arcs"]
+) -> tuple[Int[np.ndarray, "n"], tuple[Table, ...]]:
+    """Group vertices by their number of neighbours, so that padding at most doubles the work, hubs or not."""
+    order = np.lexsort((head, tail))
+    count = np.bincount(tail, minlength=size)
+    head = head[order]
+    edge = edge[order]
+    first = np.cumsum(count) - count
+    group = np.ceil(np.log2(np.maximum(count, NARROWEST)))
+    row = np.argsort(np.argsort(group, kind="stable")).astype(np.int32)
+    tables = []
+    for level in np.unique(group):
+        members = np.flatnonzero(group == level)
+        column = np.arange(max(count[members].max(), 1))
+        real = column < count[members, None]
+        arc = np.where(real, first[members, None] + column, 0)
+        edges: Any = np.where(real, edge[arc], len(edge) // 2).astype(np.int32)
+        others: Any = row[np.where(real, head[arc], members[:, None])]
+        tables.append(Table(edges, others))
+    return row, tuple(tables)
