@@ -1,8 +1,8 @@
 """Python inputs that carry labels of their own, such as pandas objects. They are matched by label, never by place."""
 
 import warnings
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -10,8 +10,11 @@ import numpy as np
 from jaxbc.basics.structure import label_indices, label_key
 from jaxbc.errors import InputError, InputWarning, some
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def _is_unlabelled(index: Any) -> bool:
+
+def _is_unlabelled(index: "pd.Index") -> bool:
     """pandas numbers from 0 what it is given without labels."""
     return type(index).__name__ == "RangeIndex" and list(index) == list(range(len(index)))
 
@@ -33,7 +36,7 @@ def square_frame(matrix: Any, name: str) -> tuple[Any, tuple[Hashable, ...] | No
     raise InputError(f"the rows and the columns of the {name} need the same labels, and differ: {differ}")
 
 
-def observed_in(labels: Sequence[Hashable] | None, observed: Iterable[Any]) -> Any:
+def observed_in(labels: Sequence[Hashable] | None, observed: Iterable[Any]) -> Iterable[int]:
     """The ``observed`` argument beside a data frame: names are looked up, and numbers are positions."""
     if labels is None:
         return observed
@@ -44,7 +47,7 @@ def observed_in(labels: Sequence[Hashable] | None, observed: Iterable[Any]) -> A
     return wanted
 
 
-def by_label(name: str, values: Any, labels: Sequence[Hashable], positions: Any) -> Any:
+def by_label(name: str, values: Any, labels: Sequence[Hashable], positions: Collection[int]) -> Any:
     """A series or mapping as a list for the vertices at ``positions``. Anything else stays as it is."""
     is_series = hasattr(values, "index") and hasattr(values, "to_numpy") and values.ndim == 1
     if not (is_series or isinstance(values, Mapping)):

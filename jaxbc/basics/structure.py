@@ -12,13 +12,16 @@ import unicodedata
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxbc.basics.rounding import counted
 from jaxbc.errors import InputError, some
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 _WHOLE_NUMBER = re.compile(r"\+?0*(\d+)(?:\.0*)?")
 
@@ -93,7 +96,7 @@ class Structure:
         """How many edges meet each vertex."""
         return np.bincount(self.arcs[0], minlength=self.size)
 
-    def adjacency(self) -> Any:
+    def adjacency(self) -> "csr_array":
         """The unweighted adjacency matrix, as a SciPy sparse array."""
         from scipy.sparse import csr_array
 
@@ -127,7 +130,7 @@ class Structure:
         return self._unknown.view()
 
 
-def vertex_indices(vertices: Any, size: int, role: str) -> Int[np.ndarray, "_"]:
+def vertex_indices(vertices: Iterable[int], size: int, role: str) -> Int[np.ndarray, "_"]:
     """Check a list of distinct vertex indices."""
     values = np.asarray(vertices if hasattr(vertices, "shape") else list(vertices))
     if values.ndim != 1 or values.size and values.dtype.kind not in "iu":

@@ -3,10 +3,13 @@
 import argparse
 import csv
 import re
+from collections.abc import Callable
 from typing import Any
 
 from jaxbc import __version__
 from jaxbc.studies import methods as sweep_methods
+
+AddArgument = Callable[..., argparse.Action]
 
 METHODS = {"best": "reconstruct", "direct": "direct", "least-squares": "least_squares"}
 _ROLES = ["vertex", "mu", "source", "target", "time", "count", "probability", "walk"]
@@ -71,7 +74,7 @@ def column(text: str) -> tuple[str, str]:
     return role, name
 
 
-def _command(commands: Any, name: str, purpose: str, networks: str | None = None) -> Any:
+def _command(commands: Any, name: str, purpose: str, networks: str | None = None) -> AddArgument:
     """A command that reads a network, or several if ``networks`` is "+". Returns its ``add_argument``."""
     parser = commands.add_parser(
         name, help=purpose, description=purpose[0].upper() + purpose[1:] + ".", allow_abbrev=False
@@ -97,7 +100,7 @@ def _command(commands: Any, name: str, purpose: str, networks: str | None = None
     return parser.add_argument
 
 
-def _reconstruct(add: Any) -> None:
+def _reconstruct(add: AddArgument) -> None:
     add("--known", metavar="FILE", help="vertex,mu: its vertices are the observed set")
     add("--observed", type=labels, metavar="A,B,C", help="the observed set, if mu is not known there")
     add("--visits", nargs="+", action="extend", metavar="FILE", help="files or folders that make one log in clock time")
@@ -148,12 +151,12 @@ def _reconstruct(add: Any) -> None:
     add("--restarts", type=whole, metavar="N", help="best: the most further starts (default: by the size)")
 
 
-def _methods(add: Any) -> None:
+def _methods(add: AddArgument) -> None:
     text = f"among {_SWEEP_METHODS} (default: direct,least-squares,best)"
     add("--methods", type=methods, default=list(sweep_methods.DEFAULT), metavar="M,...", help=text)
 
 
-def _sweep(add: Any) -> None:
+def _sweep(add: AddArgument) -> None:
     add("--observed", type=labels, metavar="A,B,C", help="the observed vertices")
     add("--sensors", type=counts, metavar="N,...", help="or else so many random ones, chosen anew for each draw")
     add("--draws", type=whole, default=1000, help="they take the networks in turn (default: 1000)")

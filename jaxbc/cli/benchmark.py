@@ -16,6 +16,7 @@ import pandas as pd
 import jaxbc
 from jaxbc.cli import inputs
 from jaxbc.errors import InputError, some, whole_number
+from jaxbc.model.estimate import Estimate
 from jaxbc.numerics import devices
 from jaxbc.studies import gpu, methods
 
@@ -38,7 +39,7 @@ COMPILED_DRAWS = 1024
 class Run(NamedTuple):
     """One batch on one device."""
 
-    estimate: Any
+    estimate: Estimate
     seconds: float
     processor_seconds: float
 
@@ -56,7 +57,7 @@ def _problems(name: str, draws: int | None) -> tuple[Any, ...]:
     return nets, mu[:, net.observed], data
 
 
-def _run(method: str, problems: tuple[Any, ...], device: Any, as_gpu: bool) -> Run:
+def _run(method: str, problems: tuple[Any, ...], device: jax.Device, as_gpu: bool) -> Run:
     """The fastest of three turns, of which the first compiles."""
     name, options = methods.resolve(method)  # type: ignore[misc]
     with jax.default_device(device), devices.AS_GPU(as_gpu):
@@ -83,7 +84,9 @@ def _compare(ours: Run, cpu: Run) -> dict[str, float]:
     }
 
 
-def _batched_calls(name: str, method_names: list[str]) -> Iterator[tuple[str, Callable[..., Any], tuple[Any, ...]]]:
+def _batched_calls(
+    name: str, method_names: list[str]
+) -> Iterator[tuple[str, Callable[..., object], tuple[object, ...]]]:
     """Each function to compile, with the arguments of one problem."""
     graph, observed, steps, _ = NETWORKS[name]
     net = jaxbc.Network.from_networkx(graph()).with_observed(observed)

@@ -6,6 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from tqdm import tqdm
 
 import jaxbc
 from jaxbc.cli import inputs
@@ -71,7 +74,7 @@ def run(args: Namespace) -> int:
     return int(estimate.status == Status.NOT_CONVERGED)
 
 
-def _write(path: str | None, table: Any) -> None:
+def _write(path: str | None, table: pd.DataFrame) -> None:
     """A workbook has no dates with a zone, so those are written as text with their offset."""
     zoned = [name for name in table.columns if getattr(table[name].dtype, "tz", None)]
     write_table(path, table.columns, table.astype(dict.fromkeys(zoned, str)).itertuples(index=False))
@@ -157,7 +160,7 @@ def _data(args: Namespace, net: Network) -> Data:
     return log if takes_log else log.to_passages(args.steps or 31)
 
 
-def _prior(args: Namespace) -> Any:
+def _prior(args: Namespace) -> jaxbc.Prior | bool:
     return not args.no_prior and jaxbc.Prior(args.prior_ratio, args.prior_spread)
 
 
@@ -174,7 +177,7 @@ def _fit_options(args: Namespace) -> dict[str, Any]:
     }
 
 
-def _solve(args: Namespace, net: Network, known: Any, data: Any, bar: Any) -> Estimate:
+def _solve(args: Namespace, net: Network, known: Float[np.ndarray, "b"] | None, data: Any, bar: tqdm) -> Estimate:
     if args.method == "direct":
         is_stated = args.prior or _prior(args) != jaxbc.Prior()
         return jaxbc.direct(net, known, data, args.tol, prior=_prior(args) if is_stated else None, refine=args.refine)

@@ -4,8 +4,9 @@ Each vertex has 2^k equally likely slots. A slot holds a move of its own below a
 a slot that had chance to spare. Chances are whole numbers of 2^-31, so every sum here is exact.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxtyping import Float, Int, UInt32
 
 from jaxbc.basics.structure import Structure
 from jaxbc.model.network import Network
-from jaxbc.numerics.arrays import take_rows
+from jaxbc.numerics.arrays import Numbers, take_rows
 from jaxbc.numerics.host import namespace, padded
 
 WHOLE = 31
@@ -84,7 +85,7 @@ def states(structure: Structure) -> UInt32[np.ndarray, "n"]:
     return _plan(structure).states
 
 
-def slots(net: Network, mu: Float[Any, "n"]) -> Slots:
+def slots(net: Network, mu: Float[Numbers, "n"]) -> Slots:
     """Each vertex's stay and then its moves."""
     xp = namespace(net, mu)
     plan = _plan(net.structure)
@@ -105,7 +106,7 @@ def balance(table: Slots) -> Moves:
     index = jnp.arange(size, dtype=jnp.int32)
     capacity = 1 << table.owner % 2**SHIFT
 
-    def by_vertex(reduce: Any, values: Array) -> Array:
+    def by_vertex(reduce: Callable[..., Array], values: Array) -> Array:
         return take_rows(reduce(values, first, size, indices_are_sorted=True), first)
 
     units = (lax.stop_gradient(table.chance) * 2.0**WHOLE).astype(jnp.uint32)

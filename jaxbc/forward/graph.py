@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxbc.numerics.arrays import Numbers
+
 
 class Table(NamedTuple):
     """The edges at some vertices. Missing ones point past the last edge."""
 
-    edge: Int[Array, "rows width"]
-    neighbour: Int[Array, "rows width"] | None
+    edge: Int[Numbers, "rows width"]
+    neighbour: Int[Numbers, "rows width"] | None
     """The row at the other end; None for a square table with a column for each slot."""
 
 
@@ -28,9 +30,9 @@ class Graph:
     """How many slots are set aside for observed vertices."""
     reached: Bool[Array, "n"]
     """False for padding, and for vertices that no walk from a sensor reaches."""
-    ends: Int[Array, "edges 2"]
+    ends: Int[Numbers, "edges 2"]
     tables: tuple[Table, ...]
-    row: Int[Array, "n"] | None
+    row: Int[Numbers, "n"] | None
     """Where each slot stands in the tables, if not in its own place."""
     weights: Float[Array, "edges"]
     couplings: tuple[Float[Array, "_ _"], ...]
@@ -47,7 +49,7 @@ class Graph:
         """Its sizes."""
         return Slots(self.sensors, len(self.reached) - self.sensors, len(self.ends), self.row is not None)
 
-    def with_weights(self, weights: Float[Any, "edges"], xp: ModuleType = jnp) -> "Graph":
+    def with_weights(self, weights: Float[Array, "edges"], xp: ModuleType = jnp) -> "Graph":
         """The same edges with other weights."""
         couplings = tuple(xp.append(weights, xp.zeros(1, weights.dtype))[table.edge] for table in self.tables)
         degree = xp.concatenate([coupling.sum(1) for coupling in couplings])

@@ -9,11 +9,13 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+from jax import Array
 from jaxtyping import Float, Int, Shaped
 
 from jaxbc.basics.structure import Structure
 from jaxbc.forward.graph import Graph, Slots, Table
 from jaxbc.model.network import Network
+from jaxbc.numerics.arrays import Numbers
 from jaxbc.numerics.host import concrete, namespace, on_host, padded
 
 SIZES = (4, 8, 12, 16, 24, 32, 48, 64, 80, 96, 128, 160, 192, 256, 320, 384, 512, 640, 768, 1024)
@@ -76,21 +78,21 @@ class Layout(Slots):
         slot[np.append(structure.unknown, structure.unreachable)] = self.sensors + np.arange(len(structure.hidden))
         return slot
 
-    def pack(self, values: Shaped[Any, "vertices"], fill: Any = 0) -> Shaped[Any, "n"]:
+    def pack(self, values: Shaped[Numbers, "vertices"], fill: float = 0) -> Shaped[Any, "n"]:
         """From the network's order to the slots."""
         vertex = np.full(self.size, len(self.slot))
         vertex[self.slot] = np.arange(len(self.slot))
         return padded(values, (len(values) + 1,), fill)[vertex]
 
-    def pairs(self, values: Shaped[Any, "*lead b b"]) -> Shaped[Any, "*lead _ _"]:
+    def pairs(self, values: Shaped[Array, "*lead b b"]) -> Shaped[Array, "*lead _ _"]:
         """Pad a table over pairs of sensors."""
         return padded(values, (*values.shape[:-2], self.sensors, self.sensors))
 
-    def by_sensor(self, values: Shaped[Any, "*lead b"], fill: float = 0) -> Shaped[Any, "*lead _"]:
+    def by_sensor(self, values: Shaped[Array, "*lead b"], fill: float = 0) -> Shaped[Array, "*lead _"]:
         """Pad a row over the sensors."""
         return padded(values, (*values.shape[:-1], self.sensors), fill)
 
-    def unpack(self, values: Shaped[Any, "n ..."]) -> Shaped[Any, "vertices ..."]:
+    def unpack(self, values: Shaped[Array, "n ..."]) -> Shaped[Array, "vertices ..."]:
         """From the slots to the network's order."""
         return on_host(values)[self.slot]
 
@@ -108,11 +110,11 @@ class Layout(Slots):
         ends = padded(self.slot[structure.edges], (self.edges, 2))
         tail = self.slot[tail]
         head = self.slot[head]
-        row: Any = None
+        row = None
         if self.sparse:
             row, tables = _neighbour_tables(self.size, tail, head, edge)
         else:
-            square: Any = np.full((self.size,) * 2, self.edges, np.int32)
+            square = np.full((self.size,) * 2, self.edges, np.int32)
             square[tail, head] = edge
             tables = (Table(square, None),)
         absent: Any = None
@@ -145,7 +147,7 @@ def _neighbour_tables(
         column = np.arange(max(count[members].max(), 1))
         real = column < count[members, None]
         arc = np.where(real, first[members, None] + column, 0)
-        edges: Any = np.where(real, edge[arc], len(edge) // 2).astype(np.int32)
-        others: Any = row[np.where(real, head[arc], members[:, None])]
+        edges = np.where(real, edge[arc], len(edge) // 2).astype(np.int32)
+        others = row[np.where(real, head[arc], members[:, None])]
         tables.append(Table(edges, others))
     return row, tuple(tables)

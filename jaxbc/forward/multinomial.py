@@ -26,7 +26,7 @@ ATTEMPTS_AT_ONCE = 6
 """Random numbers are drawn for so many attempts in one call, which costs little more than for one."""
 
 
-def require_sampler(sampler: Any) -> str:
+def require_sampler(sampler: str) -> str:
     """Refuse an unknown name."""
     if sampler not in SAMPLERS:
         raise InputError(f"sampler must be 'stable' or 'fast', not {sampler!r}")
@@ -34,7 +34,7 @@ def require_sampler(sampler: Any) -> str:
 
 
 @program("sampler")
-def draw_counts(key: Array, r: Float[Array, "steps b b"], walks: Float[Any, ""], sampler: str) -> Passages:
+def draw_counts(key: Array, r: Float[Array, "steps b b"], walks: Float[Array, ""], sampler: str) -> Passages:
     """One multinomial draw for each pair, in which the walks that never arrive have the rest of the chance."""
     ahead = jnp.maximum(1 - r.sum(0), 0) + lax.cumsum(r, reverse=True)
     hazard = jnp.clip(jnp.nan_to_num(r / ahead), 0, 1)

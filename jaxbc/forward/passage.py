@@ -1,6 +1,6 @@
 """Exact first-passage probabilities, and histograms drawn from them."""
 
-from typing import Any, Literal
+from typing import Literal
 
 from jax import Array
 from jaxtyping import Float, Int
@@ -15,7 +15,7 @@ from jaxbc.model.arrays import PerVertex
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.validation import check_walk, nan_unless_ok, require_mu, require_network
-from jaxbc.numerics.arrays import epsilon, in_float32
+from jaxbc.numerics.arrays import Numbers, epsilon, in_float32
 from jaxbc.numerics.guest import entry_point
 from jaxbc.numerics.host import on_host
 from jaxbc.numerics.programs import program, run
@@ -89,7 +89,7 @@ def sample(
     )
 
 
-def require_walk(net: Network, mu: Any, steps: int) -> tuple[Float[Array, "n"], int]:
+def require_walk(net: Network, mu: object, steps: int) -> tuple[Float[Array, "n"], int]:
     """Check the arguments that the forward functions share."""
     require_network(net)
     steps = whole_number("steps", steps, most=limits.STEPS)
@@ -98,8 +98,8 @@ def require_walk(net: Network, mu: Any, steps: int) -> tuple[Float[Array, "n"], 
 
 
 def arrivals(
-    net: Network, mu: Float[Any, "n"], status: Int[Any, ""], steps: int, to_set: bool
-) -> Float[Any, "steps b b"]:
+    net: Network, mu: Float[Numbers, "n"], status: Int[Numbers, ""], steps: int, to_set: bool
+) -> Float[Array, "steps b b"]:
     """``arrival_table`` for a network."""
     layout = Layout.of(net)
     b = len(net.observed)
@@ -109,6 +109,6 @@ def arrivals(
 
 @program("steps", "to_set")
 def _arrival_table(
-    graph: Graph, mu: Float[Array, "n"], status: Int[Array, ""], steps: int, to_set: bool
+    graph: Graph, mu: Float[Array, "n"], status: Int[Numbers, ""], steps: int, to_set: bool
 ) -> Float[Array, "steps b b"]:
     return arrival_table(graph, nan_unless_ok(status, mu), steps, to_set)

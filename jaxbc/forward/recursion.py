@@ -59,7 +59,7 @@ class Recursion(NamedTuple):
             return jnp.where(self.stops(), 0, moved), seen
         # An update that depends on what was read happens after the read, and so in place.
         columns = jnp.arange(len(self.targets))
-        where: Any = self.sources if self.to_set else (self.sources[self.targets], columns)
+        where = self.sources if self.to_set else (self.sources[self.targets], columns)
         arrived = seen if self.to_set else seen[self.targets, columns]
         return moved.at[where].subtract(arrived, mode="promise_in_bounds", wrap_negative_indices=False), seen
 
@@ -96,10 +96,10 @@ def arrival_table(graph: Graph, mu: Float[Array, "n"], steps: int, to_set: bool)
     b = graph.sensors
     width = min(block_width(graph.row is not None), b)
 
-    def block(first: Any) -> Float[Array, "steps b k"]:
+    def block(first: Int[Array, ""] | int) -> Float[Array, "steps b k"]:
         return Recursion(walk, b, first + jnp.arange(width), to_set).arrivals(steps)
 
-    def fill(table: Float[Array, "steps b b"], first: Any) -> tuple[Array, None]:
+    def fill(table: Float[Array, "steps b b"], first: Int[Any, ""]) -> tuple[Array, None]:
         return lax.dynamic_update_slice_in_dim(table, jax.checkpoint(block)(first), first, 2), None
 
     if width == b:

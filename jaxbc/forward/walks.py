@@ -1,7 +1,5 @@
 """Real random walks."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +15,7 @@ from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.status import Status
 from jaxbc.model.validation import check_walk, nan_unless_ok, require_mu, require_network
-from jaxbc.numerics.arrays import scramble, take_rows
+from jaxbc.numerics.arrays import Numbers, scramble, take_rows
 from jaxbc.numerics.guest import entry_point
 from jaxbc.numerics.programs import run
 
@@ -144,9 +142,9 @@ def simulate_trajectories(
 
 def trajectories(
     net: Network,
-    mu: Float[Any, "n"],
+    mu: Float[Numbers, "n"],
     key: Array,
-    odds: Float[Any, "n"],
+    odds: Float[Numbers, "n"],
     status: Int[Array, ""],
     length: int,
     walks: int,

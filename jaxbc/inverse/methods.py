@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 from optax import GradientTransformation
 
@@ -24,6 +23,7 @@ from jaxbc.inverse.fit.uncertainty import conclude
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.packed import Packed
 from jaxbc.model.estimate import Estimate
+from jaxbc.numerics.arrays import Numbers
 from jaxbc.numerics.host import frozen
 
 ITERATIONS = 3000
@@ -37,7 +37,7 @@ CHEAP_FORMULA = 3e7
 class Direct:
     """The boundary control formula."""
 
-    subspace: Float[Array, "Tb n"] | None = None
+    subspace: Float[Numbers, "Tb n"] | None = None
     prior: bool = field(default=False, metadata={"static": True})
     """Whether it solves around a guess. On a log it always does."""
     refine: int = field(default=0, metadata={"static": True})

@@ -28,7 +28,7 @@ def theta_from_degrees(centre: Scalar, lookalikes: Lookalikes, is_bounded: bool 
     return level + jnp.minimum(level, MOST_UNEVEN) * lookalikes.offset
 
 
-def guess(graph: Graph, known: Float[Any, "b"]) -> Float[Any, "n"]:
+def guess(graph: Graph, known: Float[Array, "b"]) -> Float[Array, "n"]:
     """mu without data: deg times the sensors' geometric mean of mu / deg, and NaN at a hidden vertex without edges."""
     degree = graph.degree[graph.sensors :]
     return jnp.concatenate([known, jnp.where(degree > 0, degree * jnp.exp(typical_theta(graph, known)), np.nan)])

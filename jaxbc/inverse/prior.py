@@ -118,19 +118,19 @@ def stay_hypotheses(prior: Prior, log_typical_stay: Scalar) -> Hypotheses:
     return Hypotheses(centre, log_weight, spread, centre_variance, np.ones(len(spread), bool))
 
 
-def weight_hypotheses(spread: Any, centre: Any, dtype: Any) -> Hypotheses:
+def weight_hypotheses(spread: Scalar | None, centre: Scalar | None) -> Hypotheses:
     """For the logs of the factors on the weights. A ``spread`` of None is learnt, and so is a given ``centre``."""
-    zero: Any = np.zeros((), dtype)
+    zero = jnp.zeros(())
     if spread is not None:
         return Hypotheses(zero, zero[None], spread[None], zero[None], np.ones(1, bool))
     chance = WEIGHT_SPREADS * np.exp(-((WEIGHT_SPREADS / ROUGH_WEIGHTS) ** 2) / 2)  # half-normal, on a log grid
     chance *= (1 - CHANCE_EXACT_WEIGHTS) / chance.sum()
     chance[0] += CHANCE_EXACT_WEIGHTS
-    columns: Any = np.array([np.log(chance), WEIGHT_SPREADS, np.full(len(chance), centre is not None)], dtype)
+    columns = jnp.array([np.log(chance), WEIGHT_SPREADS, np.full(len(chance), centre is not None)], float)
     return Hypotheses(zero if centre is None else centre, columns[0], columns[1], columns[2], chance > 0)
 
 
-def average(hypotheses: Hypotheses, log_evidence: Any = 0.0, shift: Any = 0.0) -> GroupPrior:
+def average(hypotheses: Hypotheses, log_evidence: Array | float = 0.0, shift: Array | float = 0.0) -> GroupPrior:
     """The prior with the mean and variance of the mixture, given each hypothesis's evidence and shift of the centre."""
     log_weight = hypotheses.log_weight + log_evidence
     without_sensors = jnp.where(hypotheses.ignores_sensors, log_weight, -jnp.inf)

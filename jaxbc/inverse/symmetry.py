@@ -7,19 +7,19 @@ the weights of a fit, so the steps take ``xp``.
 
 from functools import lru_cache, partial
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int, UInt32
+from jaxtyping import Bool, Float, Int, Shaped, UInt32
 
 from jaxbc.basics.structure import Structure
 from jaxbc.forward.graph import Graph
 from jaxbc.forward.layout import Layout
 from jaxbc.model.network import Network
-from jaxbc.numerics.arrays import scramble
+from jaxbc.numerics.arrays import Numbers, Scalar, scramble
 from jaxbc.numerics.pool import Stage
 from jaxbc.numerics.programs import work_through
 
@@ -31,7 +31,9 @@ MOST_ROUNDS = 256
 """Of refinement. Vertices that differ only further away than this are beyond any horizon in use."""
 
 
-def _groups(xp: ModuleType, major: Int[Any, "k"], minor: Any, gap: Any = None) -> Int[Any, "k"]:
+def _groups(
+    xp: ModuleType, major: Int[Numbers, "k"], minor: Shaped[Numbers, "k"], gap: Scalar | float | None = None
+) -> Int[Numbers, "k"]:
     """Number from 0 the groups with equal ``major``, and ``minor`` equal or within the fraction ``gap``."""
     order = xp.lexsort((minor, major))
     major = major[order]
@@ -40,7 +42,9 @@ def _groups(xp: ModuleType, major: Int[Any, "k"], minor: Any, gap: Any = None) -
     return xp.cumsum(xp.append(False, apart), dtype=np.int32)[xp.argsort(order)]
 
 
-def _sums_at(xp: ModuleType, places: Int[Any, "k"], values: UInt32[Any, "k"], size: int) -> UInt32[Any, "size"]:
+def _sums_at(
+    xp: ModuleType, places: Int[Numbers, "k"], values: UInt32[Numbers, "k"], size: int
+) -> UInt32[Numbers, "size"]:
     if xp is jnp:
         return jax.ops.segment_sum(values, places, size)
     sums = np.zeros(size, values.dtype)
@@ -49,15 +53,15 @@ def _sums_at(xp: ModuleType, places: Int[Any, "k"], values: UInt32[Any, "k"], si
 
 
 class _Colouring(NamedTuple):
-    colour: Int[Any, "n"]
-    classes: Int[Any, ""]
-    may_split: Bool[Any, ""]
-    rounds: Int[Any, ""]
+    colour: Int[Numbers, "n"]
+    classes: Int[Numbers, ""]
+    may_split: Bool[Numbers, ""]
+    rounds: Int[Numbers, ""]
 
 
 def _refined(
-    xp: ModuleType, ends: Int[Any, "edges 2"], colour: Int[Any, "n"], shade: Int[Any, "edges"]
-) -> Int[Any, "n"]:
+    xp: ModuleType, ends: Int[Numbers, "edges 2"], colour: Int[Numbers, "n"], shade: Int[Numbers, "edges"]
+) -> Int[Numbers, "n"]:
     """Split the colours until vertices of one colour see the same colours across the same shades of edge."""
     across = scramble(shade.astype(np.uint32) + 1)[:, None]
 
@@ -67,13 +71,17 @@ def _refined(
         classes = finer.max() + 1
         return _Colouring(finer, classes, (last.classes < classes) & (classes < len(colour)), last.rounds + 1)
 
-    start = _Colouring(colour, np.int32(0), np.True_, np.int32(0))
+    start = _Colouring(colour, np.zeros((), np.int32), np.ones((), bool), np.zeros((), np.int32))
     return work_through([Stage(lambda now: now.may_split & (now.rounds < MOST_ROUNDS), split)], start).colour
 
 
 def _by_weight(
-    xp: ModuleType, ends: Int[Any, "edges 2"], plain: Int[Any, "n"], weights: Float[Any, "edges"], gap: Any
-) -> Any:
+    xp: ModuleType,
+    ends: Int[Numbers, "edges 2"],
+    plain: Int[Numbers, "n"],
+    weights: Float[Numbers, "edges"],
+    gap: Scalar | float,
+) -> Int[Numbers, "n"]:
     """Split the ``plain`` colours by the weights."""
     kind = scramble(plain.astype(np.uint32))[ends].sum(1, np.uint32)  # only edges of one kind can change places
     return _refined(xp, ends, plain, _groups(xp, kind, weights, gap))
@@ -85,10 +93,10 @@ def _plain_colours(structure: Structure) -> Int[np.ndarray, "n"]:
     alone = np.append(structure.observed, structure.unreachable)
     colour = np.zeros(structure.size, np.int32)
     colour[alone] = np.arange(len(alone)) + 1
-    return _refined(np, structure.edges, colour, np.zeros(len(structure.edges), np.int32))
+    return np.asarray(_refined(np, structure.edges, colour, np.zeros(len(structure.edges), np.int32)))
 
 
-def alike_gap(spread: Any) -> Any:
+def alike_gap(spread: Scalar | float) -> Scalar | float:
     """The fraction within which weights count as equal, if their logs are uncertain by ``spread``."""
     return np.e ** (ALIKE_SPREADS * spread) - 1 + EQUAL
 
@@ -98,13 +106,13 @@ def has_lookalikes(structure: Structure) -> bool:
     return bool(_plain_colours(structure).max() + 1 < structure.size)
 
 
-def colours(net: Network, gap: Any = EQUAL) -> Int[Any, "n"]:
+def colours(net: Network, gap: Scalar | float = EQUAL) -> Int[Numbers, "n"]:
     """The class of each vertex of a concrete network, taking weights within the fraction ``gap`` as equal."""
     plain = _plain_colours(net.structure)
     return _by_weight(np, net.edges, plain, np.asarray(net.weights), gap) if has_lookalikes(net.structure) else plain
 
 
-def _by_slot(layout: Layout, colour: Int[Any, "vertices"]) -> Int[Any, "n"]:
+def _by_slot(layout: Layout, colour: Int[Numbers, "vertices"]) -> Int[Numbers, "n"]:
     """Each slot of padding gets a class of its own."""
     size = layout.structure.size
     number = layout.pack(colour, -1)
@@ -115,14 +123,14 @@ def _by_slot(layout: Layout, colour: Int[Any, "vertices"]) -> Int[Any, "n"]:
 class Lookalikes(NamedTuple):
     """The hidden vertices that a symmetry would swap if all weights were equal."""
 
-    number: Int[Any, "m"]
+    number: Int[Numbers, "m"]
     """The class of each hidden slot."""
-    size: Int[Any, "m"]
-    offset: Float[Any, "m"]
+    size: Int[Numbers, "m"]
+    offset: Float[Numbers, "m"]
     """Within (-1/2, 1/2), and different inside each class. An even start would sit on a saddle."""
 
     @staticmethod
-    def of(layout: Layout, dtype: Any) -> "Lookalikes":
+    def of(layout: Layout, dtype: np.dtype | type) -> "Lookalikes":
         """They follow from the structure alone."""
         number = _by_slot(layout, _plain_colours(layout.structure))[layout.sensors :]
         order = np.argsort(number, kind="stable")
@@ -130,7 +138,7 @@ class Lookalikes(NamedTuple):
         size = np.bincount(number)[number].astype(np.int32)
         return Lookalikes(number, size, ((rank + 0.5) / size - 0.5).astype(dtype))
 
-    def pairs(self) -> Bool[Any, "m m"]:
+    def pairs(self) -> Bool[Numbers, "m m"]:
         """Which two slots are of one class."""
         return self.number[:, None] == self.number
 
@@ -138,17 +146,17 @@ class Lookalikes(NamedTuple):
 class Classes(NamedTuple):
     """The slots that a symmetry swaps: the class of each, or None if the structure rules out any."""
 
-    number: Int[Any, "n"] | None
+    number: Int[Numbers, "n"] | None
 
     @staticmethod
-    def of(graph: Graph, lookalikes: Lookalikes, gap: Any = EQUAL) -> "Classes":
+    def of(graph: Graph, lookalikes: Lookalikes, gap: Scalar | float = EQUAL) -> "Classes":
         """Weights within the fraction ``gap`` count as equal. Idle edges lie at a sensor, which stands alone anyway."""
         apart = jnp.arange(len(graph.reached), dtype=jnp.int32)
         plain = jnp.concatenate([~apart[: graph.sensors], lookalikes.number])
         by_weight = partial(_by_weight, jnp, graph.ends, plain, *lax.stop_gradient((graph.weights, gap)))
         return Classes(lax.cond(jnp.any(lookalikes.size > 1), by_weight, lambda: apart))
 
-    def size(self) -> Any:
+    def size(self) -> Int[Array, "n"] | int:
         """At each slot, the size of its class."""
         return 1 if self.number is None else jnp.bincount(self.number, length=len(self.number))[self.number]
 
@@ -156,7 +164,7 @@ class Classes(NamedTuple):
         """At each slot, the mean over its class."""
         if self.number is None:
             return values
-        return jax.ops.segment_sum(values, self.number, len(values))[self.number] / self.size()[:, None]
+        return jax.ops.segment_sum(values, self.number, len(values))[self.number] / jnp.expand_dims(self.size(), 1)
 
     def max(self, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
         """At each slot, the greatest value in its class."""

@@ -5,16 +5,18 @@ If the weights are not, the log of each one's factor comes after, over its share
 """
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxbc.forward.graph import Graph
 from jaxbc.inverse.chain import Chain
+from jaxbc.numerics.arrays import Scalar
 
 
 class Measurements(NamedTuple):
@@ -33,7 +35,7 @@ class Unknowns:
     known: Float[Array, "b"] | None
     known_variance: Float[Array, "b"] | None = None
     """Of log mu, where the known values are measurements beside the data; None where they fix mu at the sensors."""
-    least_variance: Any = 0.0
+    least_variance: Scalar | float = 0.0
     """Added to that. An exact value is then held as firmly as all the data together could hold anything."""
     edge_scale: Float[Array, "edges"] | None = None
     """Each weight's spread over the common one; None if the weights are exact."""
@@ -65,7 +67,7 @@ class Unknowns:
         """Whether nothing but the given weights fixes the common factor of mu and w."""
         return self.known is None and self.edge_scale is not None
 
-    def join(self, sensors: Any, hidden: Any, edges: Any) -> Any:
+    def join(self, sensors: ArrayLike, hidden: ArrayLike, edges: ArrayLike) -> Shaped[Array, "p"]:
         """A vector like x from its parts. A scalar stands for all of its part."""
         bounds = (0, self.hidden.start, self.hidden.stop, self.size)
         parts = zip((sensors, hidden, edges), np.diff(bounds), strict=True)
@@ -138,14 +140,14 @@ class Unknowns:
         return Measurements(jnp.log(chain.mu[:b] / self.known), precision)
 
 
-def log_ratios(graph: Graph, known: Float[Any, "b"], bounded: bool = True) -> Float[Any, "b"]:
+def log_ratios(graph: Graph, known: Float[Array, "b"], bounded: bool = True) -> Float[Array, "b"]:
     """log(mu / deg) at the sensors; 0 at one without edges."""
     degree = graph.degree[: graph.sensors]
     theta = jnp.log(jnp.where(degree > 0, known, 1) / jnp.where(degree > 0, degree, 1))
     return jnp.where(theta < 0, 0, theta) if bounded else theta
 
 
-def typical_theta(graph: Graph, known: Float[Any, "b"]) -> Float[Any, ""]:
+def typical_theta(graph: Graph, known: Float[Array, "b"]) -> Float[Array, ""]:
     """The mean of log(mu / deg) over the sensors that have an edge."""
     theta = log_ratios(graph, known)
     return theta.sum() / jnp.maximum(jnp.sum(graph.degree[: graph.sensors] > 0), 1).astype(theta.dtype)

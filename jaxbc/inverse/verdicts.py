@@ -5,14 +5,12 @@ wide as the reference spread, so that a narrow prior cannot resolve anything, an
 minimum. ``outcome.assemble`` then withdraws all verdicts after a misfit or a fit that did not converge.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxbc.numerics.arrays import epsilon
+from jaxbc.numerics.arrays import Scalar, epsilon
 
 TOLERANCE = 0.25
 """On noisy data a resolved value is within this fraction of the truth, but for one in a hundred."""
@@ -31,7 +29,7 @@ def tolerance(is_exact: bool) -> float:
     return min(max(EXACT_TOLERANCE, EXACT_STANDARD_ERRORS * epsilon() ** 0.3), TOLERANCE)
 
 
-def is_resolved(variance: Float[Array, "n"], reference_spread: Any, is_exact: bool) -> Bool[Array, "n"]:
+def is_resolved(variance: Float[Array, "n"], reference_spread: Scalar | float, is_exact: bool) -> Bool[Array, "n"]:
     """Whether sd < reference_spread / 2 and sd < log(1 + tolerance) / standard errors, for the sd of log mu."""
     margin = EXACT_STANDARD_ERRORS if is_exact else STANDARD_ERRORS
     limit = np.log1p(tolerance(is_exact)).item() / margin

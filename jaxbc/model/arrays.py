@@ -1,7 +1,7 @@
 """Users' numbers as JAX arrays."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxbc.numerics.host import concrete
 PerVertex: TypeAlias = Real[Array | np.ndarray, "n"] | Sequence[float]
 PerSensor: TypeAlias = Real[Array | np.ndarray, "b"] | Sequence[float]
 PerEdge: TypeAlias = Real[Array | np.ndarray, "edges"] | Sequence[float]
+WeightSpread: TypeAlias = PerEdge | float | Literal["fit"] | None
 
 
 def real_array(name: str, values: Any) -> Float[Array, "..."]:

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxbc.basics.rounding import amount
+from jaxbc.numerics.arrays import Numbers
 from jaxbc.numerics.host import concrete
 
 Cells = Mapping[str, Sequence[str]]
@@ -30,12 +31,12 @@ CUT = "…"
 _NUMBER = re.compile(r"(-?[\d,]+)((?:\.\d+)?(?:e[+-]\d+)?%?)")
 
 
-def printable(label: Any) -> str:
+def printable(label: object) -> str:
     """On one line, and without the characters that a terminal would obey."""
     return "".join(x if x.isprintable() else " " for x in str(label))
 
 
-def short(label: Any) -> str:
+def short(label: object) -> str:
     """A label on one line, cut to fit."""
     text = printable(label)
     return text if len(text) <= LABEL else text[: LABEL - 1] + CUT
@@ -133,7 +134,7 @@ def fields_of(held: Any, title: str) -> Display:
     return Display(title, "", {"field": public, "holds": [_described(getattr(held, x)) for x in public]})
 
 
-def unless_plain(held: Any, title: str, array: Any, axes: int) -> Display | None:
+def unless_plain(held: object, title: str, array: Numbers, axes: int) -> Display | None:
     """The display of a traced value or a batch, and None for any other. In one problem, ``array`` has so many axes."""
     batch = tuple(array.shape[: array.ndim - axes])
     kinds = ["traced"] * (not concrete(held)) + [f"a batch of shape {batch}"] * bool(batch)
@@ -142,9 +143,9 @@ def unless_plain(held: Any, title: str, array: Any, axes: int) -> Display | None
 
 def displayed(cls: Class) -> Class:
     """Give a dataclass or a named tuple the display that its ``_display`` makes, or else that of its fields."""
-    own: Callable[[Any], Display] = getattr(cls, "_display", lambda held: fields_of(held, cls.__name__))
+    own: Callable[[object], Display] = getattr(cls, "_display", lambda held: fields_of(held, cls.__name__))
 
-    def display(held: Any) -> Display:
+    def display(held: object) -> Display:
         try:
             with np.errstate(all="ignore"):
                 return own(held)

@@ -1,8 +1,9 @@
 """What every method returns."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -15,7 +16,12 @@ from jaxbc.model.arrays import real_array
 from jaxbc.model.display import Display, displayed, short, shown_rows, unless_plain
 from jaxbc.model.status import Status
 from jaxbc.model.verdict import Findings, Values, rounded_table, verdict, vertex_statuses
+from jaxbc.numerics.arrays import Flag, Numbers, Scalar
 from jaxbc.numerics.host import concrete, namespace
+
+if TYPE_CHECKING:
+    import networkx as nx
+    import pandas as pd
 
 NOTABLE_SCATTER = 1.5
 """Less excess than this is common by chance, and is not worth a remark."""
@@ -43,15 +49,15 @@ class Inexact(NamedTuple):
 class Convergence(NamedTuple):
     """How far the sampler's chains can be trusted, for the time at each of ``structure.unknown``."""
 
-    is_converged: Bool[Any, "m"]
-    effective_size: Float[Any, "m"]
+    is_converged: Bool[Numbers, "m"]
+    effective_size: Float[Numbers, "m"]
     """The number of independent draws that would tell as much."""
-    r_hat: Float[Any, "m"]
+    r_hat: Float[Numbers, "m"]
     """By ranks. Near 1, the chains agree."""
-    draws: Int[Any, ""]
+    draws: Int[Array, ""] | np.int32
     """How many were made after the warm-up."""
-    acceptance: Float[Any, ""]
-    divergent: Float[Any, ""]
+    acceptance: Scalar | float
+    divergent: Scalar | float
     """The share of the transitions whose integration broke down."""
 
     def remark(self, structure: Structure) -> str:
@@ -145,7 +151,7 @@ class Estimate:
     stay: Float[Array, "n"] | None = None
     _share_spread: Spread | None = None
     _inexact: Inexact | None = None
-    _markov: Bool[Any, ""] | None = None
+    _markov: Flag | np.bool_ | None = None
     _draws: Draws | None = None
     _doubted: Bool[Array, "n"] | None = None
 
@@ -169,7 +175,7 @@ class Estimate:
         return None if self._inexact is None else self._inexact.scatter
 
     @property
-    def stays(self) -> Any:
+    def stays(self) -> str | np.ndarray | None:
         """What was assumed of a log's stays: "markov" or "any". An array of them for a batch; not for use under jit."""
         if self._markov is None:
             return None
@@ -274,7 +280,7 @@ class Estimate:
         pairs = ", ".join(f"{x!r} -> {y!r}" for x, y in self.worst_pairs())
         return f"{status.message} The worst pairs are {pairs}."
 
-    def worst_pairs(self, count: int = 3) -> list[tuple[Any, Any]]:
+    def worst_pairs(self, count: int = 3) -> list[tuple[Hashable, Hashable]]:
         """The ordered pairs of observed vertices whose histograms the fit explains least well.
 
         Args:
@@ -295,7 +301,7 @@ class Estimate:
         worst = np.argsort(-misfit, axis=None, kind="stable")[:count]
         return [(labels[k // len(labels)], labels[k % len(labels)]) for k in worst]
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """The result table, with a row for each vertex.
 
         Returns:
@@ -321,7 +327,7 @@ class Estimate:
         shares = {"share": self.share, "share_low": low, "share_high": high, "stay": self.stay}
         return table.assign(**{name: np.asarray(values, dtype=float) for name, values in shares.items()})
 
-    def to_networkx(self, graph: Any) -> Any:
+    def to_networkx(self, graph: "nx.Graph") -> "nx.Graph":
         """Put the columns of `to_pandas` on the nodes of a graph.
 
         Args:
@@ -356,7 +362,7 @@ class Estimate:
         structure = self.structure
         blank = np.full(structure.size, np.nan)
 
-        def values(value: Any, relative_error: Any, spread: Spread | None, ceiling: float) -> Values:
+        def values(value: Numbers, relative_error: Numbers, spread: Spread | None, ceiling: float) -> Values:
             interval = (blank, blank) if spread is None else self._interval(spread, 0.95, ceiling)
             return Values._make(np.asarray(x, float) for x in (value, relative_error, *interval))
 

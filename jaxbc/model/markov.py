@@ -1,16 +1,20 @@
 """Networks from reversible Markov models: mu is the stationary distribution and w the flow between states."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Shaped
 
 from jaxbc.basics.labelled import observed_in, square_frame
+from jaxbc.basics.types import ArrayInput
 from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array
 from jaxbc.model.network import Network
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array, sparray
 
 MOST_STEPS, CONVERGED = 500, 1e-7
 """Of Newton's method. After a step this short, the error is its square."""
@@ -19,7 +23,7 @@ QUICK_MIXING = 200
 
 
 def from_transition_matrix(
-    matrix: Shaped[Any, "n n"], observed: Iterable[int] = (), *, rtol: float = 1e-6
+    matrix: "ArrayInput | sparray", observed: Iterable[int] = (), *, rtol: float = 1e-6
 ) -> tuple[Network, Float[Array, "n"]]:
     """The network and mu of a reversible Markov chain P with stationary distribution pi: mu = pi, w = diag(pi) P.
 
@@ -66,7 +70,9 @@ def from_transition_matrix(
     return _from_flow(flow + flow.T, observed, labels)
 
 
-def from_count_matrix(counts: Shaped[Any, "n n"], observed: Iterable[int] = ()) -> tuple[Network, Float[Array, "n"]]:
+def from_count_matrix(
+    counts: "ArrayInput | sparray", observed: Iterable[int] = ()
+) -> tuple[Network, Float[Array, "n"]]:
     """The network and mu of the reversible Markov chain under which some transition counts C are most likely.
 
     The flow is x_ij = (C_ij + C_ji) / (exp z_i + exp z_j), for the z that minimises a convex function. Newton's method
@@ -97,7 +103,7 @@ def from_count_matrix(counts: Shaped[Any, "n n"], observed: Iterable[int] = ()) 
     return _from_flow(coo_array((np.exp(log_flow - log_flow.max()), (i, j))).tocsr(), observed, labels)
 
 
-def _balance(c: Any) -> Shaped[np.ndarray, "n"]:
+def _balance(c: "csr_array") -> Shaped[np.ndarray, "n"]:
     """Minimise the sum of C_ij log(1 + exp(z_j - z_i)) over i != j. Its Hessian is a Laplacian."""
     from scipy.sparse import coo_array, diags_array, triu
     from scipy.sparse.linalg import cg, spsolve
@@ -132,11 +138,11 @@ def _balance(c: Any) -> Shaped[np.ndarray, "n"]:
     raise InputError("the reversible estimate did not converge; the counts span more than a float can hold")
 
 
-def _connected(matrix: Shaped[Any, "n n"], name: str) -> Any:
+def _connected(given: "ArrayInput | sparray", name: str) -> "csr_array":
     from scipy.sparse import csr_array, issparse
     from scipy.sparse.csgraph import connected_components
 
-    matrix = matrix if issparse(matrix) else np.asarray(matrix, dtype=float)
+    matrix: np.ndarray | sparray = given if issparse(given) else np.asarray(given, dtype=float)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] < 2:
         raise InputError(f"the {name} must be square with at least two states, not of shape {matrix.shape}")
     sparse = csr_array(matrix, dtype=float, copy=True)
@@ -149,7 +155,9 @@ def _connected(matrix: Shaped[Any, "n n"], name: str) -> Any:
     return sparse
 
 
-def _from_flow(flow: Any, observed: Iterable[int], labels: Any) -> tuple[Network, Float[Array, "n"]]:
+def _from_flow(
+    flow: "csr_array", observed: Iterable[int], labels: Sequence[Hashable] | None
+) -> tuple[Network, Float[Array, "n"]]:
     from scipy.sparse import triu
 
     flow = flow / flow.sum()

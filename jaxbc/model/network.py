@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,15 @@ from jaxtyping import Float, Int, Shaped
 from jaxbc.basics.labelled import observed_in, square_frame
 from jaxbc.basics.rounding import amount, counted
 from jaxbc.basics.structure import Structure, label_indices, vertex_indices
+from jaxbc.basics.types import ArrayInput
 from jaxbc.errors import InputError, InputWarning, some
 from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.display import Display, displayed, short, shown_rows, unless_plain
-from jaxbc.numerics.host import concrete, padded
+from jaxbc.numerics.host import concrete, on_host, padded
+
+if TYPE_CHECKING:
+    import networkx as nx
+    from scipy.sparse import sparray
 
 FEW_VERTICES = 32
 """Up to this many, degrees come from a product, which batches much better than a scatter."""
@@ -69,7 +74,7 @@ class Network:
         """The sum of the weights at each vertex: the least value that mu can take."""
         return real_array("degree", host_degree(self)) if concrete(self) else _degree(self)
 
-    def with_weights(self, weights: Shaped[Any, "*batch edges"] | Sequence[float]) -> "Network":
+    def with_weights(self, weights: Shaped[ArrayInput, "*batch edges"]) -> "Network":
         """The same edges with new weights. It can be traced.
 
         Args:
@@ -139,8 +144,8 @@ class Network:
     @classmethod
     def from_edges(
         cls,
-        pairs: Shaped[Any, "edges 2"],
-        weights: Shaped[Any, "edges"] = None,
+        pairs: Iterable[Iterable[int]],
+        weights: Shaped[ArrayInput, "edges"] | None = None,
         observed: Iterable[int] = (),
         *,
         labels: Sequence[Hashable] | None = None,
@@ -181,12 +186,11 @@ class Network:
         keep = ends[:, 0] != ends[:, 1]
         if concrete(values):
             require_weights(np.asarray(values), ends, names)
-            values = np.asarray(values)  # type: ignore[assignment]
         if not keep.all():
             looped = some(repr(names[x]) for x in ends[~keep, 0])
             warnings.warn(f"dropped the self-loops at {looped}", InputWarning, stacklevel=2)
         ends = ends[keep]
-        values = real_array("weights", values[keep])
+        values = real_array("weights", on_host(values)[keep])
         if not len(ends):
             raise InputError("the network has no edges other than self-loops")
         codes, times = np.unique(ends.min(1) * len(names) + ends.max(1), return_counts=True)
@@ -198,7 +202,7 @@ class Network:
     @classmethod
     def from_dense(
         cls,
-        w: Shaped[Any, "n n"],
+        w: Shaped[ArrayInput, "n n"],
         observed: Iterable[int] = (),
         *,
         labels: Sequence[Hashable] | None = None,
@@ -239,7 +243,7 @@ class Network:
     @classmethod
     def from_scipy(
         cls,
-        matrix: Shaped[Any, "n n"],
+        matrix: "sparray",
         observed: Iterable[int] = (),
         *,
         labels: Sequence[Hashable] | None = None,
@@ -287,7 +291,7 @@ class Network:
     @classmethod
     def from_networkx(
         cls,
-        graph: Any,
+        graph: "nx.Graph",
         observed: Iterable[Hashable] = (),
         *,
         weight: str | None = "weight",

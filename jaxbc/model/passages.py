@@ -1,7 +1,6 @@
 """First-passage histograms between the observed vertices."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +9,11 @@ from jax import Array
 from jaxtyping import Bool, Float, Shaped
 
 from jaxbc.basics.rounding import amount, counted, percent, significant
+from jaxbc.basics.types import ArrayInput
 from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.display import Display, displayed, shown_rows, unless_plain
+from jaxbc.numerics.arrays import Numbers
 from jaxbc.numerics.host import concrete, on_host
 
 EXCESS = 1e-6
@@ -55,7 +56,9 @@ class Passages:
         return real_array("frequencies", counts / (walks + (walks == 0).astype(walks.dtype))[..., None, :, :])
 
     @classmethod
-    def from_counts(cls, counts: Shaped[Any, "steps b b"], walks: Shaped[Any, "#b #b"]) -> "Passages":
+    def from_counts(
+        cls, counts: Shaped[ArrayInput, "steps b b"], walks: Shaped[ArrayInput, "#b #b"] | float
+    ) -> "Passages":
         """Wrap measured histograms.
 
         Args:
@@ -75,7 +78,7 @@ class Passages:
         return _build(cls, counts, walks, False)
 
     @classmethod
-    def exact(cls, r: Shaped[Any, "steps b b"]) -> "Passages":
+    def exact(cls, r: Shaped[ArrayInput, "steps b b"]) -> "Passages":
         """Wrap exact probabilities.
 
         Args:
@@ -119,7 +122,7 @@ class Passages:
             jnp.isfinite(self.walks) & jnp.all(self.counts >= 0, 0) & ~self._overfull(self.counts, self.walks)
         )
 
-    def _overfull(self, counts: Shaped[Any, "steps b b"], walks: Shaped[Any, "b b"]) -> Shaped[Any, "b b"]:
+    def _overfull(self, counts: Float[Numbers, "steps b b"], walks: Float[Numbers, "b b"]) -> Bool[Numbers, "b b"]:
         return counts.sum(0) > walks * (1 + max(slack(), EXCESS * self.is_exact))
 
     def require_valid(self) -> None:
@@ -139,7 +142,7 @@ class Passages:
             raise InputError(f"the {name} of pair ({i}, {j}) sum to {counts[:, i, j].sum():.10g}, above {limit}")
 
 
-def _build(cls: type[Passages], counts: Any, walks: Any, is_exact: bool) -> Passages:
+def _build(cls: type[Passages], counts: ArrayInput, walks: ArrayInput | float, is_exact: bool) -> Passages:
     table = real_array("counts", counts)
     totals = real_array("walks", walks)
     if table.ndim != 3 or table.shape[1] != table.shape[2] or not table.size:

@@ -5,9 +5,8 @@ them loses nothing, and the count does not grow with the log.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jaxbc.basics import limits
 from jaxbc.basics.labelled import note_positions
 from jaxbc.basics.rounding import amount, counted, significant
+from jaxbc.basics.types import ArrayInput, Place
 from jaxbc.errors import InputWarning, whole_number
 from jaxbc.model.arrays import real_array
 from jaxbc.model.display import Display, displayed, shown_rows, unless_plain
@@ -65,7 +65,7 @@ class Sightings:
     def from_trajectories(
         cls,
         net: Network,
-        trajectories: Any,
+        trajectories: Iterable[object],
         *,
         horizon: int | None = None,
         place: Callable[[int, int], str] = "trajectory {}, step {}".format,
@@ -101,13 +101,13 @@ class Sightings:
     def from_events(
         cls,
         net: Network,
-        walk: Shaped[Any, "rows"],
-        time: Shaped[Any, "rows"],
-        vertex: Shaped[Any, "rows"],
+        walk: Shaped[ArrayInput, "rows"],
+        time: Shaped[ArrayInput, "rows"],
+        vertex: Shaped[ArrayInput, "rows"],
         *,
         end: int | None = None,
         horizon: int | None = None,
-        place: Callable[[int], str] = "row {}".format,
+        place: Place = "row {}".format,
     ) -> "Sightings":
         """Read a row for each step that a walk spent on an observed vertex, in any order.
 

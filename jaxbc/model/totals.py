@@ -1,11 +1,13 @@
 """A log reduced to what holds for any law of the stays: how many excursions there were, and how long they took."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
 from jaxbc.model.display import displayed
+from jaxbc.numerics.arrays import Numbers
 from jaxbc.numerics.host import namespace, padded
 from jaxbc.timelines.records import PairTotals
 
@@ -20,13 +22,13 @@ class Totals(NamedTuple):
     One that was cut short is shared out among those that lasted longer, as Kaplan and Meier have it.
     """
 
-    number: Float[Any, "b b+1"]
-    lasting: Float[Any, "b b+1"]
+    number: Float[Array, "b b+1"]
+    lasting: Float[Array, "b b+1"]
     """Of those, how many took any time. A move between neighbouring sensors takes none."""
-    time: Float[Any, "b b+1"]
-    squares: Float[Any, "b b+1"]
+    time: Float[Array, "b b+1"]
+    squares: Float[Array, "b b+1"]
     """The sums of the durations, and of their squares."""
-    unfinished: Float[Any, "b 2"]
+    unfinished: Float[Array, "b 2"]
     """The time in excursions, and in stays, that were cut short after longer than any took to end."""
 
     @staticmethod
@@ -41,7 +43,7 @@ class Totals(NamedTuple):
         """With more sensors, at which nothing happened."""
         xp = namespace(self)
 
-        def widen(table: Any) -> Any:
+        def widen(table: Numbers) -> Numbers:
             pairs = xp.asarray(table)[:, :-1]
             stays = xp.asarray(table)[:, -1:]
             return xp.concatenate([padded(pairs, (sensors, sensors)), padded(stays, (sensors, 1))], 1)
@@ -49,7 +51,7 @@ class Totals(NamedTuple):
         *tables, unfinished = self
         return Totals._make([*map(widen, tables), padded(unfinished, (sensors, 2))])
 
-    def means(self) -> tuple[Float[Any, "b b+1"], Float[Any, "b b+1"]]:
+    def means(self) -> tuple[Float[Array, "b b+1"], Float[Array, "b b+1"]]:
         """The mean durations, and one over their relative variances; both 0 where nothing took any time.
 
         Unfinished time goes to its source's excursions in proportion. For exponential durations that undoes
@@ -58,10 +60,10 @@ class Totals(NamedTuple):
         xp = namespace(self)
         number, lasting, time, squares, unfinished = (xp.asarray(x) for x in self)
 
-        def over(top: Any, bottom: Any) -> Any:
+        def over(top: Array, bottom: Array) -> Array:
             return top / xp.where(bottom > 0, bottom, 1)
 
-        def by_kind(values: Any) -> Any:
+        def by_kind(values: Array) -> Array:
             return xp.stack([values[:, :-1].sum(1), values[:, -1]], 1)
 
         kind = (xp.arange(len(number) + 1) == len(number)).astype(int)

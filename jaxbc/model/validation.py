@@ -1,7 +1,5 @@
 """Input checks in two forms: errors for concrete values, and status codes for traced ones."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +10,7 @@ from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.network import Network, host_degree, require_weights
 from jaxbc.model.status import Status
+from jaxbc.numerics.arrays import Flag, Numbers
 from jaxbc.numerics.host import concrete
 
 
@@ -31,7 +30,7 @@ def require_network(net: Network, *, observed: bool = True) -> None:
 
 
 def require_mu(
-    net: Network, mu: Any, name: str = "mu", vertices: np.ndarray | None = None, feasible: bool = True
+    net: Network, mu: object, name: str = "mu", vertices: np.ndarray | None = None, feasible: bool = True
 ) -> Float[Array, "_"]:
     """Return mu at ``vertices`` (by default all) as an array, or refuse it. If ``feasible``, mu >= deg."""
     where = np.arange(net.structure.size) if vertices is None else vertices
@@ -52,7 +51,7 @@ def require_mu(
     return values
 
 
-def require_spread(name: str, spread: Any, size: int) -> Float[Array, "#k"] | None:
+def require_spread(name: str, spread: object, size: int) -> Float[Array, "#k"] | None:
     """Standard deviations of logs: one, or ``size`` of them. None if they are absent or all 0."""
     if spread is None:
         return None
@@ -66,7 +65,7 @@ def require_spread(name: str, spread: Any, size: int) -> Float[Array, "#k"] | No
     return None if concrete(values) and not np.any(np.asarray(values)) else values
 
 
-def _feasible(mu: Shaped[Any, "k"], degree: Shaped[Any, "k"]) -> Shaped[Any, "k"]:
+def _feasible(mu: Shaped[Numbers, "k"], degree: Shaped[Numbers, "k"]) -> Shaped[Numbers, "k"]:
     return (mu > 0) & (mu < np.inf) & (mu >= degree * (1 - slack()))
 
 
@@ -81,7 +80,7 @@ def model_status(
 def walk_status(
     weights: Float[Array, "edges"],
     degree: Float[Array, "n"],
-    has_edges: Bool[Any, "n"],
+    has_edges: Bool[Numbers, "n"],
     mu: Float[Array, "#k"],
     least_mu: Float[Array, "k"],
 ) -> Int[Array, ""]:
@@ -95,12 +94,12 @@ def check_walk(net: Network, mu: Float[Array, "n"], *_: object) -> Int[Array, ""
     return model_status(net, mu)
 
 
-def nan_unless_ok(status: Int[Array, ""], values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def nan_unless_ok(status: Int[Numbers, ""], values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """NaN if traced input is bad, so that all that follows from it is NaN."""
     return jnp.where(status == Status.OK, values, jnp.nan)
 
 
-def first_status(*cases: tuple[Any, Any]) -> Int[Array, ""]:
+def first_status(*cases: tuple[Flag | np.bool_ | bool, Status | Int[Array, ""]]) -> Int[Array, ""]:
     """The code of the first case that holds, or OK."""
     status = jnp.asarray(int(Status.OK), jnp.int32)
     for holds, code in reversed(cases):

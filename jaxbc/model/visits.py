@@ -1,10 +1,9 @@
 """A log in clock time, as histograms and totals of its stays and excursions."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from operator import and_
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
@@ -12,6 +11,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxbc.basics.rounding import amount, counted, significant
+from jaxbc.basics.types import ArrayInput, Length, Place, Zone
 from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array
 from jaxbc.model.display import Display, displayed, short, shown_rows, unless_plain
@@ -64,20 +64,20 @@ class Visits:
     def from_events(
         cls,
         net: Network,
-        walk: Any,
-        vertex: Any,
-        enter: Any,
-        leave: Any = None,
+        walk: ArrayInput | None,
+        vertex: ArrayInput,
+        enter: ArrayInput,
+        leave: ArrayInput | None = None,
         *,
-        duration: Any = None,
-        gap: Any = None,
+        duration: ArrayInput | None = None,
+        gap: Length | None = None,
         day_first: bool | None = None,
-        place: Callable[[int], str] = "row {}".format,
+        place: Place = "row {}".format,
         rows: Literal["stays", "reads", "changes"] | None = None,
         time_format: str | None = None,
         time_unit: str | None = None,
         duration_unit: str | None = None,
-        timezone: Any = None,
+        timezone: Zone | None = None,
     ) -> "Visits":
         """Read columns with an entry for each stay at a sensor, in any order.
 
@@ -156,7 +156,9 @@ class Visits:
 
 def visits_of(net: Network, tallies: Tallies) -> Visits:
     """Wrap the arrays of a log that has been read."""
-    *histograms, pair_totals, near_forbidden, records = tallies
-    totals = None if tallies.counts is None else Totals.of(pair_totals)
-    tables = jax.tree.map(lambda x: real_array("times", x), [*histograms, totals])
-    return Visits(*tables, tuple(net.observed.tolist()), jax.device_put(near_forbidden), records)  # type: ignore[call-arg]
+    totals = None if tallies.counts is None else Totals.of(tallies.totals)
+    *histograms, totals = jax.tree.map(lambda x: real_array("times", x), (*tallies[:5], totals))
+    edges, counts, at_risk, stay_counts, stay_at_risk = histograms
+    sensors = tuple(net.observed.tolist())
+    near_forbidden = jax.device_put(tallies.near_forbidden)
+    return Visits(edges, counts, at_risk, stay_counts, stay_at_risk, totals, sensors, near_forbidden, tallies.records)

@@ -15,7 +15,7 @@ Numbers: TypeAlias = Array | np.ndarray
 """An array that may be on a device, traced or on the host."""
 
 
-def take_rows(values: Shaped[Array, "n ..."], rows: Int[Any, "..."]) -> Shaped[Array, "..."]:
+def take_rows(values: Shaped[Array, "n ..."], rows: Int[Numbers, "..."]) -> Shaped[Array, "..."]:
     """``values[rows]`` for indices known to be in range."""
     return jnp.asarray(values).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -25,7 +25,7 @@ def select(first: Flag, one: State, other: State) -> State:
     return jax.tree.map(lambda x, y: x if x is y else jnp.where(first, x, y), one, other)
 
 
-def gated(is_open: Any, tree: State) -> State:
+def gated(is_open: Flag, tree: State) -> State:
     """The same values, with their derivatives only where the gate ``is_open``. A closed gate stops even a NaN."""
     return select(is_open, tree, lax.stop_gradient(tree))
 

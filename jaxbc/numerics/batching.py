@@ -15,7 +15,7 @@ from jaxtyping import Int
 
 from jaxbc.numerics import devices, sharding
 from jaxbc.numerics.arrays import gated
-from jaxbc.numerics.rules import Arguments, Function, side_by_side, with_rules
+from jaxbc.numerics.rules import Function, side_by_side, with_rules
 
 Result = TypeVar("Result")
 Check = Callable[..., Int[Array, ""]]
@@ -23,11 +23,11 @@ Check = Callable[..., Int[Array, ""]]
 Static = tuple[tuple[str, Hashable], ...]
 
 
-def _one_by_one(function: Callable[..., Any], rows: list[Array]) -> Any:
+def _one_by_one(function: Callable[..., Result], rows: list[Array]) -> Result:
     return lax.map(lambda row: function(*row), rows)
 
 
-def _one_by_one_on_cpu(function: Callable[..., Any], rows: list[Array]) -> Any:
+def _one_by_one_on_cpu(function: Callable[..., Result], rows: list[Array]) -> Result:
     return lax.platform_dependent(rows, cpu=partial(_one_by_one, function), default=partial(side_by_side, function))
 
 
@@ -36,7 +36,7 @@ def unbatched_on_cpu(function: Function) -> Function:
     return with_rules(function, _one_by_one_on_cpu)
 
 
-def _in_chunks(chunk: int | None, memory: float, function: Callable[..., Any], rows: list[Array]) -> Any:
+def _in_chunks(chunk: int | None, memory: float, function: Callable[..., Result], rows: list[Array]) -> Result:
     size = len(rows[0])
     if not size:
         return side_by_side(function, rows)
@@ -59,7 +59,7 @@ def _in_chunks(chunk: int | None, memory: float, function: Callable[..., Any], r
 
 
 def whole(
-    function: Callable[..., Result], check: Check | None, chunk: int | None, args: Arguments, static: Static
+    function: Callable[..., Result], check: Check | None, chunk: int | None, args: tuple[Any, ...], static: Static
 ) -> Result:
     """One program, which is safe under ``vmap`` and ``shard_map``. ``programs.run`` describes the arguments."""
     mapping = chunk if devices.is_cpu() else None, devices.chunk_bytes()
@@ -79,7 +79,7 @@ def _traced(
         verdict = {} if check is None else {"status": check(*args)}
         return function(*args, **verdict, **dict(static))
 
-    def behind_gate(args: Arguments, moved: Arguments) -> tuple[Result, Result]:
+    def behind_gate(args: tuple[Any, ...], moved: tuple[Any, ...]) -> tuple[Result, Result]:
         """A bad member's NaN would else reach the gradient of all that the batch shares."""
         if check is not None:
             is_open = check(*args) == 0

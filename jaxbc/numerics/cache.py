@@ -18,14 +18,18 @@ from functools import cache, partial
 from importlib import metadata
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jaxlib
 import platformdirs
+from jax.stages import Wrapped
 
 from jaxbc import __version__
 from jaxbc.numerics import devices
+
+Traced: TypeAlias = tuple[Wrapped, list[jax.ShapeDtypeStruct]]
+"""A jitted function, and the shapes of its arguments."""
 
 MOST_BYTES = 2**29
 """For all processors and versions together. A fit takes about 1 MB."""
@@ -84,7 +88,7 @@ def _tidy(folder: Path) -> None:
                 file.unlink(missing_ok=True)
 
 
-def _mend(folder: Path, show: Callable[..., None], message: Warning | str, *args: Any, **kwargs: Any) -> None:
+def _mend(folder: Path, show: Callable[..., None], message: Warning | str, *args: object, **kwargs: object) -> None:
     """Show any warning but those about the cache. JAX names a program that it could not read, and never replaces it."""
     if "persistent compilation cache" not in str(message):
         show(message, *args, **kwargs)
@@ -135,8 +139,8 @@ def _source() -> bytes:
     return digest.digest()
 
 
-def traced(trace: Callable[[], tuple[Any, list[Any]]], description: str) -> tuple[Any, list[Any]]:
-    """``trace()``, which gives a jitted function and the shapes of its arguments, or else a copy from an earlier run.
+def traced(trace: Callable[[], Traced], description: str) -> Traced:
+    """``trace()``, or else a copy from an earlier run.
 
     JAX finds a compiled program by its trace, and on a CPU tracing takes a third as long as compiling. So the trace is
     kept too, under a ``description`` of all that it depends on beside the code and JAX's settings.

@@ -14,9 +14,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.stages import Compiled, Wrapped
 from threadpoolctl import ThreadpoolController
 
 from jaxbc.numerics import devices, programs
+from jaxbc.numerics.arrays import Numbers
 
 CPU_CHUNK_BYTES = 2**26
 """The working memory of a chunk on a CPU. That is under a second of work, so an interrupt is soon obeyed."""
@@ -38,10 +40,12 @@ def most_problems(problem_bytes: int) -> int:
 
 
 def on_devices(
-    mapped: Callable[..., Any], singles: Sequence[jax.ShapeDtypeStruct], is_mapped: Sequence[bool], width: int
-) -> tuple[Any, list[jax.ShapeDtypeStruct]]:
+    mapped: Callable[..., object], singles: Sequence[jax.ShapeDtypeStruct], is_mapped: Sequence[bool], width: int
+) -> tuple[Wrapped, list[jax.ShapeDtypeStruct]]:
     """A function of a chunk, jitted for the devices that share it, and the shapes and places of its arguments."""
-    shardings: list[Any] = [jax.sharding.make_single_device_sharding(devices.current())] * len(singles)
+    shardings: list[jax.sharding.Sharding] = [jax.sharding.make_single_device_sharding(devices.current())] * len(
+        singles
+    )
     if sharers() > 1:
         mesh = Mesh(np.array(devices.local()), ("batch",))
         split = PartitionSpec("batch")
@@ -68,7 +72,7 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _own_cores(chunks: int) -> AbstractContextManager[Any]:
+def _own_cores(chunks: int) -> AbstractContextManager[object]:
     """LAPACK's threads would spin on the cores of the other chunks, and slow the direct formula up to threefold."""
     return _libraries().limit(limits=1, user_api="blas") if min(chunks, threads()) > 1 else nullcontext()
 
@@ -77,13 +81,15 @@ class Finished(NamedTuple):
     """A chunk that has run."""
 
     first: int
-    result: Any
+    result: object
     seconds: float
 
 
-def finished_chunks(compiled: Any, arguments: Callable[[int], list[Any]], firsts: Sequence[int]) -> Iterator[Finished]:
+def finished_chunks(
+    compiled: Compiled, arguments: Callable[[int], list[Numbers]], firsts: Sequence[int]
+) -> Iterator[Finished]:
     """Call a program on the ``arguments`` of each chunk, which is named by its first problem. They end in any order."""
-    running: dict[Future[Any], int] = {}
+    running: dict[Future[tuple[object, float]], int] = {}
     waiting = list(reversed(firsts))
     pool = ThreadPoolExecutor(threads())
     with ExitStack() as stack:
@@ -100,7 +106,7 @@ def finished_chunks(compiled: Any, arguments: Callable[[int], list[Any]], firsts
                 yield Finished(running.pop(done), *done.result())
 
 
-def _finished(compiled: Any, given: list[Any], is_x64: bool) -> tuple[Any, float]:
+def _finished(compiled: Compiled, given: list[Numbers], is_x64: bool) -> tuple[object, float]:
     """A new thread starts from the global settings, which the caller may have overridden."""
     with jax.enable_x64(is_x64), jax.debug_nans(False), jax.debug_infs(False):
         jax.block_until_ready(given)

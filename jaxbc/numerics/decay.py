@@ -1,12 +1,14 @@
 """The forms v^T A^-1 exp(-t A) v of a positive definite matrix, at a cost that does not depend on t."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
 from jaxbc.numerics.arrays import epsilon
 from jaxbc.numerics.linalg import dot, eigh, solve_positive
-from jaxbc.numerics.rules import Arguments, with_slope
+from jaxbc.numerics.rules import with_slope
 
 SQUARINGS = 60
 """So many halvings make t A small enough for a series of two terms, over any range of rates that a float can hold."""
@@ -17,7 +19,7 @@ def _modes(a: Float[Array, "m m"]) -> tuple[Float[Array, "m"], Float[Array, "m m
     return jnp.where(jnp.isfinite(a).all(), jnp.maximum(rates, epsilon() * rates[0]), jnp.nan), modes
 
 
-def _by_modes_slope(_: Array, args: Arguments, moved: Arguments) -> Float[Array, "k b b"]:
+def _by_modes_slope(_: Array, args: tuple[Any, ...], moved: tuple[Any, ...]) -> Float[Array, "k b b"]:
     """The formula of Daleckii and Krein, with divided differences that hold at equal rates."""
     _, v, times, rates, modes = args
     da, dv = moved[:2]  # the formula is linear in them

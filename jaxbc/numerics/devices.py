@@ -3,7 +3,6 @@
 import math
 import os
 import sys
-from typing import Any
 
 import jax
 from jax.extend import core
@@ -20,7 +19,7 @@ IN_ONE_CHUNK = jax.make_user_context(False)
 """Within ``with IN_ONE_CHUNK(True)``, the memory counts as unlimited."""
 
 
-def current() -> Any:
+def current() -> jax.Device:
     """The device on which new arrays are placed."""
     chosen = jax.default_device.value
     return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
@@ -32,7 +31,7 @@ def is_cpu() -> bool:
     return platform == "cpu" and not AS_GPU.value
 
 
-def local() -> list[Any]:
+def local() -> list[jax.Device]:
     """This process's devices of the current kind."""
     return jax.local_devices(backend=current().platform)
 

@@ -28,9 +28,10 @@ def own_settings() -> Iterator[None]:
         yield
 
 
-def _has_other_precision(leaf: Any) -> bool:
-    is_float = isinstance(leaf, jax.Array | np.ndarray) and jnp.issubdtype(leaf.dtype, jnp.floating)
-    return is_float and leaf.dtype != jax.dtypes.canonicalize_dtype(float)
+def _has_other_precision(leaf: object) -> bool:
+    if not isinstance(leaf, jax.Array | np.ndarray):
+        return False
+    return jnp.issubdtype(leaf.dtype, jnp.floating) and leaf.dtype != jax.dtypes.canonicalize_dtype(float)
 
 
 def _converted(leaf: Any) -> Any:
@@ -57,7 +58,7 @@ def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
     """For a public function that computes: it gets ``own_settings``, and its arguments in the default float type."""
 
     @wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Result:
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         with own_settings():
             named = {name: _in_default_precision(value) for name, value in kwargs.items()}
             return function(*map(_in_default_precision, args), **named)

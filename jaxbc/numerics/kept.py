@@ -4,18 +4,23 @@
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.stages import Compiled, Lowered, Wrapped
+from jax.tree_util import PyTreeDef
 from jaxtyping import Bool
 
 from jaxbc.numerics import cache, chunks, devices
+from jaxbc.numerics.arrays import Numbers
+
+Tree = TypeVar("Tree")
 
 MOST_KEPT = 32
 """Programs that outlast their sweep: those of the three methods and their draws, at eight sizes."""
@@ -36,10 +41,10 @@ _blank = jax.jit(lambda: None)
 class Program(NamedTuple):
     """A function of one problem, for chunks of ``width``."""
 
-    compiled: Any
+    compiled: Compiled
     width: int
 
-    def __call__(self, *args: Any) -> tuple[Any, float]:
+    def __call__(self, *args: object) -> tuple[Any, float]:
         """The results for arrays with the batch first, and the seconds that these would take in a run on all cores.
 
         Only the compiled calls are timed. Idle lanes repeat the batch, so on a GPU they are as slow as the others.
@@ -51,7 +56,7 @@ class Program(NamedTuple):
         used = -(-size // calls)
         lanes = np.arange(self.width)
 
-        def given(first: int) -> list[Any]:
+        def given(first: int) -> list[Numbers]:
             rows = (first + lanes) % size
             return [lanes < min(used, size - first), *(x[rows] for x in arrays)]
 
@@ -72,7 +77,7 @@ class Ready(NamedTuple):
     is_new: bool
     """Whether it has never run."""
 
-    def warm_seconds(self, arguments: tuple[Any, ...], first_run: float) -> float:
+    def warm_seconds(self, arguments: tuple[object, ...], first_run: float) -> float:
         """A brief run is timed again. Few problems are repeated until they fill the calls, whose cost would show."""
         size = len(jax.tree.leaves(arguments)[0])
         repeats = max(chunks.threads() * self.program.width // size, 1)
@@ -86,31 +91,33 @@ class Ready(NamedTuple):
         return fastest
 
 
-_kept: dict[Any, Program] = {}
+_kept: dict[Hashable, Program] = {}
 """The most recently used come last."""
 
 
-def one_of(batch: Any) -> Any:
+def one_of(batch: Tree) -> Tree:
     """The shapes of one problem of a batch."""
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batch)
 
 
-def _one_by_one(one: Any, is_used: Bool[Array, "width"], *arrays: Array) -> Any:
+def _one_by_one(one: Wrapped, is_used: Bool[Array, "width"], *arrays: Array) -> object:
     """The lanes in use, which come first. On a CPU the sampler compiles in half the time of ``vmap`` so."""
 
-    def fill(lane: Array, results: Any) -> Any:
+    def fill(lane: Array, results: Tree) -> Tree:
         found = one(*(lax.dynamic_index_in_dim(x, lane, keepdims=False) for x in arrays))
         return jax.tree.map(lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, lane, 0), results, found)
 
-    blank = jax.tree.map(lambda x: jnp.zeros((len(is_used), *x.shape), x.dtype), one.eval_shape(*one_of(arrays)))
+    blank = jax.tree.map(lambda x: jnp.zeros((len(is_used), *x.shape), x.dtype), jax.eval_shape(one, *one_of(arrays)))
     return lax.fori_loop(0, is_used.sum(), fill, blank)
 
 
-def _side_by_side(one: Any, _: Bool[Array, "width"], *arrays: Array) -> Any:
+def _side_by_side(one: Wrapped, _: Bool[Array, "width"], *arrays: Array) -> object:
     return jax.vmap(one)(*arrays)
 
 
-def _traced(function: Callable[..., Any], tree: Any, singles: tuple[Any, ...], lanes: int) -> tuple[Any, list[Any]]:
+def _traced(
+    function: Callable[..., object], tree: PyTreeDef, singles: tuple[jax.ShapeDtypeStruct, ...], lanes: int
+) -> cache.Traced:
     """The jitted function of a chunk, and the shapes of its arguments."""
     one = jax.jit(lambda *arrays: function(*jax.tree.unflatten(tree, arrays)))
     lanes = min(lanes, chunks.most_problems(devices.working_bytes(one.trace(*singles).jaxpr.jaxpr)))
@@ -119,17 +126,17 @@ def _traced(function: Callable[..., Any], tree: Any, singles: tuple[Any, ...], l
     return chunks.on_devices(mapped, singles, [True] * len(singles), lanes * chunks.sharers())
 
 
-def _releasable(jitted: Callable[..., Any]) -> Any:
+def _releasable(jitted: Wrapped) -> Wrapped:
     """JAX 0.12 never frees a program from which it can prune nothing, so this gives it an idle operation."""
 
-    def chunk(is_used: Array, *arrays: Array) -> Any:
+    def chunk(is_used: Array, *arrays: Array) -> object:
         lax.bitwise_not(is_used)
         return jitted(is_used, *arrays)
 
     return jax.jit(chunk)
 
 
-def _compiled(lowered: Any, options: Any, width: int) -> Ready:
+def _compiled(lowered: Lowered, options: dict[str, Any] | None, width: int) -> Ready:
     began = time.perf_counter()
     return Ready(Program(lowered.compile(options), width), time.perf_counter() - began, is_new=True)
 
@@ -146,7 +153,7 @@ class Compiler:
         widths = (CPU_WIDTH,) if devices.is_cpu() else GPU_WIDTHS
         self._lanes = next((width for width in widths if width * chunks.sharers() >= size), widths[-1])
         self._thread = ThreadPoolExecutor(1)
-        self._asked: list[tuple[Any, Future[Ready], float]] = []
+        self._asked: list[tuple[Hashable, Future[Ready], float]] = []
 
     def __enter__(self) -> Self:
         return self
@@ -154,7 +161,7 @@ class Compiler:
     def __exit__(self, *_: object) -> None:
         self._thread.shutdown(wait=False, cancel_futures=True)
 
-    def ask(self, function: Callable[..., Any], *shapes: Any) -> Any:
+    def ask(self, function: Callable[..., Tree], *shapes: object) -> Tree:
         """For a function of one problem that returns an array or a dict of them. Gives the shapes of those."""
         began = time.perf_counter()
         singles, tree = jax.tree.flatten(shapes)

@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float
 from jaxbc.numerics import devices
 from jaxbc.numerics.arrays import Scalar, epsilon
 from jaxbc.numerics.batching import unbatched_on_cpu
-from jaxbc.numerics.rules import Arguments, differentiated_as, implicit_root, with_rules, with_slope
+from jaxbc.numerics.rules import differentiated_as, implicit_root, with_rules, with_slope
 
 dot = partial(jnp.matmul, precision="highest")
 """A product that a GPU does not round to TF32."""
@@ -44,7 +44,7 @@ def _qr(a: Float[Array, "rows k"]) -> tuple[Float[Array, "rows k"], Float[Array,
     form Q = I - V T V', where T^-1 is the upper triangle of V' V with half its diagonal.
     """
     if devices.is_cpu():
-        return tuple(jnp.linalg.qr(a))  # type: ignore[return-value]
+        return jnp.linalg.qr(a, mode="reduced")
     k = a.shape[1]
     transposed, scales = jnp.linalg.qr(a, mode="raw")
     vectors = (jnp.tril(transposed.T, -1) + jnp.eye(len(a), k)) * (scales != 0)  # a scale of 0 is no reflection
@@ -100,7 +100,7 @@ def with_ridge(matrix: Float[Array, "k k"], ridge: Float[Array, "#k"]) -> Float[
     return matrix + jnp.eye(len(matrix)) * (ridge + 4 * epsilon() * matrix)
 
 
-def _inverse_root_slope(root: Float[Array, "k k"], _: Arguments, moved: Arguments) -> Float[Array, "k k"]:
+def _inverse_root_slope(root: Float[Array, "k k"], _: tuple[Any, ...], moved: tuple[Any, ...]) -> Float[Array, "k k"]:
     """R a R^T stays the identity, so dR is -(the lower half of R da R^T) R."""
     lower_half = jnp.tri(len(root)) - jnp.eye(len(root)) / 2
     return -dot(lower_half * dot(root, dot(moved[0], root.T)), root)
@@ -155,7 +155,7 @@ def factorise(a: Float[Array, "rows k"], symmetric: bool = False) -> Factors:
     return Factors(left, jnp.where(finite, values, jnp.nan), right)
 
 
-def reciprocal_above(values: Float[Array, "*shape"], tol: Any) -> Float[Array, "*shape"]:
+def reciprocal_above(values: Float[Array, "*shape"], tol: Scalar | float) -> Float[Array, "*shape"]:
     """1 / value above ``tol`` and 0 otherwise; NaN stays NaN."""
     return jnp.where(values <= tol, 0, 1 / jnp.where(values <= tol, 1, values))
 
@@ -229,7 +229,7 @@ def truncated_solve(
 ) -> Solved:
     """``jnp.linalg.lstsq(a, b, rcond=tol / s[0])`` for a tall ``a``, and its factors. Their vectors have no slope."""
 
-    def slope(value: Solved, _: Arguments, moved: Arguments) -> Solved:
+    def slope(value: Solved, _: tuple[Any, ...], moved: tuple[Any, ...]) -> Solved:
         return _smooth_solve(symmetric, lax.stop_gradient(value[1]), *moved)
 
     @with_slope(slope)
@@ -246,7 +246,7 @@ def _lstsq(a: Float[Array, "rows k"], b: Float[Array, "rows j"], rcond: Scalar) 
         return jnp.linalg.lstsq(a, b, rcond)[0]  # type: ignore[arg-type]
 
 
-def _from_one_svd(_: Arguments, moved: Arguments) -> tuple[Solved, Solved]:
+def _from_one_svd(_: tuple[Any, ...], moved: tuple[Any, ...]) -> tuple[Solved, Solved]:
     """A derivative needs the factors, which give the value too. A second SVD would make it half as dear again."""
     solved = truncated_solve(*moved)
     return solved, solved

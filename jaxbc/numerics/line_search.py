@@ -19,7 +19,7 @@ BACKTRACKING = 0.25
 
 
 class _State(NamedTuple):
-    memory: Any
+    memory: optax.OptState
     origin: Float[Array, "m"]
     level: Scalar
     """The last point that was accepted, and its value."""
@@ -31,7 +31,7 @@ def backtracking_lbfgs(memory_size: int) -> optax.GradientTransformationExtraArg
     """An optax optimiser, whose ``update`` needs the ``value``."""
     inverse = optax.scale_by_lbfgs(memory_size)
 
-    def init(x: Any) -> Any:
+    def init(x: Float[Array, "m"]) -> _State:
         return _State(inverse.init(x), x, jnp.array(jnp.inf, x.dtype), jnp.zeros_like(x))
 
     def update(gradient: Any, state: Any, params: Any = None, **given: Any) -> tuple[Any, Any]:

@@ -1,15 +1,18 @@
 """Many problems on every core or device: ``jaxbc.batch``."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.extend.core import Jaxpr, get_opaque_trace_state, subjaxprs
+from jax.stages import Compiled, Wrapped
+from jax.tree_util import PyTreeDef
 
 from jaxbc.errors import InputError
 from jaxbc.numerics import chunks, devices
+from jaxbc.numerics.arrays import Numbers
 
 MOST_CPU_CHUNK = 512
 """With so many of the smallest problems in a chunk, the cost of a call no longer counts."""
@@ -20,17 +23,17 @@ CHUNKS_PER_THREAD = 8
 class _Kind(NamedTuple):
     """What a value loses as a NumPy array."""
 
-    key: Any
+    key: Hashable
     """For a random key its implementation, and otherwise None."""
     is_weak: bool
     """Whether it takes on the precision of what it meets, as a Python number does."""
 
     @staticmethod
-    def of(value: Any) -> "_Kind":
+    def of(value: Array) -> "_Kind":
         is_key = hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
         return _Kind(jax.random.key_impl(value) if is_key else None, jax.typeof(value).weak_type)
 
-    def restored(self, array: Any) -> Any:
+    def restored(self, array: Array) -> Array:
         if self.key is not None:
             return jax.random.wrap_key_data(array, impl=self.key)
         if self.is_weak:
@@ -41,24 +44,24 @@ class _Kind(NamedTuple):
 class _Arguments(NamedTuple):
     """How plain arrays make the arguments of the function."""
 
-    tree: Any
+    tree: PyTreeDef
     is_mapped: tuple[bool, ...]
     kinds: tuple[_Kind, ...]
 
-    def rebuilt(self, arrays: tuple[Any, ...]) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    def rebuilt(self, arrays: tuple[Array, ...]) -> tuple[tuple[object, ...], dict[str, object]]:
         return jax.tree.unflatten(self.tree, map(_Kind.restored, self.kinds, arrays))
 
 
 class _Program(NamedTuple):
     """For a chunk of ``width`` problems."""
 
-    jitted: Callable[..., Any]
-    compiled: Callable[..., Any]
-    shardings: list[Any]
+    jitted: Wrapped
+    compiled: Compiled
+    shardings: list[jax.sharding.Sharding]
     width: int
 
 
-def _on_host(value: Any) -> np.ndarray:
+def _on_host(value: Array) -> np.ndarray:
     return np.asarray(value if _Kind.of(value).key is None else jax.random.key_data(value))
 
 
@@ -78,19 +81,19 @@ def _has_mesh(jaxpr: Jaxpr) -> bool:
 class Batched:
     """What ``batch`` returns."""
 
-    def __init__(self, function: Callable[..., Any], in_axes: Any = 0, progress: bool = False) -> None:
+    def __init__(self, function: Callable[..., object], in_axes: Any = 0, progress: bool = False) -> None:
         self._vmapped = jax.vmap(function, in_axes)
         self._in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
         self._progress = progress
-        self._programs: dict[tuple[Any, ...], _Program | None] = {}
+        self._programs: dict[Hashable, _Program | None] = {}
 
-        def one(arguments: _Arguments, *arrays: Any) -> Any:
+        def one(arguments: _Arguments, *arrays: Array) -> object:
             args, kwargs = arguments.rebuilt(arrays)
             return function(*args, **kwargs)
 
         self._one = jax.jit(one, static_argnums=0)
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: object, **kwargs: object) -> object:
         if _is_transformed() or jax.config.values["jax_disable_jit"]:
             return self._vmapped(*args, **kwargs)
         arguments, arrays = self._flattened(args, kwargs)
@@ -119,7 +122,7 @@ class Batched:
         # Each array leaves the list as it is placed, so that the results are never held twice.
         return jax.tree.unflatten(tree, [_Kind.of(x).restored(jax.device_put(results.pop(0))) for x in leaves])
 
-    def _flattened(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[_Arguments, list[np.ndarray]]:
+    def _flattened(self, args: tuple[object, ...], kwargs: dict[str, object]) -> tuple[_Arguments, list[np.ndarray]]:
         """The arguments as arrays on the host, with the batch first."""
         leaves, tree = jax.tree.flatten((args, kwargs))
         numbered = jax.tree.map(
@@ -164,19 +167,21 @@ def _chunk_width(size: int, problem_bytes: int) -> int:
     return sharers * -(-size // shares)
 
 
-def _compile(one: Any, arguments: _Arguments, singles: tuple[Any, ...], width: int) -> _Program:
+def _compile(one: Wrapped, arguments: _Arguments, singles: tuple[jax.ShapeDtypeStruct, ...], width: int) -> _Program:
     mapped = jax.vmap(lambda *arrays: one(arguments, *arrays), [0 if x else None for x in arguments.is_mapped])
     jitted, shapes = chunks.on_devices(mapped, singles, arguments.is_mapped, width)
     compiled = jitted.lower(*shapes).compile(chunks.compiler_options())
     return _Program(jitted, compiled, [x.sharding for x in shapes], width)
 
 
-def _chunks(program: _Program, arguments: _Arguments, arrays: list[np.ndarray], size: int) -> Iterator[tuple[int, Any]]:
+def _chunks(
+    program: _Program, arguments: _Arguments, arrays: list[np.ndarray], size: int
+) -> Iterator[tuple[int, object]]:
     """The first problem and the result of each chunk, as they finish. The last is filled up with its last problem."""
     pairs = zip(arrays, program.shardings, strict=True)
     shared = [None if x else jax.device_put(*pair) for x, pair in zip(arguments.is_mapped, pairs, strict=True)]
 
-    def given(first: int) -> list[Any]:
+    def given(first: int) -> list[Numbers]:
         rows = np.minimum(np.arange(first, first + program.width), size - 1)
         return [x[rows] if same is None else same for x, same in zip(arrays, shared, strict=True)]
 

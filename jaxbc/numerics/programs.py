@@ -11,8 +11,10 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 from jax import lax
+from jax.stages import Wrapped
 
 from jaxbc.numerics import devices
+from jaxbc.numerics.arrays import Flag
 from jaxbc.numerics.batching import Check, whole
 from jaxbc.numerics.host import concrete, is_plain
 from jaxbc.numerics.pool import Stage, pooled_loop
@@ -70,7 +72,7 @@ def program(
         jitted = jax.jit(function, static_argnames=static)
 
         @cache
-        def quick() -> Any:
+        def quick() -> Wrapped:
             options = known_options(UNOPTIMISED if bookkeeping else QUICK)
             return jax.jit(function, static_argnames=static, compiler_options=options)
 
@@ -85,7 +87,7 @@ def program(
     return decorate
 
 
-def branch(first: Any, one: Callable[[], Result], other: Callable[[], Result]) -> Result:
+def branch(first: Flag | bool, one: Callable[[], Result], other: Callable[[], Result]) -> Result:
     """``lax.cond``."""
     if not concrete(first):
         return lax.cond(first, one, other)

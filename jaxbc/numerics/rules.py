@@ -12,21 +12,22 @@ A function with rules takes every traced value as an argument, and closes over n
 
 from collections.abc import Callable, Sequence
 from functools import partial, wraps
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from jaxbc.numerics.guest import own_settings
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-Arguments = tuple[Any, ...]
+Function = TypeVar("Function", bound=Callable[..., object])
+Result = TypeVar("Result")
+Tangent: TypeAlias = Array | ad.Zero
 Moving = Sequence[Array | None]
 """For each array, the copy in which a derivative is taken, or None if it stays fixed."""
-Mapper = Callable[[Callable[..., Any], list[Array]], Any]
+Mapper = Callable[[Callable[..., Result], list[Array]], Result]
 """Applies a function to each member of a batch, given as arrays with the batch first. The function is a pytree, whose
 leaves are the arrays that the members share."""
 
@@ -39,13 +40,13 @@ class _Rules(NamedTuple):
     mapper: Mapper
 
 
-def _mapped(mapper: Mapper, is_mapped: Sequence[bool], function: Callable[..., Any], *lists: Moving) -> Any:
+def _mapped(mapper: Mapper, is_mapped: Sequence[bool], function: Callable[..., Result], *lists: Moving) -> Result:
     """A function of lists of arrays, on a batch that the arrays which are mapped have first."""
 
     def only(mapped: bool) -> list[Moving]:
         return [[x if has_rows == mapped else None for x, has_rows in zip(xs, is_mapped, strict=True)] for xs in lists]
 
-    def member(shared: list[Moving], *row: Array) -> Any:
+    def member(shared: list[Moving], *row: Array) -> Result:
         return function(*map(_overlaid, shared, jax.tree.unflatten(tree, row)))
 
     rows, tree = jax.tree.flatten(only(mapped=True))
@@ -57,7 +58,9 @@ def _overlaid(arrays: Moving, others: Moving) -> list[Array | None]:
     return [x if other is None else other for x, other in zip(arrays, others, strict=True)]
 
 
-def _batched(arrays: Sequence[Array], axes: Sequence[int | None], *, rules: _Rules, **_: Any) -> tuple[Any, Any]:
+def _batched(
+    arrays: Sequence[Array], axes: Sequence[int | None], *, rules: _Rules, **_: object
+) -> tuple[list[Array], list[int]]:
     """A batch has rules of the same kind, and each of its results has the batch first."""
     mapped = partial(_mapped, rules.mapper, [axis is not None for axis in axes])
     whole = _Rules(partial(mapped, rules.function), partial(mapped, rules.stand_in), rules.mapper)
@@ -67,11 +70,13 @@ def _batched(arrays: Sequence[Array], axes: Sequence[int | None], *, rules: _Rul
     return results, [0] * len(results)
 
 
-def _is_zero(tangent: Any) -> bool:
+def _is_zero(tangent: Tangent) -> bool:
     return isinstance(tangent, ad.Zero) or tangent.dtype == jax.dtypes.float0
 
 
-def _differentiated(arrays: Sequence[Array], tangents: Sequence[Any], *, rules: _Rules, **_: Any) -> tuple[Any, Any]:
+def _differentiated(
+    arrays: Sequence[Array], tangents: Sequence[Tangent], *, rules: _Rules, **_: object
+) -> tuple[list[Array], list[Tangent]]:
     moving = [None if _is_zero(tangent) else x for x, tangent in zip(arrays, tangents, strict=True)]
     along = [None if _is_zero(tangent) else tangent for tangent in tangents]
     with own_settings():
@@ -79,7 +84,7 @@ def _differentiated(arrays: Sequence[Array], tangents: Sequence[Any], *, rules: 
     return results, [ad.Zero(jax.typeof(x)) if _is_zero(x) else x for x in changes]
 
 
-def _evaluated(*arrays: Array, jaxpr: Any, **_: Any) -> list[Array]:
+def _evaluated(*arrays: Array, jaxpr: ClosedJaxpr, **_: object) -> list[Array]:
     return jaxpr_as_fun(jaxpr)(*arrays)
 
 
@@ -93,7 +98,7 @@ batching.primitive_batchers[_CALL] = _batched
 ad.primitive_jvps[_CALL] = _differentiated
 
 
-def side_by_side(function: Callable[..., Any], rows: list[Array]) -> Any:
+def side_by_side(function: Callable[..., Result], rows: list[Array]) -> Result:
     """The ``Mapper`` of JAX itself."""
     return jax.vmap(function)(*rows)
 
@@ -101,7 +106,7 @@ def side_by_side(function: Callable[..., Any], rows: list[Array]) -> Any:
 def with_rules(
     function: Function,
     mapper: Mapper = side_by_side,
-    stand_in: Callable[[Arguments, Arguments], tuple[Any, Any]] | None = None,
+    stand_in: Callable[[tuple[Any, ...], tuple[Any, ...]], tuple[object, object]] | None = None,
 ) -> Function:
     """``function``, which ``mapper`` takes through a batch.
 
@@ -110,7 +115,7 @@ def with_rules(
     """
 
     @wraps(function)
-    def call(*args: Any) -> Any:
+    def call(*args: object) -> object:
         leaves, tree = jax.tree.flatten(args)
         arguments = partial(jax.tree.unflatten, tree)
 
@@ -129,7 +134,7 @@ def with_rules(
     return call  # type: ignore[return-value]
 
 
-def with_slope(slope: Callable[[Any, Arguments, Arguments], Any]) -> Callable[[Function], Function]:
+def with_slope(slope: Callable[[Any, tuple[Any, ...], tuple[Any, ...]], Any]) -> Callable[[Function], Function]:
     """Give a function the derivative that ``slope(value, args, moved)`` has in ``moved``, a copy of its arguments.
 
     The function is then never differentiated itself. The value comes from it, rule and all, so a slope that is written
@@ -137,7 +142,7 @@ def with_slope(slope: Callable[[Any, Arguments, Arguments], Any]) -> Callable[[F
     """
 
     def decorate(function: Function) -> Function:
-        def stand_in(args: Arguments, moved: Arguments) -> tuple[Any, Any]:
+        def stand_in(args: tuple[Any, ...], moved: tuple[Any, ...]) -> tuple[object, object]:
             value = ruled(*args)
             return slope(value, args, moved), value
 
@@ -147,12 +152,12 @@ def with_slope(slope: Callable[[Any, Arguments, Arguments], Any]) -> Callable[[F
     return decorate
 
 
-def differentiated_as(twin: Callable[..., Any]) -> Callable[[Function], Function]:
+def differentiated_as(twin: Callable[..., object]) -> Callable[[Function], Function]:
     """Give a function the derivatives of ``twin``, which has the same values but is slower."""
     return with_slope(lambda _, __, moved: twin(*moved))
 
 
-def implicit_root(residual: Callable[..., Array], solve: Callable[..., Array], given: Any, root: Array) -> Array:
+def implicit_root(residual: Callable[..., Array], solve: Callable[..., Array], given: object, root: Array) -> Array:
     """``root``, with the derivatives that keep ``residual(given, root)`` as it is:
 
         d root = -(d residual / d root)^-1 (d residual / d given) d given
@@ -160,7 +165,7 @@ def implicit_root(residual: Callable[..., Array], solve: Callable[..., Array], g
     ``solve(given, operator, rhs)`` inverts the first of these, and must be differentiable in its turn.
     """
 
-    def newton_step(root: Array, args: Arguments, moved: Arguments) -> Array:
+    def newton_step(root: Array, args: tuple[Any, ...], moved: tuple[Any, ...]) -> Array:
         operator = jax.linearize(partial(residual, args[0]), root)[1]
         return -solve(args[0], operator, residual(moved[0], root))
 

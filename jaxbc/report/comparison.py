@@ -78,7 +78,7 @@ def _reference(ax: Axes, rows: pd.DataFrame, column: str, is_level: bool, **styl
         ax.hlines(values, 0, 1, transform=ax.get_yaxis_transform(), lw=1, **style)
 
 
-def comparison(sweep: Any, *, x: str = "walks", ax: Axes | None = None) -> Axes:
+def comparison(sweep: Sweep, *, x: str = "walks", ax: Axes | None = None) -> Axes:
     """Draw a sweep's median errors, with bars from the 10th to the 90th percentile.
 
     Args:

@@ -1,9 +1,9 @@
 """Plots of what was measured against what the estimate predicts."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
@@ -40,14 +40,14 @@ def _walk(net: Network, estimate: Estimate, data: Data) -> tuple[Network, Float[
     return net, np.where(degree > 0, np.maximum(mu, least), 1)
 
 
-def _tables(net: Network, mu: Float[np.ndarray, "n"], data: Data) -> tuple[Any, Any, Any]:
+def _tables(net: Network, mu: Float[np.ndarray, "n"], data: Data) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The times, and the measured and the fitted frequency of each pair at them."""
     if not isinstance(data, Visits):
         measured = np.asarray(data.frequencies() if isinstance(data, Sightings) else data.frequencies)
         return (
             np.arange(1, data.steps + 1),
             measured,
-            np.asarray(arrivals(net, mu, np.int32(Status.OK), data.steps, isinstance(data, Sightings))),
+            np.asarray(arrivals(net, mu, np.array(Status.OK, np.int32), data.steps, isinstance(data, Sightings))),
         )
     layout = Layout.of(net)
     b = len(net.observed)
@@ -59,7 +59,12 @@ def _tables(net: Network, mu: Float[np.ndarray, "n"], data: Data) -> tuple[Any, 
 
 @entry_point
 def histograms(
-    net: Network, estimate: Estimate, data: Data, *, pairs: Int[Any, "k 2"] = None, ax: Axes | None = None
+    net: Network,
+    estimate: Estimate,
+    data: Data,
+    *,
+    pairs: Iterable[tuple[int, int]] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw measured frequencies as dots, and fitted ones as lines.
 

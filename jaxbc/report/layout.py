@@ -1,12 +1,15 @@
 """Where to draw the vertices."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Shaped
 from scipy.sparse.csgraph import shortest_path
 
 from jaxbc.basics.structure import Structure
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 def positions(structure: Structure) -> Shaped[np.ndarray, "n 2"]:
@@ -31,7 +34,7 @@ def positions(structure: Structure) -> Shaped[np.ndarray, "n 2"]:
     return points
 
 
-def _component(adjacency: Any) -> Shaped[np.ndarray, "k 2"]:
+def _component(adjacency: "csr_array") -> Shaped[np.ndarray, "k 2"]:
     """Classical scaling on the distances to a few pivots, refined by stress majorisation if the graph is small."""
     n = adjacency.shape[0]
     rng = np.random.default_rng(0)

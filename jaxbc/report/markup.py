@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from html import escape
 from importlib.resources import files
-from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -19,7 +18,7 @@ OPEN_ROWS = 40
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
-def figure(draw: Callable[..., Any], caption: str, height: float = 3.6) -> str:
+def figure(draw: Callable[..., object], caption: str, height: float = 3.6) -> str:
     """Text stays text in the SVG, so that the browser's fonts show any script."""
     with (
         matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": caption, "text.usetex": False}),

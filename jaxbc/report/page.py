@@ -1,12 +1,13 @@
 """The report of an estimate."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Shaped
 
 from jaxbc import __version__
+from jaxbc.basics.types import ArrayInput
 from jaxbc.files.text.source import Path
 from jaxbc.inverse.calls import direct
 from jaxbc.inverse.control.formula import working_numbers
@@ -22,8 +23,11 @@ from jaxbc.report.cross_validation import cross_validation_sentence, cross_valid
 from jaxbc.report.markup import figure
 from jaxbc.report.occupancy import occupancy as draw_occupancy
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def _occupancy(table: Any) -> str:
+
+def _occupancy(table: "pd.DataFrame") -> str:
     figures = figure(lambda ax: draw_occupancy(table, ax=ax), "Each walk's share of time at each vertex.")
     if table["start"].nunique() > 1:
         figures += figure(
@@ -93,13 +97,13 @@ def write_report(
     estimate: Estimate,
     data: Data,
     *,
-    truth: Shaped[Any, "n"] = None,
+    truth: Shaped[ArrayInput, "n"] | None = None,
     tol: float | None = None,
     inputs: Iterable[str] = (),
     notes: Iterable[str] = (),
     command: str | None = None,
-    occupancy: Any = None,
-    cross_validation: Any = None,
+    occupancy: "pd.DataFrame | None" = None,
+    cross_validation: "pd.DataFrame | None" = None,
 ) -> None:
     """Write one self-contained HTML page with the verdict, the plots and the table of an estimate.
 

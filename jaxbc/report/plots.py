@@ -1,7 +1,5 @@
 """Plots of results. Each takes an ``ax`` and returns it."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Shaped
 from matplotlib.axes import Axes
@@ -10,6 +8,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import LogLocator, MaxNLocator
 
+from jaxbc.basics.types import ArrayInput
 from jaxbc.model.display import short
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network, host_degree
@@ -31,7 +30,7 @@ def network(
     net: Network,
     estimate: Estimate | None = None,
     *,
-    positions: Shaped[Any, "n 2"] = None,
+    positions: Shaped[ArrayInput, "n 2"] | None = None,
     shade: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
@@ -93,7 +92,9 @@ def network(
     return ax
 
 
-def estimates(net: Network, estimate: Estimate, *, truth: Shaped[Any, "n"] = None, ax: Axes | None = None) -> Axes:
+def estimates(
+    net: Network, estimate: Estimate, *, truth: Shaped[ArrayInput, "n"] | None = None, ax: Axes | None = None
+) -> Axes:
     """Draw mu at the hidden vertices, with 95% intervals. Many are shown in order, and without labels.
 
     With many vertices, or degrees so unequal that they would hide the intervals, the plot shows mu / degree. If the
@@ -168,7 +169,7 @@ def estimates(net: Network, estimate: Estimate, *, truth: Shaped[Any, "n"] = Non
 
 
 def singular_values(
-    values: Shaped[Any, "k"], *, cut: float | None = None, label: str = "singular value", ax: Axes | None = None
+    values: Shaped[ArrayInput, "k"], *, cut: float | None = None, label: str = "singular value", ax: Axes | None = None
 ) -> Axes:
     """Draw values in descending order on a log scale, and where they were cut.
 

@@ -1,7 +1,6 @@
 """What a network and an observed set can determine, by each method, before any data are taken."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jaxtyping import Shaped
@@ -10,6 +9,7 @@ from jaxbc.basics import limits
 from jaxbc.basics.labelled import by_label
 from jaxbc.basics.rounding import counted, rough_percent
 from jaxbc.basics.structure import Structure
+from jaxbc.basics.types import ArrayInput
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.passage import first_passage
 from jaxbc.inverse.calls import direct
@@ -18,7 +18,7 @@ from jaxbc.inverse.fit.curvature import sketched
 from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.symmetry import alike_gap, colours
 from jaxbc.inverse.verdicts import STANDARD_ERRORS, TOLERANCE
-from jaxbc.model.arrays import real_array, slack
+from jaxbc.model.arrays import WeightSpread, real_array, slack
 from jaxbc.model.display import Display, displayed, short, shown_rows
 from jaxbc.model.network import Network, host_degree
 from jaxbc.model.passages import Passages
@@ -115,12 +115,12 @@ class Check:
 @entry_point
 def check(
     net: Network,
-    mu_observed: Shaped[Any, "b"] = None,
+    mu_observed: Shaped[ArrayInput, "b"] | None = None,
     *,
-    mu: Shaped[Any, "n"] = None,
+    mu: Shaped[ArrayInput, "n"] | None = None,
     steps: int | None = None,
     walks: int = 10**6,
-    weight_spread: Any = 0,
+    weight_spread: WeightSpread = 0,
 ) -> Check:
     """Test the paper's assumptions, and say which vertices each method can determine, and why not the others.
 

@@ -7,16 +7,17 @@ sum is kept up to date as sensors come and go. The search is discrete and runs o
 from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 from itertools import islice
-from typing import Any
 
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import Float, Shaped
 from scipy.linalg import lapack
 
 from jaxbc.basics import limits
 from jaxbc.basics.structure import vertex_indices
+from jaxbc.basics.types import ArrayInput
 from jaxbc.errors import InputError, whole_number
 from jaxbc.inverse.prior import WEIGHT_SPREADS, Prior
+from jaxbc.model.arrays import WeightSpread
 from jaxbc.model.network import Network, host_degree
 from jaxbc.model.validation import require_mu, require_network
 from jaxbc.numerics.guest import entry_point
@@ -127,7 +128,7 @@ def _guesses(net: Network, ratio: float, spread: float, count: int) -> list[Shap
     return [plausible_mu(net, ratio, spread * (k > 0), 100 + k)[twin] for k in range(count)]
 
 
-def _precision(net: Network, spread: float, spreads: Any) -> Shaped[np.ndarray, "p p"]:
+def _precision(net: Network, spread: float, spreads: Float[np.ndarray, "edges"] | None) -> Shaped[np.ndarray, "p p"]:
     """Of the prior on log mu and the log weights. That on the vertices is about log mu less the log degree."""
     theta = np.eye(net.structure.size)
     if spreads is None:
@@ -147,10 +148,10 @@ def choose_observed(
     walks: int = 10**6,
     *,
     candidates: Iterable[int] | None = None,
-    mu: Shaped[Any, "n"] = None,
+    mu: Shaped[ArrayInput, "n"] | None = None,
     prior: Prior | None = None,
     progress: Callable[[int, int], None] | None = None,
-    weight_spread: Any = 0,
+    weight_spread: WeightSpread = 0,
 ) -> Shaped[np.ndarray, "count"]:
     """Choose the vertices whose observation leaves the least predicted error. The search is greedy, with exchanges.
 

@@ -57,7 +57,7 @@ class Profile(NamedTuple):
     """For each problem of a chunk: arguments, results and scratch."""
 
 
-def a100() -> Any:
+def a100() -> jax.Device:
     """A device to compile for. It needs JAX's CUDA plugin, but no driver and no card."""
     from jax.experimental import topologies  # the only way to a device that is not there
 
@@ -71,7 +71,7 @@ def a100() -> Any:
         raise InputError(f"compiling for a GPU needs JAX's CUDA plugin: pip install {packages} ({error})") from None
 
 
-def profile(function: Callable[..., Any], arguments: tuple[Any, ...], size: int, device: Any) -> Profile:
+def profile(function: Callable[..., object], arguments: tuple[object, ...], size: int, device: jax.Device) -> Profile:
     """Compile ``jit(vmap(function))`` with XLA's default flags, for one chunk of problems like ``arguments``."""
     sharding = jax.sharding.make_single_device_sharding(device)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype, sharding=sharding), arguments)

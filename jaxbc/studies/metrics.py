@@ -1,12 +1,11 @@
 """The paper's error measures, as fractions, and the guess that any method has to beat."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Shaped
+from jaxtyping import Float, Int, Shaped
 
+from jaxbc.basics.types import ArrayInput
 from jaxbc.errors import InputError
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.outcome import guess
@@ -18,7 +17,9 @@ from jaxbc.numerics.programs import program, run
 
 
 @entry_point
-def absolute_error(estimate: Shaped[Any, "..."], truth: Shaped[Any, "..."]) -> Float[Array, "..."]:
+def absolute_error(
+    estimate: Shaped[ArrayInput, "..."] | float, truth: Shaped[ArrayInput, "..."] | float
+) -> Float[Array, "..."]:
     """|estimate - truth|, entry by entry.
 
     Args:
@@ -40,7 +41,9 @@ def absolute_error(estimate: Shaped[Any, "..."], truth: Shaped[Any, "..."]) -> F
 
 
 @entry_point
-def frne(measured: Shaped[Any, "... steps b b"], exact: Shaped[Any, "... steps b b"]) -> Float[Array, "..."]:
+def frne(
+    measured: Shaped[ArrayInput, "... steps b b"], exact: Shaped[ArrayInput, "... steps b b"]
+) -> Float[Array, "..."]:
     """The Frobenius relative norm error of first-passage frequencies: |measured - exact| / |exact|.
 
     Args:
@@ -59,7 +62,11 @@ def frne(measured: Shaped[Any, "... steps b b"], exact: Shaped[Any, "... steps b
 
 
 @entry_point
-def l2rne(estimate: Shaped[Any, "... n"], truth: Shaped[Any, "... n"], vertices: Any = None) -> Float[Array, "..."]:
+def l2rne(
+    estimate: Shaped[ArrayInput, "... n"],
+    truth: Shaped[ArrayInput, "... n"],
+    vertices: Int[ArrayInput, "k"] | None = None,
+) -> Float[Array, "..."]:
     """The relative L2 error: |estimate - truth| / |truth|.
 
     Args:
@@ -100,7 +107,7 @@ def no_data_guess(net: Network, mu_observed: PerSensor) -> Float[Array, "n"]:
     return run(_no_data_guess, net, known, chunk=None)
 
 
-def _no_data_guess(net: Network, known: Float[Array, "b"]) -> Float[Any, "n"]:
+def _no_data_guess(net: Network, known: Float[Array, "b"]) -> Float[Array, "n"]:
     layout = Layout.of(net)
     return layout.unpack(_guess(layout.graph(net.weights), layout.by_sensor(known, 1)))
 

@@ -1,12 +1,13 @@
 """The time that each walk spent at each vertex, in each period."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 
+from jaxbc.basics.types import Length
 from jaxbc.errors import InputError
 from jaxbc.inverse.posterior import hidden_time
 from jaxbc.inverse.posterior.hidden_time import Spent, degrees
@@ -26,7 +27,7 @@ MOST_ROWS = 50_000_000
 """A longer table would not fit in memory."""
 
 
-def require_records(visits: Any, function: str) -> Records:
+def require_records(visits: object, function: str) -> Records:
     """The rows of a log in clock time."""
     if not isinstance(visits, Visits):
         raise InputError(f"{function} needs Visits, a log in clock time, not {type(visits).__name__}")
@@ -86,7 +87,7 @@ def _hidden_times(
     return np.stack([mean, np.minimum(low, mean), np.maximum(high, mean)])
 
 
-def occupancy(estimate: Estimate, visits: Visits, period: Any = None) -> pd.DataFrame:
+def occupancy(estimate: Estimate, visits: Visits, period: Length | None = None) -> pd.DataFrame:
     """The time that each walk spent at each vertex, in each period.
 
     Sensors have their measured times. The time that a walk was hidden between two sensors is divided among the
@@ -116,7 +117,7 @@ def occupancy(estimate: Estimate, visits: Visits, period: Any = None) -> pd.Data
         raise InputError(f"estimate must come from reconstruct or direct, not be {type(estimate).__name__}")
     estimate._require_single()
     structure = estimate.structure
-    if visits.observed != tuple(structure.observed.tolist()) or len(visits._near_forbidden) != structure.size:  # type: ignore[arg-type]
+    if visits.observed != tuple(structure.observed.tolist()) or len(records.labels) != structure.size:
         raise InputError("the estimate was made for another network or observed set than the log")
     if int(estimate.status) >= Status.FAILED:
         raise InputError(f"there is no estimate to share the time by. {estimate.message}")

@@ -11,6 +11,7 @@ from jaxtyping import Float, Shaped
 
 from jaxbc.basics.rounding import rough_percent
 from jaxbc.basics.structure import Structure
+from jaxbc.basics.types import ArrayInput
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.graph import Graph
 from jaxbc.forward.layout import Layout
@@ -24,7 +25,7 @@ from jaxbc.inverse.scoring import point_and_fisher
 from jaxbc.inverse.sizes import is_large, jacobian_work
 from jaxbc.inverse.symmetry import alike_gap, colours
 from jaxbc.inverse.unknowns import Unknowns, log_ratios, theta_at
-from jaxbc.model.arrays import real_array
+from jaxbc.model.arrays import WeightSpread, real_array
 from jaxbc.model.display import Display, displayed, short, shown_rows
 from jaxbc.model.network import Network, host_degree
 from jaxbc.model.passages import Passages
@@ -48,14 +49,14 @@ def planning_prior(prior: Prior | None) -> tuple[float, float]:
     return 1.5 if ratio is None else float(ratio), TYPICAL_SPREAD if spread is None else float(spread)
 
 
-def planning_spreads(net: Network, weight_spread: Any) -> Float[np.ndarray, "edges"] | None:
+def planning_spreads(net: Network, weight_spread: WeightSpread) -> Float[np.ndarray, "edges"] | None:
     """The spread of each log weight to plan for; None if they are exact. One that is to be learnt is taken as rough."""
     is_learnt = isinstance(weight_spread, str) and weight_spread == "fit"
     spreads = require_spread("weight_spread", ROUGH_WEIGHTS if is_learnt else weight_spread, len(net.edges))
     return None if spreads is None else np.broadcast_to(np.asarray(spreads), len(net.edges))
 
 
-def unknown_count(net: Network, spreads: Any) -> int:
+def unknown_count(net: Network, spreads: Float[np.ndarray, "edges"] | None) -> int:
     """With uncertain weights, mu at the sensors is fitted too."""
     return len(net.structure.unknown) + (0 if spreads is None else len(net.observed) + len(net.edges))
 
@@ -131,13 +132,13 @@ class Prediction:
 @entry_point
 def predict(
     net: Network,
-    mu: Shaped[Any, "n"] = None,
+    mu: Shaped[ArrayInput, "n"] | None = None,
     *,
     steps: int = 31,
     walks: float = 10**6,
     length: float | None = None,
     prior: Prior | None = None,
-    weight_spread: Any = 0,
+    weight_spread: WeightSpread = 0,
 ) -> Prediction:
     """Predict the errors of `reconstruct` before anything is measured.
 
@@ -187,21 +188,25 @@ def predict(
     return Prediction(amount, spread, structure, values, shares, swapped)
 
 
-def _experiment(net: Network, mu: Float[np.ndarray, "n"], steps: int, log: bool) -> Any:
+def _experiment(net: Network, mu: Float[np.ndarray, "n"], steps: int, log: bool) -> Passages | Sightings:
     """One walk for each pair, or one step of a stationary log, without counts."""
     b = len(net.observed)
     values = np.asarray(real_array("mu", mu))
     empty: Any = np.zeros((steps, b, b), values.dtype)
     if not log:
         return Passages(empty, empty[0] + 1)
-    ending = np.asarray(arrivals(net, values, np.int32(Status.OK), steps, True)).sum(2)
+    ending = np.asarray(arrivals(net, values, np.array(Status.OK, np.int32), steps, True)).sum(2)
     going = 1 - np.cumsum(ending, 0) + ending
     visits = values[net.observed] / (values.sum() - values[net.structure.unreachable].sum())
     return Sightings(empty, visits * np.where(going > 1e3 * epsilon(), going, 0), ())
 
 
 def _axes(
-    net: Network, mu: Float[np.ndarray, "n"], data: Any, spread: float, spreads: Any
+    net: Network,
+    mu: Float[np.ndarray, "n"],
+    data: Passages | Sightings,
+    spread: float,
+    spreads: Float[np.ndarray, "edges"] | None,
 ) -> tuple[Float[np.ndarray, "p"], Float[np.ndarray, "m p"]]:
     """The fields of a ``Prediction`` for one mu."""
     large = is_large(net.structure, data.steps, unknown_count(net, spreads))
@@ -224,7 +229,7 @@ def _information(
     graph: Graph,
     mu: Float[Array, "n"],
     data: Passages | Sightings,
-    edge_scale: Float[Array, "edges"] | None,
+    edge_scale: Float[Any, "edges"] | None,
     spread: float,
     is_large: bool,
 ) -> tuple[Float[Array, "p p"], Float[Array, "p"], Float[Array, "p n"] | None]:

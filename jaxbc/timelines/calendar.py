@@ -7,13 +7,14 @@ kept as its seconds since midnight and the number of its day and zone, and settl
 import datetime
 import re
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxbc.basics.types import Place
 from jaxbc.errors import InputError, InputWarning
 from jaxbc.timelines import spellings
 from jaxbc.timelines.cells import Complaint
@@ -49,7 +50,7 @@ class Dates(NamedTuple):
         return Dates(self.seconds[which], self.day if isinstance(self.day, int) else self.day[which])
 
 
-def seconds_of(stamps: Any) -> Float[np.ndarray, "k"]:
+def seconds_of(stamps: pd.Index | pd.Series) -> Float[np.ndarray, "k"]:
     """Since 1970, or in all, from anything that pandas holds as times or as their differences."""
     stamps = pd.Index(stamps)
     if stamps.dtype.kind == "M":
@@ -62,11 +63,11 @@ def seconds_of(stamps: Any) -> Float[np.ndarray, "k"]:
 class Calendar:
     """Reads the dates of one log."""
 
-    def __init__(self, day_first: bool | None, time_format: str | None, timezone: Any) -> None:
+    def __init__(self, day_first: bool | None, time_format: str | None, timezone: datetime.tzinfo | None) -> None:
         self.orders = list(ORDERS) if day_first is None else ["dmy" if day_first else "mdy"]
         self.time_format = time_format
         self.timezone = timezone
-        self._days: dict[tuple[Any, ...], int] = {}
+        self._days: dict[Hashable, int] = {}
         self.days: list[Day] = []
         self._first_seen: list[str] = []
         """For each day and zone, the start of a message about its first row."""
@@ -79,7 +80,7 @@ class Calendar:
             self._first_seen.append(str(where()).rstrip())
         return self._days[key]
 
-    def typed(self, stamps: Any, where: Callable[[], InputError]) -> Dates:
+    def typed(self, stamps: pd.Index | pd.Series, where: Callable[[], InputError]) -> Dates:
         """From dates that pandas has parsed."""
         zone = getattr(stamps.dtype, "tz", None)
         return Dates(seconds_of(stamps), self._day(Day(zone="UTC" if zone else "", local=zone), where))
@@ -194,7 +195,7 @@ class Calendar:
         return [self.timezone if zone is None else zone for zone in zones]
 
 
-def in_utc(wall: Float[np.ndarray, "rows"], zone: Any, place: Callable[[int], str]) -> Float[np.ndarray, "rows"]:
+def in_utc(wall: Float[np.ndarray, "rows"], zone: datetime.tzinfo | None, place: Place) -> Float[np.ndarray, "rows"]:
     """From the clock on the wall, in a zone or at an offset."""
     if isinstance(zone, datetime.timezone):
         return wall - zone.utcoffset(None).total_seconds()

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxbc.basics.types import Place
 from jaxbc.errors import InputError, InputWarning
 
 EMPTY = frozenset(("", "\0", "NA", "NaN", "nan", "NaT"))
@@ -46,7 +47,7 @@ class Sheet(Protocol):
     def numbers(self, texts: Sequence[str], which: Int[np.ndarray, "rows"], role: str) -> Float[np.ndarray, "rows"]:
         """The numbers that ``texts[which]`` spell."""
 
-    def places(self) -> Callable[[int], str]:
+    def places(self) -> Place:
         """What names a row in a message. It holds on to no cells."""
 
     def heading(self) -> str:
@@ -75,7 +76,7 @@ def in_pandas(given: Any) -> Any:
     return given.to_pandas() if hasattr(type(given), "to_pandas") else given
 
 
-def spelt(value: Any) -> str:
+def spelt(value: object) -> str:
     """A value as a file would have it. A whole number has no decimals, though a missing value made its column float."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
@@ -88,7 +89,7 @@ class FrameSheet:
 
     frame: pd.DataFrame
     title: str
-    place: Callable[[int], str]
+    place: Place
 
     @staticmethod
     def of(frame: pd.DataFrame, title: str = "the data frame") -> "FrameSheet":
@@ -133,7 +134,7 @@ class FrameSheet:
             )
         return values[which]
 
-    def places(self) -> Callable[[int], str]:
+    def places(self) -> Place:
         return self.place
 
     def heading(self) -> str:

@@ -1,11 +1,11 @@
 """Which column of a log holds what: by its name or, where names do not say, by its values."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
-from typing import Any
 
 from jaxbc.basics.structure import label_key, plain_name
+from jaxbc.basics.types import ColumnChoices
 from jaxbc.errors import InputError, some
 from jaxbc.timelines import spellings
 from jaxbc.timelines.cells import EMPTY, Sheet, note, words
@@ -39,7 +39,7 @@ NAMES = {side: {form.format(word) for word in own for form in _FORMS} for side, 
 class Columns:
     """The columns of some sheets that share their header, and the roles that they have been given."""
 
-    def __init__(self, sheets: Sequence[Sheet], chosen: Mapping[str, Any]) -> None:
+    def __init__(self, sheets: Sequence[Sheet], chosen: ColumnChoices) -> None:
         self.sheets = sheets
         self.names = sheets[0].names
         self.width = sheets[0].width
@@ -49,7 +49,7 @@ class Columns:
         if len(set(self.roles.values())) < len(self.roles):
             raise self.unclear("one column is named for two things")
 
-    def _named(self, role: str, name: Any) -> int:
+    def _named(self, role: str, name: str | int | None) -> int:
         header = self.names or []
         found = [k for k, x in enumerate(header) if x == name]
         if not found and not isinstance(name, int):

@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
+from jaxbc.basics.types import ColumnChoices, Length, Zone
 from jaxbc.errors import InputError
 from jaxbc.timelines import spellings
 from jaxbc.timelines.cells import Sheet, note
@@ -31,15 +32,15 @@ PARTS = ("date", *DAY_PARTS, *HOUR_PARTS, "millisecond", "ampm", "zone")
 class Options(NamedTuple):
     """What the user has said of a log."""
 
-    columns: Mapping[str, Any] = {}
+    columns: ColumnChoices = {}
     rows: str | None = None
-    gap: Any = None
+    gap: Length | None = None
     day_first: bool | None = None
     time_format: str | None = None
     time_unit: float | None = None
     duration_unit: float | None = None
     """Both in seconds."""
-    timezone: Any = None
+    timezone: datetime.tzinfo | None = None
     has_places: bool = False
     """Whether several sensors may stand for one vertex, so that their stays there may overlap."""
 
@@ -65,7 +66,7 @@ class Options(NamedTuple):
         return Options(**given)
 
 
-def _timezone(zone: Any) -> datetime.tzinfo | None:
+def _timezone(zone: Zone | None) -> datetime.tzinfo | None:
     if zone is None or isinstance(zone, datetime.tzinfo):
         return zone
     if (offset := spellings.zone_of(str(zone))) is not None and spellings.OFFSET.fullmatch(str(zone)):

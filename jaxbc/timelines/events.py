@@ -1,6 +1,6 @@
 """The columns of a log as Python holds them: arrays, lists or pandas series of numbers, datetimes or text."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from jaxtyping import Int
 
 from jaxbc.basics.labelled import note_positions
 from jaxbc.basics.structure import Structure, label_indices
+from jaxbc.basics.types import ArrayInput, Place
 from jaxbc.errors import InputError
 from jaxbc.timelines.cells import FrameSheet, in_pandas
 from jaxbc.timelines.description import Options
@@ -17,7 +18,7 @@ from jaxbc.timelines.reading import read_log
 from jaxbc.timelines.records import Tallies
 
 
-def _vertices(structure: Structure, vertex: Any, place: Callable[[int], str]) -> Int[np.ndarray, "rows"]:
+def _vertices(structure: Structure, vertex: ArrayInput | None, place: Place) -> Int[np.ndarray, "rows"]:
     """Numbers are positions in the network, and anything else is a label."""
     values = np.asarray(vertex)
     if values.dtype.kind in "iuf":
@@ -29,9 +30,7 @@ def _vertices(structure: Structure, vertex: Any, place: Callable[[int], str]) ->
     return np.array([*found, STOP], np.int32)[which]
 
 
-def from_columns(
-    structure: Structure, given: Mapping[str, Any], place: Callable[[int], str], **options: Any
-) -> Tallies:
+def from_columns(structure: Structure, given: Mapping[str, ArrayInput | None], place: Place, **options: Any) -> Tallies:
     """The tallies of a log whose columns are ``given`` by role."""
     columns = {role: in_pandas(column) for role, column in given.items() if column is not None}
     if "leave" in columns and "duration" in columns:

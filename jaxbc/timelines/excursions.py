@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Shaped
+from jaxtyping import Bool, Shaped
 
 from jaxbc.basics import limits
 from jaxbc.basics.structure import Structure
+from jaxbc.basics.types import ArrayInput, Place
 from jaxbc.errors import InputError, InputWarning, whole_number
 from jaxbc.timelines.cells import FrameSheet
 from jaxbc.timelines.walks import Walks
@@ -26,7 +27,7 @@ class Events(NamedTuple):
 
     time: Shaped[np.ndarray, "events"]
     sensor: Shaped[np.ndarray, "events"]
-    place: Callable[[int], str]
+    place: Place
 
 
 def sensor_numbers(structure: Structure) -> Shaped[np.ndarray, "n+1"]:
@@ -38,7 +39,7 @@ def sensor_numbers(structure: Structure) -> Shaped[np.ndarray, "n+1"]:
     return sensors
 
 
-def require_vertices(structure: Structure, vertex: Shaped[np.ndarray, "rows"], place: Callable[[int], str]) -> None:
+def require_vertices(structure: Structure, vertex: Shaped[np.ndarray, "rows"], place: Place) -> None:
     if vertex.dtype.kind not in "iuf":
         raise InputError(f"vertices must be given by their indices, not as {vertex.dtype} values")
     bad = (vertex < -1) | (vertex >= structure.size)
@@ -51,7 +52,7 @@ def require_vertices(structure: Structure, vertex: Shaped[np.ndarray, "rows"], p
         )
 
 
-def has_time_column(array: Any) -> bool:
+def has_time_column(array: np.ndarray) -> bool:
     """Whether an array looks like rows of a time and a state, and not like walks of two steps."""
     return np.ndim(array) == 2 and len(array) > 2 == array.shape[1] and bool((np.diff(array[:, 0]) > 0).all())
 
@@ -118,7 +119,7 @@ def trajectory_events(structure: Structure, trajectories: Any, name: Callable[[i
 
 
 def logged_events(
-    structure: Structure, walk: Any, time: Any, vertex: Any, end: int | None, place: Callable[[int], str]
+    structure: Structure, walk: ArrayInput, time: ArrayInput, vertex: ArrayInput, end: int | None, place: Place
 ) -> Events:
     """The sightings in an event log."""
     walk = np.asarray(walk)
@@ -272,7 +273,9 @@ def tally(
     return counts, followed[::-1].cumsum(0)[::-1][1:]
 
 
-def ways_between(structure: Structure, one: Shaped[np.ndarray, "k"], other: Shaped[np.ndarray, "k"]) -> tuple[Any, Any]:
+def ways_between(
+    structure: Structure, one: Shaped[np.ndarray, "k"], other: Shaped[np.ndarray, "k"]
+) -> tuple[Bool[np.ndarray, "k"], Bool[np.ndarray, "k"]]:
     """For pairs of sensor numbers: whether an edge joins the two, and whether a way through hidden vertices does."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components

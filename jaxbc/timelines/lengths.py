@@ -2,11 +2,11 @@
 
 import datetime
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxbc.basics.types import Length
 from jaxbc.errors import InputError
 from jaxbc.timelines import spellings
 from jaxbc.timelines.records import TimeScale
@@ -23,7 +23,7 @@ _CLOCK = re.compile(r"\+?(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
 _ISO = re.compile("P(?:{0}W)?(?:{0}D)?(?:T(?:{0}H)?(?:{0}M)?(?:{0}S)?)?".format(r"(\d+(?:[.,]\d+)?)"))
 
 
-def length(name: str, value: Any, scale: TimeScale) -> float:
+def length(name: str, value: Length, scale: TimeScale) -> float:
     """A number in the log's unit, from a number or from a duration such as "12h"."""
     if isinstance(value, str):
         text = " ".join(value.split()).removeprefix("+")

@@ -1,18 +1,18 @@
 """The periods into which a log is cut."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxbc.basics.types import Length
 from jaxbc.errors import InputError, InputWarning
 from jaxbc.timelines.lengths import length
 from jaxbc.timelines.records import Records
 
 
-def period_starts(records: Records, period: Any, most: int) -> tuple[Float[np.ndarray, "periods"], pd.Index]:
+def period_starts(records: Records, period: Length | None, most: int) -> tuple[Float[np.ndarray, "periods"], pd.Index]:
     """When each period starts, as a number and as it is shown. In a time zone, periods follow the clock on the wall."""
     scale = records.scale
     first = records.rows.enter.min()

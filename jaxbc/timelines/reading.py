@@ -3,14 +3,14 @@
 import datetime
 import logging
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from itertools import chain
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxbc.basics.structure import Structure, label_key
+from jaxbc.basics.types import Place
 from jaxbc.errors import InputError, some
 from jaxbc.timelines import row_kinds, spellings
 from jaxbc.timelines.cells import EMPTY, Sheet, complaint, note
@@ -33,7 +33,6 @@ FAR_IN_NUMBERS = 1000
 MOSTLY = 0.9
 """With this share of stays that are a single read, the rows are more likely changes of place."""
 
-Place = Callable[[int], str]
 logger = logging.getLogger("jaxbc")
 
 
@@ -73,15 +72,17 @@ def _starts(sheet: Sheet, column: int, is_mark: Bool[np.ndarray, "rows"]) -> Boo
     return np.array([meaning.get(text.casefold(), False) for text in texts])[which]
 
 
-def _described(sheets: Iterable[Sheet], labels: Any, options: Options) -> Iterator[tuple[Sheet, Description]]:
+def _described(
+    sheets: Iterable[Sheet], labels: Collection[str], options: Options
+) -> Iterator[tuple[Sheet, Description]]:
     """Each sheet with the description of its header."""
     sheets = iter(sheets)
     first: list[Sheet] = []
     while sum(map(len, first)) < DESCRIBED_ROWS and (sheet := next(sheets, None)) is not None:
         first.append(sheet)
-    by_header: dict[Any, Description] = {}
+    by_header: dict[Hashable, Description] = {}
 
-    def header(sheet: Sheet) -> Any:
+    def header(sheet: Sheet) -> Hashable:
         return sheet.width if sheet.names is None else tuple(sheet.names)
 
     for sheet in chain((first.pop(0) for _ in range(len(first))), sheets):
@@ -122,7 +123,7 @@ def read_log(
     unknown = unknown or f"{unknown_vertex(structure)}. If it is a sensor, map it to its vertex with --places"
     walks = Walks()
     times = Times(options)
-    parts: dict[str, list[Any]] = {"walk": [], "vertex": [], "is_start": []}
+    parts: dict[str, list[np.ndarray]] = {"walk": [], "vertex": [], "is_start": []}
     firsts = [0]
     places = []
     taken: dict[str, None] = {}

@@ -1,12 +1,16 @@
 """A log in clock time as plain arrays: its rows, what their numbers mean, and their tallies."""
 
+import datetime
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxbc.basics.rounding import amount, counted
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Rows(NamedTuple):
@@ -17,7 +21,7 @@ class Rows(NamedTuple):
     enter: Float[np.ndarray, "rows"]
     leave: Float[np.ndarray, "rows"]
 
-    def take(self, rows: Any) -> "Rows":
+    def take(self, rows: np.ndarray | slice) -> "Rows":
         """Some of the rows."""
         return Rows._make(column[rows] for column in self)
 
@@ -29,14 +33,14 @@ class TimeScale(NamedTuple):
     """In one unit, if that is known."""
     is_dated: bool = False
     """Whether 0 is the start of 1970."""
-    zone: Any = None
+    zone: datetime.tzinfo | None = None
     """The time zone in which dates are shown. If there is one, the times count from 1970 in UTC."""
     is_guessed: bool = False
     """Whether the unit follows only from the size of the numbers, which is that of Unix times."""
     has_other_zones: bool = False
     """Whether ``zone`` is only that of the first time, and others came with another."""
 
-    def as_dates(self, times: Float[np.ndarray, "k"]) -> Any:
+    def as_dates(self, times: Float[np.ndarray, "k"]) -> "pd.DatetimeIndex":
         """The times of a dated log as pandas has them, to the microsecond."""
         import pandas as pd
 

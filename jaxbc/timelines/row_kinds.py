@@ -1,11 +1,10 @@
 """From a row for each change of place, or for each start and end, to a row for each stay."""
 
-from collections.abc import Callable
-
 import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxbc.basics.structure import Structure
+from jaxbc.basics.types import Place
 from jaxbc.errors import InputError
 from jaxbc.timelines.cells import note
 from jaxbc.timelines.excursions import STOP
@@ -23,7 +22,7 @@ def from_changes(rows: Rows) -> Rows:
 
 
 def from_events(
-    structure: Structure, rows: Rows, is_start: Bool[np.ndarray, "rows"], place: Callable[[int], str]
+    structure: Structure, rows: Rows, is_start: Bool[np.ndarray, "rows"], place: Place
 ) -> tuple[Rows, Int[np.ndarray, "stays"]]:
     """Pair the starts and ends of each walk at each vertex. Also the row that each stay began in.
 

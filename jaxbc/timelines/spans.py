@@ -1,6 +1,6 @@
 """All the recorded time of a log, as spans: stays at sensors, and the hidden time before, between and after them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -20,7 +20,7 @@ class Spans(NamedTuple):
     ends: Int[np.ndarray, "k 2"]
     """The sensors before and after, the lesser first, with -1 for one that was not seen. A stay has its own twice."""
 
-    def take(self, rows: Any) -> "Spans":
+    def take(self, rows: np.ndarray) -> "Spans":
         """Some of them."""
         return Spans._make(column[rows] for column in self)
 

@@ -1,19 +1,16 @@
 """From the rows of a log in clock time to its stays and excursions. This runs on the host, before any tracing."""
 
 import warnings
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxbc.basics.structure import Structure
+from jaxbc.basics.types import Place
 from jaxbc.errors import InputError, InputWarning, some
 from jaxbc.timelines.excursions import STOP, sensor_numbers, ways_between
 from jaxbc.timelines.records import Rows
-
-Place = Callable[[int], str]
-"""Names a row in a message."""
 
 MOST_FORBIDDEN = 0.1
 """With a greater share of forbidden moves, missed reads are not the likely cause; the graph is."""

@@ -1,6 +1,6 @@
 """From the stays and excursions of a log in clock time to its histograms and totals."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,11 +8,12 @@ from jaxtyping import Float, Int
 
 from jaxbc.basics import limits
 from jaxbc.basics.structure import Structure
+from jaxbc.basics.types import Place
 from jaxbc.errors import InputError
 from jaxbc.timelines import stays
 from jaxbc.timelines.excursions import STOP
 from jaxbc.timelines.records import PairTotals, Records, Tallies
-from jaxbc.timelines.stays import Place, Stays
+from jaxbc.timelines.stays import Stays
 
 BINS = 24
 """Spaced evenly in log time. Even from milliseconds to hours they keep nearly all the information."""
@@ -61,7 +62,9 @@ def _kaplan_meier_weights(durations: Durations) -> Float[np.ndarray, "k"]:
     return weight
 
 
-def _totals(durations: Durations, b: int) -> tuple[Int[np.ndarray, "pairs"], Float[np.ndarray, "4 pairs"], Any]:
+def _totals(
+    durations: Durations, b: int
+) -> tuple[Int[np.ndarray, "pairs"], Float[np.ndarray, "4 pairs"], Float[np.ndarray, "b"]]:
     """The pairs that occur as source * b + target, their sums, and each source's unfinished time."""
     source, target, duration = durations
     has_ended = target != STOP
@@ -74,7 +77,9 @@ def _totals(durations: Durations, b: int) -> tuple[Int[np.ndarray, "pairs"], Flo
     return pairs, np.array(sums), unfinished
 
 
-def _histograms(edges: Float[np.ndarray, "bins+1"], durations: Durations, b: int, targets: int) -> tuple[Any, Any]:
+def _histograms(
+    edges: Float[np.ndarray, "bins+1"], durations: Durations, b: int, targets: int
+) -> tuple[Int[np.ndarray, "bins b targets"], Float[np.ndarray, "bins b"]]:
     """The counts by bin, source and target, and the numbers at risk. One cut short counts as far as it goes."""
     source, target, duration = durations
     has_ended = target != STOP

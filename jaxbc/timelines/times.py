@@ -1,13 +1,14 @@
 """Applying a description to the columns of times, a sheet at a time, and settling them once all have been read."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jaxbc.basics.types import Place
 from jaxbc.errors import InputError
 from jaxbc.timelines import spellings
 from jaxbc.timelines.calendar import FORMAT_ADVICE, NO_ZONE, Calendar, Dates, in_utc, seconds_of
@@ -16,7 +17,6 @@ from jaxbc.timelines.description import DAY_PARTS, HOUR_PARTS, Description, Opti
 from jaxbc.timelines.records import TimeScale
 from jaxbc.timelines.spellings import DAY, Content
 
-Place = Callable[[int], str]
 UNIT_ADVICE = "--time-unit (time_unit= in Python)"
 COARSE_FLOAT = 0.01
 """float32 must resolve this share of the usual time between rows."""

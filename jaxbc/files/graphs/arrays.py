@@ -6,7 +6,7 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from jaxbc.files.graphs.edges import Listing, require_vertex_count
 from jaxbc.files.graphs.matrices import entry_listing
 from jaxbc.files.text.containers import ZIP, members, require_size
 from jaxbc.files.text.source import Source
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 MATLAB_HEADER, MATLAB_COMPRESSED = 128, 15
 """The bytes before the first variable of a .mat file, and the type of a variable that is packed."""
@@ -50,7 +53,7 @@ def numpy_arrays(source: Source, raw: bytes) -> dict[str, np.ndarray] | None:
         raise source.error(f"cannot read this NumPy file: {error}") from None
 
 
-def _sparse(source: Source, parts: dict[str, np.ndarray], raw: bytes) -> Any:
+def _sparse(source: Source, parts: dict[str, np.ndarray], raw: bytes) -> "sparray":
     from scipy.sparse import load_npz
 
     require_vertex_count(source, parts["shape"].max(initial=0))
@@ -63,7 +66,7 @@ def _sparse(source: Source, parts: dict[str, np.ndarray], raw: bytes) -> Any:
 def _matlab(source: Source, raw: bytes) -> dict[str, Any]:
     from scipy.io import loadmat, whosmat
 
-    order: Any = "little" if raw[MATLAB_HEADER - 2 : MATLAB_HEADER] == b"IM" else "big"
+    order: Literal["little", "big"] = "little" if raw[MATLAB_HEADER - 2 : MATLAB_HEADER] == b"IM" else "big"
     place = MATLAB_HEADER
     total = 0
     while place < len(raw):  # each variable starts with its type and its size

@@ -1,7 +1,7 @@
 """Graphs whose vertices and edges carry named attributes: which is the weight, and which the label."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ class Edge(NamedTuple):
 
     tail: str
     head: str
-    attributes: dict[str, Any]
+    attributes: dict[str, object]
     directed: bool
     line: int = 0
 
@@ -37,7 +37,7 @@ def _weight_name(source: Source, edges: list[Edge], chosen: str | None) -> str |
     return found[0] if found else None
 
 
-def _labels(source: Source, nodes: dict[str, dict[str, Any]], attributes: Iterable[str]) -> list[str]:
+def _labels(source: Source, nodes: dict[str, dict[str, object]], attributes: Iterable[str]) -> list[str]:
     for attribute in attributes:
         found = (
             next((x for name, x in data.items() if str(name).lower() == attribute), None) for data in nodes.values()
@@ -52,11 +52,11 @@ def _labels(source: Source, nodes: dict[str, dict[str, Any]], attributes: Iterab
 
 def listing(
     source: Source,
-    nodes: dict[str, dict[str, Any]],
+    nodes: dict[str, dict[str, object]],
     edges: list[Edge],
     chosen: str | None,
     named: bool,
-    usual: Any = None,
+    usual: object = None,
 ) -> Listing:
     """Vertices go by their label or name if ``named``. ``usual`` is the format's own default for ``weight``."""
     require_vertex_count(source, len(nodes))

@@ -1,13 +1,14 @@
 """Edge lists in tables, and telling them from adjacency matrices."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxbc.basics.structure import label_key, plain_name
+from jaxbc.basics.types import ColumnChoices
 from jaxbc.errors import InputError, some
 from jaxbc.files.graphs.edge_roles import note_weights, require_ends, starts_with_times
 from jaxbc.files.graphs.edges import Listing
@@ -52,7 +53,7 @@ def note_relations(source: Source, names: Iterable[str]) -> None:
 
 
 def read_edge_table(
-    source: Source, raw: bytes | str, kind: str | None, header: bool | None, chosen: Mapping[str, Any]
+    source: Source, raw: bytes | str, kind: str | None, header: bool | None, chosen: ColumnChoices
 ) -> Listing:
     """An edge list or a matrix, whichever ``kind`` says or the table shows."""
     try:
@@ -74,7 +75,7 @@ def read_edge_table(
 
 
 def _edges_or_matrix(
-    source: Source, raw: bytes | str, kind: str | None, header: bool | None, chosen: Mapping[str, Any]
+    source: Source, raw: bytes | str, kind: str | None, header: bool | None, chosen: ColumnChoices
 ) -> Listing:
     table = read_table(source, ROLES, 0 if kind == "matrix" or header is False else 2, chosen, raw)
     konect = any(re.match(r"%\s*(a?sym|bip)\b", text) for _, text in table.comments[:1])
@@ -185,7 +186,7 @@ def _without_counts(table: Table) -> Table:
     return replace(below, titles=table.titles[:-1])
 
 
-def _placed(table: Table, chosen: Mapping[str, Any], konect: bool) -> dict[str, Any]:
+def _placed(table: Table, chosen: ColumnChoices, konect: bool) -> dict[str, Any]:
     """The columns that have their role by their place alone: all of them, unless a header names them."""
     width = table.codes.shape[1]
     names = table.header or []
@@ -210,7 +211,7 @@ def _placed(table: Table, chosen: Mapping[str, Any], konect: bool) -> dict[str, 
     return {role: place for role, place in places.items() if role not in chosen}
 
 
-def _weight_column(table: Table, ends: list[int], chosen: Any) -> int | None:
+def _weight_column(table: Table, ends: list[int], chosen: str | int | None) -> int | None:
     column = None if chosen == "none" else table.column("weight", WEIGHT, chosen)
     if column is None and chosen != "none" and table.header:
         for k, name in enumerate(table.header):
@@ -227,7 +228,7 @@ def _weight_column(table: Table, ends: list[int], chosen: Any) -> int | None:
     return column
 
 
-def _edge_list(table: Table, chosen: Mapping[str, Any], konect: bool) -> Listing:
+def _edge_list(table: Table, chosen: ColumnChoices, konect: bool) -> Listing:
     width = table.codes.shape[1]
     if width < 2:
         raise table.error(0, "an edge needs two vertices, and this row has one cell")

@@ -5,7 +5,7 @@ import json
 import re
 import warnings
 from collections import defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 from jaxbc.files.graphs.attributes import Edge, listing
@@ -31,7 +31,7 @@ def read_gml(source: Source, text: str, weight: str | None) -> Listing:
     """GML, with or without labels."""
     import networkx as nx
 
-    written: defaultdict[Any, deque[tuple[str, str, int]]] = defaultdict(deque)
+    written: defaultdict[Hashable, deque[tuple[str, str, int]]] = defaultdict(deque)
     mentions = []
     position = 0
     line = 1
@@ -53,7 +53,7 @@ def read_gml(source: Source, text: str, weight: str | None) -> Listing:
     )
     plain = text.encode("ascii", "xmlcharrefreplace").decode()
     graph = _parsed(source, "GML", lambda: nx.parse_gml(plain, label=None))
-    key: Any = tuple if graph.is_directed() else frozenset
+    key: Callable[[Iterable[str]], Hashable] = tuple if graph.is_directed() else frozenset
     for mention in mentions:
         written[key(mention[:2])].append(mention)
     edges = []
@@ -87,7 +87,7 @@ def read_json(source: Source, text: str, weight: str | None) -> Listing:
 
 def read_dictionaries(source: Source, text: str, weight: str | None) -> Listing:
     """Lines such as ``elm oak {'weight': 2}``."""
-    nodes: dict[str, dict[str, Any]] = {}
+    nodes: dict[str, dict[str, object]] = {}
     edges = []
     for line, content in enumerate(text.split("\n"), 1):
         match = re.fullmatch(r"(.*?)([ \t,;|])(\{(?:'.*)?\})\s*", content)

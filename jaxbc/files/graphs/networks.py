@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any
 
 import numpy as np
 
 from jaxbc.basics.structure import label_indices
+from jaxbc.basics.types import ColumnChoices
 from jaxbc.errors import InputError
 from jaxbc.files.graphs.arrays import read_arrays
 from jaxbc.files.graphs.edge_tables import read_edge_table
@@ -77,7 +77,7 @@ def read_network(
 
 
 def load_network(
-    file: Source, columns: dict[str, Any], combine: str | None, kind: str | None, header: bool | None
+    file: Source, columns: ColumnChoices, combine: str | None, kind: str | None, header: bool | None
 ) -> tuple[Network, str]:
     """The network, and a line that says what was read."""
     if combine not in (None, *COMBINE) or kind not in (None, "edges", "matrix"):

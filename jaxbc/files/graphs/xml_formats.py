@@ -1,7 +1,6 @@
 """GraphML and GEXF, in one pass that checks the limits and keeps the line of each edge."""
 
 import re
-from typing import Any
 from xml.parsers import expat
 
 from jaxbc.basics import limits
@@ -17,10 +16,10 @@ class _Reader:
         self.source = source
         self.parser = expat.ParserCreate()
         self.path: list[tuple[str, dict[str, str]]] = []
-        self.owners: list[tuple[str, dict[str, Any]]] = []
+        self.owners: list[tuple[str, dict[str, object]]] = []
         self.names: dict[tuple[str, str], str] = {}
         self.defaults: dict[str, dict[str, str]] = {"node": {}, "edge": {}}
-        self.nodes: dict[str, dict[str, Any]] = {}
+        self.nodes: dict[str, dict[str, object]] = {}
         self.edges: list[Edge] = []
         self.text: list[str] = []
         self.root = ""

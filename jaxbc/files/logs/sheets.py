@@ -4,11 +4,11 @@ import io
 import os
 import pathlib
 import re
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import takewhile
-from typing import Any
+from typing import Any, TypeAlias
 from urllib.parse import unquote
 
 import numpy as np
@@ -16,12 +16,13 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxbc.basics.structure import label_key
+from jaxbc.basics.types import ColumnChoices, Place
 from jaxbc.errors import InputError
 from jaxbc.files.text.containers import PARQUET
 from jaxbc.files.text.headers import read_pieces
 from jaxbc.files.text.numbers import is_number
 from jaxbc.files.text.output import as_text
-from jaxbc.files.text.source import NoRows, Source
+from jaxbc.files.text.source import NoRows, Path, Source
 from jaxbc.files.text.table import Table
 from jaxbc.model.network import Network
 from jaxbc.timelines import spellings
@@ -78,7 +79,7 @@ class TableSheet:
     def numbers(self, texts: Sequence[str], which: Int[np.ndarray, "rows"], role: str) -> Float[np.ndarray, "rows"]:
         return self.table.parse(texts, which, role)
 
-    def places(self) -> Callable[[int], str]:
+    def places(self) -> Place:
         source = self.table.source
         lines = self.table.lines
         return lambda row: source.place(lines[row])
@@ -87,7 +88,11 @@ class TableSheet:
         return self.table.source.place(self.table.header_line or self.table.lines[0])
 
 
-def _natural_order(path: pathlib.Path) -> list[Any]:
+LogSource: TypeAlias = Path | pd.DataFrame | Sequence[Path | pd.DataFrame]
+"""A file, a folder, a pattern or a table, or several."""
+
+
+def _natural_order(path: pathlib.Path) -> list[int | str]:
     return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", path.name))]
 
 
@@ -150,7 +155,7 @@ def parquet_frame(source: Source, raw: bytes) -> pd.DataFrame | None:
 
 
 def sheets_of(
-    parts: Sequence[Source | pd.DataFrame], labels: Sequence[Hashable], chosen: Mapping[str, Any]
+    parts: Sequence[Source | pd.DataFrame], labels: Sequence[Hashable], chosen: ColumnChoices
 ) -> Iterator[Sheet]:
     """A large file comes in several sheets. Among several files, one without rows is skipped with a warning."""
     empty = []
@@ -168,7 +173,7 @@ def sheets_of(
         empty[0][0].note(f"skipped {len(empty):,} file(s) without rows, of which this is the first")
 
 
-def _file_sheets(source: Source, labels: Sequence[Hashable], chosen: Mapping[str, Any]) -> Iterator[Sheet]:
+def _file_sheets(source: Source, labels: Sequence[Hashable], chosen: ColumnChoices) -> Iterator[Sheet]:
     raw = source.read()
     if (frame := parquet_frame(source, raw)) is not None:
         yield FrameSheet.of(frame, source.place())

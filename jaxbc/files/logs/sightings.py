@@ -1,7 +1,7 @@
 """Logs: event tables, files with a state on each line, and NumPy arrays."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,10 @@ import pandas as pd
 from jaxtyping import Shaped
 
 from jaxbc.basics.structure import plain_name
+from jaxbc.basics.types import ColumnChoices
 from jaxbc.errors import InputError
 from jaxbc.files.graphs.arrays import numpy_arrays
-from jaxbc.files.logs.sheets import TableSheet, label_index, log_parts, naming, parquet_frame
+from jaxbc.files.logs.sheets import LogSource, TableSheet, label_index, log_parts, naming, parquet_frame
 from jaxbc.files.tables.values import vertex_table
 from jaxbc.files.text.output import write_table
 from jaxbc.files.text.source import Path, Source
@@ -38,12 +39,12 @@ ROLES = {"time": {"t", "step", "frame", "tick", "timestep", "timestamp"}, "verte
 
 
 def read_sightings(
-    paths: Any,
+    paths: LogSource,
     net: Network,
     *,
     end: int | None = None,
     horizon: int | None = None,
-    columns: Mapping[str, Any] | None = None,
+    columns: ColumnChoices | None = None,
     **dialect: str | None,
 ) -> Sightings:
     """Read a log in steps: tables `walk,time,vertex`, or trajectories as `.npy`, `.npz` or a state on each line.
@@ -157,7 +158,7 @@ def _state_lines(table: Table, net: Network) -> Shaped[np.ndarray, "steps"]:
     return states
 
 
-def _event_columns(sheet: Sheet, chosen: Mapping[str, Any]) -> Columns:
+def _event_columns(sheet: Sheet, chosen: ColumnChoices) -> Columns:
     chosen = {role: name for role, name in chosen.items() if role in ROLES}
     if sheet.names is None and not chosen and sheet.width in (2, 3):
         chosen = {"walk": 1, "time": 2, "vertex": 3} if sheet.width == 3 else {"time": 1, "vertex": 2}
@@ -192,7 +193,7 @@ def _steps(sheet: Sheet, column: int) -> Shaped[np.ndarray, "rows"]:
 def _event_log(
     sheets: list[Sheet],
     net: Network,
-    chosen: Mapping[str, Any],
+    chosen: ColumnChoices,
     end: int | None,
     horizon: int | None,
     title: str,
@@ -215,7 +216,7 @@ def _event_log(
         return sightings_of(net, *tally(net.structure, events, horizon))
 
 
-def write_sightings(path: Path | None, net: Network, trajectories: Any) -> None:
+def write_sightings(path: Path | None, net: Network, trajectories: Iterable[object]) -> None:
     """Write the visits to observed vertices as `walk,time,vertex`. A row with no vertex marks an end or a gap.
 
     Args:

@@ -6,8 +6,9 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxbc.basics.structure import label_indices, label_key
+from jaxbc.basics.types import ColumnChoices, Length, Zone
 from jaxbc.errors import InputError
-from jaxbc.files.logs.sheets import label_index, log_parts, naming, sheets_of
+from jaxbc.files.logs.sheets import LogSource, label_index, log_parts, naming, sheets_of
 from jaxbc.files.text.headers import read_table
 from jaxbc.files.text.output import write_table
 from jaxbc.files.text.source import Path, Source
@@ -26,18 +27,18 @@ PLACE_ROLES = {
 
 
 def read_visits(
-    path: Any,
+    path: LogSource,
     net: Network,
     *,
-    gap: Any = None,
+    gap: Length | None = None,
     day_first: bool | None = None,
-    columns: Mapping[str, Any] | None = None,
+    columns: ColumnChoices | None = None,
     rows: Literal["stays", "reads", "changes", "events"] | None = None,
     places: Mapping[Any, Any] | Path | None = None,
     time_format: str | None = None,
     time_unit: str | None = None,
     duration_unit: str | None = None,
-    timezone: Any = None,
+    timezone: Zone | None = None,
     **dialect: str | None,
 ) -> Visits:
     """Read a log in clock time. Dates count in seconds, and numbers in their own unit.
@@ -87,7 +88,7 @@ def read_visits(
 
 
 def load_visits(
-    path: Any, net: Network, options: Options, places: Any, dialect: Mapping[str, Any]
+    path: LogSource, net: Network, options: Options, places: Any, dialect: Mapping[str, Any]
 ) -> tuple[Visits, str]:
     """The log, and a line that says how it was read."""
     require_network(net)
@@ -150,7 +151,7 @@ def write_visits(path: Path | None, net: Network, stays: Any) -> None:
     walk, vertex, enter, leave = map(np.asarray, stays)
     labels = {x: str(net.labels[x]) for x in net.observed.tolist()}
 
-    def rows() -> Iterator[tuple[Any, ...]]:
+    def rows() -> Iterator[tuple[object, ...]]:
         for part in np.split(np.arange(len(walk)), 1 + np.flatnonzero(walk[1:] != walk[:-1])):
             name = walk[part[0]].item()
             end = leave[part].max().item()

@@ -1,14 +1,14 @@
 """The passages table: ``source,target,time`` with a ``count``, a ``probability`` or a row for each walk."""
 
 import re
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Shaped
 
 from jaxbc.basics import limits
 from jaxbc.basics.structure import plain_name
+from jaxbc.basics.types import ColumnChoices
 from jaxbc.errors import InputError, whole_number
 from jaxbc.files.graphs.edge_tables import SOURCE, TARGET
 from jaxbc.files.tables.values import vertex_table
@@ -36,7 +36,7 @@ def read_passages(
     steps: int | None = None,
     walks: int | None = None,
     complete: bool = False,
-    columns: Mapping[str, Any] | None = None,
+    columns: ColumnChoices | None = None,
     **dialect: str | None,
 ) -> Passages:
     """Read first-passage histograms, as a table `source,target,time,count`.
@@ -101,7 +101,7 @@ def read_passages(
     return data
 
 
-def _columns(table: Table, chosen: Mapping[str, Any]) -> tuple[int, int, int, int | None, bool]:
+def _columns(table: Table, chosen: ColumnChoices) -> tuple[int, int, int, int | None, bool]:
     each = chosen.get("count") == "none"
     tail, head, when, count = table.columns(ROLES, 3, {k: v for k, v in chosen.items() if v != "none"})
     probability = table.column("probability", PROBABILITY, chosen.get("probability"))
@@ -229,7 +229,7 @@ def write_passages(path: Path | None, net: Network, data: Passages) -> None:
     labels = [str(net.labels[x]) for x in net.observed]
     number = float if data.is_exact else int
 
-    def rows() -> Iterator[tuple[str, str, Any, Any]]:
+    def rows() -> Iterator[tuple[str, str, int | str, object]]:
         for i, j in np.argwhere(walks > 0).tolist():
             histogram = counts[:, i, j].tolist()
             yield from ((labels[i], labels[j], t, number(x)) for t, x in enumerate(histogram, 1) if x)

@@ -1,14 +1,12 @@
 """Tables of mu: at the observed vertices, or at all of them."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 from jaxtyping import Shaped
 
+from jaxbc.basics.types import ColumnChoices
 from jaxbc.files.text.headers import read_table
 from jaxbc.files.text.source import Path, Source
-from jaxbc.files.text.table import Table
+from jaxbc.files.text.table import Roles, Table
 from jaxbc.model.arrays import slack
 from jaxbc.model.network import Network, host_degree
 from jaxbc.timelines.columns import VERTEX
@@ -17,7 +15,7 @@ ROLES = {"vertex": VERTEX, "mu": {"μ", "centrality", "vertexcentrality", "value
 
 
 def read_known(
-    path: Path, net: Network, *, columns: Mapping[str, Any] | None = None, feasible: bool = True, **dialect: str | None
+    path: Path, net: Network, *, columns: ColumnChoices | None = None, feasible: bool = True, **dialect: str | None
 ) -> tuple[Network, Shaped[np.ndarray, "b"]]:
     """Read a table `vertex,mu`, whose vertices are the observed set.
 
@@ -45,7 +43,7 @@ def read_known(
 
 
 def read_mu(
-    path: Path, net: Network, *, columns: Mapping[str, Any] | None = None, feasible: bool = True, **dialect: str | None
+    path: Path, net: Network, *, columns: ColumnChoices | None = None, feasible: bool = True, **dialect: str | None
 ) -> Shaped[np.ndarray, "n"]:
     """Read a table `vertex,mu` with a row for every vertex.
 
@@ -71,7 +69,7 @@ def read_mu(
 
 
 def load_mu(
-    source: Source, net: Network, columns: Mapping[str, Any] | None, feasible: bool = True
+    source: Source, net: Network, columns: ColumnChoices | None, feasible: bool = True
 ) -> Shaped[np.ndarray, "n"]:
     """``read_mu``, with the check of ``load_values``."""
     vertices, values = load_values(source, net, columns, feasible)
@@ -82,7 +80,7 @@ def load_mu(
 
 
 def vertex_table(
-    source: Source, net: Network, roles: Any, required: int, columns: Mapping[str, Any] | None, raw: Any = None
+    source: Source, net: Network, roles: Roles, required: int, columns: ColumnChoices | None, raw: bytes | None = None
 ) -> Table:
     """A table whose rows name vertices of ``net``, which settles what is a comment, a title or a header."""
     table = read_table(source, roles, required, columns, raw).without_comments(net.labels)
@@ -94,7 +92,7 @@ def vertex_table(
 
 
 def load_values(
-    source: Source, net: Network, columns: Mapping[str, Any] | None, feasible: bool = True
+    source: Source, net: Network, columns: ColumnChoices | None, feasible: bool = True
 ) -> tuple[Shaped[np.ndarray, "rows"], Shaped[np.ndarray, "rows"]]:
     """The vertices and their mu, which must be positive and, if ``feasible``, at least the degree."""
     table = vertex_table(source, net, ROLES, 2, columns)

@@ -2,14 +2,14 @@
 
 import io
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, count, islice
-from typing import Any
 
 import numpy as np
 
 from jaxbc.basics.structure import plain_name
+from jaxbc.basics.types import ColumnChoices
 from jaxbc.files.text import numbers
 from jaxbc.files.text.containers import ZIP
 from jaxbc.files.text.rows import SAMPLE, Row, sheet_rows, split, text_rows
@@ -24,7 +24,7 @@ def read_table(
     source: Source,
     roles: Roles,
     required: int,
-    chosen: Mapping[str, Any] | None,
+    chosen: ColumnChoices | None,
     raw: bytes | str | None = None,
     width: int = 0,
 ) -> Table:
@@ -118,7 +118,7 @@ def read_table(
 
 
 def read_pieces(
-    source: Source, raw: bytes, roles: Roles, required: int, chosen: Mapping[str, Any] | None
+    source: Source, raw: bytes, roles: Roles, required: int, chosen: ColumnChoices | None
 ) -> Iterator[Table]:
     """``read_table`` for a file whose texts would not all fit in memory. Each piece is read under one header."""
     if raw.startswith(ZIP) or len(raw) <= PIECE:

@@ -11,7 +11,7 @@ import shutil
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import IO, Any
+from typing import IO
 
 from jaxbc.errors import InputError
 from jaxbc.files.text.source import Path
@@ -62,14 +62,14 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
         part.unlink(missing_ok=True)
 
 
-def as_text(label: Any) -> str:
+def as_text(label: object) -> str:
     """A label for a CSV cell. An apostrophe keeps a spreadsheet from running it; the readers take it off again."""
     text = str(label)
     runs = text.lstrip("'")[:1] in tuple("=+-@\t\r") and not re.fullmatch(r"[+-]?\d+(\.\d+)?", text)
     return "'" + text if runs else text
 
 
-def write_table(path: Path | None, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def write_table(path: Path | None, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Write CSV to a file or to standard output; TSV or xlsx if the name ends so. NaN is left empty."""
     suffix = "" if path is None else pathlib.Path(path).suffix.lower()
     cells = ([None if isinstance(x, float) and math.isnan(x) else x for x in row] for row in rows)
@@ -87,7 +87,7 @@ def write_table(path: Path | None, header: Sequence[str], rows: Iterable[Sequenc
                 text.detach()
 
 
-def _write_csv(file: IO[str], header: Sequence[str], rows: Iterable[Sequence[Any]], delimiter: str) -> None:
+def _write_csv(file: IO[str], header: Sequence[str], rows: Iterable[Sequence[object]], delimiter: str) -> None:
     plain = csv.writer(file, delimiter=delimiter, lineterminator="\n")
     quoted = csv.writer(file, delimiter=delimiter, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     plain.writerow(header)
@@ -98,7 +98,7 @@ def _write_csv(file: IO[str], header: Sequence[str], rows: Iterable[Sequence[Any
         (quoted if risky else plain).writerow(cells)
 
 
-def _write_sheet(file: IO[bytes], header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def _write_sheet(file: IO[bytes], header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     from openpyxl import Workbook
     from openpyxl.utils.exceptions import IllegalCharacterError
 

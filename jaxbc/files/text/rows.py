@@ -8,11 +8,14 @@ import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterator
 from itertools import chain, islice
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxbc.files.text.aligned import RULE, aligned_rows, alignment
 from jaxbc.files.text.containers import members
 from jaxbc.files.text.source import Source
+
+if TYPE_CHECKING:
+    from openpyxl.cell.read_only import ReadOnlyCell
 
 Row = tuple[int, list[str]]
 """A line number and its cells."""
@@ -135,7 +138,7 @@ def _csv_rows(source: Source, stream: io.TextIOWrapper, delimiter: str) -> Itera
         ) from None
 
 
-def _cell_text(cell: Any) -> str:
+def _cell_text(cell: "ReadOnlyCell") -> str:
     value = cell.value
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         value = int(value)

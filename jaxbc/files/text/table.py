@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Shaped
 
 from jaxbc.basics.structure import label_key, plain_name
+from jaxbc.basics.types import ColumnChoices
 from jaxbc.errors import InputError, some
 from jaxbc.files.text import numbers
 from jaxbc.files.text.output import as_text
@@ -43,7 +44,7 @@ class Table:
         """An error at a row, given by its index or as the first True of a mask."""
         return self.source.error(cause, self.lines[np.argmax(row) if np.ndim(row) else row])
 
-    def take(self, rows: Any) -> "Table":
+    def take(self, rows: np.ndarray | slice) -> "Table":
         """Some of the rows."""
         return replace(self, codes=self.codes[rows], lines=self.lines[rows], doubtful=self.doubtful[rows])
 
@@ -73,7 +74,7 @@ class Table:
                 raise self.source.error("this row has another number of cells than the rest", line)
             self.source.note(f"skipped {' '.join(cells).strip()[:60]!r} as a title", line)
 
-    def distinct(self, column: Any, role: str = "") -> tuple[list[str], Shaped[np.ndarray, "rows"]]:
+    def distinct(self, column: int | slice | list[int], role: str = "") -> tuple[list[str], Shaped[np.ndarray, "rows"]]:
         """The texts of a column, and which of them each row has. With a ``role``, rows must reach the column."""
         codes = self.codes[:, column]
         used = np.zeros(len(self.texts), bool)
@@ -128,7 +129,7 @@ class Table:
         texts, which = self.distinct(0)
         return self.take(~self.doubtful | np.array([label_key(text) in known for text in texts])[which])
 
-    def column(self, role: str, names: Collection[str], chosen: Any = None) -> int | None:
+    def column(self, role: str, names: Collection[str], chosen: str | int | None = None) -> int | None:
         """The column that ``chosen`` names or numbers from 1, or else the one whose name is among ``names``."""
         header = self.header or []
         if chosen is not None:
@@ -147,7 +148,7 @@ class Table:
             raise self.unclear(f"the {role} could be in any of {some(repr(header[k]) for k in found)}", role)
         return found[0] if found else None
 
-    def columns(self, roles: Roles, required: int, chosen: Mapping[str, Any] | None) -> list[Any]:
+    def columns(self, roles: Roles, required: int, chosen: ColumnChoices | None) -> list[Any]:
         """The column of each role, of which the first ``required`` must exist. With no header, they stand in order."""
         chosen = chosen or {}
         width = self.codes.shape[1]

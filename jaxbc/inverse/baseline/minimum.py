@@ -16,7 +16,7 @@ from jaxbc.numerics.linalg import dot, inverse_root, truncated_solve, with_ridge
 from jaxbc.numerics.line_search import backtracking_lbfgs
 from jaxbc.numerics.pool import Stage
 from jaxbc.numerics.programs import work_through
-from jaxbc.numerics.rules import Arguments, with_slope
+from jaxbc.numerics.rules import with_slope
 
 HIGHEST = 30.0
 """theta is kept below this, where a vertex holds a walk for ever anyway."""
@@ -60,7 +60,7 @@ class _State(NamedTuple):
     stage_loss: Scalar
     """The best loss when it began."""
     y: Float[Array, "m"]
-    optimizer_state: Any
+    optimizer_state: optax.OptState
     frame: tuple[Float[Array, "m"], Float[Array, "m m"]] | None
     """The origin and the axes of the optimiser's coordinates y, unless y is z."""
     most: Int[Array, ""]
@@ -83,7 +83,7 @@ def _axes(squares: Squares, z: Float[Array, "m"], gain: Scalar) -> Float[Array, 
     return inverse_root(with_ridge(8 * z[:, None] * matrix * z, stiffness)) * squares.unknowns.active()
 
 
-def _minimum_slope(found: Minimum, args: Arguments, moved: Arguments) -> Minimum:
+def _minimum_slope(found: Minimum, args: tuple[Any, ...], moved: tuple[Any, ...]) -> Minimum:
     """The gradient stays zero at the vertices that the bound does not hold: d theta = -Hessian^+ d gradient."""
     slope = jax.grad(Squares.loss, 1)
     identity = jnp.eye(len(found.theta))
@@ -95,18 +95,22 @@ def _minimum_slope(found: Minimum, args: Arguments, moved: Arguments) -> Minimum
     return found._replace(theta=-is_free.astype(float) * dot(inverse, is_free * slope(moved[0], found.theta)))
 
 
-def minimum(optimizer: Any, squares: Squares, start: Float[Array, "m"], most: Int[Array, ""]) -> Minimum:
+def minimum(
+    optimizer: optax.GradientTransformation | None, squares: Squares, start: Float[Array, "m"], most: Int[Array, ""]
+) -> Minimum:
     """Descend from ``start``. An ``optimizer`` of None is L-BFGS, in coordinates whitened by Gauss-Newton."""
     return with_slope(_minimum_slope)(partial(_descend, optimizer))(squares, start, most)
 
 
-def _descend(optimizer: Any, squares: Squares, start: Float[Array, "m"], most: Int[Array, ""]) -> Minimum:
+def _descend(
+    optimizer: optax.GradientTransformation | None, squares: Squares, start: Float[Array, "m"], most: Int[Array, ""]
+) -> Minimum:
     solver = optax.with_extra_args_support(optimizer or backtracking_lbfgs(MEMORY))
     whitens = optimizer is None and squares.cells is not None
     searches = optax.tree.get(solver.init(start), "grad") is not None
     patience = PATIENCE if searches or optimizer is None else PATIENCE_WITHOUT_SEARCH
 
-    def fresh_optimizer(y: Float[Array, "m"]) -> Any:
+    def fresh_optimizer(y: Float[Array, "m"]) -> optax.OptState:
         return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), solver.init(y))
 
     def new_stage(now: _State) -> _State:

@@ -1,7 +1,7 @@
 """The sum that least squares minimises: (r(mu) - frequencies)^2 over the steps of the measured pairs."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxbc.inverse.likelihoods.circle import Circle
 from jaxbc.inverse.likelihoods.passages import PassageLikelihood
 from jaxbc.inverse.unknowns import Unknowns
 from jaxbc.model.passages import Passages
-from jaxbc.numerics.arrays import Scalar
+from jaxbc.numerics.arrays import Flag, Scalar
 
 
 @jax.tree_util.register_dataclass
@@ -24,7 +24,7 @@ from jaxbc.numerics.arrays import Scalar
 class SquareCells(PassageLikelihood):
     """The sum as a likelihood, whose Fisher matrix is the Gauss-Newton matrix J' J."""
 
-    weighs_by_noise: Any = field(default=False)
+    weighs_by_noise: Flag | bool = field(default=False)
     """If true, the matrix is J' diag(r / walks) J in its place, which bounds the covariance of the gradient."""
 
     def terms(self, cells: Cells, block: Block) -> Terms:

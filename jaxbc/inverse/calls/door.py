@@ -66,7 +66,7 @@ def pack(layout: Layout, request: Request, status: Int[Array, ""]) -> Packed:
     """From the network's order to slots."""
     net = request.net
 
-    def in_slots(values: Array | None, count: int, slots: int, fill: int = 0) -> Any:
+    def in_slots(values: Array | None, count: int, slots: int, fill: int = 0) -> Array | None:
         return None if values is None else padded(on_host(values) + np.zeros(count, request.dtype), (slots,), fill)
 
     return Packed(
@@ -105,7 +105,7 @@ def restore(layout: Layout, estimate: Estimate) -> Estimate:
     return replace(estimate, structure=structure, **fields)
 
 
-def without_verdicts(estimate: Estimate, withdrawn: Bool[Any, "#n"] | None) -> Estimate:
+def without_verdicts(estimate: Estimate, withdrawn: Bool[Array, "#n"] | None) -> Estimate:
     """With some hidden vertices no longer resolved, as their intervals cannot be trusted."""
     if withdrawn is None:
         return estimate

@@ -1,7 +1,5 @@
 """The likelihood, the Fisher information and the Cramér-Rao bound, as users call them."""
 
-from typing import Any
-
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Real
@@ -74,14 +72,20 @@ def cramer_rao(net: Network, mu: PerVertex, steps: int, walks: Walks) -> Float[A
     return run(_cramer_rao, net, values, counts, check=check_walk, steps=steps)
 
 
-def _require(net: Network, mu: Any, steps: int, walks: Any) -> tuple[Float[Array, "n"], Float[Array, "..."], int]:
-    mu, steps = require_walk(net, mu, steps)
-    walks = real_array("walks", walks)
+def _require(
+    net: Network, mu: PerVertex, steps: int, walks: Walks
+) -> tuple[Float[Array, "n"], Float[Array, "..."], int]:
+    values, steps = require_walk(net, mu, steps)
+    counts = real_array("walks", walks)
     b = len(net.observed)
-    if walks.shape not in ((), (b, b)) or concrete(walks) and not np.all(np.isfinite(walks) & (np.asarray(walks) >= 0)):
+    if (
+        counts.shape not in ((), (b, b))
+        or concrete(counts)
+        and not np.all(np.isfinite(counts) & (on_host(counts) >= 0))
+    ):
         raise InputError(f"walks must be a number or have shape {(b, b)}, and be finite and not negative")
     require_memory(net.structure, steps)
-    return mu, walks, steps
+    return values, counts, steps
 
 
 def _information(
@@ -103,7 +107,7 @@ def _fisher_information(
 
 def _cramer_rao(
     net: Network, mu: Float[Array, "n"], walks: Array, status: Int[Array, ""], steps: int
-) -> Float[Any, "n"]:
+) -> Float[Array, "n"]:
     layout = Layout.of(net)
     return layout.unpack(least_errors(_information(layout, net, mu, walks, status, steps), layout.pack(mu, 1)))
 

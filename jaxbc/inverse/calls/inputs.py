@@ -1,7 +1,6 @@
 """Checks of the arguments that the methods share. They refuse wrong shapes, and bad values that are concrete."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 from jax import Array
@@ -12,14 +11,16 @@ from jaxbc.errors import InputError, InputWarning
 from jaxbc.inverse.likelihoods.base import most_trials
 from jaxbc.inverse.likelihoods.kind import Kind, kind_of
 from jaxbc.inverse.prior import FLAT_SPREAD, Prior
-from jaxbc.model.arrays import real_array
+from jaxbc.model.arrays import PerSensor, PerVertex, real_array
 from jaxbc.model.network import Network
 from jaxbc.model.validation import require_mu, require_network
 from jaxbc.numerics.arrays import is_float32
 from jaxbc.numerics.host import concrete, on_host
 
 
-def require_problem(net: Network, mu_observed: Any, kind: Kind, feasible: bool = True) -> Float[Array, "b"] | None:
+def require_problem(
+    net: Network, mu_observed: PerSensor | None, kind: Kind, feasible: bool = True
+) -> Float[Array, "b"] | None:
     """Check the three arguments of every method, and return ``mu_observed`` as an array if it is given.
 
     If ``feasible``, and the walk moves in steps, the known mu must be at least the degrees.
@@ -51,7 +52,7 @@ def require_stays(known: Float[Array, "b"] | None, kind: Kind) -> None:
         kind.require_stays()
 
 
-def require_start(net: Network, start: Any) -> Float[Array, "n"] | None:
+def require_start(net: Network, start: PerVertex | None) -> Float[Array, "n"] | None:
     """Check the ``start`` argument of a fit."""
     if start is None:
         return None

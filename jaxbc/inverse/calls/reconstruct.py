@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from jaxbc.inverse.fit.strategy import Options
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.methods import LikelihoodFit
 from jaxbc.inverse.prior import Prior
-from jaxbc.model.arrays import PerEdge, PerSensor, PerVertex
+from jaxbc.model.arrays import PerSensor, PerVertex, WeightSpread
 from jaxbc.model.data import Data
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network
@@ -56,7 +56,7 @@ def reconstruct(
     error_bars: bool = True,
     matrix_free: bool | None = None,
     progress: Progress | bool | None = None,
-    weight_spread: PerEdge | float | Literal["fit"] | None = None,
+    weight_spread: WeightSpread = None,
     known_spread: PerSensor | float = 0,
     stays: Literal["auto", "markov", "any"] | None = None,
     key: Array | None = None,
@@ -166,7 +166,7 @@ def _is_rough(estimate: Estimate) -> Flag:
 
 
 @contextmanager
-def _reporting(progress: Progress | bool | None) -> Iterator[Any]:
+def _reporting(progress: Progress | bool | None) -> Iterator[Progress | None]:
     """The caller's function, or for True one that moves a bar, or None."""
     if progress is not True:
         yield progress or None
@@ -182,7 +182,7 @@ def _fit_or_average(
     best_fit: Callable[[], Estimate],
     key: Array | None,
     max_draws: int,
-    progress: Any,
+    progress: Progress | bool | None,
     error_bars: bool,
 ) -> Estimate:
     """The best fit if the log bears out the given weights, and otherwise the average over the weights."""
@@ -215,8 +215,15 @@ def _best_fit(request: Request, options: Options, is_auto: bool, progress: Progr
     if is_auto and extent.is_large and holds_matrices and options.matrix_free is None:
         options, is_auto = options._replace(stays="any"), False
     with _reporting(progress) as report:
-        static = {"options": options, "is_auto": is_auto, "progress": report, "on_all_devices": is_plain(request)}
-        return run(_fit, request, check=Request.check, **static)
+        return run(
+            _fit,
+            request,
+            check=Request.check,
+            options=options,
+            is_auto=is_auto,
+            progress=report,
+            spread=is_plain(request),
+        )
 
 
 def _fit(
@@ -225,7 +232,7 @@ def _fit(
     options: Options,
     is_auto: bool,
     progress: Progress | None,
-    on_all_devices: bool,
+    spread: bool,
 ) -> Estimate:
     extent = request.extent(options)
     options = options._replace(matrix_free=extent.is_large)  # so that both likelihoods give the same fields
@@ -242,7 +249,7 @@ def _fit(
             if is_wanted is True
             else jnp.where(is_wanted | (status != Status.OK), status, np.int32(Status.MISFIT))
         )
-        return method.solve(packed._replace(status=code), progress, on_all_devices)
+        return method.solve(packed._replace(status=code), progress, on_all_devices=spread)
 
     if not is_auto:
         return restore(layout, under(options.stays))

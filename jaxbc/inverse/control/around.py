@@ -6,11 +6,9 @@
 3. Step 5 is weighted by the noise and the shortfall, and solved under a prior around the guess.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxbc.forward.recursion import arrival_table
 from jaxbc.inverse.control import formula, paper, refinement
@@ -112,7 +110,7 @@ def estimate(
         posterior = posterior._replace(
             rows=posterior.rows * vague, reference_variance=posterior.reference_variance * vague**2
         )
-    unresolvable: Any = False
+    unresolvable: Bool[Array, "m"] | bool = False
     if refine:
         # Scoring is local, and cannot tell which of two lookalikes has which value unless the formula did.
         is_alone = lookalikes.size == 1

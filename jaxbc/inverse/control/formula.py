@@ -1,7 +1,7 @@
 """Steps 1 to 5 in one program, with truncations that follow from the noise and a verdict on each vertex."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +19,7 @@ from jaxbc.model.estimate import Estimate
 from jaxbc.model.passages import Passages
 from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status
-from jaxbc.numerics.arrays import Scalar, epsilon
+from jaxbc.numerics.arrays import Numbers, Scalar, epsilon
 from jaxbc.numerics.host import padded
 from jaxbc.numerics.linalg import Factors, dot, least_norm, reciprocal_above, solve_positive, span, truncated_solve
 from jaxbc.numerics.programs import program
@@ -60,7 +60,7 @@ class Inputs(NamedTuple):
     graph: Graph
     known: Float[Array, "b"]
     data: Passages
-    subspace: Float[Array, "Tb n"] | None
+    subspace: Float[Numbers, "Tb n"] | None
     """Where the subspace iteration starts; None if W*W is solved whole."""
     status: Int[Array, ""]
 
@@ -86,7 +86,7 @@ def _subspace(half: int, sensors: int, rank: int, slots: tuple[int, int]) -> Flo
     return padded(basis.reshape(half, sensors, rank), (half, slots[0], columns)).reshape(-1, columns)
 
 
-def first_subspace(layout: Layout, steps: int, dtype: np.dtype) -> Any:
+def first_subspace(layout: Layout, steps: int, dtype: np.dtype) -> Float[np.ndarray, "Tb n"] | None:
     """The ``subspace`` of the inputs."""
     half = (steps + 1) // 2
     b = len(layout.structure.observed)
@@ -103,7 +103,7 @@ def estimate(inputs: Inputs, tol: Scalar | None) -> Estimate:
 
 
 @program()
-def solve(inputs: Inputs, tol: Scalar | None, cuts: Any = CUTS) -> BoundaryControl:
+def solve(inputs: Inputs, tol: Scalar | None, cuts: tuple[Scalar | float, Scalar | float] = CUTS) -> BoundaryControl:
     """All the objects, by slot."""
     graph = inputs.graph
     known = inputs.known

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxbc.forward.graph import Graph
 from jaxbc.inverse.outcome import assemble, condition_number
@@ -92,7 +92,7 @@ def with_error_bars(
     *,
     in_steps: bool,
     exact: bool = False,
-    unresolvable: Any = False,
+    unresolvable: Bool[Array, "m"] | bool = False,
     **fields: Any,
 ) -> Estimate:
     """The estimate, by slot. ``sensor_variance`` is that of log mu at the sensors, and 0 where it was given."""

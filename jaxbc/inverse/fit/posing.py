@@ -61,7 +61,7 @@ def pose(packed: Packed, budget: Budget, stays: str, learns_weights: bool, is_la
     start, log_factor = _start(packed, learns_weights, unknowns)
     edge_hypotheses = None
     if unknowns.edge_scale is not None:
-        edge_hypotheses = weight_hypotheses(None if learns_weights else weight_spread, log_factor, start.dtype)
+        edge_hypotheses = weight_hypotheses(None if learns_weights else weight_spread, log_factor)
     return Problem(
         unknowns=replace(unknowns, least_variance=1 / likelihood.events),
         likelihood=likelihood,

@@ -133,7 +133,7 @@ class Problem:
         b = graph.sensors
         return self.motion.hypotheses(self.prior, self.unknowns.theta(x)[:b], graph.degree[:b] > 0)
 
-    def objective(self, hyperparameters: Hyperparameters, spread: Any = None) -> Objective:
+    def objective(self, hyperparameters: Hyperparameters, spread: Scalar | None = None) -> Objective:
         """Under these hyperparameters, with another ``spread`` at the hidden vertices if one is given."""
         vertices = hyperparameters.vertices
         edges = hyperparameters.edges or vertices

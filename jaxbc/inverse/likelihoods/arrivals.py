@@ -6,7 +6,7 @@ No multinomial spans two columns of the table, and a block is some of its column
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,8 @@ from jaxbc.inverse.likelihoods.base import (
 from jaxbc.inverse.likelihoods.circle import Circle
 from jaxbc.inverse.likelihoods.jacobian import on_circle
 from jaxbc.inverse.likelihoods.sums import Whitening, gradient_and_fisher
+from jaxbc.model.passages import Passages
+from jaxbc.model.sightings import Sightings
 from jaxbc.numerics.arrays import Scalar, epsilon
 from jaxbc.numerics.host import padded
 from jaxbc.numerics.linalg import reciprocal_above
@@ -83,7 +85,14 @@ class Arrivals(Likelihood):
     """Whether walks stop on any sensor. The multinomials then run over the rows of the table, and not over time."""
 
     @classmethod
-    def from_counts(cls, counts: Any, trials: Any, is_exact: bool, slots: Slots, matrix_free: bool) -> Self:
+    def from_counts(
+        cls,
+        counts: Float[Array, "steps b b"],
+        trials: Float[Array, "#steps #b b"],
+        is_exact: bool,
+        slots: Slots,
+        matrix_free: bool,
+    ) -> Self:
         """From tables in slots."""
         scale = most_trials() / (jnp.ones_like(trials) if is_exact else jnp.maximum(trials, most_trials()))
         rest = jnp.maximum(trials - counts.sum(int(cls.TO_SET), keepdims=True), 0)
@@ -92,7 +101,7 @@ class Arrivals(Likelihood):
         return cls(counts, rest, trials, scale, noise, (trials * scale)[0].sum(), width)
 
     @staticmethod
-    def cost(data: Any) -> Cost:
+    def cost(data: Passages | Sightings) -> Cost:
         return Cost(steps=data.steps)
 
     @abstractmethod
@@ -135,7 +144,7 @@ class Arrivals(Likelihood):
     def _recursion(self, chain: Chain, block: Block) -> Recursion:
         return Recursion(transition(chain.graph, chain.mu), chain.graph.sensors, self._targets(block), self.TO_SET)
 
-    def _reversal(self, chain: Chain, block: Block) -> Any:
+    def _reversal(self, chain: Chain, block: Block) -> Float[Array, "b k"] | int:
         """With ``TO_SET`` a column is a source: by reversibility, q(j -> i) = q(i -> j) mu_i / mu_j."""
         return chain.mu[: chain.graph.sensors, None] / chain.mu[self._targets(block)] if self.TO_SET else 1
 

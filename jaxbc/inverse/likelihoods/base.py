@@ -11,14 +11,15 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxbc.forward.graph import Slots
 from jaxbc.inverse.chain import Chain
 from jaxbc.numerics import sharding
-from jaxbc.numerics.arrays import Scalar, epsilon, root
+from jaxbc.numerics.arrays import Flag, Scalar, epsilon, root
 from jaxbc.numerics.linalg import dot
 
 Cells = Float[Array, "*cells"]
@@ -76,7 +77,7 @@ class Noise:
 
     plausible_loss: Scalar
     """No fit near the truth has a greater loss by chance. If the data ``may_scatter``, their degrees of freedom."""
-    may_scatter: Bool[Any, ""]
+    may_scatter: Flag | np.bool_
     """Whether a greater loss only widens the error bars, and is no misfit."""
     is_exact: bool = field(metadata={"static": True})
 

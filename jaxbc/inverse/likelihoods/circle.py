@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float, Int
 
-from jaxbc.numerics.arrays import epsilon, is_float32
+from jaxbc.numerics.arrays import Numbers, epsilon, is_float32
 from jaxbc.numerics.host import padded
 from jaxbc.numerics.linalg import dot
 
@@ -95,13 +95,13 @@ class Circle:
         """The sum over each bin."""
         return jnp.tensordot(self.membership.astype(series.dtype), series, 1, precision="highest")
 
-    def _transform(self, series: Float[Any, "*rows steps"], radius: float) -> Float[Any, "*rows N"]:
+    def _transform(self, series: Float[Array, "*rows steps"], radius: float) -> Float[Array, "*rows N"]:
         """The sum of series(t) z^t for t from 1, with the points moved to this radius."""
         if self.steps > LONGEST_BY_PRODUCT:
             return self._by_fft(series, radius, jnp)
         return dot(series, self._by_fft(np.eye(self.steps), radius, np).astype(series.dtype))
 
-    def _by_fft(self, series: Float[Any, "*rows steps"], radius: float, xp: ModuleType) -> Float[Any, "*rows N"]:
+    def _by_fft(self, series: Float[Numbers, "*rows steps"], radius: float, xp: ModuleType) -> Float[Any, "*rows N"]:
         t = np.arange(1, self.steps + 1)
         first_point = radius**t * np.exp(1j * np.pi * t / self.size)
         terms = series * first_point.astype(np.result_type(series.dtype, np.complex64))
@@ -112,7 +112,7 @@ class Circle:
         """The generating functions of some series."""
         return self._transform(series, self.radius)
 
-    def functional(self, weights: Float[Any, "*rows steps"]) -> Float[Any, "*rows N"]:
+    def functional(self, weights: Float[Array, "*rows steps"]) -> Float[Array, "*rows N"]:
         """The coefficients on the values of f that give the sum of weights(t) f(t), by Cauchy's formula."""
         return self._transform(weights, 1 / self.radius) * (2 / self.size)
 
@@ -122,7 +122,7 @@ class Circle:
         return self._by_fft(np.vstack([self.membership, -np.ones(self.steps)]), 1 / self.radius, np).T * (2 / self.size)
 
 
-def parts(numbers: Complex[Any, "*rows points"], xp: ModuleType = jnp) -> Float[Any, "*rows N"]:
+def parts(numbers: Complex[Numbers, "*rows points"], xp: ModuleType = jnp) -> Float[Any, "*rows N"]:
     """Complex numbers as values."""
     return xp.concatenate([numbers.real, numbers.imag], -1)
 

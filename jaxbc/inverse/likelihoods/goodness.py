@@ -4,8 +4,7 @@ Most cells hold few counts, where the deviance is far from chi-square. So its me
 cell, from a table of their exact values for a Poisson count.
 """
 
-from functools import cache
-from typing import Any
+from functools import cache, reduce
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,12 +25,12 @@ IMPOSSIBLE_SCORE = 10.0
 """The least score of a pair with a count in a cell that cannot happen."""
 
 
-def plausible_deviance(*tables: Float[Any, "_ _ _"], scale: Any = 1) -> Any:
+def plausible_deviance(*tables: Float[Array, "_ _ _"], scale: Array | float = 1) -> Scalar:
     """A generous limit on the deviance by chance: half as much again as 1.2 for each filled cell, and a margin of 30.
 
     Single counts stand for the many empty cells around them.
     """
-    return 1.5 * sum(jnp.where(x * scale > 1, 1.2, 8 * x * scale).sum() for x in tables) + 30
+    return 1.5 * reduce(jnp.add, (jnp.where(x * scale > 1, 1.2, 8 * x * scale).sum() for x in tables)) + 30
 
 
 @cache

@@ -19,6 +19,7 @@ from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.status import Status
 from jaxbc.model.totals import Totals
+from jaxbc.numerics.arrays import Flag
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ class Kind(ABC):
         """The same data with padded sensors, at which nothing happened. Programs call the other methods on those."""
 
     @abstractmethod
-    def sensor_stays(self) -> Float[Any, "b"]:
+    def sensor_stays(self) -> Float[Array, "b"]:
         """The mean stay at each sensor, which is its mu / deg, as far as the data show it without a fit."""
 
     def motion(self, graph: Graph) -> Motion:
@@ -65,7 +66,7 @@ class Kind(ABC):
         """False if it is plain without a fit that the stays have a memory."""
         return True
 
-    def is_usable(self) -> Bool[Any, ""]:
+    def is_usable(self) -> Flag | np.bool_:
         """Whether an experiment could give these values."""
         return np.True_
 
@@ -86,11 +87,11 @@ class Kind(ABC):
         """Refuse concrete data from which ``sensor_stays`` could only guess."""
         return
 
-    def near_forbidden_moves(self) -> Bool[Any, "n"] | None:
+    def near_forbidden_moves(self) -> Bool[Array, "n"] | None:
         """The vertices near a move that the data show and the graph lacks."""
         return None
 
-    def most_walks(self) -> Any:
+    def most_walks(self) -> float:
         """The most trials of any one multinomial."""
         return 0
 
@@ -100,7 +101,7 @@ class Kind(ABC):
 
 
 @singledispatch
-def kind_of(data: Any) -> Kind:
+def kind_of(data: object) -> Kind:
     """The view of ``data`` for the methods."""
     raise InputError(
         f"data must be Passages, Sightings or Visits, not {type(data).__name__}; "
@@ -108,7 +109,7 @@ def kind_of(data: Any) -> Kind:
     )
 
 
-def require_pairs(net: Network, counts: Float[Any, "..."]) -> None:
+def require_pairs(net: Network, counts: Float[Array, "..."]) -> None:
     """Refuse a table that has not a row and a column for each sensor."""
     b = len(net.observed)
     if counts.shape[1:] != (b, b):

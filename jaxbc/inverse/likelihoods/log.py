@@ -1,8 +1,7 @@
 """What the two kinds of log share."""
 
-from typing import Any
-
 import numpy as np
+from jax import Array
 from jaxtyping import Bool
 
 from jaxbc.errors import InputError
@@ -13,10 +12,10 @@ from jaxbc.model.network import Network
 class LogKind(Kind):
     """Data with ``counts`` of excursions, the numbers ``at_risk``, and the ``observed`` set that they were cut at."""
 
-    def is_usable(self) -> Bool[Any, ""]:
+    def is_usable(self) -> Bool[Array, ""]:
         return self.data.is_valid() & (self.data.at_risk > 0).any()
 
-    def most_walks(self) -> Any:
+    def most_walks(self) -> float:
         return np.max(np.asarray(self.data.at_risk))
 
     def require_observed(self, net: Network) -> None:

@@ -11,7 +11,7 @@ durations are. The derivatives are closed forms: automatic ones would solve with
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,9 @@ from jaxbc.forward.graph import Graph, Slots
 from jaxbc.inverse.chain import Chain
 from jaxbc.inverse.likelihoods import goodness
 from jaxbc.inverse.likelihoods.base import Block, Cells, Cost, Likelihood, Misfit, Noise, Terms, deviance_terms
+from jaxbc.model.sightings import Sightings
 from jaxbc.model.totals import Totals
+from jaxbc.model.visits import Visits
 from jaxbc.numerics.arrays import Scalar
 from jaxbc.numerics.linalg import dot, solve_positive
 
@@ -104,7 +106,7 @@ class MomentLikelihood(Likelihood):
     events: Scalar
 
     @classmethod
-    def of(cls, data: Any, slots: Slots, matrix_free: bool) -> Self:
+    def of(cls, data: Sightings | Visits, slots: Slots, matrix_free: bool) -> Self:
         return cls.from_totals(data.totals())
 
     @classmethod
@@ -118,7 +120,7 @@ class MomentLikelihood(Likelihood):
         return cls(counts, mean.T, precision.T, noise, counts.sum())
 
     @staticmethod
-    def cost(data: Any) -> Cost:
+    def cost(data: Sightings | Visits) -> Cost:
         return Cost(
             steps=4,
             cells_held=2 * len(data.observed) ** 2,

@@ -1,7 +1,7 @@
 """First-passage histograms: each ordered pair of sensors is one multinomial over time."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +44,7 @@ class PassageLikelihood(Arrivals):
         return Whitening(jnp.moveaxis(root(weight), 0, -1))
 
 
-def mean_stays(trials: Float[Any, "b"], stayed: Float[Any, "b"], fewest_left: float = 0.5) -> Float[Any, "b"]:
+def mean_stays(trials: Float[Array, "b"], stayed: Float[Array, "b"], fewest_left: float = 0.5) -> Float[Array, "b"]:
     """In steps a stay is geometric, with the mean trials / walks that left. If none left, half a walk counts."""
     left = jnp.maximum(trials - stayed, fewest_left)
     return jnp.where(trials > 0, jnp.maximum(trials / left, 1), USUAL_STAY)
@@ -63,11 +63,11 @@ class PassageKind(Kind):
     def in_slots(self, layout: Layout) -> Passages:
         return replace(self.data, counts=layout.pairs(self.data.counts), walks=layout.pairs(self.data.walks))
 
-    def sensor_stays(self) -> Float[Any, "b"]:
+    def sensor_stays(self) -> Float[Array, "b"]:
         stayed = jnp.diagonal(self.data.counts[0])
         return mean_stays(jnp.diagonal(self.data.walks), stayed, epsilon() if self.is_exact else 0.5)
 
-    def is_usable(self) -> Bool[Any, ""]:
+    def is_usable(self) -> Bool[Array, ""]:
         return self.data.is_valid() & jnp.any(self.data.walks > 0)
 
     def require_matching(self, net: Network) -> None:
@@ -89,7 +89,7 @@ class PassageKind(Kind):
         if not np.diagonal(self.data.walks).all():
             raise InputError("without mu_observed, each sensor's pair with itself must be measured; or use reconstruct")
 
-    def most_walks(self) -> Any:
+    def most_walks(self) -> float:
         return np.max(np.asarray(self.data.walks))
 
     def passages(self, method: str) -> Passages:

@@ -1,7 +1,7 @@
 """A log in steps: each source and step is one multinomial, over where the excursions still under way end."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -84,7 +84,7 @@ class SightingKind(LogKind):
             layout.pairs(self.data.counts), layout.by_sensor(self.data.at_risk), tuple(range(layout.sensors))
         )
 
-    def sensor_stays(self) -> Float[Any, "b"]:
+    def sensor_stays(self) -> Float[Array, "b"]:
         return mean_stays(self.data.at_risk[0], jnp.diagonal(self.data.counts[0]))
 
     def passages(self, method: str) -> Passages:

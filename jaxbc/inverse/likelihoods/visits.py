@@ -1,7 +1,7 @@
 """A log in clock time. If every stay is exponential, its histograms of stays and excursions are multinomials."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -122,7 +122,7 @@ class VisitKind(LogKind):
         sensors = tuple(range(layout.sensors))
         return Visits(data.edges, layout.pairs(data.counts), at_risk, stay_counts, stay_at_risk, totals, sensors)
 
-    def sensor_stays(self) -> Float[Any, "b"]:
+    def sensor_stays(self) -> Float[Array, "b"]:
         totals = self.totals()
         time = totals.time[:, -1] + totals.unfinished[:, 1]
         return jnp.where(time == 0, 1, time / jnp.maximum(totals.number[:, -1], 1))
@@ -133,10 +133,10 @@ class VisitKind(LogKind):
     def may_be_markov(self, slots: Slots) -> Bool[Array, ""]:
         return _may_be_exponential(frozen(self.data), slots)
 
-    def near_forbidden_moves(self) -> Bool[Any, "n"] | None:
+    def near_forbidden_moves(self) -> Bool[Array, "n"] | None:
         return self.data._near_forbidden
 
-    def most_walks(self) -> Any:
+    def most_walks(self) -> float:
         return np.max(np.asarray(self.data.stay_at_risk))
 
     def require_matching(self, net: Network) -> None:

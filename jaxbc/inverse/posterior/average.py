@@ -110,7 +110,9 @@ class _Times(NamedTuple):
     draws: Draws | None = None
 
 
-def _count_residuals(net: Network, weights: Float[np.ndarray, "edges"], totals: PairTotals) -> tuple[Any, Any]:
+def _count_residuals(
+    net: Network, weights: Float[np.ndarray, "edges"], totals: PairTotals
+) -> tuple[Float[np.ndarray, "b b"], Float[np.ndarray, "b b"]]:
     """For each two sensors, the expected free count of their excursions, and Pearson's residual."""
     structure = net.structure
     tail, head, edge = structure.arcs
@@ -131,7 +133,9 @@ def _p_value(expected: Float[np.ndarray, "b b"], residuals: Float[np.ndarray, "b
 def confirms_weights(net: Network, log: Visits) -> bool:
     """Whether the counts of excursions agree with the given weights, and are so many that this means something."""
     expected, residuals = _count_residuals(net, np.asarray(net.weights, float), log._pair_totals())
-    return np.sum(np.triu(expected) >= TELLING_COUNT) >= TELLING_PAIRS and _p_value(expected, residuals) > CONFIRMED
+    return (
+        int(np.sum(np.triu(expected) >= TELLING_COUNT)) >= TELLING_PAIRS and _p_value(expected, residuals) > CONFIRMED
+    )
 
 
 def _by_given_weights(net: Network, measured: Measured) -> _Times:
@@ -234,7 +238,9 @@ def averaged(net: Network, known: Float[Array, "b"] | None, log: Visits, prior: 
     return jax.tree.map(lambda x: real_array("", x) if np.asarray(x).dtype.kind == "f" else jax.device_put(x), estimate)
 
 
-def _as_estimate(net: Network, known: Any, measured: Measured, found: _Times, has_pair_tables: bool) -> Estimate:
+def _as_estimate(
+    net: Network, known: Float[Array, "b"] | None, measured: Measured, found: _Times, has_pair_tables: bool
+) -> Estimate:
     """mu is the time, on the scale of the known mu or else of the weights."""
     structure = net.structure
     sensors = net.observed

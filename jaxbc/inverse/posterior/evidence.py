@@ -1,7 +1,5 @@
 """From the totals of a log to the arrays that the posterior's density takes."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxbc.forward.layout import Layout
@@ -11,6 +9,7 @@ from jaxbc.inverse.posterior.model import HYPERPRIOR, Evidence
 from jaxbc.inverse.prior import Prior
 from jaxbc.model.network import Network
 from jaxbc.model.totals import Totals
+from jaxbc.numerics.arrays import Numbers
 from jaxbc.timelines.excursions import ways_between
 
 PAIRS_AT_ONCE = 64
@@ -22,7 +21,7 @@ WIDEST = 3.0
 def _both_ways(totals: Totals) -> Totals:
     """Book the excursions between two sensors on the upper of their two entries."""
 
-    def folded(table: Any) -> Any:
+    def folded(table: Numbers) -> np.ndarray:
         pairs = table[:, :-1]
         return np.column_stack([np.triu(pairs) + np.tril(pairs, -1).T, table[:, -1]])
 

@@ -9,7 +9,7 @@ K smooths over the graph. The likelihood is that of ``likelihoods/moments.py``, 
 each count and each mean duration may also be off by a relative error of its own, whose size is learnt too.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.numerics.arrays import Scalar
+from jaxbc.numerics.arrays import Numbers, Scalar
 from jaxbc.numerics.linalg import dot, solve_positive
 
 
@@ -50,22 +50,22 @@ HYPERPRIOR = Hyperprior()
 class Evidence(NamedTuple):
     """A log and its graph, in slots with the sensors first. Pairs of sensors are unordered."""
 
-    ends: Int[Any, "edges 2"]
-    weights: Float[Any, "edges"]
-    is_reached: Bool[Any, "n"]
-    smoother: Float[Any, "n n"]
-    pairs: Int[Any, "pairs 2"]
-    is_pair: Bool[Any, "pairs"]
+    ends: Int[Numbers, "edges 2"]
+    weights: Float[Numbers, "edges"]
+    is_reached: Bool[Numbers, "n"]
+    smoother: Float[Numbers, "n n"]
+    pairs: Int[Numbers, "pairs 2"]
+    is_pair: Bool[Numbers, "pairs"]
     """False for padding."""
-    counts: Float[Any, "pairs"]
+    counts: Float[Numbers, "pairs"]
     """In units of one free count."""
-    log_duration: Float[Any, "pairs"]
-    duration_precision: Float[Any, "pairs"]
-    log_stay: Float[Any, "b"]
-    stay_precision: Float[Any, "b"]
+    log_duration: Float[Numbers, "pairs"]
+    duration_precision: Float[Numbers, "pairs"]
+    log_stay: Float[Numbers, "b"]
+    stay_precision: Float[Numbers, "b"]
     """Times are in units of the mean hidden stay, and a precision is one over a relative variance."""
-    stay_spread: Float[Any, ""]
-    centre_spread: Float[Any, ""]
+    stay_spread: Scalar | np.float64
+    centre_spread: Scalar | np.float64
     """As a given ``Prior`` sets them; the first is NaN if it is learnt."""
 
 
@@ -110,7 +110,7 @@ def walk_at(position: Position, evidence: Evidence) -> Walk:
         prior.spread_width * position.spreads
     )
     by_vertex = vertex_spread * position.vertex / np.sqrt(2)
-    weights = evidence.weights * jnp.exp(by_vertex[tail] + by_vertex[head] + edge_spread * position.edge)
+    weights = jnp.asarray(evidence.weights) * jnp.exp(by_vertex[tail] + by_vertex[head] + edge_spread * position.edge)
 
     log_degree = jnp.log(_degree(evidence, weights) + ~evidence.is_reached)
     log_degree -= jnp.sum(log_degree * evidence.is_reached) / evidence.is_reached.sum()
@@ -165,7 +165,7 @@ def log_density(flat: Float[Array, "p"], evidence: Evidence) -> Scalar:
     by_count = gammaln(counts + shape) - gammaln(shape) + counts * jnp.log(rate / shape)
     by_count -= (counts + shape) * jnp.log1p(rate / shape)
 
-    def by_mean(predicted: Array, measured: Array, precision: Array, error: Any) -> Scalar:
+    def by_mean(predicted: Array, measured: Numbers, precision: Numbers, error: Scalar | float) -> Scalar:
         sampling = 1 / jnp.where(precision > 0, precision, 1)
         variance = sampling + error**2
         residual = measured + jnp.log1p(sampling) / 2 - predicted  # the log of a mean is low on average

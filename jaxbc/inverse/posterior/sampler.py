@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxbc.inverse.posterior.model import Evidence, Position, Walk, log_density, walk_at
+from jaxbc.numerics.arrays import Numbers
 from jaxbc.numerics.batching import unbatched_on_cpu
 from jaxbc.numerics.parallel import batch
 
@@ -55,8 +56,8 @@ class Chain(NamedTuple):
     """Where a chain stands, and what it has adapted."""
 
     state: HMCState
-    step_size: Float[Any, ""]
-    metric: Float[Any, "p"]
+    step_size: Float[Numbers, ""]
+    metric: Float[Numbers, "p"]
 
 
 class Transitions(NamedTuple):

@@ -18,7 +18,7 @@ from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.model.passages import Passages
 from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status, walk_status
-from jaxbc.numerics.arrays import Scalar
+from jaxbc.numerics.arrays import Numbers, Scalar
 from jaxbc.studies.metrics import frne, l2rne
 
 
@@ -56,7 +56,7 @@ class Case(NamedTuple):
     mu: Float[Array, "n"]
 
     @staticmethod
-    def of(drawn: dict[str, Any], is_exact: bool) -> "Case":
+    def of(drawn: dict[str, Array], is_exact: bool) -> "Case":
         """From what ``draw`` gives."""
         data = Passages(drawn["counts"], drawn["walks"], is_exact)
         return Case(drawn["weights"], drawn["known"], data, drawn["status"], drawn["true_weights"], drawn["mu"])
@@ -67,18 +67,18 @@ class Case(NamedTuple):
 class Recipe:
     """How a draw is made. Each weight is the given one times a uniform factor, and mu / deg is uniform too."""
 
-    seed: UInt32[Any, ""]
-    index: UInt32[Any, ""]
+    seed: UInt32[Numbers, ""]
+    index: UInt32[Numbers, ""]
     weights: Float[Any, "edges"]
-    weight_range: Float[Any, "2"]
-    weight_error: Float[Any, ""]
+    weight_range: Float[Numbers, "2"]
+    weight_error: Float[Numbers, ""]
     """The spread of the logs of the errors in the weights that the methods are given."""
-    has_mu: Bool[Any, ""]
-    mu: Float[Any, "n"]
+    has_mu: Bool[Numbers, ""]
+    mu: Float[Numbers, "n"]
     """In the network's order."""
-    ratio_range: Float[Any, "2"]
+    ratio_range: Float[Numbers, "2"]
     walks: Float[Any, ""]
-    salt: UInt32[Any, ""]
+    salt: UInt32[Numbers, ""]
     """It gives each number of walks histograms of its own."""
     steps: int = field(metadata={"static": True})
     sampler: str | None = field(metadata={"static": True})

@@ -17,6 +17,7 @@ from jaxbc.forward.layout import MOST_PADDED, Layout, padded_hidden
 from jaxbc.inverse import information
 from jaxbc.model.network import Network
 from jaxbc.model.validation import require_network
+from jaxbc.numerics.arrays import Numbers
 from jaxbc.studies.sweeps import solvers
 
 
@@ -162,11 +163,11 @@ class Plan:
         }
 
 
-def _digest(values: Any, kind: str) -> str | None:
+def _digest(values: Numbers | None, kind: str) -> str | None:
     return None if values is None else hashlib.sha256(np.asarray(values, kind).tobytes()).hexdigest()
 
 
-def _as_json(name: Hashable) -> Any:
+def _as_json(name: Hashable) -> object:
     """A key that JSON cannot hold becomes its text."""
     if isinstance(name, tuple):
         return [_as_json(part) for part in name]

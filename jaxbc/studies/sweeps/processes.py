@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -10,16 +10,19 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Shaped
 
 from jaxbc.errors import InputError
+from jaxbc.numerics.arrays import Numbers
+
+Tree = TypeVar("Tree")
 
 
-def gathered(own: Any) -> Any:
+def gathered(own: Tree) -> Tree:
     """For each array of a pytree, those of all processes along a new first axis."""
     if jax.process_count() == 1:
         return jax.tree.map(lambda x: np.asarray(x)[None], own)
     by_process = {device.process_index: device for device in jax.devices()}
     mesh = Mesh(np.array([by_process[k] for k in sorted(by_process)]), ("processes",))
 
-    def placed(values: Shaped[Any, "..."]) -> jax.Array:
+    def placed(values: Shaped[Numbers, "..."]) -> jax.Array:
         shape = jax.process_count(), *np.shape(values)
         split = NamedSharding(mesh, PartitionSpec("processes"))
         return jax.make_array_from_callback(shape, split, lambda _: np.asarray(values)[None])
@@ -31,7 +34,7 @@ def gathered(own: Any) -> Any:
         raise jax.errors.JaxRuntimeError(str(error)) from error
 
 
-def _same(values: Any) -> Any:
+def _same(values: Tree) -> Tree:
     return values
 
 

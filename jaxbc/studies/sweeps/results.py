@@ -39,7 +39,7 @@ class _Pooled(NamedTuple):
     sums: dict[str, Float[np.ndarray, "counts cells"]]
 
 
-def _from_json(name: Any) -> Hashable:
+def _from_json(name: object) -> Hashable:
     return tuple(map(_from_json, name)) if isinstance(name, list) else name
 
 
@@ -103,7 +103,7 @@ class Sweep:
     @cached_property
     def _pooled(self) -> _Pooled:
         shape = len(self._counts), len(self._cells)
-        sums: dict[str, Any] = defaultdict(lambda: np.zeros(shape))
+        sums: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(shape))
         kept = defaultdict(list)
         for first, chunk in self._chunks:
             problems, columns = self._problems(first, chunk)

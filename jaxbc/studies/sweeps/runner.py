@@ -1,21 +1,24 @@
 """One chunk of a sweep: its draws in groups of equal shapes, through a program for the data and one for each method."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 from jaxtyping import Float, Int
 
+from jaxbc.basics.types import ArrayInput
 from jaxbc.files.tables.sweeps import COLUMNS, Chunk
 from jaxbc.inverse.methods import Method
 from jaxbc.model.arrays import real_array
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.numerics import chunks, devices, kept
+from jaxbc.numerics.arrays import Numbers
 from jaxbc.numerics.host import padded
 from jaxbc.studies.sweeps import processes, solvers
 from jaxbc.studies.sweeps.draws import Case, Frame, Recipe, draw
@@ -54,7 +57,7 @@ class Site(NamedTuple):
 class Group(NamedTuple):
     """The draws of a chunk that go through the same programs."""
 
-    shapes: Any
+    shapes: Hashable
     rows: Int[np.ndarray, "draws"]
     """Their positions in this process's share."""
     sites: Site
@@ -82,10 +85,10 @@ def _stacked(sites: list[Site], which: Int[np.ndarray, "draws"]) -> Site:
 
 
 def _recipes(plan: Plan, index: Int[np.ndarray, "draws"], sites: Site, walks: float, steps: int) -> Recipe:
-    def each(value: Any, dtype: Any = plan.dtype) -> np.ndarray:
-        return np.broadcast_to(np.asarray(value, dtype), (len(index), *np.shape(value)))
+    def each(value: ArrayInput | float, dtype: np.dtype | type = plan.dtype) -> np.ndarray:
+        return np.broadcast_to(np.asarray(value, dtype), (len(index), *np.asarray(value).shape))
 
-    def rows(given: Float[np.ndarray, "#draws k"], like: Any) -> np.ndarray:
+    def rows(given: Float[np.ndarray, "#draws k"], like: Numbers) -> np.ndarray:
         return padded(given[index % len(given)].astype(plan.dtype), like.shape)
 
     is_exact = walks == np.inf
@@ -105,7 +108,9 @@ def _recipes(plan: Plan, index: Int[np.ndarray, "draws"], sites: Site, walks: fl
     )
 
 
-def problem(plan: Plan, index: int, count: int | None, walks: float, steps: int) -> tuple[Network, Any, Passages]:
+def problem(
+    plan: Plan, index: int, count: int | None, walks: float, steps: int
+) -> tuple[Network, Float[Array, "n"], Passages]:
     """One draw in the network's order: the network as the methods get it, the true mu, and the data."""
     structure = plan.structure(index, count)
     sites = _stacked([Site.of(plan, index, count)], np.zeros(1, int))
@@ -129,8 +134,8 @@ class Runner:
         self.size = self.share * jax.process_count()
         self._announce = announce
         self._counts = sorted({len(x.observed) for x in plan.examples}) if plan.sensors is None else plan.sensors
-        self._programs: dict[Any, list[kept.Ready]] = {}
-        self._sites: dict[Any, Site] = {}
+        self._programs: dict[Hashable, list[kept.Ready]] = {}
+        self._sites: dict[tuple[int, bytes], Site] = {}
         """Those of the last turn, which the next may need again."""
 
     def _groups(self, index: Int[np.ndarray, "draws"], count: int | None) -> Iterator[Group]:
@@ -165,7 +170,7 @@ class Runner:
         self._announce(False)
         return programs
 
-    def _solved(self, group: Group, recipes: Recipe) -> Iterator[tuple[dict[str, Any], list[float]]]:
+    def _solved(self, group: Group, recipes: Recipe) -> Iterator[tuple[dict[str, np.ndarray], list[float]]]:
         """For each method, the columns of these draws, and the seconds to compile and to run."""
         shapes, _, sites, usual_size = group
         kind = recipes.steps, recipes.sampler is None

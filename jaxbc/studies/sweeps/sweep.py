@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from jaxbc.basics import limits
 from jaxbc.basics.labelled import rows_by_label
+from jaxbc.basics.types import ArrayInput
 from jaxbc.errors import InputError, whole_number
 from jaxbc.files.tables.sweeps import Chunk, SweepFolder
 from jaxbc.files.text.source import Path
@@ -34,8 +35,8 @@ def sweep(
     *,
     sensors: int | Iterable[int] | None = None,
     seed: int = 0,
-    weights: Shaped[Any, "#draws edges"] = None,
-    mu: Shaped[Any, "#draws n"] = None,
+    weights: Shaped[ArrayInput, "#draws edges"] | None = None,
+    mu: Shaped[ArrayInput, "#draws n"] | None = None,
     weight_range: tuple[float, float] | None = None,
     ratio_range: tuple[float, float] = (1.0, 2.0),
     walks: float | Iterable[float] = 10**6,
@@ -163,24 +164,26 @@ def _listed(name: str, values: Any) -> tuple[Any, ...]:
     return listed
 
 
-def _range(name: str, values: Any, least: float) -> tuple[float, float]:
+def _range(name: str, values: tuple[float, float], least: float) -> tuple[float, float]:
     if np.shape(values) != (2,) or not least <= values[0] <= values[1] < np.inf or not values[1] > 0:
         raise InputError(f"{name} must be a pair with {least:g} <= low <= high, not {values!r}")
     return float(values[0]), float(values[1])
 
 
-def _rows(name: str, values: Any, width: int, draws: int | None) -> Shaped[np.ndarray, "#draws width"]:
+def _rows(name: str, values: ArrayInput, width: int, draws: int | None) -> Shaped[np.ndarray, "#draws width"]:
     rows = np.array(values, float, ndmin=2)  # a copy, as the results keep it
     if rows.shape[1:] != (width,) or draws is not None and len(rows) not in (1, draws):
-        raise InputError(f"{name} must have shape ({width},) or ({draws or 'draws'}, {width}), not {np.shape(values)}")
+        raise InputError(
+            f"{name} must have shape ({width},) or ({draws or 'draws'}, {width}), not {np.asarray(values).shape}"
+        )
     return rows
 
 
-def _walks(count: Any) -> float:
+def _walks(count: float) -> float:
     return np.inf if count == np.inf else whole_number("walks", count, most=2 / epsilon())
 
 
-def _methods(names: Any) -> tuple[str, ...]:
+def _methods(names: Iterable[str]) -> tuple[str, ...]:
     methods = _listed("methods", names)
     if not all(isinstance(name, str) and resolve(name) for name in methods):
         raise InputError(f"methods must be among {NAMES}, not {methods!r}")
@@ -188,8 +191,8 @@ def _methods(names: Any) -> tuple[str, ...]:
 
 
 def _given(
-    networks: tuple[Network, ...], draws: Any, weights: Any, mu: Any, greatest_factor: float
-) -> tuple[Any, Float[np.ndarray, "#draws edges"] | None, Float[np.ndarray, "#draws n"] | None]:
+    networks: tuple[Network, ...], draws: int | None, weights: Any, mu: Any, greatest_factor: float
+) -> tuple[int | None, Float[np.ndarray, "#draws edges"] | None, Float[np.ndarray, "#draws n"] | None]:
     """The number of draws, and the given weights and mu as rows. Those that all draws share must be valid."""
     if weights is None and mu is None:
         return draws, None, None

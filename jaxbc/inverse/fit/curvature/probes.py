@@ -1,13 +1,13 @@
 """Random rows of a root of the Fisher matrix, from backward passes and without a Jacobian."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxbc.inverse.chain import Chain
 from jaxbc.inverse.likelihoods.base import Block, Likelihood
@@ -31,7 +31,7 @@ def fold_rows(
     unknowns: Unknowns,
     likelihood: Likelihood,
     x: Float[Array, "p"],
-    seed: Any,
+    seed: Int[Array, ""] | int,
     probes: float,
     fold: Callable[[Total, Array, Float[Array, "rows p"]], Total],
     start: Total,

@@ -22,7 +22,7 @@ from jaxbc.inverse.fit.problem import Objective, Problem, Quadratic
 from jaxbc.inverse.likelihoods.base import Likelihood
 from jaxbc.inverse.scoring import Point, point_at
 from jaxbc.inverse.unknowns import Unknowns
-from jaxbc.numerics.arrays import Flag, Scalar
+from jaxbc.numerics.arrays import Flag, Numbers, Scalar
 from jaxbc.numerics.linalg import dot, inverse_root, reciprocal_above, with_ridge
 
 WHOLE = 4096
@@ -50,7 +50,7 @@ OUTDATED = 0.01
 
 
 @lru_cache(maxsize=16)
-def patches(layout: Layout, first: int, edges: bool) -> Int[Any, "patches size"]:
+def patches(layout: Layout, first: int, edges: bool) -> Int[np.ndarray, "patches size"]:
     """The unknowns in groups of neighbours, padded with an index past the last."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -64,18 +64,23 @@ def patches(layout: Layout, first: int, edges: bool) -> Int[Any, "patches size"]
     return np.pad(order.astype(np.int32), (0, -count % size), constant_values=count).reshape(-1, size)
 
 
-def _gather(values: Float[Array, "*rows p"], patches: Array, fill: float = 0) -> Float[Array, "*rows patches size"]:
+def _gather(values: Float[Array, "*rows p"], patches: Numbers, fill: float = 0) -> Float[Array, "*rows patches size"]:
     if len(patches) == 1:
         return values[..., None, :]
     return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)], constant_values=fill)[..., patches]
 
 
-def _scatter(values: Float[Array, "patches size"], patches: Array, count: int) -> Float[Array, "p"]:
+def _scatter(values: Float[Array, "patches size"], patches: Numbers, count: int) -> Float[Array, "p"]:
     return values[0] if len(patches) == 1 else jnp.zeros(count).at[patches].set(values, mode="drop")
 
 
 def patch_fisher(
-    unknowns: Unknowns, likelihood: Likelihood, x: Float[Array, "p"], patches: Any, seed: Any, rows_each: int
+    unknowns: Unknowns,
+    likelihood: Likelihood,
+    x: Float[Array, "p"],
+    patches: Int[Numbers, "patches size"],
+    seed: Int[Array, ""] | int,
+    rows_each: int,
 ) -> Float[Array, "patches size size"]:
     """The diagonal blocks of the Fisher matrix, from ``rows_each`` random rows for each unknown of a block."""
     count, size = patches.shape
@@ -99,9 +104,9 @@ class Sketched:
     dispersion falls.
     """
 
-    patches: Int[Array, "patches size"]
+    patches: Int[Numbers, "patches size"]
     """The unknowns of each diagonal block."""
-    windows: Int[Array, "windows size"] | None
+    windows: Int[Numbers, "windows size"] | None
     """Where the variances come from, if there are several patches."""
     roots: Float[Array, "patches size size"]
     """R with R' R near the posterior covariance, block by block."""
@@ -114,7 +119,7 @@ class Sketched:
     """The steps of this round, newest first, and what each did to the gradient of the loss."""
 
     @staticmethod
-    def blank(layout: Layout, first: int, fits_weights: bool, size: int, dtype: Any) -> "Sketched":
+    def blank(layout: Layout, first: int, fits_weights: bool, size: int, dtype: np.dtype) -> "Sketched":
         """Before the first round, for ``size`` unknowns from the slot ``first`` on."""
         blocks = patches(layout, first, fits_weights)
         members = windows.windows(layout, first, fits_weights) if len(blocks) > 1 else None

@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 from itertools import islice
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +22,7 @@ from jaxbc.inverse.fit.curvature.base import Covariance
 from jaxbc.inverse.fit.curvature.probes import fold_rows, probe_plan
 from jaxbc.inverse.likelihoods.base import Likelihood
 from jaxbc.inverse.unknowns import Unknowns
-from jaxbc.numerics.arrays import Scalar
+from jaxbc.numerics.arrays import Numbers, Scalar
 from jaxbc.numerics.linalg import dot, reciprocal_above, solve_positive, with_ridge
 
 CORE = 16
@@ -43,7 +42,7 @@ DRAWS = 256
 
 
 @lru_cache(maxsize=4)
-def windows(layout: Layout, first: int, edges: bool) -> Int[Any, "windows size"]:
+def windows(layout: Layout, first: int, edges: bool) -> Int[np.ndarray, "windows size"]:
     """Each row has ``CORE`` places for its own unknowns, and then those around. Padding is an index past the last."""
     adjacency = layout.structure.adjacency().tocsr()
     n = layout.size
@@ -89,7 +88,11 @@ def _sketch(unknowns: Unknowns, likelihood: Likelihood, x: Float[Array, "p"]) ->
 
 
 def covariances(
-    unknowns: Unknowns, likelihood: Likelihood, x: Float[Array, "p"], dispersion: Scalar, members: Int[Array, "w size"]
+    unknowns: Unknowns,
+    likelihood: Likelihood,
+    x: Float[Array, "p"],
+    dispersion: Scalar,
+    members: Int[Numbers, "w size"],
 ) -> Callable[[Float[Array, "p"]], Covariance]:
     """From a prior's precision to a covariance that is made of each window's rows for its core."""
     p = len(x)
@@ -98,7 +101,7 @@ def covariances(
     by_data, by_prior = jnp.split(noise, [sketch.shape[1]], 1)
     by_data = dot(by_data, sketch.T)
 
-    def of(values: Float[Array, "p ..."], window: Array, fill: float = 0) -> Array:
+    def of(values: Float[Array, "p ..."], window: Numbers, fill: float = 0) -> Array:
         return values.at[window].get(mode="fill", fill_value=fill)
 
     def by_unknown(values: Float[Array, "w core ..."]) -> Float[Array, "p ..."]:
