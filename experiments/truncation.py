@@ -12,7 +12,7 @@ from jaxbc.forward.layout import Layout
 from jaxbc.inverse.calls.door import Request, pack, restore
 from jaxbc.inverse.control import around, formula
 from jaxbc.inverse.methods import Direct
-from jaxbc.inverse.verdicts import TOLERANCE
+from jaxbc.model.resolved import TOLERANCE
 
 FACTORS = (0.1, 0.3, 1, 3, 10)
 
@@ -51,19 +51,19 @@ def solve(net, known, data, cuts):
 @partial(jax.vmap, in_axes=(0, 0, 0, None))
 def smoothed(net, known, data, factor):
     layout, inputs = in_slots(net, known, data)
-    return layout.unpack(around.solve(inputs, jaxbc.Prior(), None, factor * around.SMOOTHING)[0])
+    return layout.unpack(around.solve(inputs, jaxbc.Prior(), None, factor * around.ERROR_MODEL.smoothing)[0])
 
 
 def main():
     scores, smooth, wrong, resolved = [], [], 0, 0
     for nets, mu, data in problems():
         run = partial(solve, nets, mu[:, nets.observed], data)
-        cuts = [[np.array(formula.CUTS) * (x, y) for y in FACTORS] for x in FACTORS]
+        cuts = [[np.array(formula.TRUNCATION.cuts) * (x, y) for y in FACTORS] for x in FACTORS]
         score = np.array([[np.median(errors(nets, run(pair).mu, mu)) for pair in row] for row in cuts])
         scores.append(score / score.min())
         score = [np.median(errors(nets, smoothed(nets, mu[:, nets.observed], data, float(x)), mu)) for x in FACTORS]
         smooth.append(score / np.min(score))
-        estimate = run(np.array(formula.CUTS))
+        estimate = run(np.array(formula.TRUNCATION.cuts))
         trusted = np.asarray(estimate.resolved)[:, nets.hidden]
         wrong += np.sum(np.abs(estimate.mu / mu - 1)[:, nets.hidden][trusted] > TOLERANCE)
         resolved += trusted.sum()

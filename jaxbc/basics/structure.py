@@ -15,7 +15,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxbc.basics.rounding import counted
 from jaxbc.errors import InputError, some
@@ -95,6 +95,12 @@ class Structure:
     def neighbours(self) -> Int[np.ndarray, "n"]:
         """How many edges meet each vertex."""
         return np.bincount(self.arcs[0], minlength=self.size)
+
+    def degrees(self, weights: Float[np.ndarray, "*batch edges"]) -> Float[np.ndarray, "*batch n"]:
+        """The sum of the weights at each vertex."""
+        rows = weights.reshape(-1, len(self.edges))
+        sums = [np.bincount(self.edges.ravel(), np.repeat(row, 2), self.size) for row in rows]
+        return np.reshape(sums, (*weights.shape[:-1], self.size))
 
     def adjacency(self) -> "csr_array":
         """The unweighted adjacency matrix, as a SciPy sparse array."""

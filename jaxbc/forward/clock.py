@@ -25,4 +25,4 @@ def still_away(
     rates = jnp.where(jnp.diag(~graph.unknown), jnp.where(idle > 0, idle, 1), rates)
     flow = decayed_forms(rates, -scale * laplacian[b:, :b], times, smooth)
     flow += jax.nn.one_hot(0, len(times))[:, None, None] * (jnp.diag(graph.degree[:b]) - laplacian[:b, :b])
-    return flow / jnp.where(graph.degree[:b] > 0, graph.degree[:b], 1)
+    return flow / graph.divisor[:b]

@@ -45,6 +45,11 @@ class Graph:
         return self.reached[self.sensors :]
 
     @property
+    def divisor(self) -> Float[Array, "n"]:
+        """The degree, or 1 at a slot without edges."""
+        return jnp.where(self.degree > 0, self.degree, 1)
+
+    @property
     def slots(self) -> "Slots":
         """Its sizes."""
         return Slots(self.sensors, len(self.reached) - self.sensors, len(self.ends), self.row is not None)

@@ -37,5 +37,5 @@ class Packed(NamedTuple):
 
 @program(bookkeeping=True)
 def _measured_mu(graph: Graph, data: object) -> Float[Array, "b"]:
-    degree = graph.degree[: graph.sensors]
-    return jnp.where(graph.reached[: graph.sensors], (degree + (degree == 0)) * kind_of(data).sensor_stays(), 1)
+    b = graph.sensors
+    return jnp.where(graph.reached[:b], graph.divisor[:b] * kind_of(data).sensor_stays(), 1)

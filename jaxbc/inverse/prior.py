@@ -17,32 +17,40 @@ from jaxbc.numerics.linalg import diagonal_pencil, dot, pencil
 
 SPREADS = np.geomspace(0.004, 3, 25)
 """The spreads of theta that are weighed, from all but equal to all but free."""
-CHANCE_ALIKE = 0.8
-"""The chance, before any data, that hidden vertices resemble the observed ones."""
-TYPICAL_SPREAD = 0.3
-"""That of mu / deg between 1 and 3."""
-ALIKE_WIDTH = 1.2
-"""How far the log of the spread strays from the typical one, before the observed vertices narrow it."""
-APART_WIDTH = 0.7
-"""The same for hidden vertices with a distribution of their own, which nothing narrows."""
-MOST_SENSORS_COUNTED = 10
-"""More observed vertices count as this many, so that the data can still overrule them."""
-LEAST_ERROR_SPREAD = 0.2
-"""Error bars take hidden vertices to be more alike than this only if the data show it, whatever the observed do."""
-LEAST_REFERENCE_SPREAD = 0.1
-"""A learnt prior that is narrower than this does not raise the bar for being resolved."""
 FLAT_SPREAD = 30.0
 """The spread that stands for no prior. It only keeps the equations solvable."""
-SENSOR_SPREAD = 3.0
-"""The prior on theta at a sensor, which the data show directly. It only keeps a silent sensor finite."""
-STAY_SPREAD = np.log(2).item()
-"""In clock time nothing ties the stays together, and those of two places commonly differ by a factor of two."""
 WEIGHT_SPREADS = np.geomspace(1e-4, 3, 46)
 """The spreads of the log weights that are weighed. The first stands for exact weights."""
-CHANCE_EXACT_WEIGHTS = 1 / 3
-"""The chance of that, before any data. Otherwise the spread is half-normal, with the scale ``ROUGH_WEIGHTS``."""
-ROUGH_WEIGHTS = np.log(2).item()
-"""The weights of a bare graph are commonly off by a factor of two."""
+
+
+class Beliefs(NamedTuple):
+    """What is expected of theta and of the weights before any data."""
+
+    chance_alike: float = 0.8
+    """The chance, before any data, that hidden vertices resemble the observed ones."""
+    typical_spread: float = 0.3
+    """That of mu / deg between 1 and 3."""
+    alike_width: float = 1.2
+    """How far the log of the spread strays from the typical one, before the observed vertices narrow it."""
+    apart_width: float = 0.7
+    """The same for hidden vertices with a distribution of their own, which nothing narrows."""
+    most_sensors_counted: int = 10
+    """More observed vertices count as this many, so that the data can still overrule them."""
+    least_error_spread: float = 0.2
+    """Error bars take hidden vertices to be more alike than this only if the data show it, whatever the observed do."""
+    least_reference_spread: float = 0.1
+    """A learnt prior that is narrower than this does not raise the bar for being resolved."""
+    sensor_spread: float = 3.0
+    """The prior on theta at a sensor, which the data show directly. It only keeps a silent sensor finite."""
+    stay_spread: float = np.log(2).item()
+    """In clock time nothing ties the stays together, and those of two places commonly differ by a factor of two."""
+    chance_exact_weights: float = 1 / 3
+    """The chance of that, before any data. Otherwise the spread is half-normal, with the scale ``rough_weights``."""
+    rough_weights: float = np.log(2).item()
+    """The weights of a bare graph are commonly off by a factor of two."""
+
+
+BELIEFS = Beliefs()
 
 
 class Prior(NamedTuple):
@@ -97,22 +105,24 @@ def vertex_hypotheses(prior: Prior, sensor_theta: Float[Array, "b"], is_linked: 
 
     spread = SPREADS.astype(dtype) if prior.spread is None else prior.spread[None]
     log_spread = jnp.log(spread)
-    alike = -jnp.minimum(freedom, MOST_SENSORS_COUNTED) * (log_spread + variance / (2 * spread**2))
-    alike -= jnp.log(spread / TYPICAL_SPREAD) ** 2 / (2 * ALIKE_WIDTH**2)
-    apart = -((log_spread - jnp.log(jnp.maximum(variance, TYPICAL_SPREAD**2)) / 2) ** 2) / (2 * APART_WIDTH**2)
-    log_chance = np.log([[CHANCE_ALIKE], [1 - CHANCE_ALIKE]], dtype=dtype)
+    alike = -jnp.minimum(freedom, BELIEFS.most_sensors_counted) * (log_spread + variance / (2 * spread**2))
+    alike -= jnp.log(spread / BELIEFS.typical_spread) ** 2 / (2 * BELIEFS.alike_width**2)
+    apart = -((log_spread - jnp.log(jnp.maximum(variance, BELIEFS.typical_spread**2)) / 2) ** 2) / (
+        2 * BELIEFS.apart_width**2
+    )
+    log_chance = np.log([[BELIEFS.chance_alike], [1 - BELIEFS.chance_alike]], dtype=dtype)
     log_weight = jnp.ravel(jax.nn.log_softmax(jnp.stack([alike, apart])) + log_chance)
 
     is_apart = np.repeat([False, True], len(spread))
     spreads = jnp.tile(spread, 2)
-    centre_variance = jnp.minimum(spreads, 1) ** 2 / count + jnp.where(is_apart, TYPICAL_SPREAD**2, 0)
+    centre_variance = jnp.minimum(spreads, 1) ** 2 / count + jnp.where(is_apart, BELIEFS.typical_spread**2, 0)
     return Hypotheses(centre, log_weight, spreads, centre_variance * learns_centre, is_apart)
 
 
 def stay_hypotheses(prior: Prior, log_typical_stay: Scalar) -> Hypotheses:
     """In clock time: around the typical stay, which is itself uncertain by a factor of e."""
     spread = jnp.asarray(SPREADS, log_typical_stay.dtype) if prior.spread is None else prior.spread[None]
-    log_weight = -(jnp.log(spread / STAY_SPREAD) ** 2) / (2 * APART_WIDTH**2)
+    log_weight = -(jnp.log(spread / BELIEFS.stay_spread) ** 2) / (2 * BELIEFS.apart_width**2)
     centre = log_typical_stay if prior.ratio is None else jnp.log(prior.ratio)
     centre_variance = jnp.full_like(spread, prior.ratio is None)
     return Hypotheses(centre, log_weight, spread, centre_variance, np.ones(len(spread), bool))
@@ -123,9 +133,9 @@ def weight_hypotheses(spread: Scalar | None, centre: Scalar | None) -> Hypothese
     zero = jnp.zeros(())
     if spread is not None:
         return Hypotheses(zero, zero[None], spread[None], zero[None], np.ones(1, bool))
-    chance = WEIGHT_SPREADS * np.exp(-((WEIGHT_SPREADS / ROUGH_WEIGHTS) ** 2) / 2)  # half-normal, on a log grid
-    chance *= (1 - CHANCE_EXACT_WEIGHTS) / chance.sum()
-    chance[0] += CHANCE_EXACT_WEIGHTS
+    chance = WEIGHT_SPREADS * np.exp(-((WEIGHT_SPREADS / BELIEFS.rough_weights) ** 2) / 2)  # half-normal, on a log grid
+    chance *= (1 - BELIEFS.chance_exact_weights) / chance.sum()
+    chance[0] += BELIEFS.chance_exact_weights
     columns = jnp.array([np.log(chance), WEIGHT_SPREADS, np.full(len(chance), centre is not None)], float)
     return Hypotheses(zero if centre is None else centre, columns[0], columns[1], columns[2], chance > 0)
 
@@ -139,7 +149,7 @@ def average(hypotheses: Hypotheses, log_evidence: Array | float = 0.0, shift: Ar
     values = jnp.broadcast_arrays(1, shift, hypotheses.centre_variance + shift**2, hypotheses.spread**2)
     sums = dot(weights, jnp.stack(values, 1))  # fewer kernels to compile than softmax and sums
     (_, mean_shift, mean_square, mean_variance), (*_, variance_without) = sums / sums[:, :1]
-    error_variance = jnp.maximum(mean_variance, jnp.minimum(variance_without, LEAST_ERROR_SPREAD**2))
+    error_variance = jnp.maximum(mean_variance, jnp.minimum(variance_without, BELIEFS.least_error_spread**2))
     return GroupPrior(
         centre=hypotheses.centre + mean_shift,
         spread=jnp.sqrt(mean_variance),
@@ -188,5 +198,5 @@ def learn(
 
 def reference_spread(prior: Prior, in_use: GroupPrior) -> Scalar:
     """The spread that the data must halve at a resolved vertex."""
-    spread = in_use.spread if prior.spread is not None else jnp.maximum(in_use.spread, LEAST_REFERENCE_SPREAD)
+    spread = in_use.spread if prior.spread is not None else jnp.maximum(in_use.spread, BELIEFS.least_reference_spread)
     return jnp.minimum(spread, 1)

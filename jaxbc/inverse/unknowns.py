@@ -106,7 +106,7 @@ class Unknowns:
         first = self.first
         if self.edge_scale is not None:
             graph = graph.with_weights(graph.weights * jnp.exp(self.edge_scale * x[self.edges]))
-        mu = jnp.where(graph.degree > 0, graph.degree, 1)[first:] * jnp.exp(x[: self.hidden.stop])
+        mu = graph.divisor[first:] * jnp.exp(x[: self.hidden.stop])
         if first and self.known is not None:
             mu = jnp.concatenate([self.known, mu])
         return Chain(graph, mu, first, self.edge_scale is not None)
@@ -117,7 +117,7 @@ class Unknowns:
             return gradient
         graph = chain.graph
         by_mu = gradient[..., : self.hidden.stop]
-        by_degree = by_mu / jnp.where(graph.degree > 0, graph.degree, 1)
+        by_degree = by_mu / graph.divisor
         at_ends = graph.weights * (by_degree[..., graph.ends[:, 0]] + by_degree[..., graph.ends[:, 1]])
         return jnp.concatenate([by_mu, self.edge_scale * (gradient[..., self.edges] + at_ends)], -1)
 
@@ -129,7 +129,7 @@ class Unknowns:
             return direct
         by_edge = (graph.weights * self.edge_scale * change[:, self.edges]).T
         by_vertex = sum(jax.ops.segment_sum(by_edge, end, len(chain.mu)) for end in graph.ends.T)
-        return direct + jnp.transpose(by_vertex) / jnp.where(graph.degree > 0, graph.degree, 1)
+        return direct + jnp.transpose(by_vertex) / graph.divisor
 
     def measurements(self, chain: Chain) -> Measurements | None:
         """The known values, if they are measurements beside the data."""

@@ -24,9 +24,6 @@ if TYPE_CHECKING:
     import networkx as nx
     from scipy.sparse import sparray
 
-FEW_VERTICES = 32
-"""Up to this many, degrees come from a product, which batches much better than a scatter."""
-
 
 @displayed
 @jax.tree_util.register_dataclass
@@ -337,19 +334,13 @@ class Network:
 
 def host_degree(net: Network) -> Float[np.ndarray, "*batch n"]:
     """The degrees of a concrete network, without compiling anything."""
-    weights = np.asarray(net.weights)
-    ends = net.edges.ravel()
-    degrees = [np.bincount(ends, np.repeat(row, 2), net.structure.size) for row in weights.reshape(-1, len(net.edges))]
-    return np.reshape(degrees, (*weights.shape[:-1], net.structure.size))
+    return net.structure.degrees(np.asarray(net.weights))
 
 
 @jax.jit
 def _degree(net: Network) -> Float[Array, "*batch n"]:
     if net.weights.ndim > 1:
         return jax.vmap(_degree)(net)
-    if net.structure.size <= FEW_VERTICES:
-        incidence = np.eye(net.structure.size, dtype=net.weights.dtype)[net.edges].sum(1)
-        return jnp.matmul(net.weights, incidence, precision="highest")
     tail, _, edge = net.structure.arcs
     return jax.ops.segment_sum(net.weights[edge], tail, net.structure.size, indices_are_sorted=True)
 

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jaxbc.basics.rounding import counted, percent, rough_percent, rounded
 from jaxbc.basics.structure import Structure
 from jaxbc.model.display import Cells, short
+from jaxbc.model.resolved import greatest_error
 from jaxbc.model.status import Status
 
 METHOD_NAMES = {"reconstruct": "the likelihood fit", "direct": "the direct formula", "least_squares": "least squares"}
@@ -16,8 +17,6 @@ QUOTED = 3
 """A verdict gives so many intervals, and the table the rest."""
 TELLING = 100
 """An interval whose ends differ by a greater factor shows nothing."""
-SHORT_LOG = 0.087
-"""The relative error that a resolved value may have. While the sensors' own shares have more, no vertex is resolved."""
 _BAD_HEADLINES = {Status.MISFIT: "Do not trust these values", Status.NOT_CONVERGED: "The fit did not finish"}
 
 
@@ -150,7 +149,7 @@ def _next_step(found: Findings) -> str:
         )
     if np.isnan(errors).all():
         return "It would help most to use reconstruct, with its error bars."
-    if found.is_shared_out and np.median(errors[structure.observed]) > SHORT_LOG:
+    if found.is_shared_out and np.median(errors[structure.observed]) > greatest_error(is_exact=False):
         return "First record for longer: even the sensors' own shares are too rough to resolve anything."
     if found.has_exact_weights and not found.has_rivals and structure.unknown.size:
         return "More data would help most; `check` says how far."

@@ -28,14 +28,23 @@ CPU_WIDTH = 128
 """With so many of the smallest problems in a chunk, a call adds about 3% to their time."""
 GPU_WIDTHS = 32, 256, 2048, 16384
 """For each device. An idle lane costs as much as a busy one there, so a small batch gets a narrower program."""
-NEW_SECONDS = 0.3
-"""A new program's first two runs take up to some hundredths of a second longer, so it is timed for at least so long."""
-LEAST_SECONDS = 0.02
-"""So is any other, since a few milliseconds of other work would spoil a shorter time."""
-MOST_REPEATS = 3
-"""Of those runs. More would hardly find a faster one."""
 _blank = jax.jit(lambda: None)
 """JAX traces it anew after any change of a setting that bears on tracing, so its trace stands for all of them."""
+
+
+class Timing(NamedTuple):
+    """How a brief run is timed again."""
+
+    new_seconds: float = 0.3
+    """A new program's first two runs take up to some hundredths of a second longer, so it is timed for at least so
+    long."""
+    least_seconds: float = 0.02
+    """So is any other, since a few milliseconds of other work would spoil a shorter time."""
+    most_repeats: int = 3
+    """Of those runs. More would hardly find a faster one."""
+
+
+TIMING = Timing()
 
 
 class Program(NamedTuple):
@@ -82,8 +91,8 @@ class Ready(NamedTuple):
         size = len(jax.tree.leaves(arguments)[0])
         repeats = max(chunks.threads() * self.program.width // size, 1)
         spent = fastest = first_run
-        for _ in range(MOST_REPEATS):
-            if spent >= (NEW_SECONDS if self.is_new else LEAST_SECONDS):
+        for _ in range(TIMING.most_repeats):
+            if spent >= (TIMING.new_seconds if self.is_new else TIMING.least_seconds):
                 break
             _, seconds = self.program(*jax.tree.map(lambda x: x[np.arange(repeats * size) % size], arguments))
             spent += seconds

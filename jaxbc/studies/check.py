@@ -17,11 +17,11 @@ from jaxbc.inverse.control import formula
 from jaxbc.inverse.fit.curvature import sketched
 from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.symmetry import alike_gap, colours
-from jaxbc.inverse.verdicts import STANDARD_ERRORS, TOLERANCE
 from jaxbc.model.arrays import WeightSpread, real_array, slack
 from jaxbc.model.display import Display, displayed, short, shown_rows
 from jaxbc.model.network import Network, host_degree
 from jaxbc.model.passages import Passages
+from jaxbc.model.resolved import greatest_error
 from jaxbc.model.validation import require_network
 from jaxbc.numerics.arrays import epsilon
 from jaxbc.numerics.guest import entry_point
@@ -177,10 +177,10 @@ def check(
     by_fit = np.full(structure.size, "too large", dtype=object)
     if spreads is not None:
         by_formula[by_formula == DETERMINED] = "rough weights"
-    if unknown_count(net, spreads) <= sketched.WHOLE:
+    if unknown_count(net, spreads) <= sketched.SKETCHING.whole:
         prediction = predict(net, typical, steps=steps, walks=walks, prior=prior, weight_spread=weight_spread)
         errors = prediction.errors()
-        half = min(prediction.spread / 2, np.log1p(TOLERANCE) / STANDARD_ERRORS)
+        half = min(prediction.spread / 2, greatest_error(is_exact=False))
         by_fit = np.where(
             errors < half, DETERMINED, np.where(prediction.errors(MOST) < half, "too few walks", "not identifiable")
         )

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from jaxbc.basics.types import Length
 from jaxbc.errors import InputError
 from jaxbc.inverse.posterior import hidden_time
-from jaxbc.inverse.posterior.hidden_time import Spent, degrees
+from jaxbc.inverse.posterior.hidden_time import Spent
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network
 from jaxbc.model.status import Status
@@ -80,7 +80,7 @@ def _hidden_times(
         weights, mu, stays = (np.asarray(x, float)[chosen] for x in (draws.weights, draws.mu, draws.stay))
         expected = np.array(list(hidden_time.expected_times(structure, weights, mu, spent)))
         as_given = np.asarray(given.weights, float)
-        (plain,) = hidden_time.expected_times(structure, as_given[None], degrees(structure, as_given)[None], spent)
+        (plain,) = hidden_time.expected_times(structure, as_given[None], structure.degrees(as_given)[None], spent)
         mean = (1 - float(draws.fallback)) * expected.mean(0) + float(draws.fallback) * plain
         stay = stays[:, None, hidden]
     low, high = np.quantile(hidden_time.by_chance(rng, expected, stay, stay_variance), [0.025, 0.975], 0)

@@ -20,7 +20,7 @@ from jaxbc.inverse.calls.inputs import require_prior
 from jaxbc.inverse.fit.curvature import sketched
 from jaxbc.inverse.information import planned
 from jaxbc.inverse.likelihoods import kind_of
-from jaxbc.inverse.prior import ROUGH_WEIGHTS, SENSOR_SPREAD, TYPICAL_SPREAD, Prior
+from jaxbc.inverse.prior import BELIEFS, Prior
 from jaxbc.inverse.scoring import point_and_fisher
 from jaxbc.inverse.sizes import is_large, jacobian_work
 from jaxbc.inverse.symmetry import alike_gap, colours
@@ -46,13 +46,13 @@ WORK, MOST_DRAWS = 1e10, 16
 def planning_prior(prior: Prior | None) -> tuple[float, float]:
     """The ratio and spread to plan for. The default spread is the one that the fit starts from."""
     ratio, spread = require_prior(prior or Prior())
-    return 1.5 if ratio is None else float(ratio), TYPICAL_SPREAD if spread is None else float(spread)
+    return 1.5 if ratio is None else float(ratio), BELIEFS.typical_spread if spread is None else float(spread)
 
 
 def planning_spreads(net: Network, weight_spread: WeightSpread) -> Float[np.ndarray, "edges"] | None:
     """The spread of each log weight to plan for; None if they are exact. One that is to be learnt is taken as rough."""
     is_learnt = isinstance(weight_spread, str) and weight_spread == "fit"
-    spreads = require_spread("weight_spread", ROUGH_WEIGHTS if is_learnt else weight_spread, len(net.edges))
+    spreads = require_spread("weight_spread", BELIEFS.rough_weights if is_learnt else weight_spread, len(net.edges))
     return None if spreads is None else np.broadcast_to(np.asarray(spreads), len(net.edges))
 
 
@@ -174,9 +174,11 @@ def predict(
     if length is not None:  # long enough for nearly all excursions
         steps = int(np.clip(2 ** np.ceil(np.log2(12 * typical.sum() / typical[net.observed].sum())), 16, 512))
     spreads = planning_spreads(net, weight_spread)
-    if (count := unknown_count(net, spreads)) > sketched.WHOLE:
+    if (count := unknown_count(net, spreads)) > sketched.SKETCHING.whole:
         what = "hidden vertices" if spreads is None else "vertices and uncertain weights"
-        raise InputError(f"predicting takes at most {sketched.WHOLE:,} {what}, not {count:,}. Use a sweep instead.")
+        raise InputError(
+            f"predicting takes at most {sketched.SKETCHING.whole:,} {what}, not {count:,}. Use a sweep instead."
+        )
     if not m:
         return Prediction(amount, spread, structure, np.zeros((1, 0)), np.zeros((1, 0, 0)), np.zeros(0))
     draws = int(np.clip(WORK / jacobian_work(structure, steps, count), 1, MOST_DRAWS))
@@ -239,8 +241,8 @@ def _information(
     x = unknowns.join(log_ratios(graph, mu[:b]), theta_at(graph, mu)[b:], 0.0)
     likelihood = planned(graph.slots, data, is_large)
     if is_large:
-        fisher = sketched.patch_fisher(unknowns, likelihood, x, np.arange(len(x))[None], 0, sketched.FINE)[0]
+        fisher = sketched.patch_fisher(unknowns, likelihood, x, np.arange(len(x))[None], 0, sketched.SKETCHING.fine)[0]
     else:
         fisher = point_and_fisher(unknowns, likelihood, x)[1]
     in_log_mu = None if edge_scale is None else unknowns.push(unknowns.chain(x), jnp.eye(len(x)))
-    return fisher, unknowns.join(SENSOR_SPREAD, spread, 1.0), in_log_mu
+    return fisher, unknowns.join(BELIEFS.sensor_spread, spread, 1.0), in_log_mu

@@ -67,9 +67,9 @@ def test_windows_give_the_variances_of_the_whole_matrix(monkeypatch, edges):
     unknowns = Unknowns(HIDDEN.graph, None, edge_scale=np.ones(180)) if edges else HIDDEN
     cells, x = likelihood("passages"), np.append(THETA, np.zeros(180)) if edges else THETA[25:]
     covariance = np.linalg.inv(point_and_fisher(unknowns, replace(cells, width=25), x)[1] + 25 * np.eye(len(x)))
-    monkeypatch.setattr(windows, "SIZE", 192 if edges else 48)
+    monkeypatch.setattr(windows, "WINDOWING", windows.WINDOWING._replace(size=192 if edges else 48))
     members = windows.windows.__wrapped__(LAYOUT, unknowns.first, edges)
-    assert sorted(k for k in members[:, : windows.CORE].ravel() if k < len(x)) == list(range(len(x)))
+    assert sorted(k for k in members[:, : windows.WINDOWING.core].ravel() if k < len(x)) == list(range(len(x)))
     rows = jax.jit(lambda: windows.covariances(unknowns, cells, x, 1.0, members)(jnp.full(len(x), 25.0)).rows)()
     low, middle, high = np.percentile(np.sqrt(np.sum(rows**2, 0) / np.diag(covariance)), [5, 50, 95])
     assert low > 0.75 and 0.9 < middle < 1.1 and high < 1.2
@@ -78,7 +78,7 @@ def test_windows_give_the_variances_of_the_whole_matrix(monkeypatch, edges):
 @pytest.mark.slow
 def test_two_devices_give_the_same_fit_as_one(monkeypatch):
     """In three blocks, with patches and windows."""
-    monkeypatch.setattr(sketched, "WHOLE", 60)
+    monkeypatch.setattr(sketched, "SKETCHING", sketched.SKETCHING._replace(whole=60))
     monkeypatch.setattr(sketched, "patches", sketched.patches.__wrapped__)
     monkeypatch.setattr(arrivals, "history_width", lambda *_: 9)
     data = noisy(NET, MU, steps=11)
@@ -94,7 +94,7 @@ def test_two_devices_give_the_same_fit_as_one(monkeypatch):
 def test_patches_precondition(monkeypatch):
     cells, theta = likelihood("passages"), THETA[25:]
     curvature = np.asarray(point_and_fisher(HIDDEN, replace(cells, width=25), theta)[1]) + 25 * np.eye(65)
-    monkeypatch.setattr(sketched, "WHOLE", 60)
+    monkeypatch.setattr(sketched, "SKETCHING", sketched.SKETCHING._replace(whole=60))
     patches = sketched.patches.__wrapped__(LAYOUT, 25, False)
     blocks = jax.jit(lambda: sketched.patch_fisher(HIDDEN, cells, theta, patches, 0, 10))()
     estimate = 25 * np.eye(66)

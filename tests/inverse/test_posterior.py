@@ -79,7 +79,7 @@ def test_chains_run_until_they_converge_or_warn(fits):
 
 @pytest.mark.slow
 def test_a_budget_that_ends_too_soon_warns_and_resolves_nothing(fits, monkeypatch):
-    monkeypatch.setattr(convergence, "LEAST_SIZE", 10**6)
+    monkeypatch.setattr(convergence, "DEMANDS", convergence.DEMANDS._replace(least_size=10**6))
     with pytest.warns(ConvergenceWarning, match="not converged at 1, 2, .* --max-draws"):
         estimate = jaxbc.reconstruct(BARE, None, fits[0][2], max_draws=2000)
     assert estimate._draws.convergence.draws == 1600

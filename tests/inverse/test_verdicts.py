@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxbc
-from jaxbc.inverse.verdicts import tolerance
+from jaxbc.model.resolved import tolerance
 from tests.cases import exact, noisy, randomised
 
 METHODS = {

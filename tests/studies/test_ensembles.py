@@ -16,7 +16,7 @@ import jaxbc
 from jaxbc import InputError, InputWarning
 from jaxbc.forward import layout
 from jaxbc.inverse import sizes
-from jaxbc.inverse.verdicts import tolerance
+from jaxbc.model.resolved import tolerance
 from jaxbc.numerics import devices, kept
 from jaxbc.studies import methods
 from jaxbc.studies.sweeps import plan, runner

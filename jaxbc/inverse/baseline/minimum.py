@@ -18,26 +18,33 @@ from jaxbc.numerics.pool import Stage
 from jaxbc.numerics.programs import work_through
 from jaxbc.numerics.rules import with_slope
 
-HIGHEST = 30.0
-"""theta is kept below this, where a vertex holds a walk for ever anyway."""
-LOWEST_START = 1e-3
-"""At theta = 0 the gradient in z vanishes, and an optimiser would never leave."""
-RUNAWAY = 5.0
-"""With noise a minimum may lie at an infinite theta. So steps are shorter the nearer theta is to this."""
-MEMORY = 16
-"""Of the default L-BFGS. It is also the greatest length of a stage, after which the coordinates are chosen anew."""
-FIRST_STAGE = 3
-"""Far from the minimum the coordinates soon go out of date. Each later stage doubles the iterations."""
-PATIENCE = 10
-"""Iterations in which the loss may fail to fall."""
-PATIENCE_WITHOUT_SEARCH = 200
-"""Optimisers without a line search overshoot for long stretches."""
-ROUNDINGS = 100
-"""A change of fewer rounding units is no change."""
-LEAST_GAIN = 0.1
-"""A gain below so many rounding units, times the root of the loss, is lost in the rounding of the chances."""
-LEAST_SHARE = 1e-9
-"""A gain below this share of the loss moves the fit by about a thousandth of a standard error."""
+
+class Descent(NamedTuple):
+    """The limits on theta, the stages of the default optimiser, and when any optimiser has stopped."""
+
+    highest: float = 30.0
+    """theta is kept below this, where a vertex holds a walk for ever anyway."""
+    lowest_start: float = 1e-3
+    """At theta = 0 the gradient in z vanishes, and an optimiser would never leave."""
+    runaway: float = 5.0
+    """With noise a minimum may lie at an infinite theta. So steps are shorter the nearer theta is to this."""
+    memory: int = 16
+    """Of the default L-BFGS. It is also the greatest length of a stage, after which the coordinates are chosen anew."""
+    first_stage: int = 3
+    """Far from the minimum the coordinates soon go out of date. Each later stage doubles the iterations."""
+    patience: int = 10
+    """Iterations in which the loss may fail to fall."""
+    patience_without_search: int = 200
+    """Optimisers without a line search overshoot for long stretches."""
+    roundings: int = 100
+    """A change of fewer rounding units is no change."""
+    least_gain: float = 0.1
+    """A gain below so many rounding units, times the root of the loss, is lost in the rounding of the chances."""
+    least_share: float = 1e-9
+    """A gain below this share of the loss moves the fit by about a thousandth of a standard error."""
+
+
+DESCENT = Descent()
 
 
 class Minimum(NamedTuple):
@@ -67,7 +74,7 @@ class _State(NamedTuple):
 
 
 def _theta(z: Float[Array, "m"]) -> Float[Array, "m"]:
-    return jnp.minimum(z**2, HIGHEST)
+    return jnp.minimum(z**2, DESCENT.highest)
 
 
 def _axes(squares: Squares, z: Float[Array, "m"], gain: Scalar) -> Float[Array, "m m"]:
@@ -78,7 +85,7 @@ def _axes(squares: Squares, z: Float[Array, "m"], gain: Scalar) -> Float[Array, 
     """
     assert squares.cells is not None
     point, matrix = point_and_fisher(squares.unknowns, squares.cells, _theta(z))
-    left_to_gain = jnp.clip(gain, point.loss * point.x / RUNAWAY, point.loss)
+    left_to_gain = jnp.clip(gain, point.loss * point.x / DESCENT.runaway, point.loss)
     stiffness = 4 * jnp.abs(point.gradient) + left_to_gain + epsilon() ** 2
     return inverse_root(with_ridge(8 * z[:, None] * matrix * z, stiffness)) * squares.unknowns.active()
 
@@ -89,9 +96,9 @@ def _minimum_slope(found: Minimum, args: tuple[Any, ...], moved: tuple[Any, ...]
     identity = jnp.eye(len(found.theta))
     gradient, along = jax.linearize(partial(slope, args[0]), found.theta)
     hessian = lax.map(along, identity)
-    is_free = gradient <= ROUNDINGS * found.theta * jnp.abs(jnp.diagonal(hessian)) + epsilon()
+    is_free = gradient <= DESCENT.roundings * found.theta * jnp.abs(jnp.diagonal(hessian)) + epsilon()
     hessian = jnp.where(is_free[:, None] & is_free, hessian + hessian.T, 0) / 2
-    inverse = truncated_solve(hessian, identity, ROUNDINGS * epsilon() * jnp.linalg.norm(hessian), True)[0]
+    inverse = truncated_solve(hessian, identity, DESCENT.roundings * epsilon() * jnp.linalg.norm(hessian), True)[0]
     return found._replace(theta=-is_free.astype(float) * dot(inverse, is_free * slope(moved[0], found.theta)))
 
 
@@ -105,16 +112,16 @@ def minimum(
 def _descend(
     optimizer: optax.GradientTransformation | None, squares: Squares, start: Float[Array, "m"], most: Int[Array, ""]
 ) -> Minimum:
-    solver = optax.with_extra_args_support(optimizer or backtracking_lbfgs(MEMORY))
+    solver = optax.with_extra_args_support(optimizer or backtracking_lbfgs(DESCENT.memory))
     whitens = optimizer is None and squares.cells is not None
     searches = optax.tree.get(solver.init(start), "grad") is not None
-    patience = PATIENCE if searches or optimizer is None else PATIENCE_WITHOUT_SEARCH
+    patience = DESCENT.patience if searches or optimizer is None else DESCENT.patience_without_search
 
     def fresh_optimizer(y: Float[Array, "m"]) -> optax.OptState:
         return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), solver.init(y))
 
     def new_stage(now: _State) -> _State:
-        length = jnp.minimum(jnp.clip(now.iterations, FIRST_STAGE, MEMORY), now.most - now.iterations)
+        length = jnp.minimum(jnp.clip(now.iterations, DESCENT.first_stage, DESCENT.memory), now.most - now.iterations)
         y = jnp.zeros_like(start)
         gain = jnp.where(jnp.isinf(now.stage_loss), jnp.inf, now.stage_loss - now.best_loss)
         frame = now.best_z, _axes(squares, now.best_z, gain)
@@ -137,9 +144,9 @@ def _descend(
             value, gradient = optax.value_and_grad_from_state(loss)(now.y, state=now.optimizer_state)
         else:
             value, gradient = jax.value_and_grad(loss)(now.y)
-        idle = jnp.where(value < now.best_loss * (1 - ROUNDINGS * epsilon()), 0, now.idle + 1)
+        idle = jnp.where(value < now.best_loss * (1 - DESCENT.roundings * epsilon()), 0, now.idle + 1)
         if whitens:  # the gradient then shows what is left to gain
-            negligible = LEAST_GAIN * epsilon() * jnp.sqrt(value) + LEAST_SHARE * value
+            negligible = DESCENT.least_gain * epsilon() * jnp.sqrt(value) + DESCENT.least_share * value
             idle = jnp.where(jnp.sum(gradient**2) < negligible, patience, idle)
         updates, state = solver.update(gradient, now.optimizer_state, now.y, value=value, grad=gradient, value_fn=loss)
         return now._replace(
@@ -155,7 +162,7 @@ def _descend(
     def needs_stage(now: _State) -> Bool[Array, ""]:
         return (now.idle < patience) & (now.left == 0) & (now.iterations < now.most)
 
-    z = jnp.sqrt(jnp.maximum(start, LOWEST_START))
+    z = jnp.sqrt(jnp.maximum(start, DESCENT.lowest_start))
     zero = jnp.zeros((), int)
     no_loss = jnp.array(jnp.inf, float)
     first = _State(z, no_loss, zero, zero, zero + most, no_loss, z, fresh_optimizer(z), None, zero + most)

@@ -28,7 +28,7 @@ def solve(
     if packed.start is None:
         start = theta_from_degrees(typical_theta(graph, known), packed.lookalikes)
     else:
-        ratio = jnp.where(graph.degree > 0, packed.start, 1) / jnp.where(graph.degree > 0, graph.degree, 1)
+        ratio = jnp.where(graph.degree > 0, packed.start, 1) / graph.divisor
         start = jnp.log(jnp.maximum(ratio, 1))[graph.sensors :]
     found = minimum(optimizer, squares, start, jnp.asarray(most))
     evidence = weigh(*lax.stop_gradient((squares, found)), packed.lookalikes)

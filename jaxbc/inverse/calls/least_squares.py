@@ -12,18 +12,18 @@ from jaxtyping import Int
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.graph import Graph
 from jaxbc.forward.layout import Layout
-from jaxbc.inverse.baseline.evidence import SHARED_WALKS
+from jaxbc.inverse.baseline.evidence import MARGINS
 from jaxbc.inverse.calls.door import Request, pack, restore
 from jaxbc.inverse.calls.inputs import require_problem, require_start, require_stays
 from jaxbc.inverse.fit.strategy import Options
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.methods import ITERATIONS, LeastSquares, LikelihoodFit
 from jaxbc.inverse.packed import Packed
-from jaxbc.inverse.verdicts import STANDARD_ERRORS, tolerance
 from jaxbc.model.arrays import PerSensor, PerVertex
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
+from jaxbc.model.resolved import STANDARD_ERRORS, tolerance
 from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.guest import entry_point
@@ -104,7 +104,7 @@ def _for_reference(packed: Packed) -> Packed:
     """The problem without its start, and with histograms that count each walk once."""
     data = packed.data
     if not data.independent:
-        data = Passages(data.counts / SHARED_WALKS, data.walks / SHARED_WALKS)
+        data = Passages(data.counts / MARGINS.shared_walks, data.walks / MARGINS.shared_walks)
     return lax.stop_gradient(packed._replace(known=packed.sensor_mu(), data=data, start=None))
 
 

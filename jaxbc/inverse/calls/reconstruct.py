@@ -22,6 +22,7 @@ from jaxbc.inverse.fit.search import Progress
 from jaxbc.inverse.fit.strategy import Options
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.methods import LikelihoodFit
+from jaxbc.inverse.posterior.schedule import SCHEDULE
 from jaxbc.inverse.prior import Prior
 from jaxbc.model.arrays import PerSensor, PerVertex, WeightSpread
 from jaxbc.model.data import Data
@@ -39,8 +40,6 @@ MOST_FITTED_SPREAD = 0.3
 sets of weights explain the log, and the best fit would be sure of only one."""
 MOST_FITTED = 2000
 """With more vertices, a log's weights are not fitted by default: that takes matrices of all pairs of vertices."""
-FIRST_DRAWS = 800
-"""The sampler's eight chains make 100 each before they are first looked at."""
 
 
 @entry_point
@@ -142,7 +141,7 @@ def reconstruct(
     )
     if key is not None and not (isinstance(key, jax.Array) and jax.random.key_data(key).ndim == 1):
         raise InputError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}")
-    max_draws = whole_number("max_draws", max_draws, least=FIRST_DRAWS)
+    max_draws = whole_number("max_draws", max_draws, least=SCHEDULE.chains * SCHEDULE.kept)
 
     best_fit = partial(_best_fit, request, options, assumed == "auto" and kind.is_log, progress)
     averages = kind.LEARNS_WEIGHTS and learns_weights and assumed != "markov"

@@ -6,6 +6,8 @@
 3. Step 5 is weighted by the noise and the shortfall, and solved under a prior around the guess.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
@@ -17,19 +19,26 @@ from jaxbc.inverse.likelihoods.passages import PassageLikelihood
 from jaxbc.inverse.prior import Hypotheses, Prior, vertex_hypotheses
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import Unknowns, log_ratios
-from jaxbc.inverse.verdicts import is_resolved
 from jaxbc.model.estimate import Estimate, Inexact
+from jaxbc.model.resolved import is_resolved
 from jaxbc.numerics.arrays import Scalar, epsilon, root
 from jaxbc.numerics.linalg import dot, inverse_root, solve_positive, with_ridge
 from jaxbc.numerics.programs import program
 
-SMOOTHING = 20.0
-"""The ridge on W*W, in units of its noise. Well above 1, Q is linear in the noise. ``experiments/truncation.py`` shows
-the error around this."""
-NOISE_MARGIN = 2.0
-"""The noise of Q over what independent entries of W*W would give. Its blocks repeat, and so add up in step."""
-SHORTFALL_CHANGE = 0.15
-"""The share of the shortfall by which the true walk's may differ from the guess's."""
+
+class ErrorModel(NamedTuple):
+    """The smoothing of the controls, and the errors that weigh Step 5."""
+
+    smoothing: float = 20.0
+    """The ridge on W*W, in units of its noise. Well above 1, Q is linear in the noise. ``experiments/truncation.py``
+    shows the error around this."""
+    noise_margin: float = 2.0
+    """The noise of Q over what independent entries of W*W would give. Its blocks repeat, and so add up in step."""
+    shortfall_change: float = 0.15
+    """The share of the shortfall by which the true walk's may differ from the guess's."""
+
+
+ERROR_MODEL = ErrorModel()
 
 
 def hypotheses(inputs: formula.Inputs, prior: Prior) -> Hypotheses:
@@ -47,11 +56,11 @@ def _noise(inputs: formula.Inputs, r: Float[Array, "steps b b"], u: Float[Array,
     if inputs.data.is_exact:
         return least
     sampled = formula.sampling_noise(r, inputs.data.walks, real)
-    return jnp.maximum(sampled, least / NOISE_MARGIN)
+    return jnp.maximum(sampled, least / ERROR_MODEL.noise_margin)
 
 
 def solve(
-    inputs: formula.Inputs, prior: Prior, tol: Scalar | None, smoothing: float = SMOOTHING
+    inputs: formula.Inputs, prior: Prior, tol: Scalar | None, smoothing: float = ERROR_MODEL.smoothing
 ) -> tuple[Float[Array, "n"], Equations, Posterior]:
     """mu by slot, the equations that gave it, and its errors."""
     graph = inputs.graph
@@ -62,7 +71,7 @@ def solve(
     prior_theta = hypotheses(inputs, prior)
     real = graph.reached[:b]
     r = data.frequencies[: 2 * half - 1]
-    guess = jnp.concatenate([known, jnp.where(graph.degree > 0, graph.degree, 1)[b:] * jnp.exp(prior_theta.centre)])
+    guess = jnp.concatenate([known, graph.divisor[b:] * jnp.exp(prior_theta.centre)])
     tables = lax.map(paper.transition_probabilities, jnp.stack([r, arrival_table(graph, guess, len(r), False)])) * real
     noise = _noise(inputs, r, tables[0])
     phi = paper.harmonic_slots(graph)
@@ -79,7 +88,9 @@ def solve(
     (measured, modelled), (effort, _) = lax.map(inner_products, tables)
     whole = dot(phi.T * guess, phi)
     # Both errors are near X^(1/2) Z X^(1/2) for a symmetric Z of unit noise, so one b by b matrix whitens all pairs.
-    error = NOISE_MARGIN * noise / jnp.sqrt(real.sum()) * effort + SHORTFALL_CHANGE * (whole - modelled)
+    error = ERROR_MODEL.noise_margin * noise / jnp.sqrt(real.sum()) * effort + ERROR_MODEL.shortfall_change * (
+        whole - modelled
+    )
     white = inverse_root(with_ridge(error, jnp.where(real, epsilon() ** 0.5 * jnp.diagonal(whole), 1)))
     basis = dot(phi[b:], white.T)
     seen = jnp.sum(dot(basis, dot(white, dot(measured - modelled, white.T))) * basis, 1)
@@ -96,7 +107,7 @@ def estimate(
     tol: Scalar | None,
     measured: bool,
     refine: int,
-    smoothing: float = SMOOTHING,
+    smoothing: float = ERROR_MODEL.smoothing,
 ) -> Estimate:
     """By slot, after ``refine`` steps on the likelihood. ``measured`` says that the stays gave the sensors' mu."""
     graph = inputs.graph

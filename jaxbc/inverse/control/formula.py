@@ -13,10 +13,10 @@ from jaxbc.forward.graph import Graph
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.control import paper
 from jaxbc.inverse.outcome import condition_number, with_sensors
-from jaxbc.inverse.verdicts import TOLERANCE
 from jaxbc.model.display import displayed
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.passages import Passages
+from jaxbc.model.resolved import TOLERANCE
 from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import Numbers, Scalar, epsilon
@@ -24,14 +24,22 @@ from jaxbc.numerics.host import padded
 from jaxbc.numerics.linalg import Factors, dot, least_norm, reciprocal_above, solve_positive, span, truncated_solve
 from jaxbc.numerics.programs import program
 
-CUTS = (1.0, 1.0)
-"""Where W*W and H are cut, in units of the noise. ``experiments/truncation.py`` shows the error around these."""
-BUDGET_MARGIN = 2.5
-"""The error budget leaves out how the controls vary with the noise, so it must stay this far below the tolerance."""
-WORTH_SHRINKING = 1.5
-"""W*W is reduced to its rank first if it is at least this many times as large."""
-SHIFT = 0.01
-"""Of the cut. It keeps the columns of a subspace iteration independent, and changes no value that is kept."""
+
+class Truncation(NamedTuple):
+    """Where the two solves are cut, and how the first is made smaller."""
+
+    cuts: tuple[float, float] = (1.0, 1.0)
+    """Where W*W and H are cut, in units of the noise. ``experiments/truncation.py`` shows the error around these."""
+    budget_margin: float = 2.5
+    """The error budget leaves out how the controls vary with the noise, so it must stay this far below the
+    tolerance."""
+    worth_shrinking: float = 1.5
+    """W*W is reduced to its rank first if it is at least this many times as large."""
+    shift: float = 0.01
+    """Of the cut. It keeps the columns of a subspace iteration independent, and changes no value that is kept."""
+
+
+TRUNCATION = Truncation()
 
 
 @displayed
@@ -91,7 +99,7 @@ def first_subspace(layout: Layout, steps: int, dtype: np.dtype) -> Float[np.ndar
     half = (steps + 1) // 2
     b = len(layout.structure.observed)
     n = layout.structure.size
-    if half * b < WORTH_SHRINKING * n:
+    if half * b < TRUNCATION.worth_shrinking * n:
         return None
     return _subspace(half, b, n, (layout.sensors, layout.size)).astype(dtype)
 
@@ -103,7 +111,9 @@ def estimate(inputs: Inputs, tol: Scalar | None) -> Estimate:
 
 
 @program()
-def solve(inputs: Inputs, tol: Scalar | None, cuts: tuple[Scalar | float, Scalar | float] = CUTS) -> BoundaryControl:
+def solve(
+    inputs: Inputs, tol: Scalar | None, cuts: tuple[Scalar | float, Scalar | float] = TRUNCATION.cuts
+) -> BoundaryControl:
     """All the objects, by slot."""
     graph = inputs.graph
     known = inputs.known
@@ -186,7 +196,7 @@ def _symmetric_controls(
         return h / root, factors.values
     used = jnp.any(basis != 0, 0)
     for _ in range(2):
-        image = dot(matrix, basis) + SHIFT * cut * basis
+        image = dot(matrix, basis) + TRUNCATION.shift * cut * basis
         # On exact data W*phi lies in the range, so turning the basis changes nothing.
         basis = used * span(lax.stop_gradient(image) if inputs.data.is_exact else image)
     h, factors = truncated_solve(dot(basis.T, dot(matrix, basis)), dot(basis.T, rhs), cut, True)
@@ -235,5 +245,5 @@ def _resolved(
     lost = jnp.sum(right**2 * (values <= cut), 1) * jnp.sum(hidden**2) / unknowns
     error = jnp.sqrt(jnp.sum((inverse * rhs_error) ** 2, 1) + lost)
     in_range = jnp.sum(right**2 * (values <= null), 1) < epsilon() ** (2 / 3)
-    tolerance = epsilon() ** (1 / 3) if data.is_exact else TOLERANCE / BUDGET_MARGIN
+    tolerance = epsilon() ** (1 / 3) if data.is_exact else TOLERANCE / TRUNCATION.budget_margin
     return in_range & (error < tolerance * hidden)

@@ -40,7 +40,7 @@ def solve(
     motion = Steps() if in_steps else Clock.of(graph, totals)
     phi, flow = excursion_flows(graph)
     mean, precision = totals.means()
-    degree = jnp.where(graph.degree > 0, graph.degree, 1)
+    degree = graph.divisor
     hypotheses = motion.hypotheses(prior, log_ratios(graph, known), graph.degree[:b] > 0)
     guess = jnp.concatenate([known, degree[b:] * jnp.exp(hypotheses.centre)])
 

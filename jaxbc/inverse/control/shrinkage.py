@@ -12,8 +12,8 @@ from jaxtyping import Bool, Float, Int
 from jaxbc.forward.graph import Graph
 from jaxbc.inverse.outcome import assemble, condition_number
 from jaxbc.inverse.prior import GroupPrior, Hypotheses, Prior, average, learn, reference_spread
-from jaxbc.inverse.verdicts import is_resolved
 from jaxbc.model.estimate import Estimate, Spread
+from jaxbc.model.resolved import is_resolved
 from jaxbc.model.status import Status
 from jaxbc.numerics.arrays import Scalar, epsilon, root
 from jaxbc.numerics.linalg import dot, eigh, inverse_root, with_ridge

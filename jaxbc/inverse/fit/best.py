@@ -13,14 +13,21 @@ from jaxbc.inverse.likelihoods.base import Misfit
 from jaxbc.inverse.scoring import Point
 from jaxbc.numerics.arrays import Flag, Scalar, root
 
-LOOSE = 0.08
-"""With a standard error of theta above this, the data determine a vertex only roughly."""
-AT_BOUND = 0.05
-"""Below this theta a walk hardly ever stays, so some cells are almost impossible."""
-NEAR_BOUND = 0.25
-"""From this theta on, the Fisher matrix changes slowly."""
-LOOSE_RISE = 0.15
-"""About the width of an interval that begins at the bound, if the data are thin."""
+
+class Looseness(NamedTuple):
+    """When the data hold a vertex only roughly, and where its error bars are then taken."""
+
+    least_error: float = 0.08
+    """With a standard error of theta above this, the data determine a vertex only roughly."""
+    at_bound: float = 0.05
+    """Below this theta a walk hardly ever stays, so some cells are almost impossible."""
+    near_bound: float = 0.25
+    """From this theta on, the Fisher matrix changes slowly."""
+    rise: float = 0.15
+    """About the width of an interval that begins at the bound, if the data are thin."""
+
+
+LOOSENESS = Looseness()
 
 
 class Best(NamedTuple):
@@ -71,7 +78,7 @@ class Best(NamedTuple):
 
     def loose(self, problem: Problem) -> Bool[Array, "m"]:
         """The hidden vertices that the data determine only roughly."""
-        is_vague = variances(self.covariance)[problem.unknowns.hidden] > LOOSE**2
+        is_vague = variances(self.covariance)[problem.unknowns.hidden] > LOOSENESS.least_error**2
         return (is_vague | (self.dispersion > 1)) & problem.unknowns.graph.unknown
 
     def seems_too_sure(self, problem: Problem) -> Bool[Array, "p"]:
@@ -79,10 +86,10 @@ class Best(NamedTuple):
 
         The Fisher matrix there is huge, and far above its value at any other theta that the data allow.
         """
-        return (self.x - self.objective.floor < AT_BOUND) & self.loose(problem).any()
+        return (self.x - self.objective.floor < LOOSENESS.at_bound) & self.loose(problem).any()
 
     def error_point(self, problem: Problem) -> Float[Array, "p"]:
         """Where error bars take the Fisher matrix: near the bound, at the upper ends, as a score interval does."""
-        rise = jnp.maximum(2 * root(variances(self.covariance)), LOOSE_RISE * self.seems_too_sure(problem))
-        raised = jnp.maximum(self.x, jnp.minimum(self.x + rise, NEAR_BOUND))
+        rise = jnp.maximum(2 * root(variances(self.covariance)), LOOSENESS.rise * self.seems_too_sure(problem))
+        raised = jnp.maximum(self.x, jnp.minimum(self.x + rise, LOOSENESS.near_bound))
         return jnp.where(self.objective.floor == 0, raised, self.x)

@@ -37,7 +37,7 @@ def _start(packed: Packed, learns_weights: bool, unknowns: Unknowns) -> tuple[Fl
     """x to start from, and the log of the weights' common factor if the known mu show it."""
     b = packed.graph.sensors
     is_linked = packed.graph.degree > 0
-    degree = jnp.where(is_linked, packed.graph.degree, 1)
+    degree = packed.graph.divisor
     sensor_theta = jnp.log(jnp.where(packed.graph.reached[:b], kind_of(packed.data).sensor_stays(), 1))
     mu = jnp.full_like(degree, jnp.nan) if packed.start is None else packed.start
     ratio = mu[b:] / degree[b:]

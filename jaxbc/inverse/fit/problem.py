@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbc.inverse.likelihoods.base import Likelihood, Misfit, Noise
 from jaxbc.inverse.motion import Motion
-from jaxbc.inverse.prior import SENSOR_SPREAD, GroupPrior, Hypotheses, Prior, average, learn
+from jaxbc.inverse.prior import BELIEFS, GroupPrior, Hypotheses, Prior, average, learn
 from jaxbc.inverse.scoring import Point
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import Unknowns
@@ -138,7 +138,7 @@ class Problem:
         vertices = hyperparameters.vertices
         edges = hyperparameters.edges or vertices
         centre = self.unknowns.join(vertices.centre, vertices.centre, edges.centre)
-        spreads = self.unknowns.join(SENSOR_SPREAD, vertices.spread if spread is None else spread, edges.spread)
+        spreads = self.unknowns.join(BELIEFS.sensor_spread, vertices.spread if spread is None else spread, edges.spread)
         centre = jnp.where(self.unknowns.active(), centre, 0)
         return Objective(centre, spreads**-2, self.unknowns.floor(), hyperparameters)
 

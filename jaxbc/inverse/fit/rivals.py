@@ -10,22 +10,30 @@ from jaxbc.inverse.chain import Chain
 from jaxbc.inverse.fit.problem import Problem
 from jaxbc.inverse.scoring import Point
 
-MARGIN = 3.0
-"""A minimum within this much log posterior of the best one has at least a twentieth of its odds."""
-CROWDED = 10
-"""Three or more lookalikes have more arrangements than a search tries. If one that it found comes within so many times
-the margin, another may well beat the best."""
-PER_EXACT_LOSS = 1e4
-"""On exact data a loss is left only by a wrong minimum or by rounded input, so the margin grows by this times it."""
+
+class Rivalry(NamedTuple):
+    """How far behind the best fit a rival may be."""
+
+    margin: float = 3.0
+    """A minimum within this much log posterior of the best one has at least a twentieth of its odds."""
+    crowded: int = 10
+    """Three or more lookalikes have more arrangements than a search tries. If one that it found comes within so many
+    times the margin, another may well beat the best."""
+    per_exact_loss: float = 1e4
+    """On exact data a loss is left only by a wrong minimum or by rounded input, so the margin grows by this times
+    it."""
+
+
+RIVALRY = Rivalry()
 
 
 def margin(problem: Problem, best: Point) -> Float[Array, "n"]:
     """How far behind the best fit a minimum may be, and still be its rival at each slot."""
     is_crowded = jnp.pad(problem.lookalikes.size > 2, (problem.unknowns.graph.sensors, 0))
-    margins = MARGIN * jnp.where(is_crowded, CROWDED, 1.0)
+    margins = RIVALRY.margin * jnp.where(is_crowded, RIVALRY.crowded, 1.0)
     if not problem.noise.is_exact:
         return margins
-    return margins * (1 + PER_EXACT_LOSS * jnp.minimum(best.loss, problem.noise.plausible_loss))
+    return margins * (1 + RIVALRY.per_exact_loss * jnp.minimum(best.loss, problem.noise.plausible_loss))
 
 
 def reported(chain: Chain) -> Float[Array, "2 n"]:

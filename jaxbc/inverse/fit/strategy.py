@@ -95,7 +95,7 @@ class Extent(NamedTuple):
         cost = self.cost
         limits.require_memory("this kind of fit", cost.matrices * n * n, cost.advice)
         if self.is_large:
-            numbers = cost.steps * (3 * b * b + 16 * n) + 2 * windows.FEWEST_ROWS * p
+            numbers = cost.steps * (3 * b * b + 16 * n) + 2 * windows.WINDOWING.fewest_rows * p
             limits.require_memory("reconstruct", numbers, "Use fewer steps.")
         else:
             numbers = 12 * p * p + 12 * cost.steps * b * max(p, n) + 4 * cost.cells_held * p

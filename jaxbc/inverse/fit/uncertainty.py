@@ -16,8 +16,8 @@ from jaxbc.inverse.likelihoods.base import most_trials
 from jaxbc.inverse.outcome import assemble
 from jaxbc.inverse.prior import reference_spread
 from jaxbc.inverse.symmetry import EQUAL, Classes, alike_gap
-from jaxbc.inverse.verdicts import is_resolved
 from jaxbc.model.estimate import Estimate, Fit, Inexact, Spread
+from jaxbc.model.resolved import is_resolved
 from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import Scalar, root

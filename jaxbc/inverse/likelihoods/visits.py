@@ -78,7 +78,7 @@ class DurationLikelihood(Likelihood):
         away = still_away(graph, chain.mu, self.edges, self.is_smooth)
         survival = away.sum(1, keepdims=True)
         hazards = jnp.concatenate([away[:-1] - away[1:], survival[1:]], 1) / jnp.maximum(survival[:-1], 16 * epsilon())
-        stay = chain.mu[:b] / jnp.where(graph.degree[:b] > 0, graph.degree[:b], 1)
+        stay = chain.mu[:b] / graph.divisor[:b]
         return jnp.concatenate([hazards, _stay_hazards(self.edges, stay)], 1)
 
     def terms(self, cells: Cells, block: Block) -> Terms:

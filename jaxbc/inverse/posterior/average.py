@@ -18,14 +18,14 @@ from jaxbc.forward.layout import Layout
 from jaxbc.inverse.likelihoods.moments import CROSSINGS
 from jaxbc.inverse.posterior import hidden_time
 from jaxbc.inverse.posterior.evidence import evidence_of
-from jaxbc.inverse.posterior.hidden_time import Spent, degrees
+from jaxbc.inverse.posterior.hidden_time import Spent
 from jaxbc.inverse.posterior.sharing import harmonic_basis
 from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.symmetry import Lookalikes
-from jaxbc.inverse.verdicts import TOLERANCE
 from jaxbc.model.arrays import real_array
 from jaxbc.model.estimate import Convergence, Draws, Estimate, Fit, Inexact, Spread
 from jaxbc.model.network import Network
+from jaxbc.model.resolved import TOLERANCE
 from jaxbc.model.status import Status
 from jaxbc.model.totals import Totals
 from jaxbc.model.visits import Visits
@@ -34,16 +34,24 @@ from jaxbc.timelines.spans import distinct_pairs, spans_of
 
 MOST_SAMPLED = 300
 """With more vertices the chains would take many minutes. The time is then shared out by the weights as given."""
-FALLBACK = 0.15, 0.45
-"""A posterior that expects to misplace much of the hidden time owes its mean to the shape of the prior. Between these
-two shares, the estimate goes over to the time as the given weights share it out."""
-LEAST_UNEVENNESS = 0.2
-"""Without sampling, a log share is taken as at least this uncertain, however alike the sensors are."""
-TELLING_COUNT = 200
-TELLING_PAIRS = 5
-"""So many pairs with so many excursions each would show weights that are a fifth off."""
-CONFIRMED = 1e-3
-"""The p-value from which such counts confirm the weights."""
+
+
+class Trust(NamedTuple):
+    """When the given weights are believed, and how far the posterior is."""
+
+    fallback: tuple[float, float] = (0.15, 0.45)
+    """A posterior that expects to misplace much of the hidden time owes its mean to the shape of the prior. Between
+    these two shares, the estimate goes over to the time as the given weights share it out."""
+    least_unevenness: float = 0.2
+    """Without sampling, a log share is taken as at least this uncertain, however alike the sensors are."""
+    telling_count: int = 200
+    telling_pairs: int = 5
+    """So many pairs with so many excursions each would show weights that are a fifth off."""
+    confirmed: float = 1e-3
+    """The p-value from which such counts confirm the weights."""
+
+
+TRUST = Trust()
 
 
 class Measured(NamedTuple):
@@ -134,7 +142,8 @@ def confirms_weights(net: Network, log: Visits) -> bool:
     """Whether the counts of excursions agree with the given weights, and are so many that this means something."""
     expected, residuals = _count_residuals(net, np.asarray(net.weights, float), log._pair_totals())
     return (
-        int(np.sum(np.triu(expected) >= TELLING_COUNT)) >= TELLING_PAIRS and _p_value(expected, residuals) > CONFIRMED
+        int(np.sum(np.triu(expected) >= TRUST.telling_count)) >= TRUST.telling_pairs
+        and _p_value(expected, residuals) > TRUST.confirmed
     )
 
 
@@ -142,7 +151,7 @@ def _by_given_weights(net: Network, measured: Measured) -> _Times:
     """No fit. A hidden vertex is taken to stray from its degree as far as the sensors' times do from theirs."""
     structure = net.structure
     weights = np.asarray(net.weights, float)
-    degree = degrees(structure, weights)
+    degree = structure.degrees(weights)
     time = np.zeros(structure.size)
     time[net.observed] = measured.sensor_time
     time[structure.unknown] = next(hidden_time.expected_times(structure, weights[None], degree[None], measured.spent))[
@@ -150,7 +159,7 @@ def _by_given_weights(net: Network, measured: Measured) -> _Times:
     ]
     is_timed = measured.sensor_time > 0
     amount = measured.sensor_time if is_timed.all() else measured.sensor_stays
-    unevenness = max(float(np.std(np.log(amount / degree[net.observed]))), LEAST_UNEVENNESS)
+    unevenness = max(float(np.std(np.log(amount / degree[net.observed]))), TRUST.least_unevenness)
     log_sd = np.full(structure.size, unevenness)
     log_sd[net.observed] = _sensor_errors(measured)
     stay = time / np.where(degree > 0, degree, np.nan) * degree[net.observed].sum() / measured.sensor_stays.sum()
@@ -173,7 +182,7 @@ def _sampled(net: Network, measured: Measured, prior: Prior, sampling: Sampling)
     for run in sampler.runs(sampling.key, evidence, sampling.most_draws, sampling.progress):
         weights = np.concatenate(run.walks.weights)
         stay = unit * np.concatenate(run.walks.stay)[:, slot]
-        mu = np.array([degrees(structure, row) for row in weights]) * stay
+        mu = structure.degrees(weights) * stay
         expected = np.concatenate(list(hidden_time.expected_times(structure, weights, mu, measured.spent)))
         convergence = convergence_of(run, expected)
         if is_ample(convergence):
@@ -193,7 +202,7 @@ def _by_posterior(net: Network, measured: Measured, plain: _Times, prior: Prior,
 
     mean = expected.mean(0)
     expected_misplacement = np.abs(expected - mean).sum(1).mean() / (2 * total)
-    fallback = float(np.interp(expected_misplacement, FALLBACK, (0, 1)))
+    fallback = float(np.interp(expected_misplacement, TRUST.fallback, (0, 1)))
     time = plain.time.copy()
     time[hidden] = (1 - fallback) * mean + fallback * plain.time[hidden]
 
@@ -213,7 +222,7 @@ def _by_posterior(net: Network, measured: Measured, plain: _Times, prior: Prior,
 
     # The data fix the weights only up to a common factor, which keeps the sensors' degrees as given.
     typical = np.exp(np.mean(np.log(np.where(weights > 0, weights, 1)), 0)) * (plain.weights > 0)
-    typical *= degrees(structure, plain.weights)[net.observed].sum() / degrees(structure, typical)[net.observed].sum()
+    typical *= structure.degrees(plain.weights)[net.observed].sum() / structure.degrees(typical)[net.observed].sum()
     typical_stay = np.median(stay, 0)
     typical_stay[net.observed] = measured.sensor_time / measured.sensor_stays
     return _Times(
@@ -244,7 +253,7 @@ def _as_estimate(
     """mu is the time, on the scale of the known mu or else of the weights."""
     structure = net.structure
     sensors = net.observed
-    degree = degrees(structure, found.weights)
+    degree = structure.degrees(found.weights)
     scale = degree[sensors].sum() / measured.sensor_stays.sum()
     weights = found.weights
     if known is not None and measured.sensor_time.any():

@@ -1,22 +1,32 @@
 """Whether the chains have run for long enough, by the diagnostics of Vehtari and others (2021)."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 from blackjax.diagnostics import ess_bulk, rhat
 from jax import Array
 from jaxtyping import Float
 
-from jaxbc.inverse.posterior.sampler import SCHEDULE, Run
+from jaxbc.inverse.posterior.sampler import Run
+from jaxbc.inverse.posterior.schedule import SCHEDULE
 from jaxbc.model.estimate import Convergence
 
-AMPLE_SIZE = 400
-"""Sampling stops at this effective size. Its error in a mean is then a twentieth of the posterior's own spread."""
-LEAST_SIZE = 200
-"""Where the budget ends the sampling, so much will do: five effective draws lie beyond each end of an interval."""
-MOST_R_HAT = 1.05
-"""Above this the chains disagree. Among dozens of vertices, chains of 100 draws that agree reach 1.02 by chance."""
-ROUNDING = 1e-9
-"""A time that varies by less than this share is fixed by the log, as for the only vertex between two sensors."""
+
+class Demands(NamedTuple):
+    """What the chains must show."""
+
+    ample_size: int = 400
+    """Sampling stops at this effective size. Its error in a mean is then a twentieth of the posterior's own spread."""
+    least_size: int = 200
+    """Where the budget ends the sampling, so much will do: five effective draws lie beyond each end of an interval."""
+    most_r_hat: float = 1.05
+    """Above this the chains disagree. Among dozens of vertices, chains of 100 draws that agree reach 1.02 by chance."""
+    rounding: float = 1e-9
+    """A time that varies by less than this share is fixed by the log, as for the only vertex between two sensors."""
+
+
+DEMANDS = Demands()
 
 
 @jax.jit
@@ -27,13 +37,15 @@ def _diagnostics(values: Float[Array, "chains draws m"]) -> tuple[Float[Array, "
 def convergence_of(run: Run, times: Float[np.ndarray, "draws m"]) -> Convergence:
     """From the time at each hidden vertex under each draw, before any chance is added that would hide slow chains."""
     size, r_hat = jax.device_get(_diagnostics(times.reshape(SCHEDULE.chains, -1, times.shape[1])))
-    is_fixed = np.ptp(times, 0) <= ROUNDING * times.max(0)
+    is_fixed = np.ptp(times, 0) <= DEMANDS.rounding * times.max(0)
     size = np.where(is_fixed, len(times), size)
     r_hat = np.where(is_fixed, 1, r_hat)
-    is_converged = is_fixed | (size >= LEAST_SIZE) & (r_hat < MOST_R_HAT) & (run.divergent <= SCHEDULE.most_divergent)
+    is_converged = is_fixed | (size >= DEMANDS.least_size) & (r_hat < DEMANDS.most_r_hat) & (
+        run.divergent <= SCHEDULE.most_divergent
+    )
     return Convergence(is_converged, size, r_hat, np.int32(run.draws), run.acceptance, run.divergent)
 
 
 def is_ample(convergence: Convergence) -> bool:
     """Whether sampling on would gain little."""
-    return bool(np.all(convergence.is_converged & (convergence.effective_size >= AMPLE_SIZE)))
+    return bool(np.all(convergence.is_converged & (convergence.effective_size >= DEMANDS.ample_size)))

@@ -24,11 +24,6 @@ class Spent(NamedTuple):
     time: csr_array
 
 
-def degrees(structure: Structure, weights: Float[np.ndarray, "edges"]) -> Float[np.ndarray, "n"]:
-    """The sum of the weights at each vertex."""
-    return np.bincount(structure.edges.ravel(), np.repeat(weights, 2), structure.size)
-
-
 def expected_times(
     structure: Structure, weights: Float[np.ndarray, "draws edges"], mu: Float[np.ndarray, "draws n"], spent: Spent
 ) -> Iterator[Float[np.ndarray, "cells m"]]:

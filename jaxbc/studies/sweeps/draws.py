@@ -96,7 +96,7 @@ def draw(recipe: Recipe, frame: Frame) -> dict[str, Array]:
     factors = jax.random.uniform(weight_key, recipe.weights.shape, float, *recipe.weight_range)
     graph = frame.graph.with_weights(recipe.weights * factors)
     ratios = jax.random.uniform(mu_key, recipe.mu.shape, float, *recipe.ratio_range)
-    drawn = jnp.where(graph.degree > 0, graph.degree, 1) * ratios[frame.vertex]
+    drawn = graph.divisor * ratios[frame.vertex]
     mu = jnp.where(recipe.has_mu & (frame.vertex >= 0), recipe.mu[frame.vertex], drawn)
     is_walk = walk_status(graph.weights, graph.degree, frame.has_edges, mu, graph.degree) == Status.OK
     r = arrival_table(graph, jnp.where(is_walk, mu, jnp.nan), recipe.steps, False)

@@ -13,7 +13,7 @@ from jaxbc.inverse.fit.strategy import Extent, Options
 from jaxbc.inverse.likelihoods.base import Cost
 from jaxbc.inverse.methods import Direct, LeastSquares, LikelihoodFit, Method
 from jaxbc.inverse.packed import Packed
-from jaxbc.inverse.verdicts import tolerance
+from jaxbc.model.resolved import tolerance
 from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import Scalar

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,16 +18,24 @@ from jaxbc.inverse.scoring import Point, newton_step, point_and_fisher
 from jaxbc.numerics.arrays import Flag, Scalar, epsilon
 from jaxbc.numerics.linalg import dot, eigh, with_ridge
 
-TOLERANCE = 0.02
-"""A step that gains less is worth a fifth of a standard error. float32 can still tell that."""
-MOST_HIDDEN_BY_DAMPING = 1e3
-"""A damped step predicts at most this many times less than remains. Beyond, rounding has spoilt the steps."""
-HALVING = 0.25
-"""Damping of this share of the mean curvature along a step about halves it, as most of it is in flatter directions."""
-ROUNDINGS = 100
-"""A step of fewer rounding units is no step, whatever it predicts."""
-LONGEST_LAST_STEP = 0.01
-"""A last step up to this length is taken unseen, as the normal approximation is exact to its square."""
+
+class Scoring(NamedTuple):
+    """The thresholds of a local fit with the whole matrix."""
+
+    tolerance: float = 0.02
+    """A step that gains less is worth a fifth of a standard error. float32 can still tell that."""
+    most_hidden_by_damping: float = 1e3
+    """A damped step predicts at most this many times less than remains. Beyond, rounding has spoilt the steps."""
+    halving: float = 0.25
+    """Damping of this share of the mean curvature along a step about halves it, as most of it is in flatter
+    directions."""
+    roundings: int = 100
+    """A step of fewer rounding units is no step, whatever it predicts."""
+    longest_last_step: float = 0.01
+    """A last step up to this length is taken unseen, as the normal approximation is exact to its square."""
+
+
+SCORING = Scoring()
 
 
 @jax.tree_util.register_dataclass
@@ -64,18 +73,18 @@ class Dense:
         change = newton_step(hessian + damping * jnp.eye(len(x)), quadratic.slope, quadratic.room)
         descent, curvature, length = dot(jnp.stack([-quadratic.slope, dot(hessian, change), change]), change)
         predicted_reduction = descent - curvature / 2
-        hidden = jnp.minimum(1 + damping / jnp.maximum(quadratic.precision.min(), 1), MOST_HIDDEN_BY_DAMPING)
+        hidden = jnp.minimum(1 + damping / jnp.maximum(quadratic.precision.min(), 1), SCORING.most_hidden_by_damping)
         # A step that was cut at a bound may predict a rise, and says nothing then.
         remaining = jnp.where(predicted_reduction < 0, jnp.inf, hidden * predicted_reduction)
         return Proposal(
             trial=x + jnp.maximum(jnp.log1p(change), -quadratic.room),
             predicted_reduction=predicted_reduction,
-            remaining=jnp.where(length < (ROUNDINGS * epsilon()) ** 2, 0, remaining),
-            halving=HALVING * curvature / length,
+            remaining=jnp.where(length < (SCORING.roundings * epsilon()) ** 2, 0, remaining),
+            halving=SCORING.halving * curvature / length,
         )
 
     def tolerance(self, problem: Problem) -> float:
-        return TOLERANCE
+        return SCORING.tolerance
 
     def is_fresh(self, quadratic: Quadratic) -> bool:
         return True
@@ -86,7 +95,7 @@ class Dense:
     def finish(self, problem: Problem, state: State, standing: Standing) -> Finish:
         """The point after the last step is as the quadratic model has it."""
         point = state.current
-        is_short = jnp.abs(state.proposal.trial - point.x).max() < LONGEST_LAST_STEP
+        is_short = jnp.abs(state.proposal.trial - point.x).max() < SCORING.longest_last_step
         if problem.noise.is_exact:  # their loss must be seen to fall to rounding
             x = jnp.where(standing.is_settled & is_short, state.proposal.trial, point.x)
             return Finish(point, x, standing.is_settled)

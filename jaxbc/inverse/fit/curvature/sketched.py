@@ -6,7 +6,7 @@ A local fit with it is projected L-BFGS, preconditioned by a fresh sketch in eac
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,28 +25,35 @@ from jaxbc.inverse.unknowns import Unknowns
 from jaxbc.numerics.arrays import Flag, Numbers, Scalar
 from jaxbc.numerics.linalg import dot, inverse_root, reciprocal_above, with_ridge
 
-WHOLE = 4096
-"""Up to this many unknowns the estimate is one matrix. Beyond, memory grows in proportion to their number."""
-PATCH = 512
-"""The unknowns in each diagonal block, beyond ``WHOLE``."""
-COARSE = 3
-"""Random rows for each unknown of a block, to precondition."""
-FINE = 10
-"""The same for error bars, which are then about 5% too wide."""
-MEMORY = 20
-"""Iterations in a round, all of which L-BFGS remembers."""
-TOLERANCE = 1e-3
-"""What may remain for each unknown: a twentieth of a standard error, squared and halved."""
-FIRST_SCALE = 0.5
-"""The inverse of a coarse sketch is about twice too large."""
-PINNED = 10
-"""An unknown on its bound is stiffened by this many times the greatest curvature."""
-MOST_FREED = 0.01
-"""If a greater share of the unknowns leaves the bound, the round cannot have converged."""
-FRESH = 2 / 3
-"""Nor can it if the dispersion has fallen below this share of what it was when the sketch was made."""
-OUTDATED = 0.01
-"""Below this share the round ends."""
+
+class Sketching(NamedTuple):
+    """The sizes of a sketch, and the thresholds of a local fit with it."""
+
+    whole: int = 4096
+    """Up to this many unknowns the estimate is one matrix. Beyond, memory grows in proportion to their number."""
+    patch: int = 512
+    """The unknowns in each diagonal block, beyond ``whole``."""
+    coarse: int = 3
+    """Random rows for each unknown of a block, to precondition."""
+    fine: int = 10
+    """The same for error bars, which are then about 5% too wide."""
+    memory: int = 20
+    """Iterations in a round, all of which L-BFGS remembers."""
+    tolerance: float = 1e-3
+    """What may remain for each unknown: a twentieth of a standard error, squared and halved."""
+    first_scale: float = 0.5
+    """The inverse of a coarse sketch is about twice too large."""
+    pinned: int = 10
+    """An unknown on its bound is stiffened by this many times the greatest curvature."""
+    most_freed: float = 0.01
+    """If a greater share of the unknowns leaves the bound, the round cannot have converged."""
+    fresh: float = 2 / 3
+    """Nor can it if the dispersion has fallen below this share of what it was when the sketch was made."""
+    outdated: float = 0.01
+    """Below this share the round ends."""
+
+
+SKETCHING = Sketching()
 
 
 @lru_cache(maxsize=16)
@@ -56,11 +63,11 @@ def patches(layout: Layout, first: int, edges: bool) -> Int[np.ndarray, "patches
 
     structure = layout.structure
     count = layout.size - first + edges * layout.edges
-    if count <= WHOLE:
+    if count <= SKETCHING.whole:
         return np.arange(count, dtype=np.int32)[None]
     place = np.argsort(reverse_cuthill_mckee(structure.adjacency(), symmetric_mode=True))
     order = np.argsort(np.append(layout.pack(place)[first:], place[structure.edges[:, 0]] if edges else []))
-    size = min(PATCH, WHOLE)
+    size = min(SKETCHING.patch, SKETCHING.whole)
     return np.pad(order.astype(np.int32), (0, -count % size), constant_values=count).reshape(-1, size)
 
 
@@ -124,7 +131,7 @@ class Sketched:
         blocks = patches(layout, first, fits_weights)
         members = windows.windows(layout, first, fits_weights) if len(blocks) > 1 else None
         roots: Any = np.zeros((*blocks.shape, blocks.shape[1]), dtype)
-        memory: Any = np.zeros((MEMORY, size), dtype)
+        memory: Any = np.zeros((SKETCHING.memory, size), dtype)
         zero = memory[0, 0]
         return Sketched(blocks, members, roots, zero, memory[0] > 0, Point(memory[0], zero, memory[0]), memory, memory)
 
@@ -136,9 +143,9 @@ class Sketched:
     def renewed(self, problem: Problem, objective: Objective, x: Float[Array, "p"], seed: Int[Array, ""]) -> "Sketched":
         point = point_at(problem.unknowns, problem.likelihood, x)
         quadratic = objective.around(point)
-        fisher = patch_fisher(problem.unknowns, problem.likelihood, x, self.patches, seed + 1, COARSE)
+        fisher = patch_fisher(problem.unknowns, problem.likelihood, x, self.patches, seed + 1, SKETCHING.coarse)
         fisher /= quadratic.dispersion
-        stiffening = quadratic.held * PINNED * jnp.einsum("pii->pi", fisher).max()
+        stiffening = quadratic.held * SKETCHING.pinned * jnp.einsum("pii->pi", fisher).max()
         ridge = _gather(quadratic.precision + stiffening, self.patches, 1)
         roots = lax.map(lambda part: inverse_root(with_ridge(*part)), (fisher, ridge))
         memory = jnp.zeros_like(self.moves)
@@ -175,7 +182,7 @@ class Sketched:
 
         vector, shares = lax.scan(remove, slope, pairs)
         secant = curvature[0] / dot(changes[0], self.precondition(quadratic, changes[0]))
-        vector = jnp.where(curvature[0] > 0, secant, FIRST_SCALE) * self.precondition(quadratic, vector)
+        vector = jnp.where(curvature[0] > 0, secant, SKETCHING.first_scale) * self.precondition(quadratic, vector)
         direction = -lax.scan(restore, vector, (*pairs, shares), reverse=True)[0] * free
         length = 1 / (1 + damping)
         move = jnp.maximum(length * jnp.clip(direction, -1, 1), -quadratic.room)
@@ -187,14 +194,14 @@ class Sketched:
         )
 
     def tolerance(self, problem: Problem) -> Scalar:
-        return TOLERANCE * jnp.maximum(problem.unknowns.active().sum(), 1)
+        return SKETCHING.tolerance * jnp.maximum(problem.unknowns.active().sum(), 1)
 
     def is_fresh(self, quadratic: Quadratic) -> Flag:
         freed = jnp.mean(self.held & ~quadratic.held)
-        return (quadratic.dispersion > FRESH * self.dispersion) & (freed <= MOST_FREED)
+        return (quadratic.dispersion > SKETCHING.fresh * self.dispersion) & (freed <= SKETCHING.most_freed)
 
     def is_spent(self, quadratic: Quadratic, iterations: Int[Array, ""]) -> Flag:
-        return (quadratic.dispersion < OUTDATED * self.dispersion) | (iterations > MEMORY)
+        return (quadratic.dispersion < SKETCHING.outdated * self.dispersion) | (iterations > SKETCHING.memory)
 
     def finish(self, problem: Problem, state: State, standing: Standing) -> Finish:
         return Finish(state.current, state.current.x, standing.is_settled & standing.had_converged)
@@ -218,7 +225,7 @@ class Sketched:
         """The inverse of an unbiased estimate is too large on average, so these err a little on the safe side."""
         if self.windows is not None:
             return windows.covariances(problem.unknowns, problem.likelihood, x, dispersion, self.windows)
-        fisher = patch_fisher(problem.unknowns, problem.likelihood, x, self.patches, 0, FINE)[0]
+        fisher = patch_fisher(problem.unknowns, problem.likelihood, x, self.patches, 0, SKETCHING.fine)[0]
         return partial(Covariance.of, fisher / dispersion)
 
     def condition(self, problem: Problem) -> Scalar:

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 from itertools import islice
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,25 +26,33 @@ from jaxbc.inverse.unknowns import Unknowns
 from jaxbc.numerics.arrays import Numbers, Scalar
 from jaxbc.numerics.linalg import dot, reciprocal_above, solve_positive, with_ridge
 
-CORE = 16
-"""The most unknowns that a window answers for."""
-SIZE = 192
-"""All that a window holds: two steps around its core, even on an expander."""
-CANDIDATES_PER_CORE = 4
-"""A core is picked among this many times as many unknowns, so that the gaps between earlier cores fill up."""
-ROWS = 2560
-"""Of the sketch: over ten for each unknown of a window, which makes error bars about 5% too wide."""
-FEWEST_PROBES = 20
-"""An unknown is seen by few targets, so each needs its own share of probes however many there are."""
-FEWEST_ROWS = 800
-"""Where memory allows no more, a sketch of so many rows still gives error bars that are only about a sixth too wide."""
-DRAWS = 256
-"""Solves with perturbed data. They give the correlations, and so the variance of a share to 9%."""
+
+class Windowing(NamedTuple):
+    """The sizes of a window, and of the sketch that all windows read."""
+
+    core: int = 16
+    """The most unknowns that a window answers for."""
+    size: int = 192
+    """All that a window holds: two steps around its core, even on an expander."""
+    candidates_per_core: int = 4
+    """A core is picked among this many times as many unknowns, so that the gaps between earlier cores fill up."""
+    rows: int = 2560
+    """Of the sketch: over ten for each unknown of a window, which makes error bars about 5% too wide."""
+    fewest_probes: int = 20
+    """An unknown is seen by few targets, so each needs its own share of probes however many there are."""
+    fewest_rows: int = 800
+    """Where memory allows no more, a sketch of so many rows still gives error bars that are only about a sixth too
+    wide."""
+    draws: int = 256
+    """Solves with perturbed data. They give the correlations, and so the variance of a share to 9%."""
+
+
+WINDOWING = Windowing()
 
 
 @lru_cache(maxsize=4)
 def windows(layout: Layout, first: int, edges: bool) -> Int[np.ndarray, "windows size"]:
-    """Each row has ``CORE`` places for its own unknowns, and then those around. Padding is an index past the last."""
+    """Each row has the places of its core, and then those around. Padding is an index past the last."""
     adjacency = layout.structure.adjacency().tocsr()
     n = layout.size
     vertex = np.append(layout.pack(np.arange(n))[first:], layout.structure.edges[:, 0] if edges else []).astype(int)
@@ -59,7 +68,7 @@ def windows(layout: Layout, first: int, edges: bool) -> Int[np.ndarray, "windows
             distance, x = heapq.heappop(queue)
             yield from lying[x]
             around = adjacency.indices[adjacency.indptr[x] : adjacency.indptr[x + 1]]
-            for y in islice((y for y in around.tolist() if y not in seen), SIZE):
+            for y in islice((y for y in around.tolist() if y not in seen), WINDOWING.size):
                 seen.add(y)
                 heapq.heappush(queue, (distance + math.log(1 + len(around)), y))
 
@@ -68,19 +77,31 @@ def windows(layout: Layout, first: int, edges: bool) -> Int[np.ndarray, "windows
     free = np.ones(count, bool)
     for seed in range(count):
         if free[seed]:
-            core = [seed, *(k for k in islice(nearest([seed]), CANDIDATES_PER_CORE * CORE) if free[k] and k != seed)][
-                :CORE
-            ]
+            core = [
+                seed,
+                *(
+                    k
+                    for k in islice(nearest([seed]), WINDOWING.candidates_per_core * WINDOWING.core)
+                    if free[k] and k != seed
+                ),
+            ][: WINDOWING.core]
             free[core] = False
-            halo = list(islice((k for k in nearest(core) if k not in core), SIZE - CORE))
-            rows.append(core + [count] * (CORE - len(core)) + halo + [count] * (SIZE - CORE - len(halo)))
+            halo = list(islice((k for k in nearest(core) if k not in core), WINDOWING.size - WINDOWING.core))
+            rows.append(
+                core
+                + [count] * (WINDOWING.core - len(core))
+                + halo
+                + [count] * (WINDOWING.size - WINDOWING.core - len(halo))
+            )
     return np.array(rows, np.int32)
 
 
 def _sketch(unknowns: Unknowns, likelihood: Likelihood, x: Float[Array, "p"]) -> Float[Array, "rows p"]:
-    """About ``ROWS`` random rows. Sums of independent rows are rows as good, so the blocks share them in turn."""
-    wanted = int(np.clip(limits.WORKING_BYTES / (2 * 8 * len(x)), FEWEST_ROWS, ROWS))  # it is held twice
-    probes = max(wanted / (likelihood.rows * likelihood.blocks), FEWEST_PROBES)
+    """Random rows. Sums of independent rows are rows as good, so the blocks share them in turn."""
+    wanted = int(
+        np.clip(limits.WORKING_BYTES / (2 * 8 * len(x)), WINDOWING.fewest_rows, WINDOWING.rows)
+    )  # it is held twice
+    probes = max(wanted / (likelihood.rows * likelihood.blocks), WINDOWING.fewest_probes)
     size = probe_plan(probes, likelihood.rows * len(x))[1]
     shared = jnp.zeros((max(round(wanted / (size * likelihood.rows)), 1), size * likelihood.rows, len(x)))
     total = fold_rows(unknowns, likelihood, x, 0, probes, lambda z, k, rows: z.at[k % len(shared)].add(rows), shared)
@@ -97,7 +118,7 @@ def covariances(
     """From a prior's precision to a covariance that is made of each window's rows for its core."""
     p = len(x)
     sketch = _sketch(unknowns, likelihood, x).T / jnp.sqrt(dispersion)
-    noise = jax.random.normal(jax.random.key(0), (DRAWS, sum(sketch.shape)))
+    noise = jax.random.normal(jax.random.key(0), (WINDOWING.draws, sum(sketch.shape)))
     by_data, by_prior = jnp.split(noise, [sketch.shape[1]], 1)
     by_data = dot(by_data, sketch.T)
 
@@ -105,14 +126,16 @@ def covariances(
         return values.at[window].get(mode="fill", fill_value=fill)
 
     def by_unknown(values: Float[Array, "w core ..."]) -> Float[Array, "p ..."]:
-        return jnp.zeros((p, *values.shape[2:])).at[members[:, :CORE]].set(values, mode="drop")
+        return jnp.zeros((p, *values.shape[2:])).at[members[:, : WINDOWING.core]].set(values, mode="drop")
 
     def covariance(precision: Float[Array, "p"]) -> Covariance:
         perturbed = (by_data + by_prior * jnp.sqrt(precision)).T
 
         def local(window: Int[Array, "size"]) -> tuple[Float[Array, "core size"], Float[Array, "core draws"]]:
             part = of(sketch, window)
-            own = solve_positive(with_ridge(dot(part, part.T), of(precision, window, 1)), jnp.eye(len(window), CORE)).T
+            own = solve_positive(
+                with_ridge(dot(part, part.T), of(precision, window, 1)), jnp.eye(len(window), WINDOWING.core)
+            ).T
             draws = dot(own, of(perturbed, window))
             length = jnp.sum(draws**2, 1)  # they are scaled to the variance, which is known better
             return own, draws * jnp.sqrt(jnp.diagonal(own) / jnp.where(length > 0, length, 1))[:, None]

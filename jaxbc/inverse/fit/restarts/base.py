@@ -15,15 +15,22 @@ from jaxbc.inverse.likelihoods.base import Misfit
 from jaxbc.inverse.scoring import OFF_BOUND, Point
 from jaxbc.numerics.arrays import Flag, Scalar, select
 
-DRAW_SPREADS = 0.2, 1.0
-"""Draws are at least wide enough to leave a minimum, and at most so wide that a fit comes back in a few steps."""
-STRIDES = 211.3, 389.7
-TURN = 37.1
-"""Any large, unrelated factors: they turn a vertex's values into two numbers that look uniform in each attempt."""
-LOGISTIC_SD = 1.8
-"""The standard deviation of the logit of a uniform number."""
-TAIL = 0.03
-"""This share of each tail is left out, which keeps a draw within two standard deviations."""
+
+class Drawing(NamedTuple):
+    """How a fresh start is drawn."""
+
+    spreads: tuple[float, float] = (0.2, 1.0)
+    """Draws are at least wide enough to leave a minimum, and at most so wide that a fit comes back in a few steps."""
+    strides: tuple[float, float] = (211.3, 389.7)
+    turn: float = 37.1
+    """Large, unrelated factors, which turn a vertex's values into two numbers that look uniform in each attempt."""
+    logistic_sd: float = 1.8
+    """The standard deviation of the logit of a uniform number."""
+    tail: float = 0.03
+    """This share of each tail is left out, which keeps a draw within two standard deviations."""
+
+
+DRAWING = Drawing()
 
 
 class Trial(NamedTuple):
@@ -90,9 +97,11 @@ def drawn(problem: Problem, best: Best, draw: Int[Array, ""]) -> tuple[Float[Arr
     theta = best.point.x[unknowns.hidden]
     degree = unknowns.graph.degree[unknowns.graph.sensors :]
     fingerprint = 2 + jnp.exp(-jnp.abs(theta)) + degree / unknowns.graph.degree.max()
-    level, coin = fingerprint * (jnp.array(STRIDES)[:, None] + TURN * draw) % 1
-    deviate = jnp.log((level + TAIL) / (1 + TAIL - level)) / LOGISTIC_SD
-    fresh = prior.centre + jnp.where(draw == 0, prior.centre - theta, jnp.clip(prior.spread, *DRAW_SPREADS) * deviate)
+    level, coin = fingerprint * (jnp.array(DRAWING.strides)[:, None] + DRAWING.turn * draw) % 1
+    deviate = jnp.log((level + DRAWING.tail) / (1 + DRAWING.tail - level)) / DRAWING.logistic_sd
+    fresh = prior.centre + jnp.where(
+        draw == 0, prior.centre - theta, jnp.clip(prior.spread, *DRAWING.spreads) * deviate
+    )
     return jnp.abs(fresh) + OFF_BOUND / 5 if unknowns.bounded else fresh, coin
 
 

@@ -29,34 +29,41 @@ from jaxbc.inverse.fit.restarts.base import Start, Trial, drawn, overall_lead, s
 from jaxbc.inverse.fit.rivals import Rivals
 from jaxbc.inverse.likelihoods import goodness
 from jaxbc.inverse.prior import reference_spread
-from jaxbc.inverse.verdicts import is_resolved
+from jaxbc.model.resolved import is_resolved
 from jaxbc.numerics.arrays import Flag, Scalar
 
-STUCK_P_VALUE = goodness.LEVEL / 10
-"""Below this a fit counts as stuck. At the level of the check itself, chance alone would cost too many restarts."""
-DOUBTFUL_P_VALUE = 2 * goodness.LEVEL
-"""Below this it gets the starts from afar of a fit that passes."""
-WIDE_PRIOR = 0.35
-"""So does a loose fit under a prior with a greater spread, which allows factors of two either way."""
-FAR_STARTS = 6
-"""The most of those for a fit that passes; more hardly find a new minimum."""
-MIRROR_ERROR = 0.03
-"""With a greater standard error of theta somewhere, vertices that are only nearly alike may have each other's values.
-Such a fit passes its check and has small error bars, so only a start from the other side shows it."""
-SUSPECT_DISTANCE = 2.0
-"""The distance of an exchange is rough, so it is suspected up to this many times the root of the rivals' margin."""
-LEAST_REFUTABLE = 0.5
-"""The data hardly ever reject an exchange at a smaller distance, so a trial would only confirm the rival."""
-LEAST_PRIOR_GAIN = 0.5
-"""An exchange that the prior favours by less would hardly give a better estimate."""
-REDRAWN = 0.4
-"""Every other start from afar draws only this share of the loose vertices anew. The rest hold it in place."""
-SHARE_OF_STEP = 0.3
-"""A step that ends within this share of its length from the best fit heads for it. With 0.5, rivals are missed."""
-TRIAL_TOLERANCE = 0.05
-"""A trial may end with this much left to gain."""
-SHARE_OF_LAG = 0.3
-"""Or with this share of what it lags behind being a rival or, if it is one already, behind the best fit."""
+
+class Suspicion(NamedTuple):
+    """Which further starts a fit gets, and when a trial may stop."""
+
+    stuck_p_value: float = goodness.LEVEL / 10
+    """Below this a fit counts as stuck. At the level of the check itself, chance alone would cost too many restarts."""
+    doubtful_p_value: float = 2 * goodness.LEVEL
+    """Below this it gets the starts from afar of a fit that passes."""
+    wide_prior: float = 0.35
+    """So does a loose fit under a prior with a greater spread, which allows factors of two either way."""
+    far_starts: int = 6
+    """The most of those for a fit that passes; more hardly find a new minimum."""
+    mirror_error: float = 0.03
+    """With a greater standard error of theta somewhere, vertices that are only nearly alike may have each other's
+    values. Such a fit passes its check and has small error bars, so only a start from the other side shows it."""
+    suspect_distance: float = 2.0
+    """The distance of an exchange is rough, so it is suspected up to this many times the root of the rivals' margin."""
+    least_refutable: float = 0.5
+    """The data hardly ever reject an exchange at a smaller distance, so a trial would only confirm the rival."""
+    least_prior_gain: float = 0.5
+    """An exchange that the prior favours by less would hardly give a better estimate."""
+    redrawn: float = 0.4
+    """Every other start from afar draws only this share of the loose vertices anew. The rest hold it in place."""
+    share_of_step: float = 0.3
+    """A step that ends within this share of its length from the best fit heads for it. With 0.5, rivals are missed."""
+    trial_tolerance: float = 0.05
+    """A trial may end with this much left to gain."""
+    share_of_lag: float = 0.3
+    """Or with this share of what it lags behind being a rival or, if it is one already, behind the best fit."""
+
+
+SUSPICION = Suspicion()
 
 
 @jax.tree_util.register_dataclass
@@ -77,12 +84,12 @@ class WholeRestarts:
 
     def abandons(self, problem: Problem, best: Best, trial: State) -> tuple[Flag, Flag]:
         step = jnp.abs(trial.proposal.trial - trial.current.x).max()
-        near = jnp.maximum(variances(best.covariance), (SHARE_OF_STEP * step) ** 2)
+        near = jnp.maximum(variances(best.covariance), (SUSPICION.share_of_step * step) ** 2)
         is_near_best = jnp.all((trial.proposal.trial - best.point.x) ** 2 < near)
         is_known = is_near_best & best.converged & ~best.fails(problem, goodness.LEVEL)
         lag = -best.objective.reduction(best.point, trial.current, trial.current.loss)
-        tolerance = SHARE_OF_LAG * jnp.where(lag > rivals.MARGIN, lag - rivals.MARGIN, lag)
-        return is_known, solver.terminate(trial, jnp.maximum(tolerance, TRIAL_TOLERANCE))
+        tolerance = SUSPICION.share_of_lag * jnp.where(lag > rivals.RIVALRY.margin, lag - rivals.RIVALRY.margin, lag)
+        return is_known, solver.terminate(trial, jnp.maximum(tolerance, SUSPICION.trial_tolerance))
 
     def trial_misfit(self, problem: Problem, x: Float[Array, "p"]) -> None:
         return None
@@ -101,17 +108,17 @@ class WholeRestarts:
         self, problem: Problem, best: Best, found: Rivals, attempt: Int[Array, ""]
     ) -> tuple["WholeRestarts", Start]:
         theta = best.point.x[problem.unknowns.hidden]
-        is_stuck = best.fails(problem, STUCK_P_VALUE) | ~best.converged
+        is_stuck = best.fails(problem, SUSPICION.stuck_p_value) | ~best.converged
         exchange = _next_exchange(problem, best, found, self.tried == 0, is_stuck)
 
         loose = best.loose(problem)
         is_uncertain = (
-            variances(best.covariance)[problem.unknowns.hidden] > MIRROR_ERROR**2
+            variances(best.covariance)[problem.unknowns.hidden] > SUSPICION.mirror_error**2
         ) & problem.unknowns.graph.unknown
         wants_mirror = (self.draws == 0) & jnp.any(loose | is_uncertain)
-        is_wide = loose.any() & (best.objective.hyperparameters.vertices.spread > WIDE_PRIOR)
-        is_doubtful = is_wide | best.fails(problem, DOUBTFUL_P_VALUE)
-        wants_draw = is_stuck | wants_mirror | is_doubtful & (self.draws < FAR_STARTS)
+        is_wide = loose.any() & (best.objective.hyperparameters.vertices.spread > SUSPICION.wide_prior)
+        is_doubtful = is_wide | best.fails(problem, SUSPICION.doubtful_p_value)
+        wants_draw = is_stuck | wants_mirror | is_doubtful & (self.draws < SUSPICION.far_starts)
         wants_exchange = exchange.pair.any()
         exchanges_now = wants_exchange & ~(wants_draw & (attempt % 2 == 0))
         allowed = jnp.where(is_stuck | problem.noise.is_exact, problem.budget.if_stuck, problem.budget.if_passing)
@@ -119,7 +126,7 @@ class WholeRestarts:
 
         fresh, coin = drawn(problem, best, self.draws)
         is_whole = ~exchanges_now & ((self.draws == 0) | (self.draws % 2 == 1))
-        redrawn = jnp.where(is_whole | (loose | is_stuck) & (coin < REDRAWN), fresh, theta)
+        redrawn = jnp.where(is_whole | (loose | is_stuck) & (coin < SUSPICION.redrawn), fresh, theta)
         start = start_from(problem, best, jnp.where(exchanges_now, theta + exchange.shift, redrawn), is_whole)
         tried = jnp.where(exchange.pair & exchanges_now, attempt, self.tried)
         return WholeRestarts(tried, self.draws + ~exchanges_now, exchange.suspected), Start(start, is_wanted)
@@ -154,7 +161,7 @@ def _next_exchange(
     penalty = shifts * (shifts / 2 + theta[:, None] - prior.centre) / prior.spread**2
     penalty += penalty.T  # by how much the prior disfavours the exchange
     # A third lookalike can make up for what an exchange of two would change, whatever its distance.
-    limit = jnp.where(problem.lookalikes.size > 2, jnp.inf, SUSPECT_DISTANCE * jnp.sqrt(margin))
+    limit = jnp.where(problem.lookalikes.size > 2, jnp.inf, SUSPICION.suspect_distance * jnp.sqrt(margin))
     is_suspected = is_open & (distance < limit) & (penalty < margin)
     suspected = jnp.max(rivals.both_ways(shifts) * is_suspected, 2)
 
@@ -165,8 +172,8 @@ def _next_exchange(
     reach = found.reach(rivals.reported(problem.unknowns.chain(best.point.x)), jnp.pad(margin, (b, 0)))[:, 0, b:].sum(0)
     variance = jnp.diagonal(covariance) + reach**2 / 2
     is_at_stake = would_be_resolved(variance)[:, None] & ~would_be_resolved(variance[:, None] + shifts**2 / 2)
-    may_be_refuted = (is_at_stake | is_at_stake.T) & (distance > LEAST_REFUTABLE)
-    is_worth = is_suspected & (may_be_refuted | (penalty < -LEAST_PRIOR_GAIN))
+    may_be_refuted = (is_at_stake | is_at_stake.T) & (distance > SUSPICION.least_refutable)
+    is_worth = is_suspected & (may_be_refuted | (penalty < -SUSPICION.least_prior_gain))
     is_worth = jnp.where(is_stuck, is_open & jnp.isfinite(distance), is_worth)
     skew = jnp.where(is_worth, jnp.abs(degree[:, None] - degree) / (degree[:, None] + degree), jnp.inf)
     pair = is_worth & (jnp.arange(skew.size).reshape(skew.shape) == jnp.argmin(skew))

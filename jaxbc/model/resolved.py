@@ -29,8 +29,11 @@ def tolerance(is_exact: bool) -> float:
     return min(max(EXACT_TOLERANCE, EXACT_STANDARD_ERRORS * epsilon() ** 0.3), TOLERANCE)
 
 
+def greatest_error(is_exact: bool) -> float:
+    """The standard deviation of log mu that a resolved value may have: log(1 + tolerance) / standard errors."""
+    return np.log1p(tolerance(is_exact)).item() / (EXACT_STANDARD_ERRORS if is_exact else STANDARD_ERRORS)
+
+
 def is_resolved(variance: Float[Array, "n"], reference_spread: Scalar | float, is_exact: bool) -> Bool[Array, "n"]:
-    """Whether sd < reference_spread / 2 and sd < log(1 + tolerance) / standard errors, for the sd of log mu."""
-    margin = EXACT_STANDARD_ERRORS if is_exact else STANDARD_ERRORS
-    limit = np.log1p(tolerance(is_exact)).item() / margin
-    return variance < jnp.minimum(reference_spread / 2, limit) ** 2
+    """Whether the standard deviation of log mu is below that, and below half the reference spread."""
+    return variance < jnp.minimum(reference_spread / 2, greatest_error(is_exact)) ** 2
