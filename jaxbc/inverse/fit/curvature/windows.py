@@ -73,26 +73,16 @@ def windows(layout: Layout, first: int, edges: bool) -> Int[np.ndarray, "windows
                 heapq.heappush(queue, (distance + math.log(1 + len(around)), y))
 
     count = len(vertex)
+    most = WINDOWING.core
     rows = []
     free = np.ones(count, bool)
     for seed in range(count):
         if free[seed]:
-            core = [
-                seed,
-                *(
-                    k
-                    for k in islice(nearest([seed]), WINDOWING.candidates_per_core * WINDOWING.core)
-                    if free[k] and k != seed
-                ),
-            ][: WINDOWING.core]
+            candidates = islice(nearest([seed]), WINDOWING.candidates_per_core * most)
+            core = [seed, *(k for k in candidates if free[k] and k != seed)][:most]
             free[core] = False
-            halo = list(islice((k for k in nearest(core) if k not in core), WINDOWING.size - WINDOWING.core))
-            rows.append(
-                core
-                + [count] * (WINDOWING.core - len(core))
-                + halo
-                + [count] * (WINDOWING.size - WINDOWING.core - len(halo))
-            )
+            halo = list(islice((k for k in nearest(core) if k not in core), WINDOWING.size - most))
+            rows.append(core + [count] * (most - len(core)) + halo + [count] * (WINDOWING.size - most - len(halo)))
     return np.array(rows, np.int32)
 
 
