@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -5,12 +6,16 @@ import jaxlib
 import pytest
 from hypothesis import HealthCheck, settings
 
-# XLA ends the process on a flag that it does not know, so the quicker code generator is asked for by version.
+# XLA ends the process on a flag that it does not know, so these go by version. They ask for the quicker code generator,
+# and for one thread of it, since each core has a worker.
+QUICK = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 if jaxlib.__version__.startswith("0.10."):
-    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + QUICK
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_disable_most_optimizations", True)  # the problems are small, so compiling is the cost
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000)  # tracing makes many objects, and hardly any garbage
 os.environ["JAXBC_NO_CACHE"] = "1"  # commands run inside the tests' process, and must not touch the user's cache
 
 settings.register_profile(

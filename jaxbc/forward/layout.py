@@ -48,8 +48,6 @@ class Layout(Slots):
     """The slots of a network's vertices."""
 
     structure: Structure
-    is_shared: bool
-    """Whether other networks may have the same programs, which must then allow for anything that those have."""
 
     @staticmethod
     def of(net: Network, *, pad: bool = True, fitted_edges: bool = False) -> "Layout":
@@ -60,14 +58,14 @@ class Layout(Slots):
     def own(structure: Structure) -> "Layout":
         """Without padding, and so with shapes that suit this network alone."""
         hidden = max(len(structure.hidden), 1)
-        return Layout(len(structure.observed), hidden, len(structure.edges), is_sparse(structure), structure, False)
+        return Layout(len(structure.observed), hidden, len(structure.edges), is_sparse(structure), structure)
 
     @staticmethod
     def shared(structure: Structure, sensors: int, hidden: int, fitted_edges: bool) -> "Layout":
         """With shapes that suit every network which fits into so many slots."""
         every_pair = (sensors + hidden) * (sensors + hidden - 1) // 2  # idle edges cost nothing unless they are fitted
         edges = padded_size(max(len(structure.edges), 16)) if fitted_edges else every_pair
-        return Layout(sensors, hidden, edges, False, structure, True)
+        return Layout(sensors, hidden, edges, False, structure)
 
     @cached_property
     def slot(self) -> Int[np.ndarray, "vertices"]:

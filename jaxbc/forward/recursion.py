@@ -15,7 +15,6 @@ from jaxtyping import Bool, Float, Int
 from jaxbc.forward.graph import Graph
 from jaxbc.forward.transition import Transition, transition
 from jaxbc.numerics import devices
-from jaxbc.numerics.kernels import small_dot
 
 CACHED_COLUMNS = 40
 """With neighbour tables, so many targets advance together within a CPU's cache."""
@@ -71,23 +70,12 @@ class Recursion(NamedTuple):
 
     def arrivals_from_everywhere(self, steps: int) -> Float[Array, "n k steps"]:
         """``arrivals`` for a walk from each slot, with time last."""
-        matrix = self.walk.matrix
 
-        def by_tables(values: Float[Array, "n k"], _: None) -> tuple[Array, Array]:
+        def advance(values: Float[Array, "n k"], _: None) -> tuple[Array, Array]:
             moved = self.walk.apply(values)
             return jnp.where(self.stops(), 0, moved), self.walk.at(moved, slice(None))
 
-        if matrix is None:
-            return jnp.moveaxis(lax.scan(by_tables, self.start(), length=steps)[1], 0, -1)
-        transposed = matrix.T
-        stops = self.stops().T
-
-        def by_rows(values: Float[Array, "k n"], _: None) -> tuple[Array, Array]:
-            """A product is faster with its long side last."""
-            moved = small_dot(values, transposed)
-            return jnp.where(stops, 0, moved), moved
-
-        return lax.scan(by_rows, self.start().T, length=steps)[1].T
+        return jnp.moveaxis(lax.scan(advance, self.start(), length=steps)[1], 0, -1)
 
 
 def arrival_table(graph: Graph, mu: Float[Array, "n"], steps: int, to_set: bool) -> Float[Array, "steps b b"]:

@@ -21,8 +21,6 @@ from jaxbc.numerics.programs import run
 
 CHUNK = 2**16
 """Walks advanced together. Memory depends on this, not on the number of walks."""
-UNROLL = 2
-"""Two steps fuse into one pass over the walks; more gain nothing."""
 
 
 def _arrival_times(
@@ -41,7 +39,7 @@ def _arrival_times(
         return jnp.where(state < 0, state, jnp.where(moved == target.astype(jnp.int32), -t, moved)), None
 
     times = jnp.arange(1, steps + 1, dtype=jnp.int32)
-    return jnp.maximum(-lax.scan(advance, sources.astype(jnp.int32), (times, shifts), unroll=UNROLL)[0], 0)
+    return jnp.maximum(-lax.scan(advance, sources.astype(jnp.int32), (times, shifts))[0], 0)
 
 
 @entry_point

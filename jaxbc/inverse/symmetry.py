@@ -144,9 +144,10 @@ class Lookalikes(NamedTuple):
 
 
 class Classes(NamedTuple):
-    """The slots that a symmetry swaps: the class of each, or None if the structure rules out any."""
+    """The slots that a symmetry swaps."""
 
-    number: Int[Numbers, "n"] | None
+    number: Int[Array, "n"]
+    """The class of each."""
 
     @staticmethod
     def of(graph: Graph, lookalikes: Lookalikes, gap: Scalar | float = EQUAL) -> "Classes":
@@ -156,16 +157,14 @@ class Classes(NamedTuple):
         by_weight = partial(_by_weight, jnp, graph.ends, plain, *lax.stop_gradient((graph.weights, gap)))
         return Classes(lax.cond(jnp.any(lookalikes.size > 1), by_weight, lambda: apart))
 
-    def size(self) -> Int[Array, "n"] | int:
+    def size(self) -> Int[Array, "n"]:
         """At each slot, the size of its class."""
-        return 1 if self.number is None else jnp.bincount(self.number, length=len(self.number))[self.number]
+        return jnp.bincount(self.number, length=len(self.number))[self.number]
 
     def mean(self, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
         """At each slot, the mean over its class."""
-        if self.number is None:
-            return values
-        return jax.ops.segment_sum(values, self.number, len(values))[self.number] / jnp.expand_dims(self.size(), 1)
+        return jax.ops.segment_sum(values, self.number, len(values))[self.number] / self.size()[:, None]
 
     def max(self, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
         """At each slot, the greatest value in its class."""
-        return values if self.number is None else jax.ops.segment_max(values, self.number, len(values))[self.number]
+        return jax.ops.segment_max(values, self.number, len(values))[self.number]

@@ -22,7 +22,6 @@ from jaxbc.inverse.fit.restarts.base import Restarts
 from jaxbc.inverse.fit.restarts.regions import RegionalRestarts
 from jaxbc.inverse.fit.restarts.whole import WholeRestarts
 from jaxbc.inverse.likelihoods.base import Cost
-from jaxbc.inverse.symmetry import has_lookalikes
 
 MOST_JACOBIAN_ENTRIES = 1e8
 """A likelihood that holds its whole Jacobian is sketched beyond this size."""
@@ -51,8 +50,6 @@ class Strategy:
     learns_weights: bool = field(metadata={"static": True})
     is_large: bool = field(metadata={"static": True})
     error_bars: bool = field(metadata={"static": True})
-    may_swap: bool = field(metadata={"static": True})
-    """Whether any network that has these programs may have a symmetry."""
 
     def errors(self, problem: Problem, best: Best) -> Errors:
         """In the way that suits the curvature."""
@@ -117,14 +114,6 @@ class Extent(NamedTuple):
             allowed = budget.dense_budget(self.structure, self.cost.steps, self.unknowns, *limit)
             curvature = Dense.blank(size, dtype)
             restarts = WholeRestarts.blank(layout.hidden, dtype)
-        may_swap = layout.is_shared or has_lookalikes(self.structure)
         return Strategy(
-            curvature,
-            restarts,
-            allowed,
-            options.stays,
-            self.learns_weights,
-            self.is_large,
-            options.error_bars,
-            may_swap,
+            curvature, restarts, allowed, options.stays, self.learns_weights, self.is_large, options.error_bars
         )

@@ -53,8 +53,8 @@ def _check(problem: Problem, best: Best, errors: Errors) -> tuple[Int[Array, ""]
     return status, p_value, scores
 
 
-@program("error_bars", "may_swap", bookkeeping=True)
-def conclude(problem: Problem, search: Search, errors: Errors, error_bars: bool, may_swap: bool) -> Estimate:
+@program("error_bars", bookkeeping=True)
+def conclude(problem: Problem, search: Search, errors: Errors, error_bars: bool) -> Estimate:
     """By slot: average over symmetric vertices, widen the intervals to every equally good fit, and judge the fit."""
     unknowns = problem.unknowns
     graph = unknowns.graph
@@ -62,8 +62,7 @@ def conclude(problem: Problem, search: Search, errors: Errors, error_bars: bool,
     vertices, edges, _ = best.objective.hyperparameters
     chain = best.chain(problem)
     size = len(graph.reached)
-    gap = EQUAL if edges is None else alike_gap(edges.spread)
-    classes = Classes.of(graph, problem.lookalikes, gap) if may_swap else Classes(None)
+    classes = Classes.of(graph, problem.lookalikes, EQUAL if edges is None else alike_gap(edges.spread))
 
     values = rivals.reported(chain)
     reach = _reach(problem, search, values, errors)

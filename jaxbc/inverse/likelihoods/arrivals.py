@@ -60,7 +60,7 @@ def history_width(slots: Slots, steps: int) -> int:
 
 
 def sum_along(table: Float[Array, "steps b k"], axis: int) -> Float[Array, "#steps #b k"]:
-    """A sum over steps or rows as a product, which on a CPU is many times faster along an outer axis."""
+    """A sum over steps or rows as a product, which on several cores of a CPU can be many times faster."""
     ones = jnp.ones((1, table.shape[axis]))
     return jnp.einsum("ot,tbk->obk" if axis == 0 else "ob,tbk->tok", ones, table, precision="highest")
 

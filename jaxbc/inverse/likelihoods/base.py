@@ -156,6 +156,10 @@ class Likelihood(ABC):
         """The sum over the blocks of what ``add`` adds for each."""
         return sharding.summed(add, (self, chain), zero, self.blocks, self.mesh)
 
+    def sharing(self, data: Any) -> "Likelihood":
+        """The same likelihood, with the data's own arrays in place of any copy that a program has made of them."""
+        return self
+
     def smooth(self) -> "Likelihood":
         """The same likelihood, with derivatives of every order."""
         return self

@@ -36,6 +36,9 @@ class PassageLikelihood(Arrivals):
     def of(cls, data: Passages, slots: Slots, matrix_free: bool) -> Self:
         return cls.from_counts(data.counts, data.walks[None], data.is_exact, slots, matrix_free)
 
+    def sharing(self, data: Passages) -> Self:
+        return replace(self, counts=jnp.asarray(data.counts))
+
     def cells(self, table: Float[Array, "steps b k"]) -> Cells:
         return jnp.concatenate([table, 1 - sum_along(table, 0)])
 
