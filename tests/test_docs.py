@@ -9,7 +9,7 @@ from jaxbc.cli.main import main
 
 ROOT = Path(__file__).parent.parent
 OUTPUTS = "--out", "--report", "--occupancy"
-SLOW = ("README.md", "logs.md", "walk-through.md", "gradients.md")
+SLOW = ("README.md", "logs.md", "walk-through.md", "gradients.md", "api.md", "sweeps.md")
 """Their examples run the sampler, or a training loop."""
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|sh|text)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -45,3 +45,13 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / file).read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
+
+
+def test_the_architecture_names_files_that_exist_and_what_they_define():
+    page = (ROOT / "docs/architecture.md").read_text("utf-8")
+    paths = re.findall(r"`([\w/]+/(?:\w+\.py)?)`", page)
+    assert [x for x in paths if not (ROOT / "jaxbc" / x).exists() and not (ROOT / x).exists()] == []
+    route = re.findall(r"^\| \d \| `(.*?)` \| `(\w+)`", page, re.MULTILINE)
+    assert len(route) == 9
+    for path, name in route:
+        assert re.search(rf"^(def|class) {name}\b", (ROOT / "jaxbc" / path).read_text("utf-8"), re.MULTILINE)

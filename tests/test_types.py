@@ -34,6 +34,7 @@ def installed(tmp_path_factory):
     return folder / "site"
 
 
+@pytest.mark.slow
 def test_a_type_checker_sees_every_public_name(installed, tmp_path):
     lines = [
         "import jaxbc",
@@ -52,6 +53,7 @@ def test_a_type_checker_sees_every_public_name(installed, tmp_path):
     assert 'Revealed type is "Any"' not in done.stdout
 
 
+@pytest.mark.slow
 def test_an_editor_completes_names_and_results(installed):
     def completions(code):
         return {

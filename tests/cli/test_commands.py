@@ -106,6 +106,7 @@ def test_the_other_methods_on_exact_data_and_on_a_log(run, method):
     assert float(rows["$x$"]["mu"]) == pytest.approx(3.5, rel=0.3)
 
 
+@pytest.mark.slow
 def test_from_a_bare_graph_and_a_log_in_clock_time_to_a_report(run, tmp_path):
     simulate(run, "--moves 3000 --walks 8 --stays lognormal --out visits.csv")
     printed = run("reconstruct net.csv --weight none --observed <b>x</b>,007 --visits visits.csv --report report.html")

@@ -70,6 +70,7 @@ def test_gradients_and_batches():
     np.testing.assert_allclose(batch.mu[0], around(net, mu[:3], noisy(net, mu)).mu, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_tiny_problems_solved_side_by_side_keep_their_own_results():
     nets, mu = randomised(grid(), draws=(32,))
     known = mu[:, :3].copy()

@@ -130,6 +130,7 @@ def test_the_derivatives_of_both_likelihoods_are_those_of_automatic_differentiat
     np.testing.assert_allclose(gradient, summed, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_batch_chooses_for_each_log():
     (net, _, one, _), other = logged(0), logged(0, "lognormal")[2]
     batch = jax.jit(jax.vmap(lambda log: jaxbc.reconstruct(net, None, log, restarts=0)))(

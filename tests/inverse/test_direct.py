@@ -70,6 +70,7 @@ def test_on_exact_data_the_jacobian_of_the_round_trip_is_the_identity():
     np.testing.assert_allclose(jacobian, np.eye(9), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_large_batch_neither_hangs_nor_suffers_from_a_bad_member(optimised):
     nets, mu = randomised(grid(), draws=(4096,))
     data = jax.vmap(exact)(nets, mu)

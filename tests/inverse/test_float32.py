@@ -22,6 +22,7 @@ def solved(method, weights, mu, counts, walks=10**6):
     return method(NET.with_weights(weights), mu[NET.observed], Passages.from_counts(counts, walks))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jaxbc.direct, jaxbc.least_squares, jaxbc.reconstruct])
 def test_errors_are_those_of_float64_and_intervals_cover(method):
     cases = [problem(seed) for seed in range(30)]

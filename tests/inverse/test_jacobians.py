@@ -65,7 +65,8 @@ def test_impossible_cells_and_vertices_out_of_reach_get_no_information_from_alia
 def test_a_product_on_the_circle_is_a_convolution_summed_over_bins(steps, is_fine):
     points = Circle.of(steps, is_fine)
     one, other = np.random.default_rng(steps).dirichlet(np.ones(steps), 2)
-    product = parts(np.prod([[1, 1j] @ np.reshape(np.array(points.evaluate(x)), (2, -1)) for x in (one, other)], 0), np)
+    values = points._by_fft(np.stack([one, other]), points.radius, np)  # JAX would compile for each length
+    product = parts(np.prod([1, 1j] @ values.reshape(2, 2, -1), 0), np)
     convolution = np.append(0, np.convolve(one, other))[:steps]
     expected = np.append(points.membership @ convolution, -convolution.sum())
     np.testing.assert_allclose(product @ points.to_bins, expected, atol=1e-11 if is_fine else 1e-6)

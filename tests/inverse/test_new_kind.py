@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxbc
 from jaxbc.forward.layout import Layout
@@ -90,6 +91,7 @@ def test_it_gets_a_fit_with_error_bars_alone_and_in_a_batch():
     assert 0.92 < coverage(NET, batch, MU) < 0.98
 
 
+@pytest.mark.slow
 def test_its_gradient_makes_the_round_trip_the_identity():
     gradient = jax.jit(jax.grad(lambda hidden: fitted(exact_times(jnp.asarray(MU).at[NET.hidden].set(hidden))).mu[3]))
     np.testing.assert_allclose(gradient(MU[NET.hidden]), [0, 1, 0], atol=0.01)

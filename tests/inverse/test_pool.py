@@ -51,6 +51,7 @@ def test_a_straggler_does_not_hold_up_the_rest():
     assert needed.sum() <= sum(lanes) < len(needed) * needed.max() / 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jaxbc.direct, jaxbc.reconstruct, jaxbc.least_squares])
 def test_the_gpu_path_gives_the_numbers_of_the_cpu(method, monkeypatch):
     """Two lookalikes and few walks, so that fits restart; a bad member; and memory for only a part of the batch."""

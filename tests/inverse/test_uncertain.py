@@ -67,6 +67,7 @@ def test_the_stays_at_the_sensors_give_their_mu(method):
     np.testing.assert_allclose(fit.share, mu / mu.sum(), rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_traced_matrix_free_batch_agrees_with_the_dense_fit_and_marks_a_bad_spread():
     net, mu, data = rough(0, 0.1)
     dense = jaxbc.reconstruct(net, mu[net.observed], data, weight_spread=0.1, known_spread=0.02)

@@ -62,6 +62,7 @@ def test_antennas_stand_for_places():
         jaxbc.read_visits(table, NET, places={k: x for k, x in places.items() if k != "p1"})
 
 
+@pytest.mark.slow
 def test_a_folder_of_hourly_files_without_headers_goes_to_a_report(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "cages.csv").write_text("source,target\nA,B\nB,C\nC,D\nD,A\n")

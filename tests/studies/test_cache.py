@@ -42,6 +42,7 @@ def run(root, *flags):
     return python(root, "-m", "jaxbc", *COMMAND, *flags)
 
 
+@pytest.mark.slow
 def test_it_is_private_and_mends_itself(tmp_path):
     expected = run(tmp_path / "kept", "--no-cache")
     assert not (tmp_path / "kept").exists()
@@ -54,6 +55,7 @@ def test_it_is_private_and_mends_itself(tmp_path):
     assert entry.stat().st_size > 100
 
 
+@pytest.mark.slow
 def test_python_keeps_a_sweep_for_other_seeds_without_tracing_it_again(tmp_path):
     """The cache is switched on after JAX has compiled something, as happens in a notebook."""
 

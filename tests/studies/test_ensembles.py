@@ -137,6 +137,7 @@ def test_only_other_sizes_compile(capsys):
     assert "compiling" in "".join(before) and "compiling" not in last
 
 
+@pytest.mark.slow
 def test_a_process_lets_go_of_its_oldest_programs(monkeypatch):
     """A sweep holds its own meanwhile, up to a limit."""
     monkeypatch.setattr(kept, "MOST_KEPT", 1)
@@ -166,6 +167,7 @@ def test_sensors_are_fresh_even_nested_and_the_same_in_every_version():
     np.testing.assert_allclose(result.summary["error_median"], medians, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_ensemble_resumes_with_other_chunks_on_the_path_of_gpus(tmp_path):
     options = {"sensors": [2, 3], "methods": ["direct"], "walks": [10**4, 10**6]}
     whole = sweep(NETS, 21, **options)
