@@ -106,18 +106,19 @@ class LikelihoodFit:
             found = self.first.solve(frozen(packed))
             packed = packed._replace(start=jnp.where(found.resolved, found.mu, jnp.nan))
         strategy = self.strategy
-        problem = pose(packed, strategy.budget, strategy.stays, strategy.learns_weights, strategy.is_large)
+        problem = pose(packed, strategy.budget, strategy.options.stays, strategy.learns_weights, strategy.is_large)
         return replace(problem, likelihood=problem.likelihood.sharing(packed.data))
 
-    def solve(self, packed: Packed, progress: Progress | None = None, on_all_devices: bool = False) -> Estimate:
+    def solve(self, packed: Packed, progress: Progress | None = None) -> Estimate:
         """The estimate, by slot. The search has no derivative, and its end follows the problem."""
         strategy = self.strategy
-        problem = self.problem(packed).on_all_devices() if on_all_devices else self.problem(packed)
+        options = strategy.options
+        problem = self.problem(packed).on_all_devices() if options.on_all_devices else self.problem(packed)
         found = search.run(frozen(problem), strategy.curvature, strategy.restarts, progress)
         found = found._replace(best=derivatives.following(problem, found.best))
         errors = strategy.errors(problem, found.best)
-        estimate = conclude(problem.without_data(), found, errors, strategy.error_bars)
-        return replace(estimate, _markov=np.bool_(strategy.stays == "markov") if kind_of(packed.data).is_log else None)
+        estimate = conclude(problem.without_data(), found, errors, options.error_bars)
+        return replace(estimate, _markov=np.bool_(options.stays == "markov") if kind_of(packed.data).is_log else None)
 
 
 Method = Direct | LeastSquares | LikelihoodFit

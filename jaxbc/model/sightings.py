@@ -181,7 +181,9 @@ class Sightings:
         """
         steps = whole_number("steps", steps, most=limits.STEPS)
         limits.require_cells(steps, len(self.observed))
-        if concrete(self) and (recorded := _concrete_steps(self)) < steps:
+        with jax.ensure_compile_time_eval():
+            recorded = float(_recorded_steps(self)) if concrete(self) else np.inf
+        if recorded < steps:
             steps = max(int(recorded), 1)
             message = f"the log follows its excursions for only {steps} steps, so the histograms end there"
             warnings.warn(message, InputWarning, stacklevel=3)
@@ -227,11 +229,6 @@ def _recorded_steps(log: Sightings) -> Float[Array, ""]:
     at_risk = log.at_risk
     lost = at_risk[0] * (1 - log.frequencies().sum((0, 2)))
     return jnp.where(lost > FEW_LOST, jnp.sum(at_risk > 0, 0), jnp.inf).min()
-
-
-def _concrete_steps(log: Sightings) -> float:
-    with jax.ensure_compile_time_eval():
-        return float(_recorded_steps(log))
 
 
 @jax.jit(static_argnums=1)

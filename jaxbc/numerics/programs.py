@@ -1,4 +1,4 @@
-"""How code is run: the one place in which a plain call differs from a traced one.
+"""How code is run, in a plain call and in a traced one.
 
 Traced, everything becomes one program. A plain call runs the same code as several small programs, which Python joins.
 They are shared by all networks of a size, only those with real work are optimised, and between them Ctrl-C is obeyed.
@@ -51,7 +51,7 @@ def run(
     check: Check | None = None,
     **static: Hashable,
 ) -> Result:
-    """The way in for every public function. ``function`` packs its arguments into slots, and calls programs.
+    """The way in for a traceable public function. ``function`` packs its arguments into slots, and calls programs.
 
     Under ``vmap`` a CPU works through the batch ``chunk`` problems at a time, so that each stays in cache. Other
     devices, and a CPU if ``chunk`` is None, take as many as their memory allows. With a ``check``, ``function`` gets

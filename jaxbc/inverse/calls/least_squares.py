@@ -86,7 +86,7 @@ def least_squares(
 def _least_squares(
     request: Request, status: Int[Array, ""], optimizer: optax.GradientTransformation | None, most: int, is_judged: bool
 ) -> Estimate:
-    extent = request.extent(Options())._replace(fits_sensors=False)
+    extent = request.extent(Options())._replace(fits_sensors=False)  # their stays give mu, if it is not known
     layout = Layout.of(request.net, pad=not extent.is_large)
     packed = pack(layout, request, status)
     estimate = LeastSquares(extent.is_large, most, optimizer).solve(packed)

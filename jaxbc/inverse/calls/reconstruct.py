@@ -22,6 +22,7 @@ from jaxbc.inverse.fit.search import Progress
 from jaxbc.inverse.fit.strategy import Options
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.methods import LikelihoodFit
+from jaxbc.inverse.packed import Packed
 from jaxbc.inverse.posterior.schedule import SCHEDULE
 from jaxbc.inverse.prior import Prior
 from jaxbc.model.arrays import PerSensor, PerVertex, WeightSpread
@@ -138,6 +139,7 @@ def reconstruct(
         restarts=None if restarts is None else whole_number("restarts", restarts, least=0),
         iterations=whole_number("max_iterations", max_iterations),
         error_bars=bool(error_bars),
+        on_all_devices=is_plain_call,
     )
     if key is not None and not (isinstance(key, jax.Array) and jax.random.key_data(key).ndim == 1):
         raise InputError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}")
@@ -214,48 +216,34 @@ def _best_fit(request: Request, options: Options, is_auto: bool, progress: Progr
     if is_auto and extent.is_large and holds_matrices and options.matrix_free is None:
         options, is_auto = options._replace(stays="any"), False
     with _reporting(progress) as report:
-        return run(
-            _fit,
-            request,
-            check=Request.check,
-            options=options,
-            is_auto=is_auto,
-            progress=report,
-            spread=is_plain(request),
-        )
+        return run(_fit, request, check=Request.check, options=options, is_auto=is_auto, progress=report)
 
 
 def _fit(
-    request: Request,
-    status: Int[Array, ""],
-    options: Options,
-    is_auto: bool,
-    progress: Progress | None,
-    spread: bool,
+    request: Request, status: Int[Array, ""], options: Options, is_auto: bool, progress: Progress | None
 ) -> Estimate:
     extent = request.extent(options)
     options = options._replace(matrix_free=extent.is_large)  # so that both likelihoods give the same fields
     layout = Layout.of(request.net, pad=not extent.is_large, fitted_edges=extent.fits_weights)
     packed = pack(layout, request, status)
 
-    def under(stays: str, is_wanted: Flag | bool = True) -> Estimate:
-        """A fit that is not wanted ends at once, as a misfit."""
+    def under(stays: str, problem: Packed) -> Estimate:
         own = request.extent(options._replace(stays=stays))
         own.require_memory()
-        method = LikelihoodFit.of(own, layout, request.dtype, kind_of(request.data).is_exact and request.start is None)
-        code = (
-            status
-            if is_wanted is True
-            else jnp.where(is_wanted | (status != Status.OK), status, np.int32(Status.MISFIT))
-        )
-        return method.solve(packed._replace(status=code), progress, on_all_devices=spread)
+        wants_formula = kind_of(request.data).is_exact and request.start is None
+        return LikelihoodFit.of(own, layout, request.dtype, wants_formula).solve(problem, progress)
 
     if not is_auto:
-        return restore(layout, under(options.stays))
+        return restore(layout, under(options.stays, packed))
     may_pass = kind_of(packed.data).may_be_markov(packed.graph.slots)
     if concrete(may_pass) and not may_pass:
-        return restore(layout, under("any"))
-    first = under("markov", may_pass)
+        return restore(layout, under("any", packed))
+    first = under("markov", _only_if(may_pass, packed))
     passes = first.status <= Status.PARTIAL
-    # A batch takes both sides, but a fit that is not wanted costs nothing.
-    return restore(layout, branch(passes, lambda: first, lambda: under("any", ~passes)))
+    return restore(layout, branch(passes, lambda: first, lambda: under("any", _only_if(~passes, packed))))
+
+
+def _only_if(is_wanted: Flag | bool, packed: Packed) -> Packed:
+    """A batch takes both sides of a branch. So a fit that is not wanted ends at once, as a misfit."""
+    keeps_status = is_wanted | (packed.status != Status.OK)
+    return packed._replace(status=jnp.where(keeps_status, packed.status, np.int32(Status.MISFIT)))

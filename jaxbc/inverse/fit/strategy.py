@@ -36,6 +36,8 @@ class Options(NamedTuple):
     restarts: int | None = None
     iterations: int = 300
     error_bars: bool = True
+    on_all_devices: bool = False
+    """Whether a sketched fit shares out its blocks of cells. Only a plain call can."""
 
 
 @jax.tree_util.register_dataclass
@@ -46,16 +48,15 @@ class Strategy:
     curvature: Curvature
     restarts: Restarts
     budget: Budget
-    stays: str = field(metadata={"static": True})
+    options: Options = field(metadata={"static": True})
     learns_weights: bool = field(metadata={"static": True})
     is_large: bool = field(metadata={"static": True})
-    error_bars: bool = field(metadata={"static": True})
 
     def errors(self, problem: Problem, best: Best) -> Errors:
         """In the way that suits the curvature."""
         if not self.is_large:
             return errors.from_fisher_matrix(problem, best)
-        return errors.from_finer_sketch(problem, best) if self.error_bars else errors.unknown(problem, best)
+        return errors.from_finer_sketch(problem, best) if self.options.error_bars else errors.unknown(problem, best)
 
 
 class Extent(NamedTuple):
@@ -114,6 +115,4 @@ class Extent(NamedTuple):
             allowed = budget.dense_budget(self.structure, self.cost.steps, self.unknowns, *limit)
             curvature = Dense.blank(size, dtype)
             restarts = WholeRestarts.blank(layout.hidden, dtype)
-        return Strategy(
-            curvature, restarts, allowed, options.stays, self.learns_weights, self.is_large, options.error_bars
-        )
+        return Strategy(curvature, restarts, allowed, options, self.learns_weights, self.is_large)
