@@ -51,6 +51,7 @@ def test_the_jacobian_and_the_backward_pass_agree_with_automatic_derivatives(kin
     np.testing.assert_allclose(point.gradient, automatic, atol=1e-5 * np.abs(automatic).max())
 
 
+@pytest.mark.slow
 def test_the_matrix_free_fit_agrees_with_the_exact_one():
     data, rounds = noisy(NET, MU, steps=15), []
     exact = jaxbc.reconstruct(NET, MU[:25], data, restarts=0)

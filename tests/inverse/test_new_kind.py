@@ -82,6 +82,7 @@ def fitted(times):
     return jaxbc.reconstruct(NET, MU[NET.observed], MeanTimes(times, jnp.array(1e-3)))
 
 
+@pytest.mark.slow
 def test_it_gets_a_fit_with_error_bars_alone_and_in_a_batch():
     times = exact_times(MU) * (1 + 1e-3 * np.random.default_rng(0).normal(size=(200, 2, 5)))
     one, batch = fitted(times[0]), jax.jit(jax.vmap(fitted))(times)

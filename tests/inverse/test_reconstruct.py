@@ -63,6 +63,7 @@ def test_a_bad_member_leaves_the_batch_unharmed():
     np.testing.assert_allclose(alone.mu, good.mu[5], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_restarts_escape_local_minima():
     nets = randomised(Network.from_networkx(nx.random_regular_graph(3, 16, seed=0), range(4)), draws=(40,))[0]
     mu = np.asarray(nets.degree) * 20 ** np.random.default_rng(1).uniform(0, 1, (40, 16))

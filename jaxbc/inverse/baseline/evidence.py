@@ -50,9 +50,8 @@ class Evidence(NamedTuple):
 def _noise(data: Passages) -> Float[Array, "steps b b"]:
     """The variance of each frequency."""
     walks = min(EXACT_WALKS, most_trials()) if data.is_exact else jnp.maximum(data.walks, 1)
-    sampling = (
-        (data.frequencies + 1 / walks) / walks * (data.walks > 0) * (1 if data.independent else MARGINS.shared_walks)
-    )
+    times_counted = 1 if data.independent else MARGINS.shared_walks
+    sampling = (data.frequencies + 1 / walks) / walks * (data.walks > 0) * times_counted
     return sampling + (DESCENT.roundings * epsilon() * data.frequencies) ** 2
 
 

@@ -21,7 +21,7 @@ from jaxbc.numerics.programs import program
 def solve(
     packed: Packed, most: Int[Array, ""] | int, is_large: bool, optimizer: GradientTransformation | None
 ) -> Estimate:
-    """In at ``most`` so many iterations. A start below the degree begins on the bound."""
+    """``most`` limits the iterations. A start below the degree begins on the bound."""
     graph = packed.graph
     known = packed.sensor_mu()
     squares = Squares.of(graph, known, packed.data, is_large)

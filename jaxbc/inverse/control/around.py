@@ -88,9 +88,8 @@ def solve(
     (measured, modelled), (effort, _) = lax.map(inner_products, tables)
     whole = dot(phi.T * guess, phi)
     # Both errors are near X^(1/2) Z X^(1/2) for a symmetric Z of unit noise, so one b by b matrix whitens all pairs.
-    error = ERROR_MODEL.noise_margin * noise / jnp.sqrt(real.sum()) * effort + ERROR_MODEL.shortfall_change * (
-        whole - modelled
-    )
+    by_noise = ERROR_MODEL.noise_margin * noise / jnp.sqrt(real.sum()) * effort
+    error = by_noise + ERROR_MODEL.shortfall_change * (whole - modelled)
     white = inverse_root(with_ridge(error, jnp.where(real, epsilon() ** 0.5 * jnp.diagonal(whole), 1)))
     basis = dot(phi[b:], white.T)
     seen = jnp.sum(dot(basis, dot(white, dot(measured - modelled, white.T))) * basis, 1)

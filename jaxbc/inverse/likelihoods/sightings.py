@@ -80,9 +80,8 @@ class SightingKind(LogKind):
     LIKELIHOODS = {"markov": SightingLikelihood, "any": MomentLikelihood}
 
     def in_slots(self, layout: Layout) -> Sightings:
-        return Sightings(
-            layout.pairs(self.data.counts), layout.by_sensor(self.data.at_risk), tuple(range(layout.sensors))
-        )
+        sensors = tuple(range(layout.sensors))
+        return Sightings(layout.pairs(self.data.counts), layout.by_sensor(self.data.at_risk), sensors)
 
     def sensor_stays(self) -> Float[Array, "b"]:
         return mean_stays(self.data.at_risk[0], jnp.diagonal(self.data.counts[0]))

@@ -125,7 +125,7 @@ class VisitKind(LogKind):
     def sensor_stays(self) -> Float[Array, "b"]:
         totals = self.totals()
         time = totals.time[:, -1] + totals.unfinished[:, 1]
-        return jnp.where(time == 0, 1, time / jnp.maximum(totals.number[:, -1], 1))
+        return time / jnp.maximum(totals.number[:, -1], 1)
 
     def motion(self, graph: Graph) -> Clock:
         return Clock.of(graph, self.totals())

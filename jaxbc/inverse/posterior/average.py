@@ -141,10 +141,8 @@ def _p_value(expected: Float[np.ndarray, "b b"], residuals: Float[np.ndarray, "b
 def confirms_weights(net: Network, log: Visits) -> bool:
     """Whether the counts of excursions agree with the given weights, and are so many that this means something."""
     expected, residuals = _count_residuals(net, np.asarray(net.weights, float), log._pair_totals())
-    return (
-        int(np.sum(np.triu(expected) >= TRUST.telling_count)) >= TRUST.telling_pairs
-        and _p_value(expected, residuals) > TRUST.confirmed
-    )
+    telling_pairs = np.count_nonzero(np.triu(expected) >= TRUST.telling_count)
+    return bool(telling_pairs >= TRUST.telling_pairs) and _p_value(expected, residuals) > TRUST.confirmed
 
 
 def _by_given_weights(net: Network, measured: Measured) -> _Times:

@@ -40,9 +40,8 @@ def convergence_of(run: Run, times: Float[np.ndarray, "draws m"]) -> Convergence
     is_fixed = np.ptp(times, 0) <= DEMANDS.rounding * times.max(0)
     size = np.where(is_fixed, len(times), size)
     r_hat = np.where(is_fixed, 1, r_hat)
-    is_converged = is_fixed | (size >= DEMANDS.least_size) & (r_hat < DEMANDS.most_r_hat) & (
-        run.divergent <= SCHEDULE.most_divergent
-    )
+    is_mixed = (size >= DEMANDS.least_size) & (r_hat < DEMANDS.most_r_hat)
+    is_converged = is_fixed | is_mixed & (run.divergent <= SCHEDULE.most_divergent)
     return Convergence(is_converged, size, r_hat, np.int32(run.draws), run.acceptance, run.divergent)
 
 

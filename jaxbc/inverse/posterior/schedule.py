@@ -1,4 +1,4 @@
-"""How the chains run. It stands apart from the sampler, whose library is slow to import."""
+"""The settings of the sampler. They stand apart from it, since its library is slow to import."""
 
 from typing import NamedTuple
 
