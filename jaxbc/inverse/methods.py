@@ -113,7 +113,9 @@ class LikelihoodFit:
         """The estimate, by slot. The search has no derivative, and its end follows the problem."""
         strategy = self.strategy
         options = strategy.options
-        problem = self.problem(packed).on_all_devices() if options.on_all_devices else self.problem(packed)
+        problem = self.problem(packed)
+        if options.on_all_devices:
+            problem = problem.on_all_devices()
         found = search.run(frozen(problem), strategy.curvature, strategy.restarts, progress)
         found = found._replace(best=derivatives.following(problem, found.best))
         errors = strategy.errors(problem, found.best)
