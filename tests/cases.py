@@ -5,6 +5,7 @@ from contextlib import contextmanager
 import jax
 import networkx as nx
 import numpy as np
+import pytest
 
 import jaxbc
 from jaxbc.forward.layout import Layout
@@ -12,6 +13,9 @@ from jaxbc.inverse.calls.door import pack
 from jaxbc.inverse.methods import LikelihoodFit
 
 STEPS = 17
+DEVICES = min(jax.device_count(), 2)
+"""Those of a mesh."""
+two_devices = pytest.mark.skipif(DEVICES < 2, reason="it needs two devices")
 
 
 def grid(rows=3, columns=3, observed=(0, 1, 2)):

@@ -18,6 +18,7 @@ from jaxbc.model.status import Status
 from jaxbc.model.verdict import Findings, Values, rounded_table, verdict, vertex_statuses
 from jaxbc.numerics.arrays import Flag, Numbers, Scalar
 from jaxbc.numerics.host import concrete, namespace
+from jaxbc.numerics.placement import follows_inputs
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -156,6 +157,7 @@ class Estimate:
     _doubted: Bool[Array, "n"] | None = None
 
     @property
+    @follows_inputs
     def share(self) -> Float[Array, "n"]:
         """mu / sum(mu): the share of time at each vertex. A vertex without edges that is not observed has none."""
         xp = namespace(self.mu)
@@ -200,6 +202,7 @@ class Estimate:
             high = xp.minimum(greatest * factor, ceiling)
         return real_array("low", low), real_array("high", high)
 
+    @follows_inputs
     def interval(self, level: float = 0.95) -> tuple[Float[Array, "n"], Float[Array, "n"]]:
         """Limits for mu. Those of a fit are symmetric in log mu, and never go below an exact degree.
 
@@ -219,6 +222,7 @@ class Estimate:
         """
         return self._interval(self._spread, level, np.inf)
 
+    @follows_inputs
     def share_interval(self, level: float = 0.95) -> tuple[Float[Array, "n"], Float[Array, "n"]]:
         """Limits for `share`. Those of a fit are symmetric in its log, and never go above 1.
 

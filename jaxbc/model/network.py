@@ -19,6 +19,7 @@ from jaxbc.errors import InputError, InputWarning, some
 from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.display import Display, displayed, short, shown_rows, unless_plain
 from jaxbc.numerics.host import concrete, on_host, padded
+from jaxbc.numerics.placement import follows_inputs
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -67,6 +68,7 @@ class Network:
         return self.structure.labels
 
     @property
+    @follows_inputs
     def degree(self) -> Float[Array, "*batch n"]:
         """The sum of the weights at each vertex: the least value that mu can take."""
         return real_array("degree", host_degree(self)) if concrete(self) else _degree(self)
@@ -113,6 +115,7 @@ class Network:
         indices = vertex_indices(observed, self.structure.size, "observed")
         return replace(self, structure=replace(self.structure, observed=indices))
 
+    @follows_inputs
     def to_dense(self) -> Float[Array, "n n"]:
         """The symmetric weight matrix."""
         tail, head, edge = self.structure.arcs

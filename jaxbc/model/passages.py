@@ -15,6 +15,7 @@ from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.display import Display, displayed, shown_rows, unless_plain
 from jaxbc.numerics.arrays import Numbers
 from jaxbc.numerics.host import concrete, on_host
+from jaxbc.numerics.placement import follows_inputs
 
 EXCESS = 1e-6
 """How far above 1 a pair's probabilities may sum, so that values printed with few digits pass."""
@@ -50,6 +51,7 @@ class Passages:
         return self.counts.shape[-3]
 
     @property
+    @follows_inputs
     def frequencies(self) -> Float[Array, "steps b b"]:
         """Counts over walks; zero for a pair that was not measured."""
         counts, walks = on_host((self.counts, self.walks))

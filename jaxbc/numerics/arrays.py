@@ -20,6 +20,12 @@ def take_rows(values: Shaped[Array, "n ..."], rows: Int[Numbers, "..."]) -> Shap
     return jnp.asarray(values).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def even_parts(total: int, most: int) -> tuple[int, int]:
+    """The fewest equal parts of at most ``most`` that hold ``total``: their number, and their least size."""
+    parts = -(-total // most)
+    return parts, -(-total // parts)
+
+
 def select(first: Flag, one: State, other: State) -> State:
     """``jnp.where`` on two pytrees. What they share is not traced."""
     return jax.tree.map(lambda x, y: x if x is y else jnp.where(first, x, y), one, other)

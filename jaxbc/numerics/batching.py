@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Int
 
-from jaxbc.numerics import devices, sharding
-from jaxbc.numerics.arrays import gated
+from jaxbc.numerics import devices, memory, sharding
+from jaxbc.numerics.arrays import even_parts, gated
 from jaxbc.numerics.rules import Function, side_by_side, with_rules
 
 Result = TypeVar("Result")
@@ -36,19 +36,18 @@ def unbatched_on_cpu(function: Function) -> Function:
     return with_rules(function, _one_by_one_on_cpu)
 
 
-def _in_chunks(chunk: int | None, memory: float, function: Callable[..., Result], rows: list[Array]) -> Result:
+def _in_chunks(chunk: int | None, room: float, function: Callable[..., Result], rows: list[Array]) -> Result:
     size = len(rows[0])
     if not size:
         return side_by_side(function, rows)
     if chunk is None:
         one = jax.make_jaxpr(function)(*(x[0] for x in rows))
-        chunk = max(int(memory / devices.working_bytes(one.jaxpr)), 1)
+        chunk = max(int(room / memory.working_bytes(one.jaxpr)), 1)
         if chunk >= size:
             return side_by_side(function, rows)
     if chunk == 1:
         return _one_by_one(function, rows)
-    chunks = -(-size // chunk)
-    width = -(-size // chunks)
+    chunks, width = even_parts(size, chunk)
 
     def split(x: Array) -> Array:
         padding = [(0, chunks * width - size)] + [(0, 0)] * (x.ndim - 1)

@@ -5,11 +5,12 @@ thread for each core calls the same program on chunks of the batch. GPUs share e
 """
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -20,38 +21,50 @@ from threadpoolctl import ThreadpoolController
 from jaxbc.numerics import devices, programs
 from jaxbc.numerics.arrays import Numbers
 
-CPU_CHUNK_BYTES = 2**26
+Result = TypeVar("Result")
+
+CPU_CHUNK_BYTES = 2**24
 """The working memory of a chunk on a CPU. That is under a second of work, so an interrupt is soon obeyed."""
 
 
 def threads() -> int:
-    """How many chunks run at once."""
-    return devices.cpu_threads() if devices.is_cpu() else 1
+    """How many chunks run at once. Programs on a mesh wait for each other's devices, so they go one by one."""
+    return devices.cpu_threads() if devices.is_cpu() and jax.sharding.get_abstract_mesh().empty else 1
+
+
+def mesh() -> Mesh | None:
+    """The devices that share each chunk: the caller's mesh, or else all GPUs. None if one device takes it whole."""
+    if not (callers := jax.sharding.get_mesh()).empty:
+        return callers
+    own = [] if devices.is_cpu() else devices.local()
+    return Mesh(np.array(own), ("batch",)) if len(own) > 1 else None
 
 
 def sharers() -> int:
-    """How many devices share each chunk."""
-    return 1 if devices.is_cpu() else len(devices.local())
+    """How many they are."""
+    shared = mesh()
+    return 1 if shared is None else shared.size
 
 
 def most_problems(problem_bytes: int) -> int:
     """How many problems the memory allows in a chunk, on each device."""
-    return max(int((CPU_CHUNK_BYTES if devices.is_cpu() else devices.chunk_bytes()) // problem_bytes), 1)
+    return max(int((CPU_CHUNK_BYTES if devices.is_cpu() else devices.chunk_bytes()) // max(problem_bytes, 1)), 1)
 
 
 def on_devices(
     mapped: Callable[..., object], singles: Sequence[jax.ShapeDtypeStruct], is_mapped: Sequence[bool], width: int
 ) -> tuple[Wrapped, list[jax.ShapeDtypeStruct]]:
-    """A function of a chunk, jitted for the devices that share it, and the shapes and places of its arguments."""
-    shardings: list[jax.sharding.Sharding] = [jax.sharding.make_single_device_sharding(devices.current())] * len(
-        singles
-    )
-    if sharers() > 1:
-        mesh = Mesh(np.array(devices.local()), ("batch",))
-        split = PartitionSpec("batch")
+    """A function of a chunk, jitted for the devices that share it, and the shapes and places of its arguments.
+
+    With one device they have no place, so the program runs on the current one, and its results may move on freely.
+    """
+    shardings: Sequence[NamedSharding | None] = [None] * len(singles)
+    if (shared := mesh()) is not None:
+        split = PartitionSpec(shared.axis_names)
         specs = tuple(split if x else PartitionSpec() for x in is_mapped)
-        mapped = jax.shard_map(mapped, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-        shardings = [NamedSharding(mesh, spec) for spec in specs]
+        shardings = [NamedSharding(shared, spec) for spec in specs]
+        if jax.sharding.get_mesh().empty:  # JAX splits it on the caller's mesh, whose arrays a closure may hold
+            mapped = jax.shard_map(mapped, mesh=shared, in_specs=specs, out_specs=split, check_vma=False)
     shapes = [
         jax.ShapeDtypeStruct((width,) * has_rows + x.shape, x.dtype, sharding=sharding)
         for x, has_rows, sharding in zip(singles, is_mapped, shardings, strict=True)
@@ -61,7 +74,7 @@ def on_devices(
 
 def compiler_options() -> dict[str, Any] | None:
     """Those that compile a chunk's program quickly."""
-    return programs.known_options(programs.QUICK) if devices.is_cpu() else None
+    return programs.known_options(programs.QUICK) if devices.current().platform == "cpu" else None
 
 
 @cache
@@ -75,6 +88,20 @@ def _libraries() -> ThreadpoolController:
 def _own_cores(chunks: int) -> AbstractContextManager[object]:
     """LAPACK's threads would spin on the cores of the other chunks, and slow the direct formula up to threefold."""
     return _libraries().limit(limits=1, user_api="blas") if min(chunks, threads()) > 1 else nullcontext()
+
+
+def one_ahead(prepare: Callable[..., Result], jobs: Iterable[tuple[object, ...]]) -> Iterator[Result]:
+    """``prepare(*job)`` for each job. A thread works on the next while the caller uses this one."""
+    thread = ThreadPoolExecutor(1)
+    try:
+        begun: deque[Future[Result]] = deque()
+        for job in jobs:
+            begun.append(thread.submit(prepare, *job))
+            if len(begun) > 1:
+                yield begun.popleft().result()
+        yield from (last.result() for last in begun)
+    finally:
+        thread.shutdown(wait=False, cancel_futures=True)
 
 
 class Finished(NamedTuple):

@@ -1,22 +1,27 @@
 """What the core needs to know of the device that it is traced for."""
 
-import math
 import os
-import sys
 
 import jax
-from jax.extend import core
 
-UNKNOWN_MEMORY = 2**33
-"""Bytes, for a device that does not say."""
-SHARE = 0.25
+UNKNOWN_MEMORY = 2**30
+"""Bytes, for a device that does not say, such as a CPU."""
+SHARE = 2 / 3
 """Of the memory, for one chunk. The rest is for the whole batch's data and results, and for the caller."""
-ARRAYS_AT_ONCE = 12
-"""A problem holds at most about this many arrays of its largest size at once."""
 AS_GPU = jax.make_user_context(False)
 """Within ``with AS_GPU(True)``, a CPU takes the path of other devices. JAX keeps the programs of the two apart."""
-IN_ONE_CHUNK = jax.make_user_context(False)
-"""Within ``with IN_ONE_CHUNK(True)``, the memory counts as unlimited."""
+ROOM = jax.make_user_context(None)
+"""Within ``with ROOM(size)``, a chunk may take so many bytes, whatever the device has."""
+CHOSEN = jax.make_user_context(())
+"""Within ``with CHOSEN(devices)``, work is shared among these alone."""
+
+
+def cpu() -> jax.Device | None:
+    """None if ``JAX_PLATFORMS`` leaves it out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
 
 
 def current() -> jax.Device:
@@ -32,8 +37,8 @@ def is_cpu() -> bool:
 
 
 def local() -> list[jax.Device]:
-    """This process's devices of the current kind."""
-    return jax.local_devices(backend=current().platform)
+    """The chosen devices, or else all of this process that are of the current kind."""
+    return list(CHOSEN.value) or jax.local_devices(backend=current().platform)
 
 
 def cpu_threads() -> int:
@@ -45,16 +50,6 @@ def cpu_threads() -> int:
 
 def chunk_bytes() -> float:
     """The memory that a chunk of a batch may take on each device."""
-    if IN_ONE_CHUNK.value:
-        return sys.maxsize
+    if ROOM.value is not None:
+        return ROOM.value
     return SHARE * min((device.memory_stats() or {}).get("bytes_limit", UNKNOWN_MEMORY) for device in local())
-
-
-def _largest(jaxpr: core.Jaxpr) -> int:
-    shapes = (getattr(x.aval, "shape", ()) for equation in jaxpr.eqns for x in equation.outvars)
-    return max([1, *map(math.prod, shapes), *map(_largest, core.subjaxprs(jaxpr))])
-
-
-def working_bytes(jaxpr: core.Jaxpr) -> int:
-    """About the most memory that a traced function takes."""
-    return ARRAYS_AT_ONCE * _largest(jaxpr) * jax.dtypes.canonicalize_dtype(float).itemsize

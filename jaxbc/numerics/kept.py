@@ -17,7 +17,7 @@ from jax.stages import Compiled, Lowered, Wrapped
 from jax.tree_util import PyTreeDef
 from jaxtyping import Bool
 
-from jaxbc.numerics import cache, chunks, devices
+from jaxbc.numerics import cache, chunks, devices, memory
 from jaxbc.numerics.arrays import Numbers
 
 Tree = TypeVar("Tree")
@@ -26,8 +26,8 @@ MOST_KEPT = 32
 """Programs that outlast their sweep: those of the three methods and their draws, at eight sizes."""
 CPU_WIDTH = 128
 """With so many of the smallest problems in a chunk, a call adds about 3% to their time."""
-GPU_WIDTHS = 32, 256, 2048, 16384
-"""For each device. An idle lane costs as much as a busy one there, so a small batch gets a narrower program."""
+GPU_WIDTHS = 32, 256, 2048, 4096, 8192, 16384, 32768
+"""For each device. Once it is full, an idle lane costs as much as a busy one, so the widths then lie closer."""
 _blank = jax.jit(lambda: None)
 """JAX traces it anew after any change of a setting that bears on tracing, so its trace stands for all of them."""
 
@@ -129,7 +129,7 @@ def _traced(
 ) -> cache.Traced:
     """The jitted function of a chunk, and the shapes of its arguments."""
     one = jax.jit(lambda *arrays: function(*jax.tree.unflatten(tree, arrays)))
-    lanes = min(lanes, chunks.most_problems(devices.working_bytes(one.trace(*singles).jaxpr.jaxpr)))
+    lanes = min(lanes, chunks.most_problems(memory.working_bytes(one.trace(*singles).jaxpr.jaxpr)))
     mapped = partial(_one_by_one if devices.is_cpu() else _side_by_side, one)
     singles = jax.ShapeDtypeStruct((), bool), *singles
     return chunks.on_devices(mapped, singles, [True] * len(singles), lanes * chunks.sharers())
@@ -175,7 +175,7 @@ class Compiler:
         began = time.perf_counter()
         singles, tree = jax.tree.flatten(shapes)
         description = function.__module__, function.__qualname__, tree, tuple(singles), self._lanes
-        name = description, _blank.trace().jaxpr, devices.current()
+        name = description, _blank.trace().jaxpr, devices.current(), chunks.mesh()
         if program := _kept.get(name):
             future: Future[Ready] = Future()
             future.set_result(Ready(program, 0, is_new=False))

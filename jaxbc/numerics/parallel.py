@@ -5,71 +5,30 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
-from jax.extend.core import Jaxpr, get_opaque_trace_state, subjaxprs
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, subjaxprs
 from jax.stages import Compiled, Wrapped
-from jax.tree_util import PyTreeDef
 
-from jaxbc.errors import InputError
-from jaxbc.numerics import chunks, devices
+from jaxbc.numerics import chunks, devices, memory, placement
 from jaxbc.numerics.arrays import Numbers
+from jaxbc.numerics.flattened import Batch, Kind, Signature, cut, joined, numbers
 
 MOST_CPU_CHUNK = 512
 """With so many of the smallest problems in a chunk, the cost of a call no longer counts."""
 CHUNKS_PER_THREAD = 8
 """A batch is cut at least this finely, so that no core waits long for the last slow problem."""
+WELL_FILLED = 0.5, 1.35
+"""Of its share of a GPU's memory, a chunk may take so much. The most is nine tenths of the whole."""
+SHRINKING = 4
+"""A chunk for which a GPU has no memory left becomes so many times smaller."""
 
 
-class _Kind(NamedTuple):
-    """What a value loses as a NumPy array."""
-
-    key: Hashable
-    """For a random key its implementation, and otherwise None."""
-    is_weak: bool
-    """Whether it takes on the precision of what it meets, as a Python number does."""
-
-    @staticmethod
-    def of(value: Array) -> "_Kind":
-        is_key = hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        return _Kind(jax.random.key_impl(value) if is_key else None, jax.typeof(value).weak_type)
-
-    def restored(self, array: Array) -> Array:
-        if self.key is not None:
-            return jax.random.wrap_key_data(array, impl=self.key)
-        if self.is_weak:
-            return lax.convert_element_type_p.bind(array, new_dtype=array.dtype, weak_type=True, sharding=None)
-        return array
-
-
-class _Arguments(NamedTuple):
-    """How plain arrays make the arguments of the function."""
-
-    tree: PyTreeDef
-    is_mapped: tuple[bool, ...]
-    kinds: tuple[_Kind, ...]
-
-    def rebuilt(self, arrays: tuple[Array, ...]) -> tuple[tuple[object, ...], dict[str, object]]:
-        return jax.tree.unflatten(self.tree, map(_Kind.restored, self.kinds, arrays))
-
-
-class _Program(NamedTuple):
+class Program(NamedTuple):
     """For a chunk of ``width`` problems."""
 
     jitted: Wrapped
     compiled: Compiled
-    shardings: list[jax.sharding.Sharding]
     width: int
-
-
-def _on_host(value: Array) -> np.ndarray:
-    return np.asarray(value if _Kind.of(value).key is None else jax.random.key_data(value))
-
-
-def _is_transformed() -> bool:
-    """Whether any transformation is under way. Its tracers may be in a function's closure, and in no argument."""
-    current = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return current != get_opaque_trace_state()
 
 
 def _has_mesh(jaxpr: Jaxpr) -> bool:
@@ -85,105 +44,131 @@ class Batched:
         self._vmapped = jax.vmap(function, in_axes)
         self._in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
         self._progress = progress
-        self._programs: dict[Hashable, _Program | None] = {}
+        self._programs: dict[Hashable, Program | None] = {}
+        self._bytes: dict[ClosedJaxpr, int] = {}
 
-        def one(arguments: _Arguments, *arrays: Array) -> object:
-            args, kwargs = arguments.rebuilt(arrays)
+        def one(signature: Signature, *arrays: Array) -> object:
+            args, kwargs = signature.rebuilt(arrays)
             return function(*args, **kwargs)
 
         self._one = jax.jit(one, static_argnums=0)
 
     def __call__(self, *args: object, **kwargs: object) -> object:
-        if _is_transformed() or jax.config.values["jax_disable_jit"]:
+        if placement.is_transformed() or jax.config.values["jax_disable_jit"]:
             return self._vmapped(*args, **kwargs)
-        arguments, arrays = self._flattened(args, kwargs)
-        sizes = {len(x) for x, is_mapped in zip(arrays, arguments.is_mapped, strict=True) if is_mapped}
-        if len(sizes) != 1:
-            raise InputError(f"the mapped arguments need one common batch size, but have the sizes {sorted(sizes)}")
-        size = sizes.pop()
-        if not size:
+        problems = Batch.of(self._in_axes, args, kwargs)
+        if not problems.size:
             return self._vmapped(*args, **kwargs)
-        program = self._program(arguments, arrays, size)
-        if program is None:
-            return jax.jit(self._vmapped)(*args, **kwargs)
-        width = program.width
+        mesh = jax.sharding.get_mesh()
+        with placement.working_at(problems.home), jax.set_mesh(None if mesh.empty else mesh):
+            if (mesh.empty or not mesh.is_multi_process) and self.program(problems):
+                return self._within_memory(problems)
+        return jax.jit(self._vmapped)(*args, **kwargs)
 
+    def _traced(self, problems: Batch) -> tuple[ClosedJaxpr, int]:
+        """The function of one problem, and about how many bytes that takes.
+
+        JAX caches the trace, and makes a new one whenever a setting such as the precision has changed.
+        """
+        traced = self._one.trace(problems.signature, *problems.singles).jaxpr
+        if traced not in self._bytes:
+            self._bytes[traced] = memory.working_bytes(traced.jaxpr) - problems.shared_bytes
+        return traced, self._bytes[traced]
+
+    def full_size(self, problems: Batch) -> int:
+        """The least batch of such problems whose chunks are as wide as any. Its multiples have the same program."""
+        return _most_each(self._traced(problems)[1]) * chunks.sharers() * _fewest_chunks()
+
+    def _name(self, problems: Batch) -> tuple[ClosedJaxpr, int, Hashable]:
+        """The trace, the estimated width of a chunk, and the devices."""
+        traced, problem_bytes = self._traced(problems)
+        return traced, _chunk_width(problems.size, problem_bytes), (devices.current(), chunks.mesh())
+
+    def program(self, problems: Batch) -> Program | None:
+        """None for a function with a mesh of its own, which leaves no device free."""
+        traced, width, _ = name = self._name(problems)
+        if name not in self._programs:
+            self._programs[name] = None if _has_mesh(traced.jaxpr) else _well_filled(self._one, problems, width)
+        return self._programs[name]
+
+    def _within_memory(self, problems: Batch) -> object:
+        """No compiler knows what the caller holds on a GPU, or how much scratch its libraries will ask for."""
+        name = self._name(problems)
+        while True:
+            program = self._programs[name]
+            assert program is not None
+            lanes = program.width // chunks.sharers()
+            try:
+                return self._results(program, problems)
+            except jax.errors.JaxRuntimeError as error:
+                if devices.is_cpu() or lanes == 1 or "RESOURCE_EXHAUSTED" not in str(error):
+                    raise
+            self._programs[name] = _compile(self._one, problems, chunks.sharers() * -(-lanes // SHRINKING))
+
+    def _results(self, program: Program, problems: Batch) -> object:
         from tqdm import tqdm
 
-        results: list[np.ndarray] = []
+        size = problems.size
+        by_chunk = {}
         with tqdm(total=size, unit="problem", disable=not self._progress) as bar:
-            for first, result in _chunks(program, arguments, arrays, size):
+            for first, result in _chunks(program, problems):
                 leaves, tree = jax.tree.flatten(result)
-                parts = [_on_host(x)[: size - first] for x in leaves]
-                results = results or [np.empty((size, *x.shape[1:]), x.dtype) for x in parts]
-                for whole, part in zip(results, parts, strict=True):
-                    whole[first : first + width] = part
-                bar.update(min(width, size - first))
-        # Each array leaves the list as it is placed, so that the results are never held twice.
-        return jax.tree.unflatten(tree, [_Kind.of(x).restored(jax.device_put(results.pop(0))) for x in leaves])
+                by_chunk[first] = [numbers(x) for x in leaves]
+                bar.update(min(program.width, size - first))
+        wholes = map(jax.device_put, joined([by_chunk[first] for first in sorted(by_chunk)], size))
+        results = map(Kind.restored, map(Kind.of, leaves), wholes)
+        return jax.tree.unflatten(tree, [placement.brought(result, problems.home) for result in results])
 
-    def _flattened(self, args: tuple[object, ...], kwargs: dict[str, object]) -> tuple[_Arguments, list[np.ndarray]]:
-        """The arguments as arrays on the host, with the batch first."""
-        leaves, tree = jax.tree.flatten((args, kwargs))
-        numbered = jax.tree.map(
-            lambda axis: np.inf if axis is None else axis, self._in_axes, is_leaf=lambda x: x is None
-        )
-        try:
-            axes = jax.tree.leaves(jax.tree.broadcast((numbered, 0), (args, kwargs)))
-            arrays = [
-                _on_host(x) if k == np.inf else np.moveaxis(_on_host(x), range(np.ndim(x))[k], 0)
-                for x, k in zip(leaves, axes, strict=True)
-            ]
-        except (ValueError, IndexError):
-            raise InputError(
-                f"each mapped argument needs a batch axis, but their shapes are {[np.shape(x) for x in leaves]} and "
-                f"in_axes is {self._in_axes}; give None there for an argument that all problems share"
-            ) from None
-        return _Arguments(tree, tuple(k != np.inf for k in axes), tuple(map(_Kind.of, leaves))), arrays
 
-    def _program(self, arguments: _Arguments, arrays: list[np.ndarray], size: int) -> _Program | None:
-        """None for a function with a mesh of its own, which leaves no device free."""
-        singles = tuple(
-            jax.ShapeDtypeStruct(x.shape[is_mapped:], jax.dtypes.canonicalize_dtype(x.dtype))
-            for x, is_mapped in zip(arrays, arguments.is_mapped, strict=True)
-        )
-        # JAX caches the trace, and makes a new one whenever a setting such as the precision has changed.
-        jaxpr = self._one.trace(arguments, *singles).jaxpr
-        width = _chunk_width(size, devices.working_bytes(jaxpr.jaxpr))
-        name = jaxpr, width, devices.current()
-        if name not in self._programs:
-            self._programs[name] = None if _has_mesh(jaxpr.jaxpr) else _compile(self._one, arguments, singles, width)
-        return self._programs[name]
+def _most_each(problem_bytes: int) -> int:
+    """How many problems a chunk may have on each device."""
+    most = chunks.most_problems(problem_bytes)
+    return min(most, MOST_CPU_CHUNK) if devices.is_cpu() else most
+
+
+def _fewest_chunks() -> int:
+    return CHUNKS_PER_THREAD * chunks.threads() if devices.is_cpu() else 1
 
 
 def _chunk_width(size: int, problem_bytes: int) -> int:
     """As many as the memory allows, evened out so that little of the last chunk is padding."""
     sharers = chunks.sharers()
     turns = chunks.threads()
-    most = chunks.most_problems(problem_bytes)
-    if devices.is_cpu():
-        most = min(most, MOST_CPU_CHUNK, -(-size // (CHUNKS_PER_THREAD * turns)))
+    most = min(_most_each(problem_bytes), -(-size // _fewest_chunks()))
     shares = sharers * turns * -(-size // (most * sharers * turns))
     return sharers * -(-size // shares)
 
 
-def _compile(one: Wrapped, arguments: _Arguments, singles: tuple[jax.ShapeDtypeStruct, ...], width: int) -> _Program:
-    mapped = jax.vmap(lambda *arrays: one(arguments, *arrays), [0 if x else None for x in arguments.is_mapped])
-    jitted, shapes = chunks.on_devices(mapped, singles, arguments.is_mapped, width)
-    compiled = jitted.lower(*shapes).compile(chunks.compiler_options())
-    return _Program(jitted, compiled, [x.sharding for x in shapes], width)
+def _compile(one: Wrapped, problems: Batch, width: int) -> Program:
+    signature = problems.signature
+    mapped = jax.vmap(lambda *arrays: one(signature, *arrays), [0 if x else None for x in signature.is_mapped])
+    jitted, shapes = chunks.on_devices(mapped, problems.singles, signature.is_mapped, width)
+    return Program(jitted, jitted.lower(*shapes).compile(chunks.compiler_options()), width)
 
 
-def _chunks(
-    program: _Program, arguments: _Arguments, arrays: list[np.ndarray], size: int
-) -> Iterator[tuple[int, object]]:
+def _well_filled(one: Wrapped, problems: Batch, width: int) -> Program:
+    """For the estimated ``width``, unless the compiler finds that a GPU would be overfull, or could take far more."""
+    program = _compile(one, problems, width)
+    if devices.is_cpu():
+        return program
+    least, most = WELL_FILLED
+    taken = memory.compiled_bytes(program.compiled) - problems.shared_bytes
+    fitting = _chunk_width(problems.size, taken * chunks.sharers() // width)
+    is_overfull = taken > most * devices.chunk_bytes() and fitting < width
+    return _compile(one, problems, fitting) if is_overfull or width < least * fitting else program
+
+
+def _chunks(program: Program, problems: Batch) -> Iterator[tuple[int, object]]:
     """The first problem and the result of each chunk, as they finish. The last is filled up with its last problem."""
-    pairs = zip(arrays, program.shardings, strict=True)
-    shared = [None if x else jax.device_put(*pair) for x, pair in zip(arguments.is_mapped, pairs, strict=True)]
+    signature, arrays, size, _ = problems
+    pairs = zip(arrays, program.compiled.input_shardings[0], strict=True)
+    shared = [None if x else jax.device_put(*pair) for x, pair in zip(signature.is_mapped, pairs, strict=True)]
+    mapped = [x for x, is_mapped in zip(arrays, signature.is_mapped, strict=True) if is_mapped]
 
     def given(first: int) -> list[Numbers]:
         rows = np.minimum(np.arange(first, first + program.width), size - 1)
-        return [x[rows] if same is None else same for x, same in zip(arrays, shared, strict=True)]
+        own = iter(mapped if program.width == size else cut(mapped, rows))
+        return [next(own) if same is None else same for same in shared]
 
     firsts = range(0, size, program.width)
     if jax.debug_nans.value or jax.debug_infs.value:  # JAX finds the cause by tracing again, under all those contexts
@@ -197,6 +182,8 @@ def batch(function: Callable[..., Any], *, in_axes: Any = 0, progress: bool = Fa
     The batch may have any size. It runs in chunks that fit in memory, through one compiled program, and Ctrl-C stops
     it after the chunks that are under way. Inside any transformation, such as `jit` or `grad`, it is `jax.vmap`, and so
     it is around a function that uses `shard_map` itself.
+
+    If you have placed the arguments on a device or a mesh, it runs there and leaves its results there.
 
     Args:
         function: A traceable function of one problem. Its arguments and results are pytrees of arrays.

@@ -16,14 +16,13 @@ from jax.stages import Wrapped
 from jaxbc.numerics import devices
 from jaxbc.numerics.arrays import Flag
 from jaxbc.numerics.batching import Check, whole
+from jaxbc.numerics.guest import SMALL
 from jaxbc.numerics.host import concrete, is_plain
 from jaxbc.numerics.pool import Stage, pooled_loop
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-SMALL = 2**18
-"""With no argument of more entries than this, a program takes longer to compile than to run."""
 QUICK = (("xla_cpu_use_fusion_emitters", False),)
 """XLA's older code generator for CPUs takes half the time, and its code is about as fast."""
 UNOPTIMISED = (*QUICK, ("xla_backend_optimization_level", 0))

@@ -1,16 +1,18 @@
 """Compiling for a GPU without one, and reading from the optimised programs what it would wait on."""
 
 import re
+import sys
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
 from jaxbc.errors import InputError
-from jaxbc.numerics import devices
+from jaxbc.numerics import devices, memory
 from jaxbc.numerics.linalg import BATCHED_SVD
 
+A100_BYTES = 85_100_068_864
 A100 = {
     "threads_per_block_limit": 1024,
     "threads_per_warp": 32,
@@ -26,12 +28,14 @@ A100 = {
     "block_dim_limit_z": 2**16 - 1,
     "memory_bandwidth": 2_039_040_000_000,
     "l2_cache_size": 40 * 2**20,
-    "device_memory_size": 85_100_068_864,
+    "device_memory_size": A100_BYTES,
     "registers_per_core_limit": 2**16,
     "registers_per_block_limit": 2**16,
     "cuda_compute_capability": "{ major: 8 }",
 }
 """The figures of an A100-SXM4-80GB, under the names that XLA gives them."""
+POOL = 0.75
+"""The share of a card's memory that JAX takes by default."""
 _COMPUTATION = re.compile(r"^(ENTRY )?%?([\w.-]+) [^\n]*\{\n(.*?)^\}", re.MULTILINE | re.DOTALL)
 _LAUNCH = re.compile(r" (?:fusion|custom-call)\(")
 _CALLED = re.compile(
@@ -40,21 +44,33 @@ _CALLED = re.compile(
 _CONTROL = re.compile(r" (while|conditional|call)\(")
 
 
-class Profile(NamedTuple):
-    """Of one optimised program for a batch."""
+class Counts(NamedTuple):
+    """Of one optimised program."""
 
-    compile_seconds: float
     kernels: int
     """Fused kernels in the whole program."""
     launches_an_iteration: int
     """Kernels and library calls in one turn of the busiest innermost loop that waits for the host; 0 without one."""
     host_loops: int
     """Loops of unknown length, which send a flag to the host in every turn."""
+    turns: int
+    """Of the loops of known length outside those. The host launches each, but does not wait for it."""
     unbatched_calls: int
     """Library calls that run once for each member of the batch."""
     callbacks: int
+
+
+class Profile(NamedTuple):
+    """Of the program for a batch."""
+
+    compile_seconds: float
+    counts: Counts
     megabytes: float
     """For each problem of a chunk: arguments, results and scratch."""
+    estimate: float
+    """The memory that chunks are sized by, over that."""
+    lanes: int
+    """The most problems in a chunk on an A100."""
 
 
 def a100() -> jax.Device:
@@ -72,20 +88,25 @@ def a100() -> jax.Device:
 
 
 def profile(function: Callable[..., object], arguments: tuple[object, ...], size: int, device: jax.Device) -> Profile:
-    """Compile ``jit(vmap(function))`` with XLA's default flags, for one chunk of problems like ``arguments``."""
+    """Compile ``jit(vmap(function))`` with XLA's default flags, for one chunk of problems like ``arguments``.
+
+    It has ``size`` of them, or as many as an A100 holds.
+    """
     sharding = jax.sharding.make_single_device_sharding(device)
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype, sharding=sharding), arguments)
-    began = time.perf_counter()
-    with devices.AS_GPU(True), devices.IN_ONE_CHUNK(True):
+    with devices.AS_GPU(True), devices.ROOM(sys.maxsize):
+        began = time.perf_counter()
+        estimated = memory.working_bytes(jax.make_jaxpr(function)(*arguments).jaxpr)
+        lanes = int(devices.SHARE * POOL * A100_BYTES / estimated)
+        size = min(size, lanes)
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype, sharding=sharding), arguments)
         compiled = jax.jit(jax.vmap(function)).lower(*shapes).compile()
-    seconds = time.perf_counter() - began
-    memory: Any = compiled.memory_analysis()
-    total = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
-    return Profile(seconds, *count(compiled.as_text() or ""), total / size / 2**20)
+        seconds = time.perf_counter() - began
+    each = memory.compiled_bytes(compiled) / size
+    return Profile(seconds, count(compiled.as_text() or ""), each / 2**20, estimated / each, lanes)
 
 
-def count(program: str) -> tuple[int, int, int, int, int]:
-    """The counts of a ``Profile``, from the text of a program."""
+def count(program: str) -> Counts:
+    """From the text of a program."""
     found = _COMPUTATION.findall(program)
     bodies = {name: body.splitlines() for _, name, body in found}
 
@@ -106,13 +127,19 @@ def count(program: str) -> tuple[int, int, int, int, int]:
         own = (line for name in names for line in bodies[name])
         return sum(bool(_LAUNCH.search(line)) + (trips(line) or 1) * launches(called(line)) for line in own)
 
-    lines = list(reached([name for is_entry, name, _ in found if is_entry]))
+    def turns(names: list[str]) -> int:
+        own = (line for name in names for line in bodies[name] if called(line))
+        return sum((trips(line) or 0) * ((" while(" in line) + turns(called(line))) for line in own)
+
+    entry = [name for is_entry, name, _ in found if is_entry]
+    lines = list(reached(entry))
     host_loops = [line for line in lines if trips(line) is None]
     innermost = [line for line in host_loops if all(trips(x) is not None for x in reached(called(line)))]
-    return (
+    return Counts(
         sum(" fusion(" in line for line in lines),
         max((launches(called(line)) for line in innermost), default=0),
         len(host_loops),
+        turns(entry),
         sum(map(_is_unbatched, lines)),
         sum("callback" in line.partition("custom_call_target=")[2].partition(",")[0] for line in lines),
     )

@@ -30,9 +30,9 @@ from tests.cases import noisy, randomised
         (nx.path_graph(30), 20, False, 3, False),  # by neighbour tables
     ],
 )
-@pytest.mark.parametrize("cached", [0, 2**20], ids=["by column", "whole"])
-def test_the_circle_gives_the_automatic_score(graph, steps, is_log, first, edges, cached, monkeypatch):
-    monkeypatch.setattr(sums, "CACHED_ENTRIES", cached)
+@pytest.mark.parametrize("columns", [1, 2, 3])
+def test_the_circle_gives_the_automatic_score(graph, steps, is_log, first, edges, columns, monkeypatch):
+    monkeypatch.setattr(sums, "_columns_at_once", lambda *_: columns)
     net, mu = randomised(jaxbc.Network.from_networkx(graph, [4, 0, 2]))
     data = noisy(net, mu, steps=steps)
     if is_log:  # so short that many excursions are cut off
@@ -78,7 +78,7 @@ def test_the_gram_matrix_of_any_shape(shape):
     np.testing.assert_allclose(jax.jit(kernels.gram)(rows), rows @ rows.T, atol=1e-12)
 
 
-def test_a_stored_result_keeps_its_branch_through_the_compiler_even_in_a_batch():
+def test_a_stored_result_keeps_its_branch_through_the_compiler_even_in_a_batch(on_cpu):
     squares = jax.jit(jax.vmap(lambda x: kernels.stored(lambda: x * x).ravel()))
     x = np.arange(12.0).reshape(3, 2, 2)
     np.testing.assert_array_equal(squares(x), x.reshape(3, 4) ** 2)

@@ -16,7 +16,7 @@ from jaxbc.inverse.fit.strategy import Options
 from jaxbc.inverse.likelihoods import arrivals, kind_of
 from jaxbc.inverse.scoring import point_and_fisher, point_at
 from jaxbc.inverse.unknowns import Unknowns
-from tests.cases import coverage, noisy, posed, randomised
+from tests.cases import coverage, noisy, posed, randomised, two_devices
 
 NET, MU = randomised(jaxbc.Network.from_networkx(nx.random_regular_graph(4, 90, seed=0), range(25)))
 THETA = np.log(MU / NET.degree)
@@ -76,6 +76,7 @@ def test_windows_give_the_variances_of_the_whole_matrix(monkeypatch, edges):
     assert low > 0.75 and 0.9 < middle < 1.1 and high < 1.2
 
 
+@two_devices
 @pytest.mark.slow
 def test_two_devices_give_the_same_fit_as_one(monkeypatch):
     """In three blocks, with patches and windows."""

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxbc
-from jaxbc.numerics import devices
+from jaxbc.numerics import devices, memory, pool
 from jaxbc.numerics.pool import Stage
 from jaxbc.numerics.programs import work_through
 from tests.cases import noisy_batch, randomised
@@ -33,7 +33,8 @@ def test_batches_of_batches_end_as_each_does_alone(seed):
     np.testing.assert_array_equal(NESTED(starts, costs), expected)
 
 
-def test_a_straggler_does_not_hold_up_the_rest():
+def lanes_of_passes(needed):
+    """For problems that need so many steps."""
     lanes = []
 
     @jax.custom_batching.custom_vmap
@@ -45,10 +46,24 @@ def test_a_straggler_does_not_hold_up_the_rest():
         jax.debug.callback(lambda _: lanes.append(size), left)
         return left - 1, True
 
-    needed = np.append(np.full(255, 5), 200)
     assert not jax.vmap(lambda left: work_through([Stage(lambda now: now > 0, counted)], left))(needed).any()
     jax.effects_barrier()
-    assert needed.sum() <= sum(lanes) < len(needed) * needed.max() / 6
+    return sorted(lanes, reverse=True)
+
+
+def test_a_pass_takes_every_problem_that_waits():
+    assert lanes_of_passes(np.arange(256) % 17) == [256] * 16
+
+
+def test_stragglers_do_not_keep_a_full_device_busy(monkeypatch):
+    monkeypatch.setattr(pool, "FULL", 256)
+    assert lanes_of_passes(np.append(np.full(240, 5), np.arange(185, 201))) == [256] * 5 + [16] * 195
+
+
+def test_narrow_passes_end_each_problem_as_it_ends_alone(monkeypatch):
+    monkeypatch.setattr(pool, "FULL", 0)
+    starts = np.arange(1, 100)
+    np.testing.assert_array_equal(jax.vmap(collatz, (0, None))(starts, 1), [collatz(start, 1) for start in starts])
 
 
 @pytest.mark.slow
@@ -61,7 +76,7 @@ def test_the_gpu_path_gives_the_numbers_of_the_cpu(method, monkeypatch):
     known[3, 0] = np.nan
     good = [0, 1, 2, 4, 5, 6]
     alone = [method(*jax.tree.map(lambda x, k=k: np.asarray(x)[k], (nets, known, data))) for k in good]
-    monkeypatch.setattr(devices, "working_bytes", lambda _: devices.chunk_bytes() / 4)
+    monkeypatch.setattr(memory, "working_bytes", lambda _: devices.chunk_bytes() / 4)
     with devices.AS_GPU(True):
         batch = jax.vmap(method)(nets, known, data)
     assert batch.status[3] == jaxbc.Status.BAD_MU

@@ -1,6 +1,7 @@
 import os
 import signal
 import threading
+from contextlib import nullcontext
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,8 @@ import scipy.linalg  # noqa: F401
 import threadpoolctl
 
 import jaxbc
-from jaxbc.numerics import chunks, devices
-from tests.cases import grid, noisy_batch, randomised
+from jaxbc.numerics import chunks, devices, memory
+from tests.cases import grid, noisy_batch, randomised, two_devices
 
 
 def noisy_sum(key, x, shared):
@@ -32,6 +33,44 @@ def test_any_size_gives_what_vmap_gives_from_one_program(size, as_gpu, monkeypat
     np.testing.assert_allclose(found["sum"], expected["sum"], rtol=1e-12)
     assert (found["key"] == expected["key"]).all()
     assert len(batched._programs) == (size > 0)
+
+
+@pytest.mark.parametrize("misjudged", [1 / 50, 1, 50])
+def test_the_compiler_has_the_last_word_on_the_chunks_of_a_gpu(misjudged, monkeypatch):
+    estimate = memory.working_bytes
+    monkeypatch.setattr(memory, "working_bytes", lambda jaxpr: int(misjudged * estimate(jaxpr)))
+    monkeypatch.setattr(devices, "chunk_bytes", lambda: 2**20)
+    batched, x = jaxbc.batch(lambda x: jnp.sort(jnp.outer(x, x), None)[-1]), np.ones((5000, 30))
+    with devices.AS_GPU(True):
+        np.testing.assert_array_equal(batched(x), 1)
+    (program,) = batched._programs.values()
+    assert 0.45 < memory.compiled_bytes(program.compiled) / devices.chunk_bytes() < 1 / devices.SHARE
+
+
+@pytest.mark.parametrize("most", [0, 40])
+def test_a_gpu_that_runs_out_of_memory_gets_smaller_chunks(most, monkeypatch):
+    finish, refused = chunks._finished, []
+
+    def limited(compiled, given, is_x64):
+        if len(given[0]) > most:
+            refused.append(len(given[0]))
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return finish(compiled, given, is_x64)
+
+    monkeypatch.setattr(chunks, "_finished", limited)
+    square, x = jaxbc.batch(jnp.square), np.arange(512.0)
+    with devices.AS_GPU(True), nullcontext() if most else pytest.raises(jax.errors.JaxRuntimeError):
+        np.testing.assert_array_equal(square(x), x**2)
+        assert set(refused) == {512, 128}
+        refused.clear()
+        np.testing.assert_array_equal(square(x), x**2)
+        assert not refused
+
+
+def test_an_argument_that_all_problems_share_does_not_shrink_the_chunks(on_cpu):
+    batched = jaxbc.batch(lambda row, table: table[row], in_axes=(0, None))
+    np.testing.assert_array_equal(batched(np.arange(10**4), np.arange(2.0**21)), np.arange(10**4))
+    assert [program.width > 400 for program in batched._programs.values()] == [True]
 
 
 def test_estimates_keywords_and_progress(capsys):
@@ -56,7 +95,7 @@ def test_arguments_that_make_no_batch_are_refused(arguments, cause):
         jaxbc.batch(jnp.add)(*arguments)
 
 
-def test_an_interrupt_drops_the_waiting_chunks_and_leaves_no_thread(monkeypatch):
+def test_an_interrupt_drops_the_waiting_chunks_and_leaves_no_thread(monkeypatch, on_cpu):
     finish, calls = chunks._finished, []
 
     def interrupting(*args):
@@ -75,7 +114,7 @@ def test_an_interrupt_drops_the_waiting_chunks_and_leaves_no_thread(monkeypatch)
     assert len(calls) < 10 and threading.active_count() <= before + 1  # tqdm keeps one
 
 
-def test_blas_keeps_to_one_thread_while_chunks_run_side_by_side(monkeypatch):
+def test_blas_keeps_to_one_thread_while_chunks_run_side_by_side(monkeypatch, on_cpu):
     def blas_threads():
         return {x["num_threads"] for x in chunks._libraries().select(user_api="blas").info()}
 
@@ -114,6 +153,7 @@ def test_so_do_the_contexts_that_are_checked_in_tracing():
         add(np.ones((5, 2, 3)))
 
 
+@two_devices
 def test_a_function_may_have_a_mesh_of_its_own():
     mesh = jax.make_mesh((2,), ("halves",), (jax.sharding.AxisType.Auto,))
     total = jax.shard_map(lambda x: jax.lax.psum(x, "halves"), mesh=mesh, in_specs=jax.P("halves"), out_specs=jax.P())

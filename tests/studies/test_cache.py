@@ -33,6 +33,7 @@ print(json.dumps({"folder": str(folder), "errors": errors, **counts}))
 
 def python(root, *words):
     settings = os.environ | {"JAXBC_NO_CACHE": "", "JAXBC_CACHE_DIR": str(root), "JAX_COMPILATION_CACHE_DIR": ""}
+    settings["JAX_PLATFORMS"] = "cpu"  # only there are traces kept
     done = subprocess.run([sys.executable, *words], env=settings, capture_output=True, check=True)
     assert b"cache" not in done.stderr
     return done.stdout

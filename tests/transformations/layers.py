@@ -10,10 +10,11 @@ from jax import lax
 
 import jaxbc
 from jaxbc.numerics.sharding import _marked, _varying
+from tests.cases import DEVICES
 from tests.transformations.calls import CALLS, MEMBERS, kind_of, members
 
 WEIGHTS, MU, DATA = range(3)
-MESH = jax.make_mesh((2,), ("members",), (jax.sharding.AxisType.Auto,))
+MESH = jax.make_mesh((DEVICES,), ("members",), (jax.sharding.AxisType.Auto,))
 STEP = 1e-5
 DIAGNOSTICS = "condition", "p_value", "pair_misfit", "tolerances", "connecting_values", "controls"
 """These have no derivative, or none where values repeat, as zero does."""
@@ -55,7 +56,7 @@ class Layer:
 
     @property
     def members(self):
-        return {"vmap": 3, "batch": 3, "scan": 2, "shard_map": 2}.get(self.name, 0)
+        return {"vmap": 3, "batch": 3, "scan": 2, "shard_map": DEVICES}.get(self.name, 0)
 
     @property
     def differentiates(self):

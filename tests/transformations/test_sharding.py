@@ -4,7 +4,7 @@ import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxbc
-from tests.cases import noisy_batch, randomised
+from tests.cases import DEVICES, noisy_batch, randomised
 
 NETS, MU = randomised(jaxbc.Network.from_edges([(0, 1), (1, 2), (2, 3), (3, 0)], observed=[0, 1]), draws=(4,))
 SPLIT = PartitionSpec("draws")
@@ -19,8 +19,8 @@ FUNCTIONS = {
 
 
 def spread(function, how):
-    """A function of a batch, and that batch split over two devices."""
-    mesh, batch = jax.make_mesh((2,), ("draws",)), (NETS, MU, noisy_batch(NETS, MU, steps=7))
+    """A function of a batch, and that batch split over two devices, if there are so many."""
+    mesh, batch = jax.make_mesh((DEVICES,), ("draws",)), (NETS, MU, noisy_batch(NETS, MU, steps=7))
     mapped = jax.vmap(function)
     if how == "shard_map":
         mapped = jax.shard_map(mapped, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT)

@@ -89,7 +89,7 @@ def reconstruct(
         stays: For a log. "markov" takes the full likelihood, and "any" only the counts and mean durations of the
             excursions. "auto" takes the first if it passes its check. The default is "auto" for `Visits`, and "markov"
             for `Sightings`.
-        key: The JAX random key of the sampler. By default it is `jax.random.key(0)`, so results repeat.
+        key: The JAX random key of the sampler. By default it is `jax.random.key(0)`, so a call repeats on a CPU.
         max_draws: The sampler's budget, at least 800. It doubles its draws until the error of sampling is small beside
             the intervals, and gives a `ConvergenceWarning` if the budget ends before they can be trusted.
 

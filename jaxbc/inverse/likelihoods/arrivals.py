@@ -38,7 +38,7 @@ from jaxbc.inverse.likelihoods.jacobian import on_circle
 from jaxbc.inverse.likelihoods.sums import Whitening, gradient_and_fisher
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
-from jaxbc.numerics.arrays import Scalar, epsilon
+from jaxbc.numerics.arrays import Scalar, epsilon, even_parts
 from jaxbc.numerics.host import padded
 from jaxbc.numerics.linalg import reciprocal_above
 
@@ -50,7 +50,7 @@ FEWEST_COLUMNS = 8
 
 def even_width(columns: int, most: int) -> int:
     """The least width that covers the columns in as few parts as ``most`` does."""
-    return -(-columns // -(-columns // most))
+    return even_parts(columns, most)[1]
 
 
 def history_width(slots: Slots, steps: int) -> int:

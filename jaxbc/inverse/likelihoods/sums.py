@@ -17,8 +17,8 @@ from jaxbc.numerics.linalg import dot
 
 CACHED_ENTRIES = 2**17
 """A Jacobian of up to this many entries stays in a CPU's cache. A larger one is formed by columns of the table."""
-DEVICE_ENTRIES = 2**22
-"""On other devices only the memory sets a limit."""
+DEVICE_ENTRIES = 2**18
+"""Other devices form as many columns at once as have so many entries. Thousands of fits then share a card's memory."""
 
 Sums = tuple[Float[Array, "p"], Float[Array, "p p"]]
 
@@ -52,12 +52,21 @@ def gradient_and_fisher(
 ) -> Sums:
     """J' slope, with ``slope`` from ``Circle.functional``, and W' W for the whitened Jacobian W."""
     p, b, _ = jacobian.column[0].shape
-    if p * b * b * points.size <= (CACHED_ENTRIES if devices.is_cpu() else DEVICE_ENTRIES):
+    width = _columns_at_once(b, p * b * points.size)
+    if width >= b:
         return _sums(points, jacobian, slope, whitening)
 
-    def add(j: Int[Array, ""], total: Sums) -> Sums:
-        column = partial(jax.tree.map, lambda x: lax.dynamic_slice_in_dim(x, j, 1, axis=1))
-        part = Jacobian(jacobian.row, column(jacobian.pair), column(jacobian.column))
-        return jax.tree.map(jnp.add, total, _sums(points, part, column(slope), column(whitening)))
+    def added(total: Sums, first: Int[Array, ""] | int, count: int) -> Sums:
+        columns = partial(jax.tree.map, lambda x: lax.dynamic_slice_in_dim(x, first, count, axis=1))
+        part = Jacobian(jacobian.row, columns(jacobian.pair), columns(jacobian.column))
+        return jax.tree.map(jnp.add, total, _sums(points, part, columns(slope), columns(whitening)))
 
-    return lax.fori_loop(0, b, add, (jnp.zeros(p), jnp.zeros((p, p))))
+    blocks, rest = divmod(b, width)
+    total = lax.fori_loop(0, blocks, lambda k, total: added(total, k * width, width), (jnp.zeros(p), jnp.zeros((p, p))))
+    return added(total, b - rest, rest) if rest else total
+
+
+def _columns_at_once(columns: int, entries_of_each: int) -> int:
+    if devices.is_cpu():
+        return columns if columns * entries_of_each <= CACHED_ENTRIES else 1
+    return max(DEVICE_ENTRIES // max(entries_of_each, 1), 1)

@@ -29,6 +29,7 @@ from jaxbc.model.resolved import TOLERANCE
 from jaxbc.model.status import Status
 from jaxbc.model.totals import Totals
 from jaxbc.model.visits import Visits
+from jaxbc.numerics import placement
 from jaxbc.timelines.records import PairTotals
 from jaxbc.timelines.spans import distinct_pairs, spans_of
 
@@ -237,7 +238,7 @@ def _by_posterior(net: Network, measured: Measured, plain: _Times, prior: Prior,
 def averaged(net: Network, known: Float[Array, "b"] | None, log: Visits, prior: Prior, sampling: Sampling) -> Estimate:
     """The estimate."""
     measured = Measured.of(net, log)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), placement.on_cpu_if(net.structure.size <= MOST_SAMPLED):  # a few chains fill no GPU
         found = _by_given_weights(net, measured)
         if net.structure.size <= MOST_SAMPLED and len(net.structure.unknown):
             found = _by_posterior(net, measured, found, prior, sampling)
