@@ -10,13 +10,14 @@ from jaxtyping import Float, Int
 
 from jaxbc.basics.rounding import counted
 from jaxbc.errors import InputError, whole_number
-from jaxbc.forward.walks import trajectories
+from jaxbc.forward.walks import FEW_WALKS, trajectories
 from jaxbc.model.arrays import PerVertex
 from jaxbc.model.display import Display, displayed, shown_rows, unless_plain
 from jaxbc.model.network import Network
 from jaxbc.model.validation import model_status, nan_unless_ok, require_mu, require_network
+from jaxbc.numerics import placement
 from jaxbc.numerics.arrays import epsilon, in_float32
-from jaxbc.numerics.guest import entry_point
+from jaxbc.numerics.guest import entry_point_for_draws
 from jaxbc.numerics.host import on_host
 from jaxbc.numerics.programs import run
 
@@ -44,7 +45,7 @@ class Stays(NamedTuple):
         return Display(title, "", {"walk": list(map(str, walk)), "vertex": list(map(str, vertex)), **times}, count)
 
 
-@entry_point
+@entry_point_for_draws
 def simulate_visits(
     key: Array,
     net: Network,
@@ -93,7 +94,8 @@ def simulate_visits(
             f"draw more walks{in_float32(', or switch on jax_enable_x64')}"
         )
     static = {"moves": moves, "walks": walks, "law": stays, "spread": float(spread)}
-    return run(_simulate, net, values, key, chunk=None, check=_check, **static)
+    with placement.on_cpu_if(walks <= FEW_WALKS):
+        return run(_simulate, net, values, key, chunk=None, check=_check, **static)
 
 
 def _check(net: Network, mu: Float[Array, "n"], key: Array) -> Int[Array, ""]:

@@ -15,23 +15,36 @@ from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.status import Status
 from jaxbc.model.validation import check_walk, nan_unless_ok, require_mu, require_network
-from jaxbc.numerics.arrays import Numbers, scramble, take_rows
-from jaxbc.numerics.guest import entry_point
+from jaxbc.numerics import devices, placement
+from jaxbc.numerics.arrays import Numbers, even_parts, scramble, take_rows
+from jaxbc.numerics.guest import entry_point_for_draws
 from jaxbc.numerics.programs import run
 
-CHUNK = 2**16
-"""Walks advanced together. Memory depends on this, not on the number of walks."""
+DIVISIBLE = 240
+"""A large block's lanes are a multiple of this. XLA's code is three times as slow if its threads get unequal parts."""
+BLOCK = 68 * DIVISIBLE
+"""The most walks that share their steps' random words. A CPU advances so many together, which stay in its cache."""
+GPU_LANES = 2**24
+"""Other devices advance blocks with so many walks together: enough to fill a card, in a few hundred MB."""
+FEW_WALKS = 2**13
+"""A CPU takes a step of so many in 15 microseconds, which leaves nothing for a GPU to gain over its launches."""
 
 
 def _arrival_times(
-    key: Array, moves: alias.Moves, sources: UInt32[Array, "lanes"], target: UInt32[Array, ""], steps: int
+    key: Array,
+    seeds: UInt32[Array, "lanes"],
+    moves: alias.Moves,
+    source: UInt32[Array, ""],
+    target: UInt32[Array, ""],
+    steps: int,
 ) -> Int[Array, "lanes"]:
-    """The step at which each walk first stands on the target, or 0.
+    """The step at which each walk of a block first stands on the target, or 0.
 
-    Fresh random words would take most of the time. So each walk gets one and each step one, and a walk's word at a
-    step is the scrambled sum of the two. Walks are then independent, given the words of the steps.
+    Fresh random words would take most of the time. So each lane has one and each step gets one, and a walk's word at a
+    step is the scrambled sum of the two. The walks of a block are independent given the words of its steps, and the
+    blocks are independent given those of the lanes.
     """
-    seeds, shifts = jnp.split(jax.random.bits(key, (len(sources) + steps,), jnp.uint32), [len(sources)])
+    shifts = jax.random.bits(key, (steps,), jnp.uint32)
 
     def advance(state: Int[Array, "lanes"], step: tuple[Array, Array]) -> tuple[Array, None]:
         t, shift = step  # a walk that arrived at step t holds -t for ever
@@ -39,10 +52,10 @@ def _arrival_times(
         return jnp.where(state < 0, state, jnp.where(moved == target.astype(jnp.int32), -t, moved)), None
 
     times = jnp.arange(1, steps + 1, dtype=jnp.int32)
-    return jnp.maximum(-lax.scan(advance, sources.astype(jnp.int32), (times, shifts))[0], 0)
+    return jnp.maximum(-lax.scan(advance, jnp.full(len(seeds), source, jnp.int32), (times, shifts))[0], 0)
 
 
-@entry_point
+@entry_point_for_draws
 def simulate(key: Array, net: Network, mu: PerVertex, steps: int, walks: int) -> Passages:
     """Run independent walks for each ordered pair of observed vertices, and count their first passages.
 
@@ -64,8 +77,9 @@ def simulate(key: Array, net: Network, mu: PerVertex, steps: int, walks: int) ->
         (9, 1, 1)
     """
     values, steps = require_walk(net, mu, steps)
-    walks = whole_number("walks", walks, most=2**31 - 1 - CHUNK)
-    return run(_simulate, net, values, key, chunk=None, check=check_walk, steps=steps, walks=walks)
+    walks = whole_number("walks", walks, most=2**31 - 1 - BLOCK)
+    with placement.on_cpu_if(len(net.observed) ** 2 * walks <= FEW_WALKS):
+        return run(_simulate, net, values, key, chunk=None, check=check_walk, steps=steps, walks=walks)
 
 
 def _simulate(
@@ -79,28 +93,31 @@ def _simulate(
 def _histograms(
     key: Array, slots: alias.Slots, sensors: UInt32[Array, "b"], status: Int[Array, ""], steps: int, walks: int
 ) -> Passages:
+    """A job is one block of one pair's walks. Its draws do not depend on which jobs run beside it."""
     moves = alias.balance(slots)
     b = len(sensors)
-    chunks = -(-walks // CHUNK)
-    lanes = -(-walks // chunks)
+    blocks, lanes = even_parts(walks, BLOCK)
+    if 2 * lanes > BLOCK:
+        lanes += -lanes % DIVISIBLE
+    rounds, together = even_parts(b * b * blocks, (BLOCK if devices.is_cpu() else GPU_LANES) // lanes)
+    seed_key, job_key = jax.random.split(key)
+    seeds = jax.random.bits(seed_key, (lanes,), jnp.uint32)
 
-    def histogram(job: tuple[Array, Array, Array]) -> Int[Array, "steps"]:
-        pair_key, source, target = job
+    def histogram(job: Int[Array, ""]) -> Int[Array, "steps"]:
+        source, target, block = jnp.unravel_index(job, (b, b, blocks))
+        times = _arrival_times(jax.random.fold_in(job_key, job), seeds, moves, sensors[source], sensors[target], steps)
+        wanted = jnp.arange(lanes, dtype=jnp.int32) < walks - block * lanes
+        return jnp.zeros(steps + 1, jnp.int32).at[jnp.where(wanted, times, 0)].add(1, mode="promise_in_bounds")[1:]
 
-        def add_chunk(chunk: Array, total: Int[Array, "steps+1"]) -> Int[Array, "steps+1"]:
-            times = _arrival_times(jax.random.fold_in(pair_key, chunk), moves, jnp.full(lanes, source), target, steps)
-            wanted = jnp.arange(lanes) < walks - chunk * lanes
-            return total.at[jnp.where(wanted, times, 0)].add(1, mode="promise_in_bounds")
+    def add_round(number: Int[Array, ""], total: Int[Array, "pairs steps"]) -> Int[Array, "pairs steps"]:
+        jobs = (number * together + jnp.arange(together)).astype(jnp.int32)
+        return total.at[jobs // blocks].add(jax.vmap(histogram)(jobs), mode="drop")
 
-        return lax.fori_loop(0, chunks, add_chunk, jnp.zeros(steps + 1, jnp.int32))[1:]
-
-    jobs = jax.random.split(key, b * b), jnp.repeat(sensors, b), jnp.tile(sensors, b)
-    together = CHUNK // lanes
-    counts = lax.map(histogram, jobs, batch_size=together if together > 1 else None).T.reshape(steps, b, b)
+    counts = lax.fori_loop(0, rounds, add_round, jnp.zeros((b * b, steps), jnp.int32)).T.reshape(steps, b, b)
     return Passages(nan_unless_ok(status, counts.astype(float)), jnp.full((b, b), walks, float))
 
 
-@entry_point
+@entry_point_for_draws
 def simulate_trajectories(
     key: Array, net: Network, mu: PerVertex, length: int, walks: int = 1, *, start: int | None = None
 ) -> Int[Array, "walks length"]:
@@ -135,7 +152,8 @@ def simulate_trajectories(
     if start is not None:
         vertex_indices([start], len(values), "start")
     odds = values if start is None else (np.arange(len(values)) == start).astype(values.dtype)
-    return run(trajectories, net, values, key, odds, chunk=None, check=check_walk, length=length, walks=walks)
+    with placement.on_cpu_if(walks <= FEW_WALKS):
+        return run(trajectories, net, values, key, odds, chunk=None, check=check_walk, length=length, walks=walks)
 
 
 def trajectories(

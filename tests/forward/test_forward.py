@@ -1,15 +1,20 @@
+from functools import partial
+
 import jax
 import networkx as nx
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax.extend.core import jaxprs_in_params
 from scipy.stats import chi2
 
 import jaxbc
 from jaxbc import Network
 from jaxbc.forward import alias
 from jaxbc.forward.layout import is_sparse
+from jaxbc.forward.walks import BLOCK
+from jaxbc.numerics import devices
 from tests.cases import assert_gradient, grid, randomised, walk_matrix
 
 TRIANGLE = Network.from_edges([(0, 1), (0, 2), (1, 2)], observed=[0, 1, 2])
@@ -94,6 +99,38 @@ def test_walks_batch_over_keys_and_mark_bad_input():
     np.testing.assert_array_equal(data.counts[1], jaxbc.simulate(keys[1], net, mu, 4, 100).counts)
     assert (data.counts[0] != data.counts[1]).any()
     assert np.isnan(data.counts[2]).all()
+
+
+@pytest.mark.parametrize("walks", [1, 700, 40_001])
+def test_a_gpu_runs_the_same_walks(walks):
+    simulate = partial(jaxbc.simulate, jax.random.key(0), *randomised(grid()), 6, walks)
+    on_cpu = simulate()
+    with devices.AS_GPU(True):
+        np.testing.assert_array_equal(simulate().counts, on_cpu.counts)
+
+
+def test_a_gpu_runs_all_pairs_of_an_experiment_at_once():
+    def turns(jaxpr):
+        loops = (
+            (x.params["length"] if x.primitive.name == "scan" else 0, sum(map(turns, jaxprs_in_params(x.params))))
+            for x in jaxpr.eqns
+        )
+        return sum(length + max(length, 1) * inner for length, inner in loops)
+
+    net, mu = randomised(grid())
+    with devices.AS_GPU(True):
+        traced = jax.make_jaxpr(lambda mu: jaxbc.simulate(jax.random.key(0), net, mu, 17, 10**6))(mu)
+    assert turns(traced.jaxpr) == 1 + 17
+
+
+def test_blocks_of_walks_that_share_their_seeds_vary_as_independent_ones():
+    """The counts of a bin have the binomial variance, and those of different pairs are not correlated."""
+    net, mu = randomised(Network.from_networkx(nx.complete_graph(4), [0, 1]))
+    walks, keys = 3 * BLOCK, jax.random.split(jax.random.key(0), 400)
+    counts = jax.lax.map(lambda key: jaxbc.simulate(key, net, mu, 3, walks).counts[2].ravel(), keys)
+    chance = np.asarray(jaxbc.first_passage(net, mu, 3))[2].ravel()
+    z = (counts - walks * chance) / np.sqrt(walks * chance * (1 - chance))
+    np.testing.assert_allclose(z.T @ z / len(z), np.eye(4), atol=4 * np.sqrt(2 / len(z)))
 
 
 def test_trajectories_follow_the_transition_matrix():
