@@ -7,9 +7,11 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from functools import partial
 from itertools import count
 from pathlib import Path
+from unittest import mock
 
 import baselines
 import networkx as nx
@@ -17,6 +19,7 @@ import numpy as np
 from common import fastest, grid, timed
 
 import jaxbc
+from jaxbc.studies.sweeps.sites import Sites
 
 NET = grid(3, 3, [0, 1, 8])
 """That of the README."""
@@ -121,9 +124,18 @@ def long_ensemble(draws):
     graphs = [nx.connected_watts_strogatz_graph(15, 4, 0.5, seed=k) for k in range(30)]
     nets = [jaxbc.Network.from_networkx(graph) for graph in graphs]
     first = timed(lambda: sweep(nets, 30, sensors=5).summary)[0]
-    with tempfile.TemporaryDirectory() as folder:
+    prepare, preparing = Sites.groups, []
+
+    def clocked(*args):
+        began = time.perf_counter()
+        groups = prepare(*args)
+        preparing.append(time.perf_counter() - began)
+        return groups
+
+    with tempfile.TemporaryDirectory() as folder, mock.patch.object(Sites, "groups", clocked):
         seconds, summary = timed(lambda: sweep(nets, draws, sensors=5, out=folder).summary)
-    note = f"the methods take {summary['ms_per_draw'].sum() * draws / 1e3 / seconds.wall:.0%}"
+    solving = summary["ms_per_draw"].sum() * draws / 1e3
+    note = f"the methods take {solving / seconds.wall:.0%}, and preparing {sum(preparing) / seconds.wall:.0%}"
     return {"compile s": first.wall, "run s": seconds.wall, "note": note}
 
 

@@ -132,7 +132,25 @@ class Lookalikes(NamedTuple):
     @staticmethod
     def of(layout: Layout, dtype: np.dtype | type) -> "Lookalikes":
         """They follow from the structure alone."""
-        number = _by_slot(layout, _plain_colours(layout.structure))[layout.sensors :]
+        return Lookalikes._numbered(_by_slot(layout, _plain_colours(layout.structure))[layout.sensors :], dtype)
+
+    @staticmethod
+    def of_each(graphs: Graph, dtype: np.dtype | type) -> "Lookalikes":
+        """For graphs on the host with a row each. They are refined at once, as the components of one graph."""
+        count, n = graphs.reached.shape
+        first = n * np.arange(count, dtype=np.int32)[:, None]
+        slot = np.arange(n, dtype=np.int32)
+        is_unknown = np.asarray(graphs.reached) & (slot >= graphs.sensors)
+        colour = first + np.where(is_unknown, graphs.sensors, slot)  # the unknown slots come right after the sensors
+        ends = np.asarray(graphs.ends)
+        ends = (first[..., None] + ends)[ends[..., 0] != ends[..., 1]]
+        refined = _refined(np, ends, colour.ravel(), np.zeros(len(ends), np.int32)).reshape(count, n)
+        together = Lookalikes._numbered(refined[:, graphs.sensors :].ravel(), dtype)
+        number, size, offset = (x.reshape(count, -1) for x in together)
+        return Lookalikes(number - number.min(1, keepdims=True), size, offset)
+
+    @staticmethod
+    def _numbered(number: Int[Numbers, "m"], dtype: np.dtype | type) -> "Lookalikes":
         order = np.argsort(number, kind="stable")
         rank = np.argsort(order) - np.searchsorted(number[order], number)
         size = np.bincount(number)[number].astype(np.int32)

@@ -121,7 +121,7 @@ def test_a_draw_follows_the_recipe_of_the_releases_whatever_its_padding(seed, dr
     assert row["frne"] == pytest.approx(jaxbc.frne(data.frequencies, jaxbc.first_passage(net, mu, STEPS)))
 
 
-def test_only_other_sizes_compile(capsys):
+def test_only_other_sizes_compile(capsys, on_cpu):
     ring = NETS["ring"]
     sweep(ring, 5).summary  # noqa: B018
     others = [of(x, [7, 0, 3]) for x in (nx.complete_graph(8), nx.star_graph(7), nx.random_labeled_tree(8, seed=0))]

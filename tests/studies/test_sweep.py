@@ -29,7 +29,7 @@ def launch(folder, *flags, sensors=("--observed", "0,1"), **settings):
     (folder.parent / "ring.csv").write_text("source,target\n0,1\n1,2\n2,3\n3,0\n")
     words = [*sensors, "--draws", "600", "--walks", "1e4,1e6", "--steps", "7", "--methods", "direct"]
     command = [sys.executable, "-m", "jaxbc", "sweep", folder.parent / "ring.csv", *words, "--out", folder, *flags]
-    quick = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", **settings}
+    quick = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "JAX_PLATFORMS": "cpu", **settings}
     return subprocess.Popen(command, env=quick, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 
 

@@ -1,6 +1,6 @@
 """One random problem of a sweep, in slots. All that tells one draw from another is data, so they share a program."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, UInt32
 
-from jaxbc.forward.graph import Graph
+from jaxbc.forward.graph import Graph, Table
 from jaxbc.forward.layout import Layout
 from jaxbc.forward.multinomial import draw_counts
 from jaxbc.forward.recursion import arrival_table
@@ -37,6 +37,20 @@ class Frame(NamedTuple):
         vertex = layout.pack(np.arange(layout.structure.size, dtype=np.int32), -1)
         has_edges = (vertex >= 0) & (layout.structure.neighbours[vertex] > 0)
         return Frame(layout.unweighted, vertex, has_edges, Lookalikes.of(layout, dtype))
+
+    def permuted(self, source: Int[np.ndarray, "draws n"]) -> "Frame":
+        """Of frames on the host with a row for each draw and a square table, those whose slot x was ``source[x]``.
+
+        As many sensors must reach as many vertices as before.
+        """
+        row = np.arange(len(source))[:, None]
+        ends = np.asarray(self.graph.ends)
+        is_idle = ends[..., :1] == ends[..., 1:]
+        ends = np.where(is_idle, ends, np.argsort(source).astype(ends.dtype)[row[..., None], ends])
+        square = self.graph.tables[0].edge[row[..., None], source[:, :, None], source[:, None]]
+        graph = replace(self.graph, ends=ends, tables=(Table(square, None),))
+        lookalikes = Lookalikes.of_each(graph, self.lookalikes.offset.dtype)
+        return Frame(graph, self.vertex[row, source], self.has_edges[row, source], lookalikes)
 
     def error(self, mu: Float[Array, "n"], truth: Float[Array, "n"]) -> Scalar:
         """The relative L2 error over the hidden vertices that walks reach."""

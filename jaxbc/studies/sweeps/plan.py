@@ -50,16 +50,25 @@ class Plan:
         """The numbers of sensors that every draw is run with. None stands for the network's own."""
         return self.sensors or (None,)
 
-    def observed(self, draw: int, count: int | None) -> Int[np.ndarray, "b"]:
-        """The first ``count`` vertices in an order of the draw's own, so that a larger set holds a smaller one.
+    def random_sensors(self, draws: Int[np.ndarray, "draws"], count: int) -> Int[np.ndarray, "draws b"]:
+        """For draws of one network, the first ``count`` vertices in an order of each one's own, so that a larger set
+        holds a smaller one.
 
         NumPy keeps the stream of a bit generator in every version, which it does not promise for ``permutation``.
         """
-        structure = self.networks[draw % len(self.networks)].structure
-        if count is None:
-            return structure.observed
-        ranks = np.random.Philox(key=[self.seed, draw]).random_raw(structure.size)
-        return np.sort(np.argsort(ranks, kind="stable")[:count])
+        size = self.networks[draws[0] % len(self.networks)].structure.size
+        bits = np.random.Philox(key=[self.seed, 0])
+        start: Any = bits.state
+        ranks = np.empty((len(draws), size), np.uint64)
+        for row, draw in enumerate(draws):
+            start["state"]["key"][1] = draw
+            bits.state = start  # a new generator would take five times as long
+            ranks[row] = bits.random_raw(size)
+        return np.sort(np.argsort(ranks, kind="stable")[:, :count])
+
+    def observed(self, draw: int, count: int) -> Int[np.ndarray, "b"]:
+        """Those of one draw."""
+        return self.random_sensors(np.array([draw]), count)[0]
 
     def structure(self, draw: int, count: int | None) -> Structure:
         """The draws take the networks in turn."""
@@ -76,13 +85,17 @@ class Plan:
         sizes = sorted((len(x.observed), len(x.hidden)) for x in self.examples if x.size <= MOST_PADDED)
         return {(b, padded_hidden(hidden)): hidden for b, hidden in sizes}
 
+    def is_padded(self, structure: Structure) -> bool:
+        """Whether its programs suit other networks too."""
+        is_large = any(solvers.is_large(method, structure, max(self.steps)) for method in self.methods)
+        return not is_large and structure.size <= MOST_PADDED
+
     def layout(self, structure: Structure) -> Layout:
         """Networks that would share a program in plain calls share one here, if they have as many sensors.
 
         They are padded only up to the largest of them, as a batch runs for longer than a plain call does.
         """
-        is_large = any(solvers.is_large(method, structure, max(self.steps)) for method in self.methods)
-        if is_large or structure.size > MOST_PADDED:
+        if not self.is_padded(structure):
             return Layout.own(structure)
         b = len(structure.observed)
         hidden = self._hidden_slots[b, padded_hidden(len(structure.hidden))]

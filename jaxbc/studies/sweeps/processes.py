@@ -43,6 +43,15 @@ def from_leader(*numbers: int) -> list[int]:
     return gathered(np.array(numbers, np.int32))[0].tolist()
 
 
+def led(spans: Iterator[tuple[int, int]]) -> Iterator[tuple[int, int]]:
+    """The spans of draws that process 0 passed."""
+    while True:
+        first, stop = from_leader(*next(spans, (0, 0)))
+        if not stop:
+            return
+        yield first, stop
+
+
 @contextmanager
 def refusing_together(what: str) -> Iterator[None]:
     """For checks that process 0 makes alone. If it refuses, the others stop too, and do not wait for it."""

@@ -21,6 +21,7 @@ from jaxbc.model.display import Display, displayed, shown_rows
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.status import Status
+from jaxbc.numerics import placement
 from jaxbc.numerics.guest import own_settings
 from jaxbc.studies.sweeps import runner
 from jaxbc.studies.sweeps.paired import Comparison, compare
@@ -202,7 +203,7 @@ class Sweep:
         draw = whole_number("draw", draw, 0, plan.draws - 1)
         count = _chosen("sensors", sensors, self._turns[draw % len(self._turns)].tolist())
         amounts = _chosen("walks", walks, plan.walks), _chosen("steps", steps, plan.steps)
-        with own_settings(), jax.enable_x64(plan.dtype == np.float64):
+        with own_settings(), placement.working_at(None), jax.enable_x64(plan.dtype == np.float64):
             return runner.problem(plan, draw, count if plan.sensors else None, *amounts)
 
 

@@ -1,10 +1,8 @@
 """One chunk of a sweep: its draws in groups of equal shapes, through a program for the data and one for each method."""
 
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import partial
-from itertools import product
-from typing import NamedTuple
+from itertools import islice, product, tee
 
 import jax
 import numpy as np
@@ -13,7 +11,6 @@ from jaxtyping import Float, Int
 
 from jaxbc.basics.types import ArrayInput
 from jaxbc.files.tables.sweeps import COLUMNS, Chunk
-from jaxbc.inverse.methods import Method
 from jaxbc.model.arrays import real_array
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
@@ -21,48 +18,26 @@ from jaxbc.numerics import chunks, devices, kept
 from jaxbc.numerics.arrays import Numbers
 from jaxbc.numerics.host import padded
 from jaxbc.studies.sweeps import processes, solvers
-from jaxbc.studies.sweeps.draws import Case, Frame, Recipe, draw
+from jaxbc.studies.sweeps.draws import Case, Recipe, draw
 from jaxbc.studies.sweeps.plan import Plan
+from jaxbc.studies.sweeps.sites import Group, Site, Sites, stacked
+
+Span = tuple[int, int]
+"""The first draw of a chunk, and the one after its last."""
 
 CPU_DRAWS = 2**9
 GPU_DRAWS = 2**15
 """The most in a chunk, for each core or GPU: enough to keep it busy, and few enough that a stop loses little."""
 CHUNK_BYTES = 2**27
-"""The most that the networks and histograms of a chunk take on each host."""
+"""The most that the networks and histograms of a chunk take on a host without a GPU."""
+WORK_OVER_DATA = 16
+"""A fit works in about so many times the bytes of its network and histograms. So a host that holds this fraction of
+each GPU's share of memory has enough draws to fill them."""
 MOST_HELD = 128
 """Programs that a sweep holds beside those that the process keeps. Further ones may compile anew in each chunk.
 On a CPU each takes about 250 of the 65,530 memory maps that Linux allows a process."""
 LARGEST_PRIME = 2**32 - 5
 """Of those that a key can fold in."""
-
-
-class Site(NamedTuple):
-    """A network with one set of sensors, as the programs take it."""
-
-    frame: Frame
-    weights: Float[np.ndarray, "edges"]
-    solvers: dict[tuple[int, bool], list[Method]]
-    """For each horizon, and for exact data and noisy."""
-
-    @staticmethod
-    def of(plan: Plan, index: int, count: int | None) -> "Site":
-        """That of one draw, with ``count`` random sensors or with the network's own."""
-        layout = plan.layout(plan.structure(index, count))
-        weights = np.asarray(plan.networks[index % len(plan.networks)].weights, plan.dtype)
-        kinds = product(plan.steps, {walks == np.inf for walks in plan.walks})
-        by_kind = {kind: [solvers.solver(x, layout, *kind, plan.dtype) for x in plan.methods] for kind in kinds}
-        return Site(Frame.of(layout, plan.dtype), padded(weights, (layout.edges,)), by_kind)
-
-
-class Group(NamedTuple):
-    """The draws of a chunk that go through the same programs."""
-
-    shapes: Hashable
-    rows: Int[np.ndarray, "draws"]
-    """Their positions in this process's share."""
-    sites: Site
-    usual_size: int
-    """About how many a whole chunk would have."""
 
 
 def draws_a_host(plan: Plan) -> int:
@@ -73,15 +48,9 @@ def draws_a_host(plan: Plan) -> int:
         site = Site.of(plan, number, count)
         histograms = 8 * max(plan.steps) * site.frame.graph.sensors**2
         site_bytes = max(site_bytes, histograms + sum(np.asarray(x).nbytes for x in jax.tree.leaves(site)))
-    busy = workers * (CPU_DRAWS if devices.is_cpu() else GPU_DRAWS)
-    return int(np.clip(CHUNK_BYTES / site_bytes, workers, busy))
-
-
-def _stacked(sites: list[Site], which: Int[np.ndarray, "draws"]) -> Site:
-    """A row for each draw. If they all have one site, nothing is copied."""
-    if len(sites) == 1:
-        return jax.tree.map(lambda x: np.broadcast_to(x, (len(which), *np.shape(x))), sites[0])
-    return jax.tree.map(lambda *x: np.array(x)[which], *sites)
+    if devices.is_cpu():
+        return int(np.clip(CHUNK_BYTES / site_bytes, workers, workers * CPU_DRAWS))
+    return workers * int(np.clip(devices.chunk_bytes() / WORK_OVER_DATA / site_bytes, 1, GPU_DRAWS))
 
 
 def _recipes(plan: Plan, index: Int[np.ndarray, "draws"], sites: Site, walks: float, steps: int) -> Recipe:
@@ -113,7 +82,7 @@ def problem(
 ) -> tuple[Network, Float[Array, "n"], Passages]:
     """One draw in the network's order: the network as the methods get it, the true mu, and the data."""
     structure = plan.structure(index, count)
-    sites = _stacked([Site.of(plan, index, count)], np.zeros(1, int))
+    sites = stacked([Site.of(plan, index, count)], np.zeros(1, int))
     arguments = _recipes(plan, np.array([index]), sites, walks, steps), sites.frame
     with kept.Compiler(1) as compiler:
         compiler.ask(draw, *kept.one_of(arguments))
@@ -135,26 +104,7 @@ class Runner:
         self._announce = announce
         self._counts = sorted({len(x.observed) for x in plan.examples}) if plan.sensors is None else plan.sensors
         self._programs: dict[Hashable, list[kept.Ready]] = {}
-        self._sites: dict[tuple[int, bytes], Site] = {}
-        """Those of the last turn, which the next may need again."""
-
-    def _groups(self, index: Int[np.ndarray, "draws"], count: int | None) -> Iterator[Group]:
-        plan = self.plan
-        alike = defaultdict(list)
-        for row, draw_index in enumerate(index.tolist()):
-            alike[draw_index % len(plan.networks), plan.observed(draw_index, count).tobytes()].append(row)
-        self._sites = {
-            name: self._sites.get(name) or Site.of(plan, int(index[rows[0]]), count) for name, rows in alike.items()
-        }
-        groups = defaultdict(list)
-        for name, site in self._sites.items():
-            leaves, tree = jax.tree.flatten(site)
-            groups[tree, tuple(map(np.shape, leaves))].append(name)
-        for shapes, names in groups.items():
-            which = np.repeat(np.arange(len(names)), [len(alike[name]) for name in names])
-            positions = np.concatenate([alike[name] for name in names])
-            sites = _stacked([self._sites[name] for name in names], which)
-            yield Group(shapes, positions, sites, self.share * len(positions) // len(index))
+        self._sites = Sites(plan)
 
     def _compiled(self, recipes: Recipe, sites: Site, size: int) -> list[kept.Ready]:
         """The programs for the draw, each method and the bound."""
@@ -170,9 +120,14 @@ class Runner:
         self._announce(False)
         return programs
 
-    def _solved(self, group: Group, recipes: Recipe) -> Iterator[tuple[dict[str, np.ndarray], list[float]]]:
-        """For each method, the columns of these draws, and the seconds to compile and to run."""
-        shapes, _, sites, usual_size = group
+    def _solved(
+        self, group: Group, recipes: Recipe, usual_size: int
+    ) -> Iterator[tuple[dict[str, np.ndarray], list[float]]]:
+        """For each method, the columns of these draws, and the seconds to compile and to run.
+
+        A whole chunk would have about ``usual_size`` draws of this group.
+        """
+        shapes, _, sites = group
         kind = recipes.steps, recipes.sampler is None
         is_first = (shapes, kind) not in self._programs
         programs = self._compiled(recipes, sites, usual_size) if is_first else self._programs[shapes, kind]
@@ -190,21 +145,33 @@ class Runner:
             spent = [ready.seconds, ready.warm_seconds(arguments, seconds)] if is_first else [0, seconds]
             yield columns | common, spent
 
-    def run(self, first: int, stop: int) -> Chunk:
-        """The draws from ``first`` to ``stop``, as ``docs/sweeps.md`` describes a chunk."""
+    def _share_of(self, span: Span) -> Int[np.ndarray, "draws"]:
+        return np.arange(*span)[jax.process_index() * self.share :][: self.share]
+
+    def run(self, spans: Iterable[Span]) -> Iterator[tuple[Span, Chunk]]:
+        """Each chunk, as ``docs/sweeps.md`` describes one. A thread prepares the next draws while these are solved."""
+        spans, coming = tee(spans)
+        turns = ((self._share_of(span), count) for span in coming for count in self.plan.turns)
+        prepared = chunks.one_ahead(self._sites.groups, turns)
+        for span in spans:
+            yield span, self._chunk(span, islice(prepared, len(self.plan.turns)))
+
+    def _chunk(self, span: Span, by_turn: Iterable[list[Group]]) -> Chunk:
         plan = self.plan
-        index = np.arange(first, stop)[jax.process_index() * self.share :][: self.share]
+        first, stop = span
+        index = self._share_of(span)
         cells = len(plan.walks), len(plan.steps), len(plan.methods)
         shape = self.share, len(plan.turns), *cells
         names = [*COLUMNS, *["bound"] * plan.bound]
         columns = {name: np.zeros(shape, np.int32 if name == "status" else plan.dtype) for name in names}
         seconds = np.zeros((len(self._counts), *cells, 2))
-        for turn, count in enumerate(plan.turns):
-            for group in self._groups(index, count):
+        for turn, groups in enumerate(by_turn):
+            for group in groups:
+                usual_size = self.share * len(group.rows) // len(index)
                 by_count = seconds[self._counts.index(group.sites.frame.graph.sensors)]
                 for i, j in np.ndindex(cells[:2]):
                     recipes = _recipes(plan, index[group.rows], group.sites, plan.walks[i], plan.steps[j])
-                    for k, (found, spent) in enumerate(self._solved(group, recipes)):
+                    for k, (found, spent) in enumerate(self._solved(group, recipes, usual_size)):
                         by_count[i, j, k] += spent
                         for name, values in found.items():
                             columns[name][group.rows, turn, i, j, k] = values

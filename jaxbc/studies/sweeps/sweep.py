@@ -19,8 +19,8 @@ from jaxbc.files.text.source import Path
 from jaxbc.forward.multinomial import require_sampler
 from jaxbc.model.network import Network, require_weights
 from jaxbc.model.validation import require_mu, require_network
-from jaxbc.numerics.arrays import epsilon
-from jaxbc.numerics.guest import entry_point
+from jaxbc.numerics.arrays import epsilon, even_parts
+from jaxbc.numerics.guest import entry_point_for_draws
 from jaxbc.studies.methods import DEFAULT, NAMES, resolve
 from jaxbc.studies.sweeps import processes
 from jaxbc.studies.sweeps.plan import Plan, ensemble
@@ -28,7 +28,7 @@ from jaxbc.studies.sweeps.results import Sweep
 from jaxbc.studies.sweeps.runner import Runner, draws_a_host
 
 
-@entry_point
+@entry_point_for_draws
 def sweep(
     net: Network | Iterable[Network] | Mapping[Any, Network],
     draws: int | None = None,
@@ -123,7 +123,7 @@ def _chunk_size(plan: Plan, chunk: int | None) -> int:
     if chunk is not None:
         return min(plan.draws, whole_number("chunk", chunk))
     most = processes.least(draws_a_host(plan)) * jax.process_count()
-    return -(-plan.draws // -(-plan.draws // most))
+    return even_parts(plan.draws, most)[1]
 
 
 def _announce(bar: tqdm, is_compiling: bool) -> None:
@@ -147,13 +147,12 @@ def _run(plan: Plan, size: int, out: Path | None, progress: bool) -> Sweep:
         todo = (
             (first, min(first + runner.size, stop)) for start, stop in gaps for first in range(start, stop, runner.size)
         )
-        while (span := processes.from_leader(*next(todo, (0, 0))))[1] > 0:
-            result = runner.run(*span)
+        for (first, stop), result in runner.run(processes.led(todo)):
             if store is None:
-                in_memory.append((span[0], result))
+                in_memory.append((first, result))
             elif leader:
-                store.add(span[0], result)
-            bar.update(span[1] - span[0])
+                store.add(first, result)
+            bar.update(stop - first)
     return Sweep(settings, in_memory if store is None else store, plan)
 
 
