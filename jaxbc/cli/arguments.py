@@ -234,12 +234,14 @@ def parser() -> argparse.ArgumentParser:
 
     _sweep(_command(commands, "sweep", "compare the methods on many random problems", "+"))
 
-    add = commands.add_parser("benchmark", help="check a GPU's results against the CPU's, and time both").add_argument
+    add = commands.add_parser("benchmark", help="time a GPU, and check its results against the CPU's").add_argument
     networks = ["grid", "florentine", "karate"]
     usual = ",".join(networks)
     add("--networks", type=labels, default=networks, metavar="A,B", help=f"default: {usual}; also miserables")
     _methods(add)
-    add("--draws", type=whole, help="problems in a batch (default: 8 to 2048, by network)")
+    add("--draws", type=whole, help="problems in a batch (default: it grows until the rate levels off)")
+    add("--minutes", type=whole, default=5, help="leave out the rows that would end later than this (default: 5)")
+    add("--out", metavar="FILE", help="also write the rows to this file as JSON, each as it comes")
     add("--compile-only", action="store_true", help="compile for an A100 without one, and count kernels and memory")
     for command in commands.choices.values():
         command.add_argument("--no-cache", action="store_true", help="do not keep compiled programs between runs")

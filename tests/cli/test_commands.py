@@ -1,17 +1,24 @@
 import csv
 import io
+import itertools
+import json
+import os
 import re
 import subprocess
 import sys
 from html.parser import HTMLParser
+from types import SimpleNamespace
 
+import jax
 import networkx as nx
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
 import jaxbc
+from jaxbc.cli import benchmark
 from jaxbc.cli.main import main
+from jaxbc.studies import rates
 
 LABELS = ["<b>x</b>", "007", "$x$", "=1+1", "東京", "far", "off"]
 MU = dict(zip(LABELS, [3.0, 4.5, 3.5, 5.0, 2.0, 1.5, 1.5], strict=True))
@@ -185,8 +192,41 @@ def test_plots_and_conversions_at_a_size_without_labels():
     assert estimate.to_pandas()["mu"][1] == 3
 
 
-def test_benchmark_compares_the_two_paths_and_says_that_no_gpu_ran(capsys):
-    assert main(["benchmark", "--networks", "grid", "--methods", "direct", "--draws", "3"]) == 0
+BENCHMARK = ["benchmark", "--networks", "grid", "--methods", "direct"]
+
+
+def test_benchmark_compares_the_two_paths_and_saves_each_row_as_it_comes(capsys, monkeypatch, tmp_path):
+    out, saved, rate = tmp_path / "rates.json", [], rates.Trial.rate
+    monkeypatch.setattr(rates.Trial, "rate", lambda *args: saved.append(out.exists()) or rate(*args))
+    assert main([*BENCHMARK, "--draws", "3", "--out", str(out)]) == 0
+    printed, record = capsys.readouterr(), json.loads(out.read_text())
+    header, *lines = (line.split() for line in printed.out.splitlines())
+    assert ("finds no GPU" in printed.err) == (jax.devices()[0].platform == "cpu")
+    assert (record["device"], record["jax"]) == (jax.devices()[0].device_kind, jax.__version__)
+    assert [line[:4] for line in lines] == [["grid", "direct", kind, "3"] for kind in ("float64", "float32")]
+    assert saved == [False, False, True, True]
+    for row in record["rows"]:
+        assert list(row) == header and row["agree"] == 1
+        assert min(row[name] for name in ("per_minute", "cpu_per_minute", "compile_seconds", "peak_bytes")) > 0
+    assert record["rows"][1]["peak_bytes"] < record["rows"][0]["peak_bytes"]
+
+
+def test_benchmark_leaves_out_what_it_has_no_time_for_and_fails_on_other_results(capsys, monkeypatch):
+    clock = itertools.count(0, 20)
+    monkeypatch.setattr(benchmark, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    monkeypatch.setattr(benchmark, "CORES_A_ROW", 10**6)
+    monkeypatch.setattr(rates, "agreement", lambda *_: 0.9)
+    assert main([*BENCHMARK, "--draws", "3", "--minutes", "1"]) == 1
     printed = capsys.readouterr()
-    assert "finds no GPU" in printed.err and printed.out.splitlines()[1].split()[:4] == ["grid", "direct", "3", "1"]
+    assert len(printed.out.splitlines()) == 2 and "no time for grid direct float32" in printed.err
+    assert "the results differ" in printed.err
+
+
+def test_benchmark_refuses_before_any_work(capsys, tmp_path):
     assert main(["benchmark", "--networks", "lattice"]) == 2
+    assert main(["benchmark", "--out", str(tmp_path / "absent" / "rates.json")]) == 2
+    assert main(["benchmark", "--compile-only", "--out", str(tmp_path / "rates.json")]) == 2
+    assert not capsys.readouterr().out
+    command = [sys.executable, "-m", "jaxbc", "benchmark"]
+    ended = subprocess.run(command, env=os.environ | {"JAX_PLATFORMS": "cuda"}, capture_output=True, text=True)
+    assert ended.returncode == 2 and "JAX_PLATFORMS=cuda,cpu" in ended.stderr and "Traceback" not in ended.stderr
