@@ -48,15 +48,11 @@ FEWEST_COLUMNS = 8
 """Narrower blocks of a history do not fill a vector register."""
 
 
-def even_width(columns: int, most: int) -> int:
-    """The least width that covers the columns in as few parts as ``most`` does."""
-    return even_parts(columns, most)[1]
-
-
 def history_width(slots: Slots, steps: int) -> int:
     """The columns in a block, for a fit by gradients alone."""
     affordable = max(HISTORY_ENTRIES // (steps * slots.size), FEWEST_COLUMNS)
-    return even_width(slots.sensors, min(block_width(slots.sparse), affordable))
+    _, width = even_parts(slots.sensors, min(block_width(slots.sparse), affordable))
+    return width
 
 
 def sum_along(table: Float[Array, "steps b k"], axis: int) -> Float[Array, "#steps #b k"]:
