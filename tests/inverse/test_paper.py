@@ -1,9 +1,11 @@
 """The paper's identities, against a heat solver that knows mu."""
 
+from fractions import Fraction
 from itertools import combinations
 
 import jax
 import jax.numpy as jnp
+import networkx as nx
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -67,11 +69,90 @@ def test_step_five_carries_the_weight_of_the_observed_vertices():
     np.testing.assert_allclose(paper.centrality(paper.harmonic_products(net, phi), known, h, w_star, 1e-12), [1])
 
 
-def test_the_long_form_of_the_connecting_operator():
-    u = np.random.default_rng(0).normal(size=(70, 2, 2))
-    np.testing.assert_array_equal(
-        paper.connecting_operator(u), np.block([[u[68 - t - s] for s in range(35)] for t in range(35)])
-    )
+@pytest.mark.parametrize("times", [2, 3, 70, 71])
+def test_the_shortest_and_the_long_form_of_the_connecting_operator(times):
+    u, half = np.random.default_rng(0).normal(size=(times, 2, 2)), times // 2
+    blocks = [[u[2 * half - 2 - t - s] for s in range(half)] for t in range(half)]
+    np.testing.assert_array_equal(paper.connecting_operator(u), np.block(blocks))
+
+
+def harmonic_in_fractions(net):
+    """Gauss-Jordan elimination on the Laplacian, without rounding."""
+    w = np.vectorize(Fraction)(np.asarray(net.to_dense(), float))
+    system = np.diag(w.sum(1)) - w
+    for x in net.hidden:
+        system[x] /= system[x, x]
+        others = np.setdiff1d(net.hidden, x)
+        system[others] -= np.outer(system[others, x], system[x])
+    phi = -system[:, net.observed].astype(float)
+    phi[net.observed] = np.eye(len(net.observed))
+    return phi
+
+
+@pytest.mark.parametrize("steps", [7, 8])
+@settings(max_examples=10)
+@given(seed=st.integers(0, 10**6), decades=st.sampled_from([0, 3, 20]))
+def test_every_step_equals_its_naive_formula(steps, seed, decades):
+    rng = np.random.default_rng(seed)
+    net = grid(observed=(5, 0, 7))
+    net = net.with_weights(rng.uniform(0.5, 1.5, 12) * 10 ** rng.uniform(-decades, 0, 12))
+    mu = np.asarray(net.degree) * rng.uniform(1, 2, 9)
+    sensors, known, half = net.observed, mu[net.observed], 4
+    powers = np.array([np.linalg.matrix_power(walk_matrix(net, mu), t) for t in range(steps + 1)])
+    w = np.hstack([powers[half - 1 - t][:, sensors] for t in range(half)])  # from a source to U^f(T)
+    w_star = w.T * mu / np.tile(known, half)[:, None]
+    responses = [heat(net, mu, f.reshape(half, 3), half - 1)[:, sensors].ravel() for f in np.eye(3 * half)]
+    f = rng.normal(size=(half, 3))
+    phi = harmonic_in_fractions(net)
+    j, k = np.triu_indices(3)
+    products = (phi[:, j] * phi[:, k])[net.hidden]
+
+    def close(ours, theirs, atol=1e-13):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-10, atol=atol)
+
+    u = paper.transition_probabilities(jaxbc.first_passage(net, mu, steps))
+    close(u, powers[:, sensors][:, :, sensors])
+    close(paper.heat_response(u, f), heat(net, mu, f, steps)[:, sensors])
+    close(paper.source_to_solution(u), np.transpose(responses))
+    close(paper.connecting_operator(u), w_star @ w)
+    close(paper.harmonic_basis(net), phi, atol=0)
+    close(paper.w_star_phi(u, net, known, phi), w_star @ phi)
+    close(paper.harmonic_products(net, phi), products, atol=0)
+
+    def solved(matrix, rhs, tol=1e-3):
+        return np.linalg.lstsq(matrix, rhs, tol / np.linalg.norm(matrix, 2))[0]
+
+    h = solved(w_star @ w, w_star @ phi)
+    close(paper.controls(w_star @ w, w_star @ phi, 1e-3)[0], h, atol=1e-9)
+    inner = (w @ h).T * mu @ phi - np.diag(known)
+    close(paper.centrality(products, known, h, w_star @ phi, 1e-3), solved(products.T, inner[j, k]), atol=1e-9)
+
+
+@pytest.mark.parametrize("steps", [17, 18])
+def test_the_steps_in_a_row_give_mu(steps):
+    net, mu = randomised(grid(observed=(0, 2, 4, 6, 8)))
+    u, phi = paper.transition_probabilities(jaxbc.first_passage(net, mu, steps)), paper.harmonic_basis(net)
+    w_star = paper.w_star_phi(u, net, mu[net.observed], phi)
+    h, _ = paper.controls(paper.connecting_operator(u), w_star, 1e-10)
+    found = paper.centrality(paper.harmonic_products(net, phi), mu[net.observed], h, w_star, 1e-10)
+    np.testing.assert_allclose(found, mu[net.hidden], rtol=1e-10)
+
+
+@pytest.mark.parametrize(("is_double", "weak"), [(True, 1e-16), (True, 1e-100), (False, 1e-7), (False, 1e-20)])
+def test_the_harmonic_basis_keeps_its_digits_behind_weak_edges(is_double, weak):
+    with jax.enable_x64(is_double):
+        net = jaxbc.Network.from_networkx(nx.path_graph(5), [0, 4]).with_weights([weak, 1, 1, 3 * weak])
+        np.testing.assert_allclose(paper.harmonic_basis(net)[2], [0.25, 0.75], rtol=1e-14 if is_double else 1e-6)
+
+
+def test_the_harmonic_basis_of_several_blocks_and_its_gradient():
+    """On a path, the chances are linear in the resistance from its first end."""
+    weights = 10 ** np.random.default_rng(0).uniform(-30, 0, 76)
+    path = jaxbc.Network.from_networkx(nx.path_graph(77), [76, 0])
+    resistance = np.cumsum(np.append(0, 1 / weights))
+    phi = paper.harmonic_basis(path.with_weights(weights))
+    np.testing.assert_allclose(phi[:, 0], resistance / resistance[-1], rtol=1e-12)
+    assert_gradient(jax.jit(lambda w: paper.harmonic_basis(path.with_weights(w))[40, 0]), (weights**0.05,))
 
 
 @pytest.mark.parametrize("values", [(3, 3, 1, 0.2, 0.2), (2, 1, 1, 0, 0)])

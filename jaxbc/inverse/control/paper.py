@@ -1,7 +1,7 @@
 """Steps 1 to 5 of the boundary control method, a function for each object. Public as ``jaxbc.paper``.
 
 Gao, Li and Yang, arXiv:2603.20710. Functions of time and vertex are flattened with time first, and the paper's T
-needs 2T - 1 steps of data. In shapes, times is 2T and Tb is T b.
+needs 2T - 1 steps of data, and makes no use of one more. In shapes, times is 2T or 2T + 1, and Tb is T b.
 ``docs/method.md`` says where this departs from the paper.
 """
 
@@ -12,10 +12,11 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxbc.forward.graph import Graph
+from jaxbc.forward.hitting import hitting_chances
 from jaxbc.forward.layout import Layout
 from jaxbc.model.network import Network
 from jaxbc.numerics.guest import entry_point
-from jaxbc.numerics.linalg import dot, least_norm, solve_positive
+from jaxbc.numerics.linalg import dot, least_norm
 from jaxbc.numerics.programs import run
 
 FEW_BLOCKS = 32
@@ -115,7 +116,7 @@ def connecting_operator(u: Float[Array, "times b b"]) -> Float[Array, "Tb Tb"]:
     """
     half = len(u) // 2
     b = u.shape[1]
-    strip = u[-2::-1].transpose(1, 0, 2).reshape(b, -1)
+    strip = u[2 * half - 2 :: -1].transpose(1, 0, 2).reshape(b, -1)
     if half > FEW_BLOCKS:
         return _blocks(u, 2 * half - 2 - np.add.outer(np.arange(half), np.arange(half)))
     return jnp.concatenate([strip[:, t * b : (t + half) * b] for t in range(half)])
@@ -124,8 +125,7 @@ def connecting_operator(u: Float[Array, "times b b"]) -> Float[Array, "Tb Tb"]:
 def harmonic_slots(graph: Graph) -> Float[Array, "n b"]:
     """``harmonic_basis`` by slot."""
     b = graph.sensors
-    inside = solve_positive(graph.grounded(), -graph.laplacian()[b:, :b])
-    return jnp.concatenate([jnp.eye(b) * graph.reached[:b], inside])
+    return jnp.concatenate([jnp.eye(b) * graph.reached[:b], hitting_chances(graph)])
 
 
 @entry_point
