@@ -12,7 +12,7 @@ A function with rules takes every traced value as an argument, and closes over n
 
 from collections.abc import Callable, Sequence
 from functools import partial, wraps
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,10 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
+from jaxbc.errors import InputError
+from jaxbc.numerics.arrays import is_float32
 from jaxbc.numerics.guest import own_settings
+from jaxbc.numerics.host import concrete
 
 Function = TypeVar("Function", bound=Callable[..., object])
 Result = TypeVar("Result")
@@ -38,6 +41,8 @@ class _Rules(NamedTuple):
     function: Callable[[Sequence[Array]], list[Array]]
     stand_in: Callable[[Sequence[Array], Moving], tuple[list[Array], list[Array]]]
     mapper: Mapper
+    has_x64: bool
+    """As when the function was called. A transformation may come later, and from outside ``jax.enable_x64``."""
 
 
 def _mapped(mapper: Mapper, is_mapped: Sequence[bool], function: Callable[..., Result], *lists: Moving) -> Result:
@@ -63,8 +68,8 @@ def _batched(
 ) -> tuple[list[Array], list[int]]:
     """A batch has rules of the same kind, and each of its results has the batch first."""
     mapped = partial(_mapped, rules.mapper, [axis is not None for axis in axes])
-    whole = _Rules(partial(mapped, rules.function), partial(mapped, rules.stand_in), rules.mapper)
-    with own_settings():
+    whole = rules._replace(function=partial(mapped, rules.function), stand_in=partial(mapped, rules.stand_in))
+    with own_settings(), jax.enable_x64(rules.has_x64):
         arrays = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(arrays, axes, strict=True)]
         results = _CALL.bind(*arrays, jaxpr=jax.make_jaxpr(whole.function)(arrays), rules=whole)
     return results, [0] * len(results)
@@ -74,9 +79,19 @@ def _is_zero(tangent: Tangent) -> bool:
     return isinstance(tangent, ad.Zero) or tangent.dtype == jax.dtypes.float0
 
 
+def require_precision(has_x64: bool) -> None:
+    """Refuse a derivative that is taken under another setting than its function was called under."""
+    if has_x64 == is_float32():
+        raise InputError(
+            "this call stands inside jax.enable_x64, and its derivative is taken from outside, where JAX would mix the "
+            "two precisions; enter jax.enable_x64 around the whole transformation, or set jax_enable_x64"
+        )
+
+
 def _differentiated(
     arrays: Sequence[Array], tangents: Sequence[Tangent], *, rules: _Rules, **_: object
 ) -> tuple[list[Array], list[Tangent]]:
+    require_precision(rules.has_x64)
     moving = [None if _is_zero(tangent) else x for x, tangent in zip(arrays, tangents, strict=True)]
     along = [None if _is_zero(tangent) else tangent for tangent in tangents]
     with own_settings():
@@ -88,12 +103,17 @@ def _evaluated(*arrays: Array, jaxpr: ClosedJaxpr, **_: object) -> list[Array]:
     return jaxpr_as_fun(jaxpr)(*arrays)
 
 
+def _lowered(context: mlir.LoweringRuleContext, *arrays: Any, jaxpr: ClosedJaxpr, rules: _Rules) -> Any:
+    with jax.enable_x64(rules.has_x64):  # some of JAX's operations trace again as they are lowered
+        return mlir.lower_fun(_evaluated)(context, *arrays, jaxpr=jaxpr)
+
+
 _CALL = Primitive("with_rules")
 _CALL.multiple_results = True
 _CALL.def_impl(_evaluated)
 _CALL.to_lojax = _evaluated  # type: ignore[method-assign]  # JAX expands its higher primitives after all transformations
 _CALL.def_effectful_abstract_eval(lambda *_, jaxpr, rules: (jaxpr.out_avals, jaxpr.effects))
-mlir.register_lowering(_CALL, mlir.lower_fun(_evaluated))
+mlir.register_lowering(_CALL, _lowered)
 batching.primitive_batchers[_CALL] = _batched
 ad.primitive_jvps[_CALL] = _differentiated
 
@@ -128,7 +148,8 @@ def with_rules(
             return jax.tree.leaves(sloped), jax.tree.leaves(value)
 
         jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        results = _CALL.bind(*leaves, jaxpr=jaxpr, rules=_Rules(flat_function, flat_stand_in, mapper))
+        rules = _Rules(flat_function, flat_stand_in, mapper, has_x64=not is_float32())
+        results = _CALL.bind(*leaves, jaxpr=jaxpr, rules=rules)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call  # type: ignore[return-value]
@@ -155,6 +176,15 @@ def with_slope(slope: Callable[[Any, tuple[Any, ...], tuple[Any, ...]], Any]) ->
 def differentiated_as(twin: Callable[..., object]) -> Callable[[Function], Function]:
     """Give a function the derivatives of ``twin``, which has the same values but is slower."""
     return with_slope(lambda _, __, moved: twin(*moved))
+
+
+def without_derivative(reason: str, values: Result) -> Result:
+    """The same values. To differentiate them raises an ``InputError`` with the ``reason``."""
+
+    def refuse(*_: object) -> NoReturn:
+        raise InputError(reason)
+
+    return values if concrete(values) else with_rules(lambda same: same, stand_in=refuse)(values)
 
 
 def implicit_root(residual: Callable[..., Array], solve: Callable[..., Array], given: object, root: Array) -> Array:

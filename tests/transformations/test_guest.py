@@ -116,3 +116,43 @@ def test_a_warning_names_the_line_of_the_caller():
     with pytest.warns(jaxbc.MisfitWarning) as caught:
         jaxbc.reconstruct(NET, 2 * mu[:3], data)
     assert caught[0].filename == __file__
+
+
+def in_own_precision(name, inner):
+    """A caller's function that sets the precision for one call."""
+    _, mu, data = problem(name)
+
+    def function(weights):
+        with jax.enable_x64(inner):
+            result = jax.tree.leaves(CALLS[name](weights, mu, data))[0]
+            assert result.dtype == (np.float64 if inner else np.float32)
+            return result.astype(np.float32)
+
+    return function
+
+
+@pytest.mark.parametrize(
+    ("name", "inner"),
+    [
+        ("keys: sample", True),
+        ("passages: direct", True),
+        ("passages: direct", False),
+        pytest.param("passages: reconstruct", True, marks=pytest.mark.slow),
+    ],
+)
+def test_a_call_inside_enable_x64_keeps_its_precision_under_maps_from_outside(name, inner):
+    function = jax.jit(in_own_precision(name, inner))
+    weights = np.asarray(members(kind_of(name))[0][:2], np.float32)
+    with jax.enable_x64(inner):
+        expected = np.stack([function(row) for row in weights])
+    with jax.enable_x64(not inner):
+        np.testing.assert_allclose(jax.vmap(function)(weights), expected, rtol=1e-4)
+        np.testing.assert_allclose(jaxbc.batch(function)(weights), expected, rtol=1e-4)
+
+
+def test_a_derivative_from_outside_enable_x64_is_refused_with_the_cause():
+    function = in_own_precision("model: first_passage", True)
+    weights = np.asarray(NET.weights, np.float32)
+    for derivative in jax.jacfwd(jax.jit(function)), jax.jacrev(jax.jit(function)), jax.jacrev(function):
+        with jax.enable_x64(False), pytest.raises(jaxbc.InputError, match="around the whole transformation"):
+            derivative(weights)
