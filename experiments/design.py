@@ -39,25 +39,12 @@ def weights_of(design):
     return REACH ** jnp.tanh(design)
 
 
-def with_normal_noise(key, net, mu):
-    """Drawn counts have no derivative. These follow the weights, with nearly the mean and variance of a multinomial."""
-    r = jaxbc.first_passage(net, mu, STEPS)
-    expected = WALKS * jnp.concatenate([r, 1 - r.sum(0, keepdims=True)])  # with the walks that never arrive
-    noise = jnp.sqrt(expected + 1e-6) * jax.random.normal(key, expected.shape)  # a root has no slope at 0
-    counts = jnp.maximum(expected + noise, 0)
-    return jaxbc.Passages.from_counts(counts[:-1], counts.sum(0))
-
-
-def with_drawn_counts(key, net, mu):
-    return jaxbc.sample(key, net, mu, STEPS, WALKS)
-
-
-def error(measure, net, design, key):
+def error(net, design, key):
     """Of one recovery of a random mu. Each vertex counts alike, or a design could hide one by lowering its degree."""
     net = net.with_weights(weights_of(design))
     for_mu, for_data = jax.random.split(key)
     mu = net.degree * jax.random.uniform(for_mu, net.degree.shape, minval=1.1, maxval=2)
-    estimate = jaxbc.direct(net, mu[net.observed], measure(for_data, net, mu), prior=True)
+    estimate = jaxbc.direct(net, mu[net.observed], jaxbc.sample(for_data, net, mu, STEPS, WALKS), prior=True)
     return jnp.sqrt(jnp.mean((estimate.mu / mu - 1)[net.hidden] ** 2))
 
 
@@ -66,7 +53,7 @@ def learn(net, key):
     optimiser = optax.adam(optax.cosine_decay_schedule(0.1, UPDATES))
 
     def loss(design, keys):
-        return jax.vmap(partial(error, with_normal_noise, net, design))(keys).mean()
+        return jax.vmap(partial(error, net, design))(keys).mean()
 
     @jax.jit
     def update(design, state, keys):
@@ -93,7 +80,7 @@ def study(name, seed):
     net = jaxbc.Network.from_networkx(GRAPHS[name](), weight=None)
     net = observe_at_random(net, round(len(net.labels) / 3), np.random.default_rng(seed))
     for_learning, for_search, for_judging = jax.random.split(jax.random.key(seed), 3)
-    errors = jaxbc.batch(partial(error, with_drawn_counts, net))
+    errors = jaxbc.batch(partial(error, net))
     seconds, learnt = timed(lambda: learn(net, for_learning))
     designs = {"equal": jnp.zeros_like(learnt), "searched": search(errors, len(learnt), for_search), "learnt": learnt}
     fresh = jax.random.split(for_judging, FRESH_DRAWS)

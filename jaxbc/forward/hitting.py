@@ -14,7 +14,7 @@ from jaxbc.forward.graph import Graph
 from jaxbc.numerics.linalg import dot
 
 BLOCK = 32
-"""So many vertices are eliminated together, by a matrix product. One at a time, each would pass over the whole table."""
+"""So many vertices are eliminated together, by a matrix product. Singly, each would pass over the whole table."""
 
 
 def hitting_chances(graph: Graph) -> Float[Array, "m b"]:
@@ -27,7 +27,7 @@ def hitting_chances(graph: Graph) -> Float[Array, "m b"]:
 
 
 def _exits(rows: Float[Array, "k n"], first: Int[Array, ""] | int) -> Float[Array, "k n"]:
-    """From the odds of the moves out of the k slots that begin at ``first``, to the chances of where a walk leaves them.
+    """From the odds of the moves out of k slots, from ``first`` on, to the chances of where a walk leaves them for.
 
     To eliminate x, each move into it is shared out among the moves out of it:
 
@@ -47,4 +47,4 @@ def _exits(rows: Float[Array, "k n"], first: Int[Array, ""] | int) -> Float[Arra
         return lax.dynamic_update_slice_in_dim(odds, exits, start, 0), None
 
     starts = np.minimum(np.arange(0, count, size), count - size)  # to eliminate a vertex again changes nothing
-    return lax.scan(eliminate, rows, starts)[0]
+    return lax.scan(eliminate, rows, jnp.asarray(starts))[0]

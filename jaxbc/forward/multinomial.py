@@ -15,7 +15,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbc.errors import InputError
 from jaxbc.model.passages import Passages
+from jaxbc.numerics.arrays import Scalar, epsilon
 from jaxbc.numerics.programs import program
+from jaxbc.numerics.rules import differentiated_as
 
 SAMPLERS = ("stable", "fast")
 LEAST_REJECTED_MEAN = 10
@@ -39,8 +41,30 @@ def draw_counts(key: Array, r: Float[Array, "steps b b"], walks: Float[Array, ""
     ahead = jnp.maximum(1 - r.sum(0), 0) + lax.cumsum(r, reverse=True)
     hazard = jnp.clip(jnp.nan_to_num(r / ahead), 0, 1)
     totals = jnp.full(r.shape[1:], walks, r.dtype)
-    counts = (_in_step if sampler == "stable" else _at_own_pace)(key, hazard, totals)
-    return Passages(jnp.where(jnp.isnan(r), jnp.nan, counts), totals)
+    counts = (_in_step if sampler == "stable" else _at_own_pace)(key, lax.stop_gradient(hazard), totals)
+    counts = jnp.where(jnp.isnan(r), jnp.nan, counts)
+    return Passages(differentiated_as(with_fixed_noise)(lambda counts, *_: counts)(counts, r, walks), totals)
+
+
+def with_fixed_noise(
+    counts: Float[Array, "steps b b"], r: Float[Array, "steps b b"], walks: Scalar | float
+) -> Float[Array, "steps b b"]:
+    """Counts that were drawn from the chances r, as a function of r for its derivatives. Each bin keeps its noise z in
+
+        count = walks r + z sqrt(walks r)
+
+    That includes the bin of the walks that never arrive, and all are scaled so that they still add up to the walks.
+    """
+
+    def with_rest(table: Float[Array, "steps b b"], total: Array | float) -> Float[Array, "bins b b"]:
+        return jnp.concatenate([table, jnp.maximum(total - table.sum(0, keepdims=True), 0)])
+
+    expected = walks * with_rest(r, 1)
+    is_possible = expected > walks * epsilon() ** 2  # below that, the derivatives of the root overflow
+    deviation = jnp.sqrt(jnp.where(is_possible, expected, 1))
+    z = lax.stop_gradient((with_rest(counts, walks) - expected) / deviation)
+    bins = expected + z * deviation
+    return (walks * bins / bins.sum(0))[:-1]
 
 
 def _in_step(key: Array, hazard: Float[Array, "steps b b"], totals: Float[Array, "b b"]) -> Float[Array, "steps b b"]:

@@ -59,6 +59,8 @@ def sample(
 ) -> Passages:
     """Histograms with the same distribution as `simulate` gives, at a cost that does not depend on `walks`.
 
+    Their derivatives in the weights and in mu hold the standardised noise of each bin fixed.
+
     Args:
         key: A JAX random key.
         net: The network, with its n vertices, of which b are observed.

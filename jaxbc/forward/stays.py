@@ -72,7 +72,8 @@ def simulate_visits(
         times, which `Visits` refuses.
 
     Raises:
-        InputError: If concrete input is not valid, or the float type cannot time so long a walk.
+        InputError: If concrete input is not valid, or the float type cannot time so long a walk; or under
+            a derivative in the weights. That in mu stretches the stays of the same path.
 
     Examples:
         >>> jaxbc.simulate_visits(jax.random.key(0), net, mu, moves=50, walks=2).enter.shape

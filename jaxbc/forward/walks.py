@@ -1,5 +1,7 @@
 """Real random walks."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,8 @@ from jaxtyping import Float, Int, UInt32
 from jaxbc.basics.structure import vertex_indices
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward import alias
-from jaxbc.forward.passage import require_walk
+from jaxbc.forward.multinomial import with_fixed_noise
+from jaxbc.forward.passage import arrivals, require_walk
 from jaxbc.model.arrays import PerVertex
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
@@ -19,6 +22,7 @@ from jaxbc.numerics import devices, placement
 from jaxbc.numerics.arrays import Numbers, even_parts, scramble, take_rows
 from jaxbc.numerics.guest import entry_point_for_draws
 from jaxbc.numerics.programs import run
+from jaxbc.numerics.rules import differentiated_as, without_derivative
 
 DIVISIBLE = 240
 """A large block's lanes are a multiple of this. XLA's code is three times as slow if its threads get unequal parts."""
@@ -28,6 +32,10 @@ GPU_LANES = 2**24
 """Other devices advance blocks with so many walks together: enough to fill a card, in a few hundred MB."""
 FEW_WALKS = 2**13
 """A CPU takes a step of so many in 15 microseconds, which leaves nothing for a GPU to gain over its launches."""
+NO_DERIVATIVE = (
+    "the path of a walk jumps as the chances of its moves change, so it has no derivative in them; differentiate "
+    "sample or simulate, or hold the walks fixed with jax.lax.stop_gradient on what they are drawn from"
+)
 
 
 def _arrival_times(
@@ -59,6 +67,8 @@ def _arrival_times(
 def simulate(key: Array, net: Network, mu: PerVertex, steps: int, walks: int) -> Passages:
     """Run independent walks for each ordered pair of observed vertices, and count their first passages.
 
+    The counts have the derivatives that `sample` gives them.
+
     Args:
         key: A JAX random key.
         net: The network, with its n vertices, of which b are observed.
@@ -86,7 +96,12 @@ def _simulate(
     net: Network, mu: Float[Array, "n"], key: Array, status: Int[Array, ""], steps: int, walks: int
 ) -> Passages:
     sensors = alias.states(net.structure)[net.observed]
-    return _histograms(key, alias.slots(net, mu), sensors, status, steps, walks)
+    data = _histograms(key, alias.slots(net, mu), sensors, status, steps, walks)
+
+    def as_sampled(counts: Array, net: Network, mu: Array, status: Array) -> Float[Array, "steps b b"]:
+        return with_fixed_noise(counts, arrivals(net, mu, status, steps, to_set=False), walks)
+
+    return replace(data, counts=differentiated_as(as_sampled)(lambda counts, *_: counts)(data.counts, net, mu, status))
 
 
 @jax.jit(static_argnums=(4, 5))
@@ -135,7 +150,7 @@ def simulate_trajectories(
         Vertex indices, (walks, length). Bad traced input gives -2 throughout, which `Sightings` refuses.
 
     Raises:
-        InputError: If concrete input is not valid.
+        InputError: If concrete input is not valid, or under a derivative in the weights or in mu.
 
     Examples:
         >>> jaxbc.simulate_trajectories(jax.random.key(0), net, mu, length=50, walks=2).shape
@@ -166,6 +181,7 @@ def trajectories(
     walks: int,
 ) -> Int[Array, "walks length"]:
     """Walks that start on each vertex in proportion to ``odds``."""
+    net, mu, odds = without_derivative(NO_DERIVATIVE, (net, mu, odds))
     return _paths(key, alias.slots(net, mu), alias.states(net.structure), odds, status, length, walks)
 
 

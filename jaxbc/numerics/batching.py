@@ -15,6 +15,7 @@ from jaxtyping import Int
 
 from jaxbc.numerics import devices, memory, sharding
 from jaxbc.numerics.arrays import even_parts, gated
+from jaxbc.numerics.gates import guarded
 from jaxbc.numerics.rules import Function, side_by_side, with_rules
 
 Result = TypeVar("Result")
@@ -79,11 +80,11 @@ def _traced(
         return function(*args, **verdict, **dict(static))
 
     def behind_gate(args: tuple[Any, ...], moved: tuple[Any, ...]) -> tuple[Result, Result]:
-        """A bad member's NaN would else reach the gradient of all that the batch shares."""
+        """The NaN of a member that is bad or fails would else reach the gradient of all that the batch shares."""
         if check is not None:
             is_open = check(*args) == 0
             moved = jax.tree.map(lambda fixed, x: x if x is fixed else gated(is_open, x), args, moved)
-        result = sharding.untyped(checked, *moved)
+        result = guarded(partial(sharding.untyped, checked), args, moved)
         return result, result
 
     mapper = partial(sharding.by_shard, partial(_in_chunks, *mapping))

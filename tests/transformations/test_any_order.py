@@ -19,6 +19,8 @@ def drawn_layers(name, rng):
     for _ in range(rng.choice([2, 3], p=[0.2, 0.8])):
         has_mesh = any(layer.name == "shard_map" for layer in layers)
         layer = Layer(str(rng.choice(TRANSFORMATIONS[: -1 if has_mesh else None])))
+        if layer.differentiates and name.startswith("keys: simulate_"):  # paths refuse that
+            layer = Layer("jit")
         open_to = [WEIGHTS, MU] if layer.differentiates and kind_of(name) != "passages" else [WEIGHTS, MU, DATA]
         chosen = rng.choice(open_to, rng.integers(len(open_to)) + 1, replace=False)
         if layer.differentiates or layer.members:

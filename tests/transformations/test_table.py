@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.transformations.calls import CALLS
+from tests.transformations.calls import CALLS, kind_of
 from tests.transformations.layers import DATA, MU, WEIGHTS, Layer, assert_as_loops, assert_outermost, assert_shapes
 
 PAGE = (Path(__file__).parents[2] / "docs/api.md").read_text("utf-8")
@@ -39,7 +39,8 @@ def test_all_the_maps_at_once_give_the_values_of_a_loop(function):
 
 @FITS
 @pytest.mark.slow
-@pytest.mark.parametrize("function", DIFFERENTIATED)
+@pytest.mark.parametrize("function", [name for name in DIFFERENTIATED if kind_of(call_of(name)) != "keys"])
 def test_the_gradient_of_a_batch_and_the_hessian_match_differences(function):
+    """Random draws jump, so they have no differences."""
     assert_outermost(call_of(function), layers_of("vmap") + layers_of("grad"))
     assert_outermost(call_of(function), layers_of("hessian"))
