@@ -15,7 +15,7 @@ from jaxbc.inverse.prior import BELIEFS, GroupPrior, Hypotheses, Prior, average,
 from jaxbc.inverse.scoring import Point
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import Unknowns
-from jaxbc.numerics.arrays import Scalar
+from jaxbc.numerics.arrays import Flag, Scalar
 from jaxbc.numerics.programs import program
 from jaxbc.numerics.sharding import block_mesh, replicated
 
@@ -29,6 +29,8 @@ class Budget(NamedTuple):
     """Further starts for a fit that does not explain the data."""
     if_passing: Int[Array, ""]
     """Further starts for one that does, but may have a rival."""
+    from_afar: Int[Array, ""]
+    """Those that a fit needs from afar, however well it explains the data. With fewer it resolves nothing."""
 
 
 class Hyperparameters(NamedTuple):
@@ -112,6 +114,11 @@ class Problem:
     def pairs(self) -> Int[Array, ""]:
         """The number of ordered pairs of sensors, without padding."""
         return jnp.sum(self.unknowns.graph.reached[: self.unknowns.graph.sensors]) ** 2
+
+    @property
+    def has_lone_sensor(self) -> Flag:
+        """Whether one sensor sees more than a few hidden vertices."""
+        return (self.pairs == 1) & (self.budget.from_afar > 0)
 
     def without_data(self) -> "Problem":
         """For bookkeeping, which then compiles once for all data on networks of a size."""

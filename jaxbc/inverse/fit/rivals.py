@@ -17,8 +17,8 @@ class Rivalry(NamedTuple):
     margin: float = 3.0
     """A minimum within this much log posterior of the best one has at least a twentieth of its odds."""
     crowded: int = 10
-    """Three or more lookalikes have more arrangements than a search tries. If one that it found comes within so many
-    times the margin, another may well beat the best."""
+    """Three or more lookalikes have more arrangements than a search tries, and so have the vertices around a single
+    sensor. If one that it found comes within so many times the margin, another may well beat the best."""
     per_exact_loss: float = 1e4
     """On exact data a loss is left only by a wrong minimum or by rounded input, so the margin grows by this times
     it."""
@@ -30,6 +30,7 @@ RIVALRY = Rivalry()
 def margin(problem: Problem, best: Point) -> Float[Array, "n"]:
     """How far behind the best fit a minimum may be, and still be its rival at each slot."""
     is_crowded = jnp.pad(problem.lookalikes.size > 2, (problem.unknowns.graph.sensors, 0))
+    is_crowded |= problem.has_lone_sensor
     margins = RIVALRY.margin * jnp.where(is_crowded, RIVALRY.crowded, 1.0)
     if not problem.noise.is_exact:
         return margins

@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxbc.inverse.fit import solver
 from jaxbc.inverse.fit.best import Best
@@ -95,6 +95,8 @@ class Search(NamedTuple):
     best: Best
     rivals: Rivals
     restarts: Restarts
+    anchor: Float[Array, "p"]
+    """The prior's centre for a trial that is far from the data."""
     spent: Int[Array, ""]
     """Iterations in the finished rounds from the present start."""
     refinements: Int[Array, ""]
@@ -154,6 +156,7 @@ def _begin(problem: Problem, curvature: Curvature, restarts: Restarts) -> Search
         best=Best.before(problem, objective, state),
         rivals=Rivals.none(len(unknowns.graph.reached)),
         restarts=restarts,
+        anchor=objective.centre,
         spent=jnp.int32(0),
         refinements=jnp.int32(0),
         attempts=jnp.int32(1),
@@ -166,10 +169,12 @@ def _begin(problem: Problem, curvature: Curvature, restarts: Restarts) -> Search
 def _advance(problem: Problem, search: Search, trial: Point, trial_curvature: Curvature) -> Round:
     """One step of the solver, and whether the round goes on."""
     objective = search.best.objective
+    is_trial = search.phase == Phase.TRIAL
+    is_far = objective.hyperparameters.dispersion(jnp.fmin(trial.loss, search.round.state.current.loss)) > 1
+    objective = objective._replace(centre=jnp.where(is_trial & is_far, search.anchor, objective.centre))
     state = solver.step(objective, search.round.state, trial, trial_curvature)
     quadratic = objective.around(state.current)
     iterations = search.round.iterations + 1
-    is_trial = search.phase == Phase.TRIAL
     is_known, is_near_end = search.restarts.abandons(problem, search.best, state)
     is_known &= is_trial
     arrived = solver.terminate(state, state.curvature.tolerance(problem)) | is_trial & is_near_end
@@ -270,6 +275,7 @@ def _restart(problem: Problem, search: Search) -> Search:
     search = search._replace(
         round=Round.at(state, start.is_wanted | must_visit),
         restarts=restarts,
+        anchor=jnp.where(start.is_anchored, start.x, best.objective.centre),
         spent=jnp.int32(0),
         refinements=jnp.int32(0),
         attempts=search.attempts + (start.is_wanted & start.is_further),

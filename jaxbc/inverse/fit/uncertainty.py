@@ -26,6 +26,8 @@ from jaxbc.numerics.programs import program
 
 MOST_COVARIANCE = 4096
 """The covariance of more vertices than this would take more memory than the fit."""
+LONE_SENSOR = 2.0
+"""Around a single sensor the valleys of the loss are curved, and errors have the tails of so many times the variance."""
 
 
 def _reach(problem: Problem, search: Search, values: Float[Array, "2 n"], errors: Errors) -> Float[Array, "2 2 n"]:
@@ -71,8 +73,9 @@ def conclude(problem: Problem, search: Search, errors: Errors, error_bars: bool)
     between = classes.mean(((values[0] - jnp.log(mu)) ** 2 + reach.sum(0) ** 2 / 2).T).T
     judged = int(unknowns.only_ratios)  # log mu, or else the log of the share
     spread = reference_spread(problem.prior, vertices)
-    resolved = is_resolved(errors.reference_variance[judged] + between[judged], spread, problem.noise.is_exact)
-    resolved &= classes.size() == 1
+    within = errors.reference_variance[judged] * jnp.where(problem.has_lone_sensor, LONE_SENSOR, 1)
+    resolved = is_resolved(within + between[judged], spread, problem.noise.is_exact)
+    resolved &= (classes.size() == 1) & (problem.budget.if_passing >= problem.budget.from_afar)
     status, p_value, scores = _check(problem, best, errors)
 
     is_given = unknowns.exact_sensors()

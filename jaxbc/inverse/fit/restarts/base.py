@@ -48,6 +48,9 @@ class Start(NamedTuple):
     is_wanted: Flag
     is_further: Flag | bool = True
     """Whether it counts as a start of its own."""
+    is_anchored: Flag | bool = False
+    """Whether the prior is centred on it while the trial is far from the data. The first steps heed the prior alone
+    in all weak directions, and would else lead most starts to one minimum."""
 
 
 class Restarts(Protocol):

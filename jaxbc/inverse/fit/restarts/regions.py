@@ -120,8 +120,9 @@ class RegionalRestarts:
         allowed = jnp.where(best.fails(problem, goodness.LEVEL), problem.budget.if_stuck, problem.budget.if_passing)
         is_wanted = (attempt <= allowed) & best.converged & graph.unknown.any()
         x = jnp.where(self.is_due, self.merger, start_from(problem, best, theta, is_whole))
+        is_anchored = (attempt > 1) & (attempt <= problem.budget.from_afar) & ~self.is_due
         policy = replace(self, is_due=jnp.array(False), is_merging=self.is_due)
-        return policy, Start(x, is_wanted | self.is_due, is_further=~self.is_due)
+        return policy, Start(x, is_wanted | self.is_due, is_further=~self.is_due, is_anchored=is_anchored)
 
     def unchecked(self) -> None:
         return None

@@ -4,8 +4,8 @@ A fit that passes its check suspects the exchanges of two lookalikes that neithe
 out. It tries one only if that may give a better fit or save a verdict, and counts the rest as rivals untried.
 
 The first start from afar is the fit's mirror image about the prior's centre, which reverses every difference at once.
-Every fit gets it, unless the data pin down all its vertices. Further ones are for a fit that is stuck, or whose
-prior is so wide that the model is far from linear over it.
+Every fit gets it, unless the data pin down all its vertices. Further ones are for a fit that is stuck, that has
+few sensors, or whose prior is so wide that the model is far from linear over it.
 
 To mirror only the directions with errors above 1% saves a sixth of the iterations with 10^6 walks, but three times as
 many values are then wrongly resolved, most of them on trees.
@@ -118,18 +118,20 @@ class WholeRestarts:
         wants_mirror = (self.draws == 0) & jnp.any(loose | is_uncertain)
         is_wide = loose.any() & (best.objective.hyperparameters.vertices.spread > SUSPICION.wide_prior)
         is_doubtful = is_wide | best.fails(problem, SUSPICION.doubtful_p_value)
-        wants_draw = is_stuck | wants_mirror | is_doubtful & (self.draws < SUSPICION.far_starts)
+        must_draw = self.draws < problem.budget.from_afar
+        wants_draw = must_draw | is_stuck | wants_mirror | is_doubtful & (self.draws < SUSPICION.far_starts)
         wants_exchange = exchange.pair.any()
         exchanges_now = wants_exchange & ~(wants_draw & (attempt % 2 == 0))
         allowed = jnp.where(is_stuck | problem.noise.is_exact, problem.budget.if_stuck, problem.budget.if_passing)
         is_wanted = (wants_draw | wants_exchange) & (attempt <= allowed) & problem.unknowns.graph.unknown.any()
 
         fresh, coin = drawn(problem, best, self.draws)
-        is_whole = ~exchanges_now & ((self.draws == 0) | (self.draws % 2 == 1))
+        is_whole = ~exchanges_now & (must_draw | (self.draws == 0) | (self.draws % 2 == 1))
         redrawn = jnp.where(is_whole | (loose | is_stuck) & (coin < SUSPICION.redrawn), fresh, theta)
         start = start_from(problem, best, jnp.where(exchanges_now, theta + exchange.shift, redrawn), is_whole)
         tried = jnp.where(exchange.pair & exchanges_now, attempt, self.tried)
-        return WholeRestarts(tried, self.draws + ~exchanges_now, exchange.suspected), Start(start, is_wanted)
+        policy = WholeRestarts(tried, self.draws + ~exchanges_now, exchange.suspected)
+        return policy, Start(start, is_wanted, is_anchored=is_whole & (self.draws > 0))
 
     def unchecked(self) -> Float[Array, "2 m"]:
         return self.suspected
