@@ -14,7 +14,7 @@ from optax import GradientTransformation
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.baseline import solve as baseline
 from jaxbc.inverse.control import around, formula, on_logs
-from jaxbc.inverse.fit import derivatives, search
+from jaxbc.inverse.fit import derivatives, search, suspects
 from jaxbc.inverse.fit.posing import pose
 from jaxbc.inverse.fit.problem import Problem
 from jaxbc.inverse.fit.search import Progress
@@ -117,9 +117,11 @@ class LikelihoodFit:
         if options.on_all_devices:
             problem = problem.on_all_devices()
         found = search.run(frozen(problem), strategy.curvature, strategy.restarts, progress)
+        tests_weights = problem.unknowns.edge_scale is None and not problem.noise.is_exact and not strategy.is_large
+        by_weights = suspects.reach(frozen(problem), found.best) if tests_weights else None
         found = found._replace(best=derivatives.following(problem, found.best))
         errors = strategy.errors(problem, found.best)
-        estimate = conclude(problem.without_data(), found, errors, options.error_bars)
+        estimate = conclude(problem.without_data(), found, by_weights, errors, options.error_bars)
         return replace(estimate, _markov=np.bool_(options.stays == "markov") if kind_of(packed.data).is_log else None)
 
 

@@ -30,11 +30,18 @@ LONE_SENSOR = 2.0
 """Around a single sensor the valleys of the loss are curved, and errors have the tails of so many times the variance."""
 
 
-def _reach(problem: Problem, search: Search, values: Float[Array, "2 n"], errors: Errors) -> Float[Array, "2 2 n"]:
+def _reach(
+    problem: Problem,
+    search: Search,
+    by_weights: Float[Array, "2 m"] | None,
+    values: Float[Array, "2 n"],
+    errors: Errors,
+) -> Float[Array, "2 2 n"]:
     """How far the rivals, found or suspected, lie above and below each value. Within a standard error there is none."""
     reach = search.rivals.reach(values, rivals.margin(problem, search.best.point))
-    if (unchecked := search.restarts.unchecked()) is not None:
-        reach = jnp.maximum(reach, jnp.pad(unchecked, ((0, 0), (problem.unknowns.graph.sensors, 0)))[:, None])
+    for suspected in (search.restarts.unchecked(), by_weights):
+        if suspected is not None:
+            reach = jnp.maximum(reach, jnp.pad(suspected, ((0, 0), (problem.unknowns.graph.sensors, 0)))[:, None])
     return jnp.where(reach**2 > errors.variance, reach, 0)
 
 
@@ -56,8 +63,13 @@ def _check(problem: Problem, best: Best, errors: Errors) -> tuple[Int[Array, ""]
 
 
 @program("error_bars", bookkeeping=True)
-def conclude(problem: Problem, search: Search, errors: Errors, error_bars: bool) -> Estimate:
-    """By slot: average over symmetric vertices, widen the intervals to every equally good fit, and judge the fit."""
+def conclude(
+    problem: Problem, search: Search, by_weights: Float[Array, "2 m"] | None, errors: Errors, error_bars: bool
+) -> Estimate:
+    """By slot: average over symmetric vertices, widen the intervals to every equally good fit, and judge the fit.
+
+    ``by_weights`` is the reach of the rivals that have another weight at one edge, if those were sought.
+    """
     unknowns = problem.unknowns
     graph = unknowns.graph
     best = search.best
@@ -67,7 +79,7 @@ def conclude(problem: Problem, search: Search, errors: Errors, error_bars: bool)
     classes = Classes.of(graph, problem.lookalikes, EQUAL if edges is None else alike_gap(edges.spread))
 
     values = rivals.reported(chain)
-    reach = _reach(problem, search, values, errors)
+    reach = _reach(problem, search, by_weights, values, errors)
     mu, variance = classes.mean(jnp.stack([chain.mu, errors.variance[0]], 1)).T
     # The variance between the equally good fits: of symmetric vertices around their mean, and of rivals.
     between = classes.mean(((values[0] - jnp.log(mu)) ** 2 + reach.sum(0) ** 2 / 2).T).T

@@ -48,7 +48,7 @@ def _by_direction(chain: Chain, phi: Float[Array, "n b N"]) -> Float[Array, "p b
     """phi at the vertex of each direction, or its drop along the edge."""
     if not chain.edges:
         return phi[chain.first :]
-    tail, head = chain.graph.ends.T
+    tail, head = jnp.asarray(chain.graph.ends)[chain.free_edges].T
     return jnp.concatenate([phi[chain.first :], take_rows(phi, tail) - take_rows(phi, head)])
 
 
@@ -64,7 +64,7 @@ def _scaled(points: Circle, chain: Chain, along: Doubled, by_target: Inexact[Arr
     at_vertices = scaled(slice(count), z - 1, chain.mu[chain.first :])
     if not chain.edges:
         return at_vertices
-    at_edges = scaled(slice(count, None), -z, chain.graph.weights)
+    at_edges = scaled(slice(count, None), -z, chain.graph.weights[chain.free_edges])
     return jax.tree.map(lambda *x: jnp.concatenate(x), at_vertices, at_edges)
 
 

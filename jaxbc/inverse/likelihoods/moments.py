@@ -74,8 +74,9 @@ def _edge_effects(chain: Chain, hidden_phi: Float[Array, "m b"]) -> _EdgeEffects
     b = graph.sensors
     phi = jnp.concatenate([jnp.eye(b), hidden_phi])
     psi = jnp.pad(solve_positive(graph.grounded(), chain.mu[b:, None] * hidden_phi), ((b, 0), (0, 0)))
-    tail, head = graph.ends.T
-    degree = (graph.ends[..., None] == jnp.arange(b)).sum(1).astype(float)
+    ends = jnp.asarray(graph.ends)[chain.free_edges]
+    tail, head = ends.T
+    degree = (ends[..., None] == jnp.arange(b)).sum(1).astype(float)
     return _EdgeEffects(phi[tail] - phi[head], psi[tail] - psi[head], degree)
 
 
@@ -161,7 +162,8 @@ class MomentLikelihood(Likelihood):
             total_degree=dot(edge.degree, jnp.ones((b, b))),
             log_mu=0 * edge.degree,
         )
-        return cells, jnp.concatenate([jacobian, chain.graph.weights[:, None, None] * jax.vmap(linear)(by_weight)])
+        weights = chain.graph.weights[chain.free_edges]
+        return cells, jnp.concatenate([jacobian, weights[:, None, None] * jax.vmap(linear)(by_weight)])
 
     def transpose(self, chain: Chain, block: Block) -> tuple[Cells, Callable[[Cells], Float[Array, "b p"]]]:
         """The changes of ``jacobian``, summed with their weights over each column of the cells."""
