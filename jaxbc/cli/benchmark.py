@@ -17,6 +17,7 @@ import jaxbc
 from jaxbc.cli import inputs
 from jaxbc.errors import InputError, some, whole_number
 from jaxbc.files.text.output import atomic, require_outputs
+from jaxbc.inverse.calls import reference
 from jaxbc.numerics import devices
 from jaxbc.studies import gpu, methods, rates
 from jaxbc.studies.rates import NETWORKS, WALKS, Case, Trial
@@ -77,7 +78,7 @@ def _compile_only(networks: list[str], method_names: list[str], draws: int) -> i
     inputs.say(f"JAX {jax.__version__}: compiling batches of up to {draws:,} for an A100; nothing is run")
     rows = []
     for name, precision in product(networks, ("float32", "float64")):
-        with jax.enable_x64(precision == "float64"):
+        with jax.enable_x64(precision == "float64"), reference.IS_WANTED(False):
             for label, function, arguments in _batched_calls(name, method_names):
                 with inputs.ticking(f"{name}, {precision}, {label}"):
                     found = gpu.profile(function, arguments, draws, device)
@@ -103,12 +104,12 @@ def _device_and_cpu() -> tuple[jax.Device, jax.Device]:
 
 
 def _row(case: Case, ours: Trial, on_cpu: Trial, seconds: float) -> dict[str, Any]:
-    found, reference = ours.rate(seconds), on_cpu.rate(seconds)
+    found, expected = ours.rate(seconds), on_cpu.rate(seconds)
     return case._asdict() | {
         "draws": found.draws,
         "per_minute": found.per_minute,
-        "cpu_per_minute": reference.per_minute,
-        "agree": rates.agreement(found.estimate, reference.estimate, case.precision),
+        "cpu_per_minute": expected.per_minute,
+        "agree": rates.agreement(found.estimate, expected.estimate, case.precision),
         "compile_seconds": found.compile_seconds,
         "peak_bytes": found.peak_bytes,
     }

@@ -94,9 +94,19 @@ def simulate_visits(
             f"this float type cannot time a walk of {moves:,} moves; "
             f"draw more walks{in_float32(', or switch on jax_enable_x64')}"
         )
-    static = {"moves": moves, "walks": walks, "law": stays, "spread": float(spread)}
     with placement.on_cpu_if(walks <= FEW_WALKS):
-        return run(_simulate, net, values, key, chunk=None, check=_check, **static)
+        return run(
+            _simulate,
+            net,
+            values,
+            key,
+            chunk=None,
+            check=_check,
+            moves=moves,
+            walks=walks,
+            law=stays,
+            spread=float(spread),
+        )
 
 
 def _check(net: Network, mu: Float[Array, "n"], key: Array) -> Int[Array, ""]:

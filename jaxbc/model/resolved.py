@@ -2,15 +2,20 @@
 
 Each method works out a variance of log mu and passes it to ``is_resolved``. The variance is taken under a prior as
 wide as the reference spread, so that a narrow prior cannot resolve anything, and it includes the way to every rival
-minimum. ``outcome.assemble`` then withdraws all verdicts after a misfit or a fit that did not converge.
+minimum. ``outcome.assemble`` then withdraws all verdicts after a misfit or a fit that did not converge. On
+histograms, the verdicts of the formula and of least squares must also be borne out by the likelihood fit.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from jaxbc.numerics.arrays import Scalar, epsilon
+from jaxbc.model.status import Status
+from jaxbc.numerics.arrays import Numbers, Scalar, epsilon
+from jaxbc.numerics.host import namespace, on_host
 
 TOLERANCE = 0.25
 """On noisy data a resolved value is within this fraction of the truth, but for one in a hundred."""
@@ -37,3 +42,23 @@ def greatest_error(is_exact: bool) -> float:
 def is_resolved(variance: Float[Array, "n"], reference_spread: Scalar | float, is_exact: bool) -> Bool[Array, "n"]:
     """Whether the standard deviation of log mu is below that, and below half the reference spread."""
     return variance < jnp.minimum(reference_spread / 2, greatest_error(is_exact)) ** 2
+
+
+class Verdicts(NamedTuple):
+    """What a method claims, for one problem or for a batch."""
+
+    mu: Float[Numbers, "*batch n"]
+    resolved: Bool[Numbers, "*batch n"]
+    status: Int[Numbers, "*batch"]
+
+    def borne_out(self, by: "Verdicts", is_hidden: Bool[Numbers, "n"], is_exact: bool) -> "Verdicts":
+        """A hidden vertex stays resolved if the other resolves it at about the same value. Its misfit counts too."""
+        xp = namespace(self, by)
+        (mu, resolved, status), other = on_host((self, by))
+        factor = 1 + tolerance(is_exact)
+        agrees = other.resolved & (mu < factor * other.mu) & (other.mu < factor * mu)
+        withdrawn = resolved & is_hidden & ~agrees
+        is_partial = (status == Status.OK.value) & withdrawn.any(-1)
+        is_misfit = (status <= Status.PARTIAL.value) & (other.status == Status.MISFIT.value)
+        status = xp.where(is_partial, np.int32(Status.PARTIAL), status)
+        return Verdicts(mu, resolved & ~withdrawn, xp.where(is_misfit, np.int32(Status.MISFIT), status))

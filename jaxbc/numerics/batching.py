@@ -59,17 +59,23 @@ def _in_chunks(chunk: int | None, room: float, function: Callable[..., Result], 
 
 
 def whole(
-    function: Callable[..., Result], check: Check | None, chunk: int | None, args: tuple[Any, ...], static: Static
+    function: Callable[..., Result],
+    check: Check | None,
+    outline: Callable[..., Result] | None,
+    chunk: int | None,
+    args: tuple[Any, ...],
+    static: Static,
 ) -> Result:
     """One program, which is safe under ``vmap`` and ``shard_map``. ``programs.run`` describes the arguments."""
     mapping = chunk if devices.is_cpu() else None, devices.chunk_bytes()
-    return sharding.on_mesh(partial(_traced, function, check, mapping, static), *args)
+    return sharding.on_mesh(partial(_traced, function, check, outline, mapping, static), *args)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
 def _traced(
     function: Callable[..., Result],
     check: Check | None,
+    outline: Callable[..., Result] | None,
     mapping: tuple[int | None, float],
     static: Static,
     *args: object,
@@ -88,4 +94,4 @@ def _traced(
         return result, result
 
     mapper = partial(sharding.by_shard, partial(_in_chunks, *mapping))
-    return sharding.unvarying(with_rules(checked, mapper, behind_gate), *args)
+    return sharding.unvarying(with_rules(checked, mapper, behind_gate, outline), *args)

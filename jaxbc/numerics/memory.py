@@ -11,7 +11,10 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax.extend import core
+from jax.interpreters.partial_eval import dce_jaxpr
 from jax.stages import Compiled
+
+from jaxbc.numerics.rules import called_by
 
 FREE = {"broadcast_in_dim", "iota"}
 """XLA computes their results where they are read, and stores none."""
@@ -63,7 +66,7 @@ def _peak(jaxpr: core.Jaxpr, handed: Sequence[int] = ()) -> int:
         uses.subtract(read)
         freed = [alive.pop(x, 0) if isinstance(x, core.Var) and not uses[x] else 0 for x in equation.invars]
         made = {x: _bytes(x) for x in equation.outvars if uses[x] and _is_stored(name, x)}
-        inner = list(core.jaxprs_in_params(equation.params))
+        inner = called_by(equation)
         held -= sum(freed)
         if name in LOOPS:  # under ``vmap``, a scan's results are copied to bring the batch axis first
             during = max(sum(freed) + sum(made.values()) + max(map(_peak, inner)), 2 * sum(made.values()))
@@ -81,7 +84,8 @@ def _peak(jaxpr: core.Jaxpr, handed: Sequence[int] = ()) -> int:
 
 def working_bytes(jaxpr: core.Jaxpr) -> int:
     """About the most that it takes for each member of a batch, with its arguments and results."""
-    return max(sum(map(_bytes, jaxpr.invars)) + _peak(jaxpr), 1)
+    used, _ = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)
+    return max(sum(map(_bytes, jaxpr.invars)) + _peak(used), 1)
 
 
 def compiled_bytes(compiled: Compiled) -> int:

@@ -48,6 +48,7 @@ def run(
     *args: object,
     chunk: int | None = 1,
     check: Check | None = None,
+    outline: Callable[..., Result] | None = None,
     **static: Hashable,
 ) -> Result:
     """The way in for a traceable public function. ``function`` packs its arguments into slots, and calls programs.
@@ -55,9 +56,10 @@ def run(
     Under ``vmap`` a CPU works through the batch ``chunk`` problems at a time, so that each stays in cache. Other
     devices, and a CPU if ``chunk`` is None, take as many as their memory allows. With a ``check``, ``function`` gets
     its code as ``status``, and arguments that fail it get a gradient of zero. Concrete ones have been refused before.
+    With an ``outline``, which gives results of the same shapes, it is traced only if its results are used.
     """
     if not is_plain(args):
-        return whole(function, check, chunk, args, tuple(static.items()))
+        return whole(function, check, outline, chunk, args, tuple(static.items()))
     verdict = {} if check is None else {"status": np.int32(0)}
     return jax.device_put(function(*args, **verdict, **static))
 

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, NoReturn, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 
 from jaxbc.errors import InputError
@@ -41,6 +41,8 @@ class _Rules(NamedTuple):
     function: Callable[[Sequence[Array]], list[Array]]
     stand_in: Callable[[Sequence[Array], Moving], tuple[list[Array], list[Array]]]
     mapper: Mapper
+    outline: Callable[[Sequence[Array]], list[Array]] | None
+    """What is traced for the shapes, if the function waits until it is run or compiled."""
     has_x64: bool
     """As when the function was called. A transformation may come later, and from outside ``jax.enable_x64``."""
 
@@ -68,10 +70,14 @@ def _batched(
 ) -> tuple[list[Array], list[int]]:
     """A batch has rules of the same kind, and each of its results has the batch first."""
     mapped = partial(_mapped, rules.mapper, [axis is not None for axis in axes])
-    whole = rules._replace(function=partial(mapped, rules.function), stand_in=partial(mapped, rules.stand_in))
+    whole = rules._replace(
+        function=partial(mapped, rules.function),
+        stand_in=partial(mapped, rules.stand_in),
+        outline=None if rules.outline is None else partial(mapped, rules.outline),
+    )
     with own_settings(), jax.enable_x64(rules.has_x64):
         arrays = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(arrays, axes, strict=True)]
-        results = _CALL.bind(*arrays, jaxpr=jax.make_jaxpr(whole.function)(arrays), rules=whole)
+        results = _CALL.bind(*arrays, jaxpr=jax.make_jaxpr(whole.outline or whole.function)(arrays), rules=whole)
     return results, [0] * len(results)
 
 
@@ -99,13 +105,28 @@ def _differentiated(
     return results, [ad.Zero(jax.typeof(x)) if _is_zero(x) else x for x in changes]
 
 
-def _evaluated(*arrays: Array, jaxpr: ClosedJaxpr, **_: object) -> list[Array]:
-    return jaxpr_as_fun(jaxpr)(*arrays)
+def _in_full(jaxpr: ClosedJaxpr, rules: _Rules) -> ClosedJaxpr:
+    """The program of the function itself, and not of its outline."""
+    if rules.outline is None:
+        return jaxpr
+    with own_settings(), jax.enable_x64(rules.has_x64):
+        return jax.make_jaxpr(rules.function)(jaxpr.in_avals)
+
+
+def called_by(equation: JaxprEqn) -> list[Jaxpr]:
+    """The programs that an operation of any kind runs."""
+    if equation.primitive is _CALL:
+        return [_in_full(**equation.params).jaxpr]
+    return list(jaxprs_in_params(equation.params))
+
+
+def _evaluated(*arrays: Array, jaxpr: ClosedJaxpr, rules: _Rules) -> list[Array]:
+    return jaxpr_as_fun(_in_full(jaxpr, rules))(*arrays)
 
 
 def _lowered(context: mlir.LoweringRuleContext, *arrays: Any, jaxpr: ClosedJaxpr, rules: _Rules) -> Any:
     with jax.enable_x64(rules.has_x64):  # some of JAX's operations trace again as they are lowered
-        return mlir.lower_fun(_evaluated)(context, *arrays, jaxpr=jaxpr)
+        return mlir.lower_fun(_evaluated)(context, *arrays, jaxpr=jaxpr, rules=rules)
 
 
 _CALL = Primitive("with_rules")
@@ -127,11 +148,15 @@ def with_rules(
     function: Function,
     mapper: Mapper = side_by_side,
     stand_in: Callable[[tuple[Any, ...], tuple[Any, ...]], tuple[object, object]] | None = None,
+    outline: Callable[..., object] | None = None,
 ) -> Function:
     """``function``, which ``mapper`` takes through a batch.
 
     ``stand_in(args, moved)`` gets the arguments twice, and returns two results. The derivative of the first in
     ``moved`` is the function's, and the second is its value. By default both are the function itself.
+
+    ``outline`` is a cheap function with results of the same shapes. The function is then traced only when it is run or
+    compiled, and so not at all if ``jit`` finds its results unused.
     """
 
     @wraps(function)
@@ -139,16 +164,17 @@ def with_rules(
         leaves, tree = jax.tree.flatten(args)
         arguments = partial(jax.tree.unflatten, tree)
 
-        def flat_function(arrays: Moving) -> list[Array]:
-            return jax.tree.leaves(function(*arguments(arrays)))
+        def flat(of_trees: Callable[..., object], arrays: Moving) -> list[Array]:
+            return jax.tree.leaves(of_trees(*arguments(arrays)))
 
         def flat_stand_in(arrays: Sequence[Array], moving: Moving) -> tuple[list[Array], list[Array]]:
             moved = arguments(_overlaid(arrays, moving))
             sloped, value = (function(*moved),) * 2 if stand_in is None else stand_in(arguments(arrays), moved)
             return jax.tree.leaves(sloped), jax.tree.leaves(value)
 
-        jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        rules = _Rules(flat_function, flat_stand_in, mapper, has_x64=not is_float32())
+        jaxpr, shapes = jax.make_jaxpr(outline or function, return_shape=True)(*args)
+        flat_outline = None if outline is None else partial(flat, outline)
+        rules = _Rules(partial(flat, function), flat_stand_in, mapper, flat_outline, has_x64=not is_float32())
         results = _CALL.bind(*leaves, jaxpr=jaxpr, rules=rules)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 

@@ -9,7 +9,7 @@ from jaxtyping import Shaped
 from jaxbc import __version__
 from jaxbc.basics.types import ArrayInput
 from jaxbc.files.text.source import Path
-from jaxbc.inverse.calls import direct
+from jaxbc.inverse.calls import direct, reference
 from jaxbc.inverse.control.formula import working_numbers
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.model.data import Data
@@ -70,7 +70,8 @@ def _spectra(net: Network, estimate: Estimate, data: Any, tol: float | None) -> 
         and working_numbers(net.structure, data.steps) < 1e8
         and np.all(np.asarray(data.walks) > 0)
     ):
-        parts = direct.boundary_control(net, mu[net.observed], data, tol)
+        with reference.IS_WANTED(False):
+            parts = direct.boundary_control(net, mu[net.observed], data, tol)
         caption = "Singular values of {}. The direct formula drops those below the cut."
         return figure(
             lambda ax: plots.singular_values(parts.connecting_values, cut=float(parts.tolerances[0]), ax=ax),

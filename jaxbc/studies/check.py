@@ -12,7 +12,7 @@ from jaxbc.basics.structure import Structure
 from jaxbc.basics.types import ArrayInput
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.passage import first_passage
-from jaxbc.inverse.calls import direct
+from jaxbc.inverse.calls import direct, reference
 from jaxbc.inverse.control import formula
 from jaxbc.inverse.fit.curvature import sketched
 from jaxbc.inverse.prior import Prior
@@ -197,7 +197,9 @@ def _formula(net: Network, mu: np.ndarray, steps: int) -> tuple[np.ndarray | Non
         return np.zeros(0), 0, verdicts
     if formula.working_numbers(net.structure, steps) > 2e8:
         return None, None, verdicts
-    parts = direct.boundary_control(net, mu[net.observed], Passages.exact(first_passage(net, mu, steps)))
+    data = Passages.exact(first_passage(net, mu, steps))
+    with reference.IS_WANTED(False):
+        parts = direct.boundary_control(net, mu[net.observed], data)
     products = np.asarray(parts.products, float)
     vectors, values, _ = np.linalg.svd(products, full_matrices=False)
     rank = int(np.sum(values > 4 * epsilon() * np.sqrt(max(products.shape)) * np.linalg.norm(values)))

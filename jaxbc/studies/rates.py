@@ -17,6 +17,7 @@ from jax.sharding import make_single_device_sharding
 from jaxtyping import Float
 
 import jaxbc
+from jaxbc.inverse.calls import reference
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
@@ -119,6 +120,7 @@ class Trial:
             placement.working_at(make_single_device_sharding(self._device)),
             devices.AS_GPU(self._as_gpu),
             devices.ROOM(room),
+            reference.IS_WANTED(False),
         ):
             yield
 

@@ -10,8 +10,9 @@ from jaxbc.basics import limits
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.layout import Layout
 from jaxbc.forward.transition import walks_side_by_side
-from jaxbc.inverse.calls.door import Request, pack, restore, without_verdicts
+from jaxbc.inverse.calls.door import Request, pack, restore, warn_of_misfit, without_verdicts
 from jaxbc.inverse.calls.inputs import require_prior, require_problem, require_stays
+from jaxbc.inverse.calls.reference import checked
 from jaxbc.inverse.control import formula
 from jaxbc.inverse.control.formula import BoundaryControl
 from jaxbc.inverse.likelihoods import kind_of
@@ -47,6 +48,9 @@ def direct(
 
     By default this is the paper's algorithm. H is the matrix of products of harmonic functions. When it lacks rank, the
     result is the projection of mu on its range, and `resolved` marks the vertices on which the two agree.
+
+    On histograms, a vertex is resolved only if `reconstruct` resolves it at about the same value. `jit` leaves that
+    check out if only the values are used. Outside `jit`, data that no mu explains give a `MisfitWarning`.
 
     Args:
         net: The network, with its n vertices, of which b are observed.
@@ -84,17 +88,21 @@ def direct(
         b = len(net.observed)
         limits.require_memory("direct", 8 * n * n + (3 + 6 * bool(refine)) * n * b * b, INSTEAD)
         found = run(_direct, request, check=Request.check, prior=True, refine=refine)
-        return without_verdicts(found, kind.near_forbidden_moves())
-    request = _on_passages(net, mu_observed, data, tol)
-    if not refine and (prior is None or prior is False):
-        numbers = formula.working_numbers(net.structure, request.data.steps)
-        chunk = next((size for most, size in CHUNKS if numbers < most), 1)
-        return run(_direct, request, chunk=chunk, check=Request.check, prior=False, refine=0)
-    kind.require_likelihood()
-    request = replace(request, prior=checked_prior)
-    return run(
-        _direct, request, chunk=walks_side_by_side(net.structure), check=Request.check, prior=True, refine=refine
-    )
+        estimate = without_verdicts(found, kind.near_forbidden_moves())
+    else:
+        request = _on_passages(net, mu_observed, data, tol)
+        has_prior = bool(refine) or not (prior is None or prior is False)
+        if has_prior:
+            kind.require_likelihood()
+            request = replace(request, prior=checked_prior)
+            chunk = walks_side_by_side(net.structure)
+        else:
+            numbers = formula.working_numbers(net.structure, request.data.steps)
+            chunk = next((size for most, size in CHUNKS if numbers < most), 1)
+        found = run(_direct, request, chunk=chunk, check=Request.check, prior=has_prior, refine=refine)
+        estimate = checked(found, request)
+    warn_of_misfit(estimate)
+    return estimate
 
 
 @entry_point
@@ -122,7 +130,10 @@ def boundary_control(
     request = _on_passages(net, mu_observed, data, tol)
     if not len(net.structure.unknown):
         raise InputError("the network has no hidden vertex that a walk can reach")
-    return run(_objects, request, check=Request.check)
+    parts = run(_objects, request, check=Request.check)
+    estimate = checked(parts.estimate, request)
+    warn_of_misfit(estimate)
+    return parts._replace(estimate=estimate)
 
 
 def _on_passages(net: Network, mu_observed: PerSensor | None, data: Data, tol: float | None) -> Request:

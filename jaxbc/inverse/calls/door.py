@@ -1,5 +1,6 @@
 """Into slots and out again. In front of this, shapes belong to one network; behind it, all is plain JAX."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxbc.errors import MisfitWarning
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.fit.strategy import Extent, Options
 from jaxbc.inverse.likelihoods import kind_of
@@ -20,7 +22,7 @@ from jaxbc.model.network import Network
 from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status, model_status
 from jaxbc.numerics.arrays import Scalar
-from jaxbc.numerics.host import on_host, padded
+from jaxbc.numerics.host import concrete, on_host, padded
 
 
 @jax.tree_util.register_dataclass
@@ -118,3 +120,9 @@ def without_verdicts(estimate: Estimate, withdrawn: Bool[Array, "#n"] | None) ->
         "_doubted": withdrawn if doubted is None else withdrawn | doubted,
     }
     return replace(estimate, **jax.device_put(changed))
+
+
+def warn_of_misfit(estimate: Estimate) -> None:
+    """For a public method to call, as the warning names that method's caller."""
+    if concrete(estimate) and int(estimate.status) == Status.MISFIT:
+        warnings.warn(estimate.message, MisfitWarning, stacklevel=4)

@@ -14,9 +14,9 @@ from jax import Array
 from jaxtyping import Int
 
 from jaxbc.basics.labelled import by_label
-from jaxbc.errors import ConvergenceWarning, InputError, MisfitWarning, whole_number
+from jaxbc.errors import ConvergenceWarning, InputError, whole_number
 from jaxbc.forward.layout import Layout
-from jaxbc.inverse.calls.door import Request, pack, restore, without_verdicts
+from jaxbc.inverse.calls.door import Request, pack, restore, warn_of_misfit, without_verdicts
 from jaxbc.inverse.calls.inputs import require_prior, require_problem, require_start
 from jaxbc.inverse.fit.search import Progress
 from jaxbc.inverse.fit.strategy import Options
@@ -154,8 +154,7 @@ def reconstruct(
         if averages:
             estimate = without_verdicts(estimate, _is_rough(estimate))
     estimate = without_verdicts(estimate, kind.near_forbidden_moves())
-    if concrete(estimate) and int(estimate.status) == Status.MISFIT:
-        warnings.warn(estimate.message, MisfitWarning, stacklevel=3)
+    warn_of_misfit(estimate)
     if estimate._draws is not None and not np.all(estimate._draws.convergence.is_converged):
         warnings.warn(estimate._draws.convergence.remark(estimate.structure), ConvergenceWarning, stacklevel=3)
     return estimate
@@ -216,12 +215,13 @@ def _best_fit(request: Request, options: Options, is_auto: bool, progress: Progr
     if is_auto and extent.is_large and holds_matrices and options.matrix_free is None:
         options, is_auto = options._replace(stays="any"), False
     with _reporting(progress) as report:
-        return run(_fit, request, check=Request.check, options=options, is_auto=is_auto, progress=report)
+        return run(fit, request, check=Request.check, options=options, is_auto=is_auto, progress=report)
 
 
-def _fit(
+def fit(
     request: Request, status: Int[Array, ""], options: Options, is_auto: bool, progress: Progress | None
 ) -> Estimate:
+    """Through the door and back, for ``run``."""
     extent = request.extent(options)
     options = options._replace(matrix_free=extent.is_large)  # so that both likelihoods give the same fields
     layout = Layout.of(request.net, pad=not extent.is_large, fitted_edges=extent.fits_weights)

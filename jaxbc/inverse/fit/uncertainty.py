@@ -27,7 +27,7 @@ from jaxbc.numerics.programs import program
 MOST_COVARIANCE = 4096
 """The covariance of more vertices than this would take more memory than the fit."""
 LONE_SENSOR = 2.0
-"""Around a single sensor the valleys of the loss are curved, and errors have the tails of so many times the variance."""
+"""Around a single sensor the loss has curved valleys, and errors have the tails of so many times the variance."""
 
 
 def _reach(

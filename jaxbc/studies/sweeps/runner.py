@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import partial
 from itertools import islice, product, tee
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxbc.basics.types import ArrayInput
 from jaxbc.files.tables.sweeps import COLUMNS, Chunk
+from jaxbc.inverse.methods import Method
 from jaxbc.model.arrays import real_array
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
@@ -93,6 +95,15 @@ def problem(
     return net, real_array("mu", plan.layout(structure).unpack(case.mu)), jax.device_put(case.data)
 
 
+class _Run(NamedTuple):
+    """Of one method on some draws."""
+
+    ready: kept.Ready
+    solver: Method
+    scored: dict[str, np.ndarray]
+    seconds: float
+
+
 class Runner:
     """Processes take equal shares of a chunk of at most ``size`` draws, and exchange their results at its end."""
 
@@ -139,11 +150,16 @@ class Runner:
         common = {"guess_error": drawn["guess_error"], "frne": drawn["frne"]}
         if self.plan.bound:
             common["bound"], _ = others.pop().program(sites.frame, case)
-        for ready, solver in zip(others, sites.solvers[kind], strict=True):
+        runs = [
+            _Run(ready, solver, *ready.program(solver, sites.frame, case))
+            for ready, solver in zip(others, sites.solvers[kind], strict=True)
+        ]
+        by_name = dict(zip((*self.plan.methods, solvers.REFERENCE), runs, strict=False))
+        for ready, solver, scored, seconds in runs[: len(self.plan.methods)]:
+            reference = by_name[solvers.REFERENCE].scored if solvers.is_checked(solver) else None
             arguments = solver, sites.frame, case
-            columns, seconds = ready.program(*arguments)
             spent = [ready.seconds, ready.warm_seconds(arguments, seconds)] if is_first else [0, seconds]
-            yield columns | common, spent
+            yield solvers.columns(scored, reference, sites.frame, case) | common, spent
 
     def _share_of(self, span: Span) -> Int[np.ndarray, "draws"]:
         return np.arange(*span)[jax.process_index() * self.share :][: self.share]

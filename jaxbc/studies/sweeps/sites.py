@@ -30,7 +30,7 @@ class Site(NamedTuple):
         layout = plan.layout(plan.structure(index, count))
         weights = np.asarray(plan.networks[index % len(plan.networks)].weights, plan.dtype)
         kinds = product(plan.steps, {walks == np.inf for walks in plan.walks})
-        by_kind = {kind: [solvers.solver(x, layout, *kind, plan.dtype) for x in plan.methods] for kind in kinds}
+        by_kind = {kind: solvers.solvers(plan.methods, layout, *kind, plan.dtype) for kind in kinds}
         return Site(Frame.of(layout, plan.dtype), padded(weights, (layout.edges,)), by_kind)
 
 

@@ -13,12 +13,15 @@ from jaxbc.inverse.fit.strategy import Extent, Options
 from jaxbc.inverse.likelihoods.base import Cost
 from jaxbc.inverse.methods import Direct, LeastSquares, LikelihoodFit, Method
 from jaxbc.inverse.packed import Packed
-from jaxbc.model.resolved import tolerance
+from jaxbc.model.resolved import Verdicts, tolerance
 from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import Scalar
 from jaxbc.studies import methods
 from jaxbc.studies.sweeps.draws import Case, Frame
+
+REFERENCE = "reconstruct"
+"""The method that checks the verdicts of the formula and of least squares. It is run once for all of them."""
 
 
 def fits_weights(method: str) -> bool:
@@ -32,8 +35,8 @@ def _extent(method: str, structure: Structure, steps: int) -> Extent:
 
 
 def is_large(method: str, structure: Structure, steps: int) -> bool:
-    """Whether the method goes by gradients alone."""
-    return not method.startswith("direct") and _extent(method, structure, steps).is_large
+    """Whether the method goes by gradients alone, or the fit that checks it does."""
+    return _extent(method, structure, steps).is_large
 
 
 def require_memory(method: str, structure: Structure, steps: int) -> None:
@@ -44,7 +47,7 @@ def require_memory(method: str, structure: Structure, steps: int) -> None:
         _extent(method, structure, steps).require_memory()
 
 
-def solver(method: str, layout: Layout, steps: int, is_exact: bool, dtype: np.dtype) -> Method:
+def _solver(method: str, layout: Layout, steps: int, is_exact: bool, dtype: np.dtype) -> Method:
     """On the host."""
     name, options = methods.resolve(method)  # type: ignore[misc]
     if name == "direct":
@@ -55,8 +58,21 @@ def solver(method: str, layout: Layout, steps: int, is_exact: bool, dtype: np.dt
     return LikelihoodFit.of(extent, layout, dtype, wants_formula=is_exact)
 
 
+def is_checked(method: Method) -> bool:
+    """Whether its verdicts need those of the ``REFERENCE``. On a large network, least squares has none."""
+    return isinstance(method, Direct) or isinstance(method, LeastSquares) and not method.is_large
+
+
+def solvers(names: tuple[str, ...], layout: Layout, steps: int, is_exact: bool, dtype: np.dtype) -> list[Method]:
+    """Those of a sweep, and after them the ``REFERENCE`` if it is needed and not among them."""
+    chosen = [_solver(name, layout, steps, is_exact, dtype) for name in names]
+    if REFERENCE not in names and any(map(is_checked, chosen)):
+        chosen.append(_solver(REFERENCE, layout, steps, is_exact, dtype))
+    return chosen
+
+
 def score(method: Method, frame: Frame, case: Case) -> dict[str, Array]:
-    """The columns of a row that depend on the method."""
+    """The columns of a row that the estimate alone gives, and the fields of the method's own ``Verdicts``."""
     graph = frame.graph.with_weights(case.weights)
     b = graph.sensors
     may_be_below_degree = isinstance(method, LikelihoodFit) and method.strategy.learns_weights
@@ -64,18 +80,39 @@ def score(method: Method, frame: Frame, case: Case) -> dict[str, Array]:
     estimate = method.solve(Packed(graph, frame.lookalikes, known, case.data, case.status))
     low, high = (jnp.nan, jnp.nan) if estimate.stderr is None else estimate.interval()
     covered = jnp.where(jnp.isnan(low + estimate.mu), jnp.nan, (low <= case.mu) & (case.mu <= high))
-    is_off = jnp.abs(estimate.mu / case.mu - 1) > tolerance(case.data.is_exact)
-    resolved = estimate.resolved[b:] & graph.unknown
     is_whole = jnp.all(graph.reached | (frame.vertex < 0))  # a vertex without edges looks like padding to a method
     least_status = first_status((~graph.unknown.any(), Status.FAILED), (~is_whole, Status.PARTIAL))
     return {
         "error": frame.error(estimate.mu, case.mu),
-        "status": jnp.maximum(estimate.status, least_status),
         "condition": estimate.condition,
-        "resolved": jnp.mean(resolved.astype(float), where=graph.unknown),
         "coverage": jnp.mean(covered[b:], where=graph.unknown),
-        "wrong": jnp.mean(is_off[b:].astype(float), where=resolved),
+        "mu": estimate.mu,
+        "resolved": estimate.resolved,
+        "status": jnp.maximum(estimate.status, least_status),
     }
+
+
+def columns(
+    scored: dict[str, np.ndarray], reference: dict[str, np.ndarray] | None, frames: Frame, cases: Case
+) -> dict[str, np.ndarray]:
+    """All the columns that depend on the method, on the host and with a row for each draw."""
+
+    def verdicts_of(scores: dict[str, np.ndarray]) -> Verdicts:
+        return Verdicts(scores["mu"], scores["resolved"], scores["status"])
+
+    reached = np.asarray(frames.graph.reached)
+    is_hidden = np.arange(reached.shape[1]) >= frames.graph.sensors
+    verdicts = verdicts_of(scored)
+    if reference is not None:
+        verdicts = verdicts.borne_out(verdicts_of(reference), is_hidden, cases.data.is_exact)
+    resolved = verdicts.resolved & is_hidden
+    with np.errstate(divide="ignore", invalid="ignore"):
+        is_off = np.abs(verdicts.mu / cases.mu - 1) > tolerance(cases.data.is_exact)
+        return {name: scored[name] for name in ("error", "condition", "coverage")} | {
+            "status": np.asarray(verdicts.status),
+            "resolved": resolved.sum(1) / (reached & is_hidden).sum(1),
+            "wrong": (resolved & is_off).sum(1) / resolved.sum(1),
+        }
 
 
 def bound(frame: Frame, case: Case) -> Scalar:
