@@ -47,8 +47,8 @@ _MESSAGES = {
     "Try more walks, more steps or other observed vertices; `check` says which would help.",
     Status.MISFIT: "The model cannot explain the data, so the estimate is not to be trusted. "
     'If the weights are not exact, try reconstruct with weight_spread="fit" (--weight-spread fit); if the known mu are '
-    'not, known_spread; for a log whose stays have a memory, stays="any". Then look for a missing edge. '
-    "What remains is chance or a stuck fit: try a start or more restarts.",
+    'not, known_spread; for a log whose stays have a memory, stays="any". Then look for a missing edge or '
+    "missed reads. What remains is chance or a stuck fit: try a start or more restarts.",
     Status.NOT_CONVERGED: "The fit stopped before it converged. Raise max_iterations or give a start.",
     Status.FAILED: "The computation gave values that are not finite. "
     "Check that no zero weight cuts vertices off from the observed ones.",

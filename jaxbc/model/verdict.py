@@ -144,8 +144,8 @@ def _next_step(found: Findings) -> str:
         return "The sampler has not converged, so first raise --max-draws (max_draws= in Python)."
     if found.doubted[structure.hidden].all():
         return (
-            "Its best fit cannot be trusted: add any edge that a warning named, and call reconstruct outside jit, "
-            "where it averages over unknown weights."
+            "No interval can be trusted: mend what a warning named, and look for missed reads or a missing edge. If "
+            'the weights are only rough, call reconstruct outside jit with weight_spread="fit" (--weight-spread fit).'
         )
     if np.isnan(errors).all():
         return "It would help most to use reconstruct, with its error bars."

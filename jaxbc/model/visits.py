@@ -18,10 +18,10 @@ from jaxbc.model.display import Display, displayed, short, shown_rows, unless_pl
 from jaxbc.model.network import Network
 from jaxbc.model.totals import Totals
 from jaxbc.numerics.host import on_host
-from jaxbc.timelines.records import PairTotals, Records, Tallies
+from jaxbc.timelines.records import Doubts, PairTotals, Records, Tallies
 
 TOO_MANY_SENSORS = "this log has too many sensors for a table of all pairs; use reconstruct, outside jit"
-_LEAVES = ["edges", "counts", "at_risk", "stay_counts", "stay_at_risk", "_totals", "_near_forbidden"]
+_LEAVES = ["edges", "counts", "at_risk", "stay_counts", "stay_at_risk", "_totals", "_doubts"]
 
 
 @displayed
@@ -55,8 +55,7 @@ class Visits:
     stay_at_risk: Float[Array, "bins b"]
     _totals: Totals
     observed: tuple[int, ...]
-    _near_forbidden: Bool[Array, "n"] | None = None
-    """The vertices near a move that the log shows and the graph lacks."""
+    _doubts: Doubts | None = None
     _records: Records | None = field(default=None, repr=False)
     """The rows themselves. They are no part of the pytree, so a copy that JAX makes has none."""
 
@@ -160,5 +159,5 @@ def visits_of(net: Network, tallies: Tallies) -> Visits:
     *histograms, totals = jax.tree.map(lambda x: real_array("times", x), (*tallies[:5], totals))
     edges, counts, at_risk, stay_counts, stay_at_risk = histograms
     sensors = tuple(net.observed.tolist())
-    near_forbidden = jax.device_put(tallies.near_forbidden)
-    return Visits(edges, counts, at_risk, stay_counts, stay_at_risk, totals, sensors, near_forbidden, tallies.records)
+    doubts = jax.device_put(tallies.doubts)
+    return Visits(edges, counts, at_risk, stay_counts, stay_at_risk, totals, sensors, doubts, tallies.records)

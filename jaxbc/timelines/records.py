@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -86,6 +86,15 @@ class Records(NamedTuple):
         return f"It holds {extent}, from {first} to {last}. Times are in {unit}."
 
 
+class Doubts(NamedTuple):
+    """What the rows of a log say against any estimate from it."""
+
+    vertices: Bool[Any, "n"]
+    """Those whose intervals cannot be trusted."""
+    is_misfit: Bool[Any, ""]
+    """Whether so many moves are forbidden that reads must be missed, or an edge."""
+
+
 class Tallies(NamedTuple):
     """The arrays that ``Visits`` describes. With too many sensors there are no tables of all pairs."""
 
@@ -95,5 +104,5 @@ class Tallies(NamedTuple):
     stay_counts: Int[np.ndarray, "bins b"]
     stay_at_risk: Float[np.ndarray, "bins b"]
     totals: PairTotals
-    near_forbidden: Bool[np.ndarray, "n"]
+    doubts: Doubts
     records: Records

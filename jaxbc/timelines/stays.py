@@ -33,6 +33,10 @@ class Stays(NamedTuple):
     away: Float[np.ndarray, "stays"]
     tick: float
     """The resolution of the clock."""
+    lacks_ends: bool
+    """Whether so many walks end unmarked that long excursions are missed."""
+    forbidden_share: float = 0
+    """Of the moves between sensors. Those have been made gaps."""
 
 
 class Clock(NamedTuple):
@@ -177,30 +181,33 @@ def cut_at_sensors(structure: Structure, rows: Rows, gap: float | None, ends_uns
     away[away <= clock.rounding] = 0
     stay_ended = (target != STOP) | (away > 0) | (leave >= ends[walk]) & ~is_clocked[walk]
     real = slice(None) if is_real.all() else is_real
-    found = Stays(sensor[real], (leave - enter)[real], stay_ended[real], target[real], away[real], clock.tick)
+    lacks_ends = not shows_ends and len(firsts) ** 2 > len(sensor)  # the bias, over the noise, is their ratio's root
+    found = Stays(
+        sensor[real], (leave - enter)[real], stay_ended[real], target[real], away[real], clock.tick, lacks_ends
+    )
     if not (found.target != STOP).any():
         raise InputError("no walk in the log is seen twice at the sensors, so it holds no excursion")
-    if not shows_ends and len(firsts) ** 2 > len(sensor):  # the bias, in units of the noise, is their ratio's root
+    if lacks_ends:
         message = "the log has many short walks and does not say when their recording ends, so long excursions are"
-        advice = "missed and mu comes out low; mark each end with a row whose vertex is empty (-1 in Python)"
+        advice = "missed and nothing is resolved; mark each end with a row whose vertex is empty (-1 in Python)"
         warnings.warn(f"{message} {advice}", InputWarning, stacklevel=2)
     arrival = np.roll(row, -1)[real]
     return _without_forbidden(structure, found, clock.is_fine, lambda k: place(int(arrival[k])))
 
 
-def near_forbidden_moves(structure: Structure, rows: Rows, place: Place) -> Bool[np.ndarray, "n"]:
-    """Warn of moves to or from a hidden vertex that the graph lacks, and mark their ends with their neighbours."""
+def near_forbidden_moves(structure: Structure, rows: Rows, place: Place) -> tuple[Bool[np.ndarray, "n"], float]:
+    """Warn of moves to or from a hidden vertex that the graph lacks. Give the vertices near them, and their share."""
     n = structure.size
     is_hidden = np.append(sensor_numbers(structure)[:-1] == STOP, False)[rows.vertex]
     if not is_hidden.any():
-        return np.zeros(n, bool)
+        return np.zeros(n, bool), 0
     clock = Clock.of(rows)
     one = rows.vertex[:-1]
     other = rows.vertex[1:]
     is_move = (rows.walk[1:] == rows.walk[:-1]) & (one != other) & (one != STOP) & (other != STOP)
     is_direct = is_move & (rows.enter[1:] - rows.leave[:-1] <= clock.rounding)
     if not clock.is_fine and is_direct.sum() < COMPLETE * is_move.sum():  # a tick could hide a stay without a row
-        return np.zeros(n, bool)
+        return np.zeros(n, bool), 0
     # Rows with the same times could stand in either order, so no move to or from them counts.
     is_tied = np.pad((np.diff(rows.enter) == 0) & (np.diff(rows.leave) == 0), 1)
     is_tied = is_tied[:-1] | is_tied[1:]
@@ -217,10 +224,8 @@ def near_forbidden_moves(structure: Structure, rows: Rows, place: Place) -> Bool
         message = (
             f"{place(int(moves[is_forbidden][0]) + 1)}: the log moves between {some(named)}, where the network has"
         )
-        warnings.warn(
-            f"{message} no edge. Nothing near them is resolved; look for missing edges", InputWarning, stacklevel=2
-        )
-    return is_end | (structure.adjacency() @ is_end > 0)
+        warnings.warn(f"{message} no edge. Look for missing edges", InputWarning, stacklevel=2)
+    return is_end | (structure.adjacency() @ is_end > 0), is_forbidden.sum() / max(is_move.sum(), 1)
 
 
 def _without_forbidden(structure: Structure, found: Stays, is_fine: bool, place: Place) -> Stays:
@@ -240,7 +245,10 @@ def _without_forbidden(structure: Structure, found: Stays, is_fine: bool, place:
         )
         if count > max(MOST_FORBIDDEN * moves, 1):
             raise InputError(f"{cause}. Look for a missing edge or a broken sensor, or join repeated reads with --gap.")
-        warnings.warn(f"{cause}, and count as gaps in the recording", InputWarning, stacklevel=2)
+        warnings.warn(
+            f"{cause}, and count as gaps. Look for missed reads or a missing edge", InputWarning, stacklevel=2
+        )
     # Between neighbours with no other way, any time is that of passing the door.
     away = np.where(forbidden | ended & ~roundabout, 0, found.away)
-    return found._replace(target=np.where(forbidden, STOP, found.target), away=away)
+    target = np.where(forbidden, STOP, found.target)
+    return found._replace(target=target, away=away, forbidden_share=forbidden.sum() / ended.sum())

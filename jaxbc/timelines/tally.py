@@ -12,7 +12,7 @@ from jaxbc.basics.types import Place
 from jaxbc.errors import InputError
 from jaxbc.timelines import stays
 from jaxbc.timelines.excursions import STOP
-from jaxbc.timelines.records import PairTotals, Records, Tallies
+from jaxbc.timelines.records import Doubts, PairTotals, Records, Tallies
 from jaxbc.timelines.stays import Stays
 
 BINS = 24
@@ -21,6 +21,8 @@ SHORTEST = 0.02
 """The share of durations that the first bin holds."""
 FIRST_TICKS = 3.5
 """The first bin is at least this many ticks of the clock wide, so that rounding moves few durations out of it."""
+STRAY_MOVES = 1e-3
+"""Up to this share of the moves may be forbidden ones, as stray rows make them. More are a misfit."""
 
 
 class Durations(NamedTuple):
@@ -98,8 +100,10 @@ def tally(structure: Structure, records: Records, place: Place) -> Tallies:
     b = len(structure.observed)
     rows, place = stays.checked(structure, records.rows, records.gap, place)
     records = records._replace(rows=rows)
-    near_forbidden = stays.near_forbidden_moves(structure, rows, place)
+    near_forbidden, forbidden_share = stays.near_forbidden_moves(structure, rows, place)
     found = stays.cut_at_sensors(structure, rows, records.gap, records.ends_unseen, place)
+    is_misfit = np.bool_(max(forbidden_share, found.forbidden_share) > STRAY_MOVES)
+    doubts = Doubts(near_forbidden | found.lacks_ends, is_misfit)
     edges = _edges(found)
     excursions = Durations(found.sensor, found.target, found.away)
     least_stay = min(found.tick / 2, edges[1] / 2)  # a single read is a stay of less than a tick
@@ -121,4 +125,4 @@ def tally(structure: Structure, records: Records, place: Place) -> Tallies:
         counts, at_risk = _histograms(edges, excursions, b, b)
     stay_counts, stay_at_risk = _histograms(edges, at_sensors, b, 1)
     records = records._replace(pair_totals=pair_totals, labels=structure.labels)
-    return Tallies(edges, counts, at_risk, stay_counts[..., 0], stay_at_risk, pair_totals, near_forbidden, records)
+    return Tallies(edges, counts, at_risk, stay_counts[..., 0], stay_at_risk, pair_totals, doubts, records)

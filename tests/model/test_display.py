@@ -121,6 +121,6 @@ def test_a_verdict_leads_with_the_intervals_and_ends_with_one_step(small):
         r"The data put mu at .* between [\d.]+ and [\d.]+\. With 95%.* More data would help.*", few.message
     )
     doubted = replace(few, _doubted=np.ones(9, bool))
-    assert doubted.message.startswith("The data determine none of the 6 hidden vertices. Its best fit cannot be")
+    assert doubted.message.startswith("The data determine none of the 6 hidden vertices. No interval can be")
     bare = Estimate(few.mu, few.resolved, few.status, few.condition, few.structure, "direct")
     assert bare.message.endswith("use reconstruct, with its error bars.")

@@ -10,7 +10,7 @@ from jaxbc.basics import limits
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.layout import Layout
 from jaxbc.forward.transition import walks_side_by_side
-from jaxbc.inverse.calls.door import Request, pack, restore, warn_of_misfit, without_verdicts
+from jaxbc.inverse.calls.door import Request, pack, restore, warn_of_misfit, with_doubts
 from jaxbc.inverse.calls.inputs import require_prior, require_problem, require_stays
 from jaxbc.inverse.calls.reference import checked
 from jaxbc.inverse.control import formula
@@ -88,7 +88,7 @@ def direct(
         b = len(net.observed)
         limits.require_memory("direct", 8 * n * n + (3 + 6 * bool(refine)) * n * b * b, INSTEAD)
         found = run(_direct, request, check=Request.check, prior=True, refine=refine)
-        estimate = without_verdicts(found, kind.near_forbidden_moves())
+        estimate = with_doubts(found, kind.doubts())
     else:
         request = _on_passages(net, mu_observed, data, tol)
         has_prior = bool(refine) or not (prior is None or prior is False)

@@ -22,7 +22,8 @@ from jaxbc.model.network import Network
 from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status, model_status
 from jaxbc.numerics.arrays import Scalar
-from jaxbc.numerics.host import concrete, on_host, padded
+from jaxbc.numerics.host import concrete, namespace, on_host, padded
+from jaxbc.timelines.records import Doubts
 
 
 @jax.tree_util.register_dataclass
@@ -107,10 +108,8 @@ def restore(layout: Layout, estimate: Estimate) -> Estimate:
     return replace(estimate, structure=structure, **fields)
 
 
-def without_verdicts(estimate: Estimate, withdrawn: Bool[Array, "#n"] | None) -> Estimate:
+def without_verdicts(estimate: Estimate, withdrawn: Bool[Array, "#n"]) -> Estimate:
     """With some hidden vertices no longer resolved, as their intervals cannot be trusted."""
-    if withdrawn is None:
-        return estimate
     structure = estimate.structure
     withdrawn, resolved, status, doubted = on_host((withdrawn, estimate.resolved, estimate.status, estimate._doubted))
     withdrawn = withdrawn & np.isin(np.arange(structure.size), structure.hidden)
@@ -120,6 +119,18 @@ def without_verdicts(estimate: Estimate, withdrawn: Bool[Array, "#n"] | None) ->
         "_doubted": withdrawn if doubted is None else withdrawn | doubted,
     }
     return replace(estimate, **jax.device_put(changed))
+
+
+def with_doubts(estimate: Estimate, doubts: Doubts | None) -> Estimate:
+    """After what the rows of its log showed."""
+    if doubts is None:
+        return estimate
+    vertices, is_misfit = on_host(doubts)
+    estimate = without_verdicts(estimate, vertices | is_misfit)
+    status = on_host(estimate.status)
+    is_misfit = is_misfit & (status <= Status.PARTIAL.value)
+    status = namespace(is_misfit).where(is_misfit, np.int32(Status.MISFIT), status)
+    return replace(estimate, status=jax.device_put(status))
 
 
 def warn_of_misfit(estimate: Estimate) -> None:

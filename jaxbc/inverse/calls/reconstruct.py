@@ -15,12 +15,13 @@ from jaxtyping import Int
 
 from jaxbc.basics.labelled import by_label
 from jaxbc.errors import ConvergenceWarning, InputError, whole_number
+from jaxbc.forward.graph import Graph
 from jaxbc.forward.layout import Layout
-from jaxbc.inverse.calls.door import Request, pack, restore, warn_of_misfit, without_verdicts
+from jaxbc.inverse.calls.door import Request, pack, restore, warn_of_misfit, with_doubts, without_verdicts
 from jaxbc.inverse.calls.inputs import require_prior, require_problem, require_start
 from jaxbc.inverse.fit.search import Progress
 from jaxbc.inverse.fit.strategy import Options
-from jaxbc.inverse.likelihoods import kind_of
+from jaxbc.inverse.likelihoods import counts, kind_of
 from jaxbc.inverse.methods import LikelihoodFit
 from jaxbc.inverse.packed import Packed
 from jaxbc.inverse.posterior.schedule import SCHEDULE
@@ -33,8 +34,8 @@ from jaxbc.model.status import Status
 from jaxbc.model.validation import require_network, require_spread
 from jaxbc.numerics.arrays import Flag
 from jaxbc.numerics.guest import entry_point
-from jaxbc.numerics.host import concrete, is_plain
-from jaxbc.numerics.programs import branch, run
+from jaxbc.numerics.host import concrete, frozen, is_plain
+from jaxbc.numerics.programs import branch, program, run
 
 MOST_FITTED_SPREAD = 0.3
 """A log's best fit, and the curvature there, hold while the log weights are known to within this spread. Beyond it many
@@ -84,7 +85,8 @@ def reconstruct(
         progress: True shows a progress bar. A function is called with the iterations and the deviance as the fit goes
             on. Neither works under `jit`.
         weight_spread: The standard deviation of the log of each weight, as a number or (edges,), or "fit" to learn it.
-            By default the weights are exact, except for `Visits`, where it is learnt.
+            By default the weights are exact, except for `Visits`, where it is learnt. A best fit resolves nothing from
+            a log whose counts contradict the weights, unless this argument says that they are rough.
         known_spread: The standard deviation of the log of each value in `mu_observed`, as a number or (b,).
         stays: For a log. "markov" takes the full likelihood, and "any" only the counts and mean durations of the
             excursions. "auto" takes the first if it passes its check. The default is "auto" for `Visits`, and "markov"
@@ -153,7 +155,11 @@ def reconstruct(
         estimate = best_fit()
         if averages:
             estimate = without_verdicts(estimate, _is_rough(estimate))
-    estimate = without_verdicts(estimate, kind.near_forbidden_moves())
+    is_averaged = averages and is_plain_call and estimate._is_shared_out
+    trusts_weights = kind.is_log and not asks_to_learn and weight_spreads is None
+    if trusts_weights and net.structure.size <= MOST_FITTED and not is_averaged:
+        estimate = without_verdicts(estimate, run(_contradicts_weights, frozen(request)))
+    estimate = with_doubts(estimate, kind.doubts())
     warn_of_misfit(estimate)
     if estimate._draws is not None and not np.all(estimate._draws.convergence.is_converged):
         warnings.warn(estimate._draws.convergence.remark(estimate.structure), ConvergenceWarning, stacklevel=3)
@@ -163,6 +169,17 @@ def reconstruct(
 def _is_rough(estimate: Estimate) -> Flag:
     assert estimate.weight_spread is not None
     return estimate.weight_spread > MOST_FITTED_SPREAD
+
+
+def _contradicts_weights(request: Request) -> Flag:
+    """A fit would take missed reads or a missing edge for rough weights or scatter, and be sure of wrong values."""
+    layout = Layout.of(request.net)
+    return _has_doubtful_counts(layout.graph(request.net.weights), kind_of(request.data).in_slots(layout))
+
+
+@program(bookkeeping=True)
+def _has_doubtful_counts(graph: Graph, log: Data) -> Flag:
+    return counts.p_value(graph, kind_of(log).totals()) < counts.DOUBTFUL
 
 
 @contextmanager

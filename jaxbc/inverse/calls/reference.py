@@ -21,6 +21,7 @@ from jaxbc.model.estimate import Estimate
 from jaxbc.model.passages import Passages
 from jaxbc.model.resolved import STANDARD_ERRORS, Verdicts, tolerance
 from jaxbc.model.status import Status
+from jaxbc.numerics.arrays import Numbers
 from jaxbc.numerics.host import frozen, namespace, on_host
 from jaxbc.numerics.programs import run
 
@@ -59,7 +60,7 @@ def _blank(request: Request) -> tuple[Verdicts, Float[Array, "n"]]:
 
 def _by_nearness(
     own: Verdicts,
-    fitted: Float[Array, "n"],
+    fitted: Float[Numbers, "n"],
     stderr: Float[Array, "n"],
     is_hidden: Bool[np.ndarray, "n"],
     is_exact: bool,

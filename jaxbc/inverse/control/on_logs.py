@@ -2,13 +2,13 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtr
 from jaxtyping import Float, Int
 
 from jaxbc.forward.graph import Graph
 from jaxbc.inverse.control import refinement
 from jaxbc.inverse.control.shrinkage import Equations, relative_to, shrink, with_error_bars
-from jaxbc.inverse.likelihoods import goodness
-from jaxbc.inverse.likelihoods.base import Misfit, deviance_terms
+from jaxbc.inverse.likelihoods import counts, goodness
 from jaxbc.inverse.likelihoods.moments import MomentLikelihood, excursion_flows
 from jaxbc.inverse.motion import Clock, Steps
 from jaxbc.inverse.prior import Prior
@@ -17,11 +17,19 @@ from jaxbc.model.estimate import Estimate, Inexact
 from jaxbc.model.status import Status
 from jaxbc.model.totals import Totals
 from jaxbc.model.validation import first_status
+from jaxbc.numerics.arrays import Scalar, root
 from jaxbc.numerics.linalg import dot
 from jaxbc.numerics.programs import program
 
 PRIOR_PRECISION = 4.0
 """A mean sets its own weight once its precision is well above this. Before, a low mean would weigh too much."""
+
+
+def _p_value_of_stays(known: Float[Array, "b"], mean: Float[Array, "b"], precision: Float[Array, "b"]) -> Scalar:
+    """Of the sensor whose mean stay is furthest from the known mu / deg, by the gamma deviance."""
+    ratio = jnp.where(precision > 0, mean / known, 1)
+    score = root(2 * precision * (ratio - 1 - jnp.log(ratio))).max()
+    return 2 * jnp.maximum(jnp.sum(precision > 0), 1) * ndtr(-score)
 
 
 @program("in_steps", "measured", "refine")
@@ -59,12 +67,9 @@ def solve(
             unknowns, MomentLikelihood.from_totals(totals), mu, posterior, hypotheses, prior, refine
         )
 
-    # The counts do not depend on mu, so they test the weights.
-    chance = flow / degree[:b, None]
-    counts = totals.number[:, :b]
-    trials = counts.sum(1, keepdims=True)
-    misfit = Misfit(*goodness.count_misfit(chance, counts, trials, deviance_terms(chance, counts, trials).loss))
-    p_value = goodness.judge(misfit, jnp.zeros(()), graph.reached[:b].sum() ** 2)[0]
+    p_value = counts.p_value(graph, totals)
+    if not measured:
+        p_value = jnp.minimum(p_value, _p_value_of_stays(known / degree[:b], mean[:, b], precision[:, b]))
     status = first_status((status != Status.OK, status), (p_value < goodness.LEVEL, Status.MISFIT))
     variance = measured * (graph.degree[:b] > 0) / jnp.where(precision[:, b] > 0, precision[:, b], 1)
     inexact = Inexact(jnp.zeros(()), jnp.ones(()), jnp.array(False), jnp.array(measured or not in_steps))
@@ -76,6 +81,7 @@ def solve(
         variance,
         status,
         in_steps=in_steps,
+        unresolvable=p_value < counts.DOUBTFUL,
         _inexact=inexact,
         _markov=jnp.array(False),
     )

@@ -20,6 +20,7 @@ from jaxbc.model.passages import Passages
 from jaxbc.model.status import Status
 from jaxbc.model.totals import Totals
 from jaxbc.numerics.arrays import Flag
+from jaxbc.timelines.records import Doubts
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +88,8 @@ class Kind(ABC):
         """Refuse concrete data from which ``sensor_stays`` could only guess."""
         return
 
-    def near_forbidden_moves(self) -> Bool[Array, "n"] | None:
-        """The vertices near a move that the data show and the graph lacks."""
+    def doubts(self) -> Doubts | None:
+        """What was seen against the network or the data when they were read."""
         return None
 
     def most_walks(self) -> float:

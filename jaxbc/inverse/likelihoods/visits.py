@@ -26,6 +26,7 @@ from jaxbc.model.visits import Visits
 from jaxbc.numerics.arrays import Scalar, epsilon
 from jaxbc.numerics.host import frozen
 from jaxbc.numerics.programs import program
+from jaxbc.timelines.records import Doubts
 
 LEAST_STAY_P_VALUE = 1e-9
 """If the stays at the sensors alone have a smaller p-value, no fit of the likelihood could pass its check."""
@@ -133,8 +134,8 @@ class VisitKind(LogKind):
     def may_be_markov(self, slots: Slots) -> Bool[Array, ""]:
         return _may_be_exponential(frozen(self.data), slots)
 
-    def near_forbidden_moves(self) -> Bool[Array, "n"] | None:
-        return self.data._near_forbidden
+    def doubts(self) -> Doubts | None:
+        return self.data._doubts
 
     def most_walks(self) -> float:
         return np.max(np.asarray(self.data.stay_at_risk))
