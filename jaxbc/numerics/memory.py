@@ -11,10 +11,9 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax.extend import core
-from jax.interpreters.partial_eval import dce_jaxpr
 from jax.stages import Compiled
 
-from jaxbc.numerics.rules import called_by
+from jaxbc.numerics.rules import called_by, pruned
 
 FREE = {"broadcast_in_dim", "iota"}
 """XLA computes their results where they are read, and stores none."""
@@ -84,8 +83,7 @@ def _peak(jaxpr: core.Jaxpr, handed: Sequence[int] = ()) -> int:
 
 def working_bytes(jaxpr: core.Jaxpr) -> int:
     """About the most that it takes for each member of a batch, with its arguments and results."""
-    used, _ = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)
-    return max(sum(map(_bytes, jaxpr.invars)) + _peak(used), 1)
+    return max(sum(map(_bytes, jaxpr.invars)) + _peak(pruned(jaxpr)), 1)
 
 
 def compiled_bytes(compiled: Compiled) -> int:

@@ -1,6 +1,7 @@
 """Many problems on every core or device: ``jaxbc.batch``."""
 
 from collections.abc import Callable, Hashable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jax.stages import Compiled, Wrapped
 from jaxbc.numerics import chunks, devices, memory, placement
 from jaxbc.numerics.arrays import Numbers
 from jaxbc.numerics.flattened import Batch, Kind, Signature, cut, joined, numbers
+from jaxbc.numerics.rules import pruned
 
 MOST_CPU_CHUNK = 512
 """With so many of the smallest problems in a chunk, the cost of a call no longer counts."""
@@ -141,7 +143,14 @@ def _chunk_width(size: int, problem_bytes: int) -> int:
 
 def _compile(one: Wrapped, problems: Batch, width: int) -> Program:
     signature = problems.signature
-    mapped = jax.vmap(lambda *arrays: one(signature, *arrays), [0 if x else None for x in signature.is_mapped])
+
+    def needed(*arrays: Array) -> object:
+        """JAX prunes nothing from a program that keeps its unused arguments, as that of a chunk does."""
+        traced, shapes = jax.make_jaxpr(partial(one, signature), return_shape=True)(*arrays)
+        results = jax.core.eval_jaxpr(pruned(traced.jaxpr), traced.consts, *arrays)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    mapped = jax.vmap(needed, [0 if x else None for x in signature.is_mapped])
     jitted, shapes = chunks.on_devices(mapped, problems.singles, signature.is_mapped, width)
     return Program(jitted, jitted.lower(*shapes).compile(chunks.compiler_options()), width)
 

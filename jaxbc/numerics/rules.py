@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun, jaxprs_in_params
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jaxbc.errors import InputError
 from jaxbc.numerics.arrays import is_float32
@@ -118,6 +118,11 @@ def called_by(equation: JaxprEqn) -> list[Jaxpr]:
     if equation.primitive is _CALL:
         return [_in_full(**equation.params).jaxpr]
     return list(jaxprs_in_params(equation.params))
+
+
+def pruned(jaxpr: Jaxpr) -> Jaxpr:
+    """With all its arguments, but without the operations whose results are not used."""
+    return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
 
 
 def _evaluated(*arrays: Array, jaxpr: ClosedJaxpr, rules: _Rules) -> list[Array]:

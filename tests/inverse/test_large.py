@@ -119,7 +119,7 @@ def test_a_repair_draws_anew_only_the_neighbours_of_a_poorly_fitted_sensor():
     _, whole, strategy = posed(request, Options(matrix_free=True))
     best = search._begin(whole, strategy.curvature, strategy.restarts).best
     best = best._replace(scores=best.scores.at[3, 3].set(20), converged=np.True_)
-    _, (start, wanted, _) = jax.jit(lambda: strategy.restarts.next_start(whole, best, None, 1))()
+    _, (start, wanted, *_) = jax.jit(lambda: strategy.restarts.next_start(whole, best, None, 1))()
     neighbours = np.flatnonzero(NET.to_dense()[3, 25:])
     assert wanted and len(neighbours) and np.flatnonzero(start != best.x).tolist() == neighbours.tolist()
 

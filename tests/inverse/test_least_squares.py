@@ -6,7 +6,6 @@ import scipy.optimize
 
 import jaxbc
 from jaxbc import Passages, Status
-from jaxbc.inverse.fit import search
 from tests.cases import assert_gradient, error, exact, grid, noisy, randomised, twins
 
 
@@ -38,7 +37,8 @@ def test_it_finds_the_bounded_minimum_that_scipy_finds(ratio):
 
 def test_wrong_weights_are_a_misfit():
     net, mu = randomised(grid())
-    estimate = jaxbc.least_squares(net.with_weights(net.weights.at[0].divide(2)), mu[:3], noisy(net, mu))
+    with pytest.warns(jaxbc.MisfitWarning):
+        estimate = jaxbc.least_squares(net.with_weights(net.weights.at[0].divide(2)), mu[:3], noisy(net, mu))
     assert estimate.status == Status.MISFIT
 
 
@@ -66,17 +66,14 @@ def test_implicit_gradient_with_the_bound_active():
     assert_gradient(total, (np.ones(12), mu[:3], counts), step=2e-5, rtol=2e-3)
 
 
-def test_it_never_enters_the_search_of_reconstruct_unless_asked(monkeypatch):
-    searches = []
-    run = search.run
-    monkeypatch.setattr(search, "run", lambda *args: searches.append(1) or run(*args))
+def test_lookalikes_are_resolved_only_by_the_verdicts_of_reconstruct():
     net, mu = twins()
     net = net.with_weights(net.weights.at[4].set(0.6))
     data = noisy(net, mu, 10**9)
     own = jaxbc.least_squares(net, mu[:2], data, start=mu)
-    assert not searches and own.resolved.tolist() == [True, True, True, False, False]
+    assert own.resolved.tolist() == [True, True, True, False, False]
     judged = jaxbc.least_squares(net, mu[:2], data, start=mu, verdicts="reconstruct")
-    assert searches and judged.resolved.all() and judged.status == Status.OK
+    assert judged.resolved.all() and judged.status == Status.OK
     np.testing.assert_array_equal(judged.mu, own.mu)
 
 

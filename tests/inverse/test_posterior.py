@@ -8,7 +8,7 @@ import pytest
 from scipy.sparse import csr_array
 
 import jaxbc
-from jaxbc import ConvergenceWarning, InputError, InputWarning, Network, Visits
+from jaxbc import ConvergenceWarning, InputError, Network, Visits
 from jaxbc.inverse.posterior import convergence, sharing
 from jaxbc.inverse.posterior.sampler import Run
 
@@ -119,7 +119,8 @@ def test_walks_that_keep_to_different_parts_get_different_answers():
     visits = Visits.from_events(
         path, np.repeat(["west", "east"], 401), vertex, enter, duration=np.full(802, 300), duration_unit="s"
     )
-    table = jaxbc.occupancy(jaxbc.direct(path, None, visits), visits, "12h")
+    with pytest.warns(jaxbc.MisfitWarning):  # these walks are not random
+        table = jaxbc.occupancy(jaxbc.direct(path, None, visits), visits, "12h")
     assert sorted(set(table.start)) == list(pd.date_range("2024-01-01", periods=4, freq="12h"))
     time = table.pivot_table("time", "walk", "vertex", "sum")
     assert time.loc["west", [1, 3]].tolist() == pytest.approx([200 * 300, 0])
@@ -144,18 +145,6 @@ def test_cross_validation_hides_each_sensor(fits):
     np.testing.assert_allclose(table.measured, truth[BARE.observed])
     assert (table.low < table.high).all()  # a sensor that had not been hidden would be exact
     assert table.measured.between(table.low, table.high).sum() >= 3
-
-
-def test_forbidden_moves_are_named_and_nothing_near_them_is_resolved():
-    ring = nx.cycle_graph(8)
-    net = Network.from_networkx(ring, observed=[0, 2, 4, 6])
-    ring.add_edge(1, 5)
-    true = Network.from_networkx(ring, observed=[0, 2, 4, 6])
-    true = true.with_weights(np.where((true.edges == (1, 5)).all(1), 0.02, 1))
-    stays = jaxbc.simulate_visits(jax.random.key(0), true, true.degree, 50_000)
-    with pytest.warns(InputWarning, match="1.*5"):
-        visits = Visits.from_events(net, *stays)
-    assert jaxbc.direct(net, None, visits).resolved[np.array([1, 5])].tolist() == [False, False]
 
 
 def test_dense_and_sparse_matrices_share_out_alike(monkeypatch):

@@ -16,7 +16,6 @@ import jaxbc
 from jaxbc import InputError, InputWarning
 from jaxbc.forward import layout
 from jaxbc.inverse import sizes
-from jaxbc.model.resolved import tolerance
 from jaxbc.numerics import devices, kept
 from jaxbc.studies import methods
 from jaxbc.studies.sweeps import plan, runner
@@ -42,7 +41,7 @@ def single_call(result, row):
     estimate = getattr(jaxbc, name)(net, known, data, **options)
     mu, unknown = np.asarray(mu), net.structure.unknown
     resolved = np.asarray(estimate.resolved)[unknown]
-    is_off = np.abs(np.asarray(estimate.mu) / mu - 1)[unknown] > tolerance(data.is_exact)
+    is_off = np.abs(np.asarray(estimate.mu) / mu - 1)[unknown] > (0.001 if data.is_exact else 0.25)
     columns = {
         "error": float(jaxbc.l2rne(estimate.mu, mu, unknown)),
         "status": jaxbc.Status(int(estimate.status)).name.lower(),
@@ -132,7 +131,7 @@ def test_only_other_sizes_compile(capsys, on_cpu):
         sweep(others, 7, sensors=3, chunk=2)
         assert not compiled and "compiling" not in capsys.readouterr().err
         sweep(ring, 2, steps=4, methods=["direct"], progress=True)
-        assert len([x for x in compiled if "chunk" in x["fun_name"]]) == 2
+        assert len([x for x in compiled if "chunk" in x["fun_name"]]) == 3  # the data, the formula, its check
     *before, last = capsys.readouterr().err.split("\r")
     assert "compiling" in "".join(before) and "compiling" not in last
 

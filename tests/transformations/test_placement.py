@@ -188,7 +188,8 @@ def test_only_work_that_can_fill_a_gpu_goes_there(monkeypatch):
 def test_small_work_stays_where_the_user_has_placed_it(monkeypatch):
     seen = []
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(direct, "run", lambda *_, **__: seen.append(devices.current()))
+    run = direct.run
+    monkeypatch.setattr(direct, "run", lambda *args, **kwargs: seen.append(devices.current()) or run(*args, **kwargs))
     jaxbc.direct(NET, MU[:2], jax.device_put(DATA, jax.devices()[1]))
     with jax.default_device(jax.devices()[1]):
         jaxbc.direct(NET, MU[:2], DATA)

@@ -108,16 +108,18 @@ def restore(layout: Layout, estimate: Estimate) -> Estimate:
     return replace(estimate, structure=structure, **fields)
 
 
-def without_verdicts(estimate: Estimate, withdrawn: Bool[Array, "#n"]) -> Estimate:
-    """With some hidden vertices no longer resolved, as their intervals cannot be trusted."""
+def without_verdicts(estimate: Estimate, withdrawn: Bool[Array, "#n"], are_doubted: bool = True) -> Estimate:
+    """With some hidden vertices no longer resolved. If they ``are_doubted``, their intervals cannot be trusted."""
     structure = estimate.structure
     withdrawn, resolved, status, doubted = on_host((withdrawn, estimate.resolved, estimate.status, estimate._doubted))
     withdrawn = withdrawn & np.isin(np.arange(structure.size), structure.hidden)
+    is_partial = withdrawn.any() & (status == Status.OK.value)
     changed = {
         "resolved": resolved & ~withdrawn,
-        "status": status + (withdrawn.any() & (status == Status.OK.value)),  # the code after OK is PARTIAL
-        "_doubted": withdrawn if doubted is None else withdrawn | doubted,
+        "status": namespace(is_partial).where(is_partial, np.int32(Status.PARTIAL), status),
     }
+    if are_doubted:
+        changed["_doubted"] = withdrawn if doubted is None else withdrawn | doubted
     return replace(estimate, **jax.device_put(changed))
 
 

@@ -86,7 +86,7 @@ def reconstruct(
             on. Neither works under `jit`.
         weight_spread: The standard deviation of the log of each weight, as a number or (edges,), or "fit" to learn it.
             By default the weights are exact, except for `Visits`, where it is learnt. A best fit resolves nothing from
-            a log whose counts contradict the weights, unless this argument says that they are rough.
+            a log whose counts do not bear out the weights, unless this argument says that they are rough.
         known_spread: The standard deviation of the log of each value in `mu_observed`, as a number or (b,).
         stays: For a log. "markov" takes the full likelihood, and "any" only the counts and mean durations of the
             excursions. "auto" takes the first if it passes its check. The default is "auto" for `Visits`, and "markov"
@@ -158,7 +158,10 @@ def reconstruct(
     is_averaged = averages and is_plain_call and estimate._is_shared_out
     trusts_weights = kind.is_log and not asks_to_learn and weight_spreads is None
     if trusts_weights and net.structure.size <= MOST_FITTED and not is_averaged:
-        estimate = without_verdicts(estimate, run(_contradicts_weights, frozen(request)))
+        contradicts, may_miss_reads = run(_testimony, frozen(request))
+        estimate = without_verdicts(estimate, contradicts)
+        if not kind.MOTION.is_bounded:
+            estimate = without_verdicts(estimate, may_miss_reads, are_doubted=False)
     estimate = with_doubts(estimate, kind.doubts())
     warn_of_misfit(estimate)
     if estimate._draws is not None and not np.all(estimate._draws.convergence.is_converged):
@@ -171,15 +174,15 @@ def _is_rough(estimate: Estimate) -> Flag:
     return estimate.weight_spread > MOST_FITTED_SPREAD
 
 
-def _contradicts_weights(request: Request) -> Flag:
+def _testimony(request: Request) -> counts.Testimony:
     """A fit would take missed reads or a missing edge for rough weights or scatter, and be sure of wrong values."""
     layout = Layout.of(request.net)
-    return _has_doubtful_counts(layout.graph(request.net.weights), kind_of(request.data).in_slots(layout))
+    return _testimony_in_slots(layout.graph(request.net.weights), kind_of(request.data).in_slots(layout))
 
 
 @program(bookkeeping=True)
-def _has_doubtful_counts(graph: Graph, log: Data) -> Flag:
-    return counts.p_value(graph, kind_of(log).totals()) < counts.DOUBTFUL
+def _testimony_in_slots(graph: Graph, log: Data) -> counts.Testimony:
+    return counts.testimony(graph, kind_of(log).totals())
 
 
 @contextmanager

@@ -67,10 +67,10 @@ def solve(
             unknowns, MomentLikelihood.from_totals(totals), mu, posterior, hypotheses, prior, refine
         )
 
-    p_value = counts.p_value(graph, totals)
+    is_misfit, may_miss_reads = counts.testimony(graph, totals)
     if not measured:
-        p_value = jnp.minimum(p_value, _p_value_of_stays(known / degree[:b], mean[:, b], precision[:, b]))
-    status = first_status((status != Status.OK, status), (p_value < goodness.LEVEL, Status.MISFIT))
+        is_misfit |= _p_value_of_stays(known / degree[:b], mean[:, b], precision[:, b]) < goodness.LEVEL
+    status = first_status((status != Status.OK, status), (is_misfit, Status.MISFIT))
     variance = measured * (graph.degree[:b] > 0) / jnp.where(precision[:, b] > 0, precision[:, b], 1)
     inexact = Inexact(jnp.zeros(()), jnp.ones(()), jnp.array(False), jnp.array(measured or not in_steps))
     return with_error_bars(
@@ -81,7 +81,7 @@ def solve(
         variance,
         status,
         in_steps=in_steps,
-        unresolvable=p_value < counts.DOUBTFUL,
+        unresolvable=may_miss_reads & (not in_steps),
         _inexact=inexact,
         _markov=jnp.array(False),
     )
