@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from common import OUTPUT, coverage, errors, problems, show, timed
 from matplotlib.figure import Figure
-from suite import METHODS, SAMPLE, random_batch
+from suite import METHODS, SAMPLE, random_batch, unchecked
 
 import jaxbc
 from jaxbc.model.resolved import tolerance
@@ -34,7 +34,7 @@ def measured(name, amounts, rounded=lambda x: x):
         for walks, (nets, mu, data) in zip(amounts, batches, strict=True):
             arguments = jax.tree.map(rounded, (nets, mu[:, nets.observed], data))
             if solve is None:
-                solve = jax.jit(jax.vmap(function)).lower(*arguments).compile()
+                solve = jax.jit(jax.vmap(unchecked(function))).lower(*arguments).compile()
                 jax.block_until_ready(solve(*arguments))  # a first run is slower
             seconds, estimate = timed(partial(solve, *arguments))
             guess = jax.vmap(jaxbc.no_data_guess)(*arguments[:2])
@@ -46,7 +46,6 @@ def measured(name, amounts, rounded=lambda x: x):
                 "error": np.median(errors(nets, estimate.mu, mu)),
                 "no data": np.median(errors(nets, guess, mu)),
                 "coverage": np.nan if method in WITHOUT_INTERVALS else coverage(nets, estimate, mu),
-                "resolved": np.mean(np.asarray(estimate.resolved)[:, nets.hidden]),
             }
     jax.clear_caches()
 

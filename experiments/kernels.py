@@ -12,7 +12,7 @@ from pathlib import Path
 import jax
 import pandas as pd
 from common import fastest, show
-from suite import METHODS, random_batch
+from suite import METHODS, random_batch, unchecked
 
 SHOWN = 15
 LOOPS_AND_BRANCHES = "while", "cond", "call"
@@ -55,5 +55,5 @@ def profile(function, arguments, problems):
 if __name__ == "__main__":
     nets, mu, data = random_batch(sys.argv[1])
     for method in sys.argv[2:] or METHODS:
-        found = profile(jax.vmap(METHODS[method]), (nets, mu[:, nets.observed], data), len(mu))
+        found = profile(jax.vmap(unchecked(METHODS[method])), (nets, mu[:, nets.observed], data), len(mu))
         show(f"kernels of {method}", found.head(SHOWN))

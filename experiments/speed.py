@@ -10,7 +10,7 @@ from itertools import product
 import jax
 import peer
 from common import errors, fastest, show, timed
-from suite import METHODS, SUITE, geometric_mean, random_batch
+from suite import METHODS, SUITE, geometric_mean, random_batch, unchecked
 
 SENSOR_SETS = 3
 WALKS = 10**4, 10**6
@@ -20,7 +20,7 @@ def measured(name, sensor_set, methods):
     """A row for each method and number of walks."""
     batches = [random_batch(name, sensor_set, walks) for walks in WALKS]
     arguments = [jax.device_put((nets, mu[:, nets.observed], data)) for nets, mu, data in batches]
-    functions = {"peer": peer.fit_batch} | {method: jax.vmap(METHODS[method]) for method in methods}
+    functions = {"peer": peer.fit_batch} | {method: jax.vmap(unchecked(METHODS[method])) for method in methods}
     jax.clear_caches()
     compiled = [timed(lambda f=f: jax.jit(f).lower(*arguments[0]).compile()) for f in functions.values()]
     for walks, (nets, mu, _), given in zip(WALKS, batches, arguments, strict=True):

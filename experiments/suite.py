@@ -8,6 +8,7 @@ import numpy as np
 from common import observe_at_random, problems
 
 import jaxbc
+from jaxbc.inverse.calls import reference
 
 WALKS = 10**6
 STEPS = 31
@@ -20,6 +21,16 @@ METHODS = {
     "least_squares": jaxbc.least_squares,
     "reconstruct": jaxbc.reconstruct,
 }
+
+
+def unchecked(method):
+    """To time it by itself: the verdicts of the formula and of least squares take a run of ``reconstruct`` too."""
+
+    def alone(*problem):
+        with reference.IS_WANTED(False):
+            return method(*problem)
+
+    return alone
 
 
 class Entry(NamedTuple):

@@ -62,11 +62,11 @@ def test_one_stray_row_is_no_misfit(house):
     assert resolves(jaxbc.reconstruct(net, None, log)) == 4
 
 
-@pytest.mark.filterwarnings("ignore::jaxbc.MisfitWarning")
+@pytest.mark.filterwarnings("ignore::jaxbc.MisfitWarning", "error::jaxbc.InputWarning")
 @METHODS
 @pytest.mark.parametrize("missed", [0.05, 0.1])
 def test_missed_reads_that_make_no_forbidden_move_resolve_nothing(method, missed):
-    net, mu = randomised(grid(4, 4, (0, 3, 5, 10, 12, 15)))
+    net, mu = randomised(grid(4, 4, (0, 3, 5, 12, 14)))
     assert resolves(method(net, None, Visits.from_events(net, *sensor_rows(net, mu))))
     assert not resolves(method(net, None, Visits.from_events(net, *sensor_rows(net, mu, missed))))
 
@@ -81,12 +81,19 @@ def test_rough_weights_resolve_only_if_they_are_said_to_be_rough(house):
     np.testing.assert_array_equal(by_default.mu, stated.mu)
 
 
-def test_the_stays_test_the_known_mu_for_the_formula(house):
+@pytest.mark.filterwarnings("ignore::jaxbc.MisfitWarning")
+@METHODS
+def test_the_stays_test_the_known_mu(house, method):
     net, mu = house
     log = Visits.from_events(net, *sensor_rows(net, mu))
-    assert resolves(jaxbc.direct(net, mu[net.observed], log))
-    with pytest.warns(MisfitWarning):
-        assert not resolves(jaxbc.direct(net, mu[net.observed] * [1.5, 1, 1, 1, 1], log))
+    assert resolves(method(net, mu[net.observed], log))
+    assert not resolves(method(net, mu[net.observed] * [1.5, 1, 1, 1, 1], log))
+
+
+def test_the_weights_of_a_log_may_be_in_another_unit_than_the_known_mu(house):
+    net, mu = house
+    log = Visits.from_events(net, *sensor_rows(net, mu))
+    assert resolves(jaxbc.reconstruct(net.with_weights(60 * net.weights), mu[net.observed], log)) == 4
 
 
 @pytest.mark.filterwarnings("ignore::jaxbc.MisfitWarning")

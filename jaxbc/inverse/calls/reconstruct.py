@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxbc.basics.labelled import by_label
 from jaxbc.errors import ConvergenceWarning, InputError, whole_number
@@ -21,7 +21,8 @@ from jaxbc.inverse.calls.door import Request, pack, restore, warn_of_misfit, wit
 from jaxbc.inverse.calls.inputs import require_prior, require_problem, require_start
 from jaxbc.inverse.fit.search import Progress
 from jaxbc.inverse.fit.strategy import Options
-from jaxbc.inverse.likelihoods import counts, kind_of
+from jaxbc.inverse.likelihoods import kind_of
+from jaxbc.inverse.likelihoods.testimony import Testimony, testimony
 from jaxbc.inverse.methods import LikelihoodFit
 from jaxbc.inverse.packed import Packed
 from jaxbc.inverse.posterior.schedule import SCHEDULE
@@ -158,7 +159,7 @@ def reconstruct(
     is_averaged = averages and is_plain_call and estimate._is_shared_out
     trusts_weights = kind.is_log and not asks_to_learn and weight_spreads is None
     if trusts_weights and net.structure.size <= MOST_FITTED and not is_averaged:
-        contradicts, may_miss_reads = run(_testimony, frozen(request))
+        contradicts, may_miss_reads = run(_testimony, frozen(request), check=Request.check)
         estimate = without_verdicts(estimate, contradicts)
         if not kind.MOTION.is_bounded:
             estimate = without_verdicts(estimate, may_miss_reads, are_doubted=False)
@@ -174,15 +175,16 @@ def _is_rough(estimate: Estimate) -> Flag:
     return estimate.weight_spread > MOST_FITTED_SPREAD
 
 
-def _testimony(request: Request) -> counts.Testimony:
+def _testimony(request: Request, status: Int[Array, ""]) -> Testimony:
     """A fit would take missed reads or a missing edge for rough weights or scatter, and be sure of wrong values."""
-    layout = Layout.of(request.net)
-    return _testimony_in_slots(layout.graph(request.net.weights), kind_of(request.data).in_slots(layout))
+    packed = pack(Layout.of(request.net), request, status)
+    known = packed.known if request.known_spread is None else None
+    return _testimony_in_slots(packed.graph, packed.data, known, request.learns_weights)
 
 
-@program(bookkeeping=True)
-def _testimony_in_slots(graph: Graph, log: Data) -> counts.Testimony:
-    return counts.testimony(graph, kind_of(log).totals())
+@program("any_unit", bookkeeping=True)
+def _testimony_in_slots(graph: Graph, log: Data, known: Float[Array, "b"] | None, any_unit: bool) -> Testimony:
+    return testimony(graph, kind_of(log).totals(), known, any_unit)
 
 
 @contextmanager

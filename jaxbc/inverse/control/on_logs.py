@@ -2,14 +2,13 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtr
 from jaxtyping import Float, Int
 
 from jaxbc.forward.graph import Graph
 from jaxbc.inverse.control import refinement
 from jaxbc.inverse.control.shrinkage import Equations, relative_to, shrink, with_error_bars
-from jaxbc.inverse.likelihoods import counts, goodness
 from jaxbc.inverse.likelihoods.moments import MomentLikelihood, excursion_flows
+from jaxbc.inverse.likelihoods.testimony import testimony
 from jaxbc.inverse.motion import Clock, Steps
 from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.unknowns import Unknowns, log_ratios
@@ -17,19 +16,11 @@ from jaxbc.model.estimate import Estimate, Inexact
 from jaxbc.model.status import Status
 from jaxbc.model.totals import Totals
 from jaxbc.model.validation import first_status
-from jaxbc.numerics.arrays import Scalar, root
 from jaxbc.numerics.linalg import dot
 from jaxbc.numerics.programs import program
 
 PRIOR_PRECISION = 4.0
 """A mean sets its own weight once its precision is well above this. Before, a low mean would weigh too much."""
-
-
-def _p_value_of_stays(known: Float[Array, "b"], mean: Float[Array, "b"], precision: Float[Array, "b"]) -> Scalar:
-    """Of the sensor whose mean stay is furthest from the known mu / deg, by the gamma deviance."""
-    ratio = jnp.where(precision > 0, mean / known, 1)
-    score = root(2 * precision * (ratio - 1 - jnp.log(ratio))).max()
-    return 2 * jnp.maximum(jnp.sum(precision > 0), 1) * ndtr(-score)
 
 
 @program("in_steps", "measured", "refine")
@@ -67,9 +58,7 @@ def solve(
             unknowns, MomentLikelihood.from_totals(totals), mu, posterior, hypotheses, prior, refine
         )
 
-    is_misfit, may_miss_reads = counts.testimony(graph, totals)
-    if not measured:
-        is_misfit |= _p_value_of_stays(known / degree[:b], mean[:, b], precision[:, b]) < goodness.LEVEL
+    is_misfit, may_miss_reads = testimony(graph, totals, None if measured else known, any_unit=False)
     status = first_status((status != Status.OK, status), (is_misfit, Status.MISFIT))
     variance = measured * (graph.degree[:b] > 0) / jnp.where(precision[:, b] > 0, precision[:, b], 1)
     inexact = Inexact(jnp.zeros(()), jnp.ones(()), jnp.array(False), jnp.array(measured or not in_steps))

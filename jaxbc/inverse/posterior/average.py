@@ -50,6 +50,8 @@ class Trust(NamedTuple):
     """So many pairs with so many excursions each would show weights that are a fifth off."""
     confirmed: float = 1e-3
     """The p-value from which such counts confirm the weights."""
+    known_errors: float = 4.0
+    """If the time at a sensor is so many standard errors from its known mu, the scale of all is in doubt."""
 
 
 TRUST = Trust()
@@ -262,11 +264,12 @@ def _as_estimate(
     is_linked[sensors] = True
     mu = np.where(is_linked, scale * found.time, np.nan)
     log_sd = found.log_sd.copy()
+    resolved = found.resolved.copy()
     if known is not None:
+        resolved &= np.all(np.abs(mu[sensors] / known - 1) < TRUST.known_errors * log_sd[sensors])
         mu[sensors] = known
         log_sd[sensors] = 0
     share = mu / np.nansum(mu)
-    resolved = found.resolved.copy()
     resolved[sensors] = True
     resolved[structure.unreachable] = False
     log_sd[structure.unreachable] = np.nan
