@@ -55,6 +55,15 @@ def test_batch_may_close_over_what_is_differentiated():
 
 
 SLOW = pytest.mark.slow
+EACH_METHOD = pytest.mark.parametrize(
+    "method",
+    [
+        jaxbc.direct,
+        pytest.param(partial(jaxbc.direct, prior=True), marks=SLOW),
+        pytest.param(jaxbc.least_squares, marks=SLOW),
+        pytest.param(jaxbc.reconstruct, marks=SLOW),
+    ],
+)
 
 
 @pytest.mark.parametrize("fault", ["mu below the degree", "data that are NaN"])
@@ -90,15 +99,7 @@ def path_losses(method, weights, factors):
     return estimates.mu[:, 2:].sum(1)
 
 
-@pytest.mark.parametrize(
-    "method",
-    [
-        jaxbc.direct,
-        pytest.param(partial(jaxbc.direct, prior=True), marks=SLOW),
-        pytest.param(jaxbc.least_squares, marks=SLOW),
-        pytest.param(jaxbc.reconstruct, marks=SLOW),
-    ],
-)
+@EACH_METHOD
 def test_a_masked_member_that_fails_or_overflows_adds_nothing_to_a_shared_gradient(method):
     @jax.jit
     @jax.grad
@@ -186,15 +187,7 @@ def masked_gradient(name):
     return jax.jit(jax.grad(total))
 
 
-@pytest.mark.parametrize(
-    "method",
-    [
-        jaxbc.direct,
-        pytest.param(partial(jaxbc.direct, prior=True), marks=SLOW),
-        pytest.param(jaxbc.least_squares, marks=SLOW),
-        pytest.param(jaxbc.reconstruct, marks=SLOW),
-    ],
-)
+@EACH_METHOD
 def test_the_nan_of_a_vertex_without_edges_stays_out_of_the_gradient_of_the_others(method):
     apart = jaxbc.Network.from_edges(NET.edges, observed=NET.observed, labels=range(6), allow_unreachable=True)
     data = problem("passages")[DATA]
