@@ -41,13 +41,17 @@ STEPS = 21
 
 
 def sensors(draws=2000):
-    """Both fits, and the formula's scoring steps, with one to three random sensors."""
-    options = {"walks": [10**4, 10**6, 10**10], "methods": ["direct_refine_2", "least_squares", "reconstruct"]}
+    """Both fits, and the formula's scoring steps, with one to three random sensors.
+
+    One sensor with 10^4 walks resolves so little that it gets ten times the draws.
+    """
+    options = {"seed": 1, "methods": ["direct_refine_2", "least_squares", "reconstruct"], "progress": False}
     tables = []
-    for family, graphs in SMALL.items():
+    for (family, graphs), count, walks in product(SMALL.items(), (1, 2, 3), (10**4, 10**6, 10**10)):
         nets = [jaxbc.Network.from_networkx(graph) for graph in graphs]
-        table = jaxbc.sweep(nets, draws, sensors=[1, 2, 3], seed=1, **options).table
-        tables.append(table.assign(family=family, hidden=12 - table["sensors"]))
+        size = draws * (10 if (count, walks) == (1, 10**4) else 1)
+        table = jaxbc.sweep(nets, size, sensors=count, walks=walks, **options).table
+        tables.append(table.assign(family=family, hidden=12 - count))
     table = pd.concat(tables)
     table["resolved"] *= table["hidden"]
     table["wrong"] = table["wrong"].fillna(0) * table["resolved"]
