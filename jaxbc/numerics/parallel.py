@@ -146,6 +146,8 @@ def _compile(one: Wrapped, problems: Batch, width: int) -> Program:
 
     def needed(*arrays: Array) -> object:
         """JAX prunes nothing from a program that keeps its unused arguments, as that of a chunk does."""
+        if jax.debug_nans.value or jax.debug_infs.value:  # JAX then seeks the cause in the function itself
+            return one(signature, *arrays)
         traced, shapes = jax.make_jaxpr(partial(one, signature), return_shape=True)(*arrays)
         results = jax.core.eval_jaxpr(pruned(traced.jaxpr), traced.consts, *arrays)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)

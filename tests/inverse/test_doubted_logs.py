@@ -67,8 +67,8 @@ def test_one_stray_row_is_no_misfit(house):
 @pytest.mark.parametrize("missed", [0.05, 0.1])
 def test_missed_reads_that_make_no_forbidden_move_resolve_nothing(method, missed):
     net, mu = randomised(grid(4, 4, (0, 3, 5, 12, 14)))
-    assert resolves(method(net, None, Visits.from_events(net, *sensor_rows(net, mu))))
-    assert not resolves(method(net, None, Visits.from_events(net, *sensor_rows(net, mu, missed))))
+    assert resolves(method(net, None, Visits.from_events(net, *sensor_rows(net, mu, moves=10**6))))
+    assert not resolves(method(net, None, Visits.from_events(net, *sensor_rows(net, mu, missed, moves=10**6))))
 
 
 def test_rough_weights_resolve_only_if_they_are_said_to_be_rough(house):
