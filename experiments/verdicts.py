@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -9,8 +10,8 @@ import jax
 import networkx as nx
 import numpy as np
 import pandas as pd
-from common import show
-from suite import METHODS, unchecked
+from common import fastest, show, timed
+from suite import METHODS, SAMPLE, random_batch, unchecked
 
 import jaxbc
 
@@ -155,7 +156,21 @@ def reads(draws=6):
     show("missed reads", totals(pd.DataFrame(rows), "method", "missed"))
 
 
-SECTIONS = {"sensors": sensors, "networks": networks, "reads": reads}
+def cost():
+    """A batch of `direct`, for its values alone and with its verdicts, in processor time. Run it on one core."""
+    rows = []
+    calls = {"values": lambda *problem: jaxbc.direct(*problem).mu, "all": jaxbc.direct}
+    for name, (result, call) in product(SAMPLE[:4], calls.items()):
+        nets, mu, data = random_batch(name)
+        arguments = jax.device_put((nets, mu[:, nets.observed], data))
+        compiling, program = timed(lambda f=call, x=arguments: jax.jit(jax.vmap(f)).lower(*x).compile())
+        (running,) = fastest(partial(program, *arguments))
+        times = {"ms": 1e3 * running.processor / len(mu), "compile s": compiling.processor}
+        rows.append({"network": name, "result": result, **times})
+    show("cost of the check", rows)
+
+
+SECTIONS = {"sensors": sensors, "networks": networks, "reads": reads, "cost": cost}
 
 if __name__ == "__main__":
     for section in sys.argv[1:] or SECTIONS:

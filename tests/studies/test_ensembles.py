@@ -149,7 +149,7 @@ def test_a_process_lets_go_of_its_oldest_programs(monkeypatch):
         gc.collect()
         alive.append(len(get_backend().live_executables()))
         counts.append(len(compiled))
-    assert alive[2] == alive[1] and counts[1:] == [2, 3]
+    assert alive[2] == alive[1] and counts[1:] == [3, 5]  # the data, the formula and its check
 
 
 def test_sensors_are_fresh_even_nested_and_the_same_in_every_version():

@@ -131,7 +131,8 @@ def test_variants_on_rough_weights_report_their_coverage_and_wrong_verdicts(tmp_
     right = jaxbc.sweep(NET, 200, out=tmp_path, weight_error=1e-9, **options).summary
     assert np.isnan(right["coverage"][0]) and 0.9 < right["coverage"][1] < 0.99 and (right["wrong"] < 0.01).all()
     assert right["error_median"][1] < right["error_median"][0]
-    assert jaxbc.sweep(NET, 200, weight_error=0.3, **SETTINGS).summary["wrong"].min() > 0.05
+    rough = jaxbc.sweep(NET, 200, weight_error=0.3, **SETTINGS).summary
+    assert rough["flagged"].min() > 0.95 and not (rough["wrong"] > 0.01).any()
     with pytest.raises(InputError, match="different settings .weight_error"):
         jaxbc.sweep(NET, 200, out=tmp_path, **options)
 
