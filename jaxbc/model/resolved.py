@@ -6,7 +6,7 @@ minimum. ``outcome.assemble`` then withdraws all verdicts after a misfit or a fi
 histograms, the verdicts of the formula and of least squares must also be borne out by the likelihood fit.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +44,16 @@ def is_resolved(variance: Float[Array, "n"], reference_spread: Scalar | float, i
     return variance < jnp.minimum(reference_spread / 2, greatest_error(is_exact)) ** 2
 
 
+def lowered_status(
+    status: Int[Numbers, "*batch"], has_lost: Bool[Any, "*batch"], is_misfit: Bool[Any, "*batch"]
+) -> Int[Any, "*batch"]:
+    """After a later check, in which an estimate ``has_lost`` some verdicts. A status worse than a misfit stays."""
+    xp = namespace(status, has_lost, is_misfit)
+    status, has_lost, is_misfit = on_host((status, has_lost, is_misfit))
+    status = xp.where(has_lost & (status == Status.OK.value), np.int32(Status.PARTIAL), status)
+    return xp.where(is_misfit & (status <= Status.PARTIAL.value), np.int32(Status.MISFIT), status)
+
+
 class Verdicts(NamedTuple):
     """What a method claims, for one problem or for a batch."""
 
@@ -53,12 +63,9 @@ class Verdicts(NamedTuple):
 
     def borne_out(self, by: "Verdicts", is_hidden: Bool[Numbers, "n"], is_exact: bool) -> "Verdicts":
         """A hidden vertex stays resolved if the other resolves it at about the same value. Its misfit counts too."""
-        xp = namespace(self, by)
         (mu, resolved, status), other = on_host((self, by))
         factor = 1 + tolerance(is_exact)
         agrees = other.resolved & (mu < factor * other.mu) & (other.mu < factor * mu)
         withdrawn = resolved & is_hidden & ~agrees
-        is_partial = (status == Status.OK.value) & withdrawn.any(-1)
-        is_misfit = (status <= Status.PARTIAL.value) & (other.status == Status.MISFIT.value)
-        status = xp.where(is_partial, np.int32(Status.PARTIAL), status)
-        return Verdicts(mu, resolved & ~withdrawn, xp.where(is_misfit, np.int32(Status.MISFIT), status))
+        status = lowered_status(status, withdrawn.any(-1), other.status == Status.MISFIT.value)
+        return Verdicts(mu, resolved & ~withdrawn, status)

@@ -19,10 +19,11 @@ from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network
+from jaxbc.model.resolved import lowered_status
 from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status, model_status
 from jaxbc.numerics.arrays import Scalar
-from jaxbc.numerics.host import concrete, namespace, on_host, padded
+from jaxbc.numerics.host import concrete, on_host, padded
 from jaxbc.timelines.records import Doubts
 
 
@@ -113,11 +114,7 @@ def without_verdicts(estimate: Estimate, withdrawn: Bool[Array, "#n"], are_doubt
     structure = estimate.structure
     withdrawn, resolved, status, doubted = on_host((withdrawn, estimate.resolved, estimate.status, estimate._doubted))
     withdrawn = withdrawn & np.isin(np.arange(structure.size), structure.hidden)
-    is_partial = withdrawn.any() & (status == Status.OK.value)
-    changed = {
-        "resolved": resolved & ~withdrawn,
-        "status": namespace(is_partial).where(is_partial, np.int32(Status.PARTIAL), status),
-    }
+    changed = {"resolved": resolved & ~withdrawn, "status": lowered_status(status, withdrawn.any(), np.False_)}
     if are_doubted:
         changed["_doubted"] = withdrawn if doubted is None else withdrawn | doubted
     return replace(estimate, **jax.device_put(changed))
@@ -129,10 +126,7 @@ def with_doubts(estimate: Estimate, doubts: Doubts | None) -> Estimate:
         return estimate
     vertices, is_misfit = on_host(doubts)
     estimate = without_verdicts(estimate, vertices | is_misfit)
-    status = on_host(estimate.status)
-    is_misfit = is_misfit & (status <= Status.PARTIAL.value)
-    status = namespace(is_misfit).where(is_misfit, np.int32(Status.MISFIT), status)
-    return replace(estimate, status=jax.device_put(status))
+    return replace(estimate, status=jax.device_put(lowered_status(estimate.status, np.False_, is_misfit)))
 
 
 def warn_of_misfit(estimate: Estimate) -> None:
