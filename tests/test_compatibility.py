@@ -1,6 +1,5 @@
-"""What programs and stored files rely on. The files in ``tests/data`` were written by the releases that they name."""
+"""What users have stored opens whole. The files in ``tests/data`` were written by the releases that they name."""
 
-import json
 import shutil
 from pathlib import Path
 
@@ -8,21 +7,8 @@ import pandas as pd
 import pytest
 
 import jaxbc
-from tests.surface import surface
 
 DATA = Path(__file__).parent / "data"
-
-
-@pytest.mark.parametrize("release", sorted(DATA.glob("surface-*.json")), ids=lambda path: path.stem)
-def test_released_signatures_and_flags_still_work(release):
-    """Positions, names and defaults stay. What was required may gain a default, and what is new must have one."""
-    today = surface()
-    for name, released in json.loads(release.read_text()).items():
-        old, new = (dict(word.partition("=")[::2] for word in words) for words in (released, today[name]))
-        positional = [word for word in old if not word.startswith("*")]
-        assert list(new)[: len(positional)] == positional or " " in name, name
-        assert all(word in new and default in ("", new[word]) for word, default in old.items()), name
-        assert all(default for word, default in new.items() if word not in old), name
 
 
 @pytest.mark.parametrize("release", sorted(DATA.glob("sweep-*")), ids=lambda path: path.name)

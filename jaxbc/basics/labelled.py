@@ -1,14 +1,13 @@
-"""Python inputs that carry labels of their own, such as pandas objects. They are matched by label, never by place."""
+"""Python inputs that carry labels of their own, such as pandas objects. They are matched by label."""
 
-import warnings
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
-from jaxbc.basics.structure import label_indices, label_key
-from jaxbc.errors import InputError, InputWarning, some
+from jaxbc.basics.structure import label_key
+from jaxbc.errors import InputError, some
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,55 +35,36 @@ def square_frame(matrix: Any, name: str) -> tuple[Any, tuple[Hashable, ...] | No
     raise InputError(f"the rows and the columns of the {name} need the same labels, and differ: {differ}")
 
 
-def observed_in(labels: Sequence[Hashable] | None, observed: Iterable[Any]) -> Iterable[int]:
-    """The ``observed`` argument beside a data frame: names are looked up, and numbers are positions."""
-    if labels is None:
-        return observed
-    wanted = list(observed)
-    if any(isinstance(x, str) for x in wanted):
-        return label_indices(labels, wanted, "observed")
-    note_positions(labels, wanted, "observed")
-    return wanted
-
-
 def by_label(name: str, values: Any, labels: Sequence[Hashable], positions: Collection[int]) -> Any:
-    """A series or mapping as a list for the vertices at ``positions``. Anything else stays as it is."""
+    """A series or mapping as a list for the vertices at ``positions``. Anything else stays as it is.
+
+    A series whose index only numbers its rows may also be meant in its order, and integers that are not the labels may
+    be the positions.
+    """
     is_series = hasattr(values, "index") and hasattr(values, "to_numpy") and values.ndim == 1
     if not (is_series or isinstance(values, Mapping)):
         return values
-    keys, wanted = [label_key(key) for key in values.keys()], [label_key(labels[x]) for x in positions]  # noqa: SIM118
-    found = dict(zip(keys, values.to_numpy() if is_series else values.values(), strict=True))
-    matches = len(found) == len(keys) and found.keys() >= set(wanted)
-    if matches and not (is_series and _is_unlabelled(values.index) and len(keys) == len(wanted)):
-        return [found[key] for key in wanted]
-    if not is_series or values.index.dtype.kind not in "iu":
-        missing = some(repr(key) for key in wanted if key not in found)
-        raise InputError(f"{name} is matched by label, and {f'has none for {missing}' if missing else 'repeats one'}")
-    if keys != wanted if matches else not _is_unlabelled(values.index) and list(values.index) != list(positions):
-        warnings.warn(f"{name} was taken in its order, and not by its index", InputWarning, stacklevel=5)
-    return values.to_numpy()
-
-
-def note_positions(labels: Sequence[Hashable], values: Any, role: str) -> None:
-    """Warn if numbers that are taken as positions could all be labels, and would then name other vertices."""
-    if (
-        isinstance(values, jax.Array)
-        or not str(labels[0]).isdecimal()
-        or all(str(x) == str(k) for k, x in enumerate(labels))
-    ):
-        return
-    numbers = np.concatenate(
-        [np.unique(np.ma.compressed(np.ma.asarray(x))) for x in (values if np.ndim(values[:1]) > 1 else [values])]
-    )
-    if numbers.dtype.kind in "iuf":
-        given = {str(int(x)) for x in np.unique(numbers[np.isfinite(numbers) & (numbers >= 0)])}
-        if given and given <= set(map(str, labels)):
-            advice = "if they are labels, look them up in net.labels first"
-            warnings.warn(
-                f"{role} holds positions in the network, whose labels are other numbers; {advice}",
-                InputWarning,
-                stacklevel=3,
-            )
+    keys = list(values.keys())
+    row = {label_key(key): k for k, key in enumerate(keys)}
+    if len(row) < len(keys):
+        raise InputError(f"{name} is matched by label, and repeats one")
+    wanted = [label_key(labels[x]) for x in positions]
+    readings = [[row.get(key) for key in wanted]]
+    if is_series and _is_unlabelled(values.index) and len(keys) == len(wanted):
+        readings.append(list(range(len(keys))))
+    elif None in readings[0] and all(isinstance(key, Integral) and 0 <= int(key) < len(labels) for key in keys):
+        readings.append([row.get(str(x)) for x in positions])
+    fitting = [rows for rows in readings if None not in rows]
+    if not fitting:
+        missing = some(repr(key) for key in wanted if key not in row)
+        raise InputError(f"{name} is matched by label, and has none for {missing}")
+    if fitting[0] != fitting[-1]:
+        raise InputError(
+            f"the index of {name} could hold labels, or only number its values; pass it as a dict to match by label, "
+            "or as an array to take it in its order"
+        )
+    listed = values.to_numpy() if is_series else list(values.values())
+    return [listed[k] for k in fitting[0]]  # type: ignore[index]
 
 
 def rows_by_label(name: str, values: Any, labels: Sequence[Hashable]) -> Any:

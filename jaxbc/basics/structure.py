@@ -23,6 +23,9 @@ from jaxbc.errors import InputError, some
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+ERROR_VALUE = re.compile(r"#(?:N/?[ABDV]|[¡¿]?[^\W\d_a-z]{3,}(?:/0)?[!?]|#{2,})|Err:\d{3}")
+"""What a spreadsheet shows for a formula that failed, in many languages: #N/A, #REF!, #NAME?, #DIV/0! or #NV."""
+FAILED_FORMULA = "is what a spreadsheet shows for a formula that failed; mend that cell"
 _WHOLE_NUMBER = re.compile(r"\+?0*(\d+)(?:\.0*)?")
 
 
@@ -136,20 +139,6 @@ class Structure:
         return self._unknown.view()
 
 
-def vertex_indices(vertices: Iterable[int], size: int, role: str) -> Int[np.ndarray, "_"]:
-    """Check a list of distinct vertex indices."""
-    values = np.asarray(vertices if hasattr(vertices, "shape") else list(vertices))
-    if values.ndim != 1 or values.size and values.dtype.kind not in "iu":
-        raise InputError(f"{role} must be a flat list of vertex indices, not {vertices!r}")
-    outside = values[(values < 0) | (values >= size)]
-    if outside.size:
-        raise InputError(f"{role} names unknown vertex {some(outside)}; the indices run from 0 to {size - 1}")
-    distinct, times = np.unique(values, return_counts=True)
-    if (times > 1).any():
-        raise InputError(f"{role} has repeated vertex {some(distinct[times > 1])}")
-    return values.astype(np.int64)
-
-
 def label_key(label: Hashable) -> str:
     """What two spellings of one label share: composed accents, and plain spaces for those that do not break."""
     return unicodedata.normalize("NFC", str(label)).replace("\u00a0", " ").strip()
@@ -170,18 +159,3 @@ def spelt_alike(labels: Iterable[Hashable]) -> str:
         other = first.setdefault(number[1] if number else " ".join(loose.casefold().split()).rstrip("."), text)
         pairs += [f"{other!r} and {text!r}"] * (other != text)
     return some(pairs, 3)
-
-
-def label_indices(labels: Iterable[Hashable], wanted: Iterable[Hashable], role: str) -> Int[np.ndarray, "_"]:
-    """Look up distinct vertices by label. A number also finds the label that spells it, as files have them."""
-    index = {label: x for x, label in enumerate(labels)}
-    spelt = {label_key(label): x for label, x in index.items()}
-    found: dict[int, None] = {}
-    for label in [wanted] if isinstance(wanted, str) else wanted:
-        x = index.get(label, spelt.get(label_key(label)))
-        if x is None:
-            raise InputError(f"{role} names unknown vertex {label!r}; the network has {some(map(repr, index))}")
-        if x in found:
-            raise InputError(f"{role} has repeated vertex {label!r}")
-        found[x] = None
-    return np.array(list(found), dtype=np.int64)

@@ -96,6 +96,7 @@ def _command(commands: Any, name: str, purpose: str, networks: str | None = None
     add("--column", type=column, action="append", default=[], metavar="ROLE=NAME", help="a column of another table")
     add("--encoding", help="the code page of files that are not Unicode, such as cp1251")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--delimiter", choices=(",", ";", "|", "tab", "blank"), metavar="D", help="between cells: , ; | tab or blank")
     add("--sheet", help="the sheet of an xlsx file")
     return parser.add_argument
 
@@ -119,6 +120,7 @@ def _reconstruct(add: AddArgument) -> None:
     add("--walks", type=whole, help="walks of each pair, if the passages leave out those that never arrived")
     add("--complete", action="store_true", help="the passages have no never-arrived rows because every walk arrived")
     add("--end", type=whole, metavar="TIME", help="the last recorded time of a log's walks")
+    add("--by", choices=("label", "position"), help="what the integers are that name a log's vertices")
     add("--gap", type=length, metavar="TIME", help="reads of a sensor this close make one visit, such as 2s")
     add("--rows", choices=("stays", "reads", "changes", "events"), help="what a row of the visits is")
     add("--places", metavar="FILE", help="sensor,vertex: where several sensors stand for one vertex")
@@ -243,7 +245,9 @@ def parser() -> argparse.ArgumentParser:
     add("--minutes", type=whole, default=5, help="leave out the rows that would end later than this (default: 5)")
     add("--out", metavar="FILE", help="also write the rows to this file as JSON, each as it comes")
     add("--compile-only", action="store_true", help="compile for an A100 without one, and count kernels and memory")
-    for command in commands.choices.values():
+    for name, command in commands.choices.items():
+        if name != "check":
+            command.add_argument("--force", action="store_true", help="replace existing files that are no results")
         command.add_argument("--no-cache", action="store_true", help="do not keep compiled programs between runs")
     return top
 

@@ -15,8 +15,9 @@ import pandas as pd
 
 import jaxbc
 from jaxbc.cli import inputs
+from jaxbc.cli.outputs import require_outputs
 from jaxbc.errors import InputError, some, whole_number
-from jaxbc.files.text.output import atomic, require_outputs
+from jaxbc.files.text.output import atomic
 from jaxbc.inverse.calls import reference
 from jaxbc.numerics import devices
 from jaxbc.studies import gpu, methods, rates
@@ -151,7 +152,7 @@ def run(args: Namespace) -> int:
         if args.out is not None:
             raise InputError("--compile-only measures no rates, so it has no --out")
         return _compile_only(args.networks, args.methods, draws or COMPILED_DRAWS)
-    require_outputs([args.out], [])
+    require_outputs([args.out], [], args.force)
     device, cpu = _device_and_cpu()
     if device.platform == "cpu":
         inputs.say("JAX finds no GPU, so the GPU's path runs on the CPU. That checks its numbers, and not a GPU")

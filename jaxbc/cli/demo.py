@@ -8,8 +8,8 @@ import numpy as np
 import jaxbc
 from jaxbc.basics.rounding import significant
 from jaxbc.cli import inputs
+from jaxbc.cli.outputs import require_outputs
 from jaxbc.errors import whole_number
-from jaxbc.files.text.output import require_outputs
 from jaxbc.model.display import text_table
 from jaxbc.model.network import host_degree
 from jaxbc.model.verdict import rounded_table
@@ -17,7 +17,7 @@ from jaxbc.model.verdict import rounded_table
 
 def run(args: Namespace) -> int:
     """Recover random mu on a 3 by 3 grid from its first row."""
-    require_outputs([args.report], [])
+    require_outputs([args.report], [], args.force)
     seed = whole_number("--seed", args.seed, 0, 2**63 - 1)
     rng = np.random.default_rng(seed)
     edges = [(x, x + 1) for x in range(9) if x % 3 < 2] + [(x, x + 3) for x in range(6)]

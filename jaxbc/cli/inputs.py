@@ -15,10 +15,10 @@ import numpy as np
 from jaxtyping import Shaped
 from tqdm import tqdm
 
-from jaxbc.basics.structure import label_indices
+from jaxbc.basics.vertices import vertex_positions
 from jaxbc.errors import InputError
 from jaxbc.files.graphs.networks import load_network
-from jaxbc.files.tables.values import load_values
+from jaxbc.files.tables.values import read_known
 from jaxbc.files.text.source import Source
 from jaxbc.model.network import Network
 
@@ -45,25 +45,24 @@ def was_read(args: Namespace, line: str, taken: Iterable[str] = ()) -> None:
     say(f"read {line}")
 
 
+def dialect(args: Namespace) -> dict[str, Any]:
+    """What the flags say of how files are written."""
+    return {name: getattr(args, name) for name in ("encoding", "decimal", "sheet", "delimiter")}
+
+
 def table_options(args: Namespace) -> dict[str, Any]:
     """The keyword arguments of the table readers."""
-    return {
-        "columns": dict(args.column),
-        "encoding": args.encoding,
-        "decimal": args.decimal,
-        "sheet": args.sheet,
-        "taken": [],
-    }
+    return {"columns": dict(args.column), "taken": [], **dialect(args)}
 
 
 def network(args: Namespace, path: str | None = None) -> Network:
     """The command's network or the one at ``path``, with ``--observed`` if that is given."""
     path = args.network if path is None else path
     columns = {"source": args.source, "target": args.target, "weight": args.weight}
-    file = Source(path, args.encoding, args.decimal, args.sheet)
+    file = Source(path, **dialect(args))
     net, summary = load_network(file, columns, args.combine, args.format, args.header)
     was_read(args, summary)
-    return net.with_observed(label_indices(net.labels, getattr(args, "observed", None) or (), "--observed"))
+    return net.with_observed(vertex_positions(net.labels, args.observed or (), "--observed"), by="position")
 
 
 def with_known(args: Namespace, net: Network, feasible: bool = True) -> tuple[Network, Shaped[np.ndarray, "b"] | None]:
@@ -72,10 +71,10 @@ def with_known(args: Namespace, net: Network, feasible: bool = True) -> tuple[Ne
         return net, None
     if len(net.observed):
         raise InputError("give --known or --observed, not both")
-    file = Source(args.known, args.encoding, args.decimal, args.sheet)
-    vertices, known = load_values(file, net, dict(args.column), feasible)
-    was_read(args, f"{args.known}: {len(known):,} observed vertices", file.taken)
-    return net.with_observed(vertices), known
+    options = table_options(args)
+    net, known = read_known(args.known, net, feasible=feasible, **options)
+    was_read(args, f"{args.known}: {len(known):,} observed vertices", options["taken"])
+    return net, known
 
 
 @contextmanager

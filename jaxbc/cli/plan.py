@@ -7,10 +7,10 @@ import numpy as np
 
 import jaxbc
 from jaxbc.basics.rounding import rough_percent, significant
-from jaxbc.basics.structure import label_indices
 from jaxbc.cli import inputs
+from jaxbc.cli.outputs import require_outputs
 from jaxbc.errors import InputError
-from jaxbc.files.text.output import require_outputs, write_table
+from jaxbc.files.text.output import write_table
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.unknowns import typical_theta
 from jaxbc.model.display import text_table
@@ -20,12 +20,11 @@ def run(args: Namespace) -> int:
     """Write a row per vertex: whether to observe it, its predicted error and the data that it needs."""
     if not 0 < args.precision < 1:
         raise InputError(f"--precision is a relative error such as 0.01, not {args.precision}")
-    require_outputs([args.out], [args.network, args.known])
+    require_outputs([args.out], [args.network, args.known], args.force)
     net, known = inputs.with_known(args, inputs.network(args), feasible=not args.weight_spread)
     graph = Layout.of(net, pad=False).graph(net.weights)
     learnt = None if known is None else float(np.exp(jax.jit(typical_theta)(graph, known)))
     prior = jaxbc.Prior(learnt if args.prior_ratio is None else args.prior_ratio, args.prior_spread)
-    candidates = None if args.candidates is None else label_indices(net.labels, args.candidates, "--candidates")
     with inputs.ticking("planning") as bar:
 
         def progress(done: int, most: int) -> None:
@@ -36,7 +35,7 @@ def run(args: Namespace) -> int:
             args.count,
             args.steps,
             args.walks,
-            candidates=candidates,
+            candidates=args.candidates,
             prior=prior,
             progress=progress,
             weight_spread=args.weight_spread,

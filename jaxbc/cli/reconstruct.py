@@ -12,10 +12,11 @@ from tqdm import tqdm
 
 import jaxbc
 from jaxbc.cli import inputs
+from jaxbc.cli.outputs import require_outputs
 from jaxbc.errors import InputError, InputWarning, whole_number
 from jaxbc.files.logs.sheets import log_files
 from jaxbc.files.logs.visits import load_visits
-from jaxbc.files.text.output import require_outputs, write_table
+from jaxbc.files.text.output import write_table
 from jaxbc.model.data import Data
 from jaxbc.model.display import text_table
 from jaxbc.model.estimate import Estimate
@@ -33,9 +34,8 @@ def run(args: Namespace) -> int:
     """Read, solve and write."""
     _require_consistent(args)
     logs = [file for path in (*(args.visits or ()), *(args.sightings or ())) for file in log_files(path)]
-    require_outputs(
-        [args.out, args.report, args.occupancy], [args.network, args.known, args.passages, args.places, *logs]
-    )
+    read = [args.network, args.known, args.passages, args.places, *logs]
+    require_outputs([args.out, args.report, args.occupancy], read, args.force)
     net, known = inputs.with_known(
         args, inputs.network(args), not (args.visits or args.weight_spread or args.known_spread)
     )
@@ -76,7 +76,7 @@ def run(args: Namespace) -> int:
 
 def _write(path: str | None, table: pd.DataFrame) -> None:
     """A workbook has no dates with a zone, so those are written as text with their offset."""
-    zoned = [name for name in table.columns if getattr(table[name].dtype, "tz", None)]
+    zoned = [name for name in table.columns if getattr(table[name].iloc[0], "tzinfo", None)]
     write_table(path, table.columns, table.astype(dict.fromkeys(zoned, str)).itertuples(index=False))
 
 
@@ -100,6 +100,7 @@ def _require_consistent(args: Namespace) -> None:
         (args.restarts is not None, args.method == "best", "--restarts needs --method best"),
         (args.verdicts is not None, args.method == "least-squares", "--verdicts needs --method least-squares"),
         (args.walks is not None or args.complete, args.passages, "--walks and --complete need --passages"),
+        (args.by, not args.passages, "--by needs a log"),
         (args.end is not None, args.sightings, "--end needs --sightings"),
         (args.gap is not None or args.day_first is not None, args.visits, "--gap and the order of dates need --visits"),
         (
@@ -130,8 +131,7 @@ def _data(args: Namespace, net: Network) -> Data:
     if args.visits:
         said = Options.checked(columns=dict(args.column), **{name: getattr(args, name) for name in _OF_VISITS})
         with inputs.explaining_errors():
-            dialect = {"encoding": args.encoding, "decimal": args.decimal, "sheet": args.sheet}
-            visits, summary = load_visits(args.visits, net, said, args.places, dialect)
+            visits, summary = load_visits(args.visits, net, said, args.places, args.by, inputs.dialect(args))
         if args.period is not None:  # refused now, and not after the fit
             length("--period", args.period, visits._records.scale)  # type: ignore[union-attr]
         inputs.was_read(args, summary)
@@ -147,7 +147,7 @@ def _data(args: Namespace, net: Network) -> Data:
             options["taken"],
         )
         return data
-    log = jaxbc.read_sightings(args.sightings, net, end=args.end, horizon=args.steps, **options)
+    log = jaxbc.read_sightings(args.sightings, net, end=args.end, horizon=args.steps, by=args.by, **options)
     inputs.was_read(
         args, f"{', '.join(args.sightings)}: {np.asarray(log.counts).sum():,.0f} excursions", options["taken"]
     )

@@ -7,10 +7,8 @@ import jax
 
 import jaxbc
 from jaxbc.cli import inputs
+from jaxbc.cli.outputs import require_outputs
 from jaxbc.errors import InputError, whole_number
-from jaxbc.files.tables.values import load_mu
-from jaxbc.files.text.output import require_outputs
-from jaxbc.files.text.source import Source
 
 REAL_STEPS = 2e9
 """Beyond this many steps of real walks, the same histograms are drawn as multinomials."""
@@ -26,11 +24,11 @@ def run(args: Namespace) -> int:
         raise InputError("--stays and --stay-spread need --moves")
     if args.length == 1 and (args.walks or 1) > 1:
         raise InputError("--length must be at least 2: walks of one step show no move")
-    require_outputs([args.out], [args.network, args.mu])
+    require_outputs([args.out], [args.network, args.mu], args.force, replaces_results=False)
     net = inputs.network(args)
-    file = Source(args.mu, args.encoding, args.decimal, args.sheet)
-    mu = load_mu(file, net, dict(args.column), feasible=args.moves is None)
-    inputs.was_read(args, f"{args.mu}: {len(mu):,} vertices", file.taken)
+    options = inputs.table_options(args)
+    mu = jaxbc.read_mu(args.mu, net, feasible=args.moves is None, **options)
+    inputs.was_read(args, f"{args.mu}: {len(mu):,} vertices", options["taken"])
     key = jax.random.key(whole_number("--seed", args.seed, 0, 2**63 - 1))
     walks = args.walks if args.walks is not None else 10**6 if args.length is None and args.moves is None else 1
     with inputs.ticking("simulating"):

@@ -8,8 +8,9 @@ import pandas as pd
 
 import jaxbc
 from jaxbc.cli import cluster, inputs
+from jaxbc.cli.outputs import require_outputs
 from jaxbc.errors import InputError
-from jaxbc.files.text.output import atomic, require_outputs, write_table
+from jaxbc.files.text.output import atomic, write_table
 from jaxbc.model.network import Network
 from jaxbc.studies.sweeps import processes
 from jaxbc.studies.sweeps.results import Sweep
@@ -35,11 +36,11 @@ def _require_outputs(args: Namespace) -> None:
     """The folder may not exist yet, and the report may be meant for it."""
     read = [*args.network, args.mu]
     if args.out is None:
-        return require_outputs([args.report], read)
+        return require_outputs([args.report], read, args.force)
     folder = Path(args.out)
     outputs = [*(folder / name for name in _FILES), args.report]
     kept = [folder, folder / "settings.json", *folder.glob("draws-*")]
-    require_outputs(outputs, read + kept, to_be_made=folder)
+    require_outputs(outputs, read + kept, args.force, to_be_made=folder)
 
 
 def _write_folder(folder: str, result: Sweep) -> None:

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxbc.basics.rounding import counted
+from jaxbc.basics.vertices import returned
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.walks import FEW_WALKS, trajectories
 from jaxbc.model.arrays import PerVertex
@@ -95,7 +96,7 @@ def simulate_visits(
             f"draw more walks{in_float32(', or switch on jax_enable_x64')}"
         )
     with placement.on_cpu_if(walks <= FEW_WALKS):
-        return run(
+        found = run(
             _simulate,
             net,
             values,
@@ -107,6 +108,7 @@ def simulate_visits(
             law=stays,
             spread=float(spread),
         )
+    return found._replace(vertex=returned(found.vertex))
 
 
 def _check(net: Network, mu: Float[Array, "n"], key: Array) -> Int[Array, ""]:

@@ -1,5 +1,6 @@
 """Real random walks."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, UInt32
 
-from jaxbc.basics.structure import vertex_indices
+from jaxbc.basics.vertices import By, returned, vertex_positions
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward import alias
 from jaxbc.forward.multinomial import with_fixed_noise
@@ -134,7 +135,14 @@ def _histograms(
 
 @entry_point_for_draws
 def simulate_trajectories(
-    key: Array, net: Network, mu: PerVertex, length: int, walks: int = 1, *, start: int | None = None
+    key: Array,
+    net: Network,
+    mu: PerVertex,
+    length: int,
+    walks: int = 1,
+    *,
+    start: Hashable | None = None,
+    by: By = None,
 ) -> Int[Array, "walks length"]:
     """Run walks, and keep the vertex of each at each step.
 
@@ -144,10 +152,11 @@ def simulate_trajectories(
         mu: The centrality of every vertex, (n,), in the unit of the weights. It is at least the degree.
         length: The steps of each walk.
         walks: The number of walks.
-        start: The index of the first vertex. By default it is drawn from the stationary distribution mu / sum(mu).
+        start: The first vertex. By default it is drawn from the stationary distribution mu / sum(mu).
+        by: "label" or "position", for an integer `start` that could be either.
 
     Returns:
-        Vertex indices, (walks, length). Bad traced input gives -2 throughout, which `Sightings` refuses.
+        Positions of vertices, (walks, length). Bad traced input gives -2 throughout, which `Sightings` refuses.
 
     Raises:
         InputError: If concrete input is not valid, or under a derivative in the weights or in mu.
@@ -165,10 +174,11 @@ def simulate_trajectories(
             f"{walks:,} walks of {length:,} steps need {walks * length / 2**28:,.0f} GB; draw them in parts"
         )
     if start is not None:
-        vertex_indices([start], len(values), "start")
+        (start,) = vertex_positions(net.labels, [start], "start", by)
     odds = values if start is None else (np.arange(len(values)) == start).astype(values.dtype)
     with placement.on_cpu_if(walks <= FEW_WALKS):
-        return run(trajectories, net, values, key, odds, chunk=None, check=check_walk, length=length, walks=walks)
+        paths = run(trajectories, net, values, key, odds, chunk=None, check=check_walk, length=length, walks=walks)
+    return returned(paths)
 
 
 def trajectories(

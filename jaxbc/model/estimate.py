@@ -147,9 +147,9 @@ class Estimate:
     stderr: Float[Array, "n"] | None = None
     covariance: Float[Array, "n n"] | None = None
     fit: Fit | None = None
-    _spread: Spread | None = None
     weights: Float[Array, "edges"] | None = None
     stay: Float[Array, "n"] | None = None
+    _spread: Spread | None = None
     _share_spread: Spread | None = None
     _inexact: Inexact | None = None
     _markov: Flag | np.bool_ | None = None

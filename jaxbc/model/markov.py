@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Shaped
 
-from jaxbc.basics.labelled import observed_in, square_frame
+from jaxbc.basics.labelled import square_frame
 from jaxbc.basics.types import ArrayInput
+from jaxbc.basics.vertices import By
 from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array
 from jaxbc.model.network import Network
@@ -23,14 +24,15 @@ QUICK_MIXING = 200
 
 
 def from_transition_matrix(
-    matrix: "ArrayInput | sparray", observed: Iterable[int] = (), *, rtol: float = 1e-6
+    matrix: "ArrayInput | sparray", observed: Iterable[Hashable] = (), *, rtol: float = 1e-6, by: By = None
 ) -> tuple[Network, Float[Array, "n"]]:
     """The network and mu of a reversible Markov chain P with stationary distribution pi: mu = pi, w = diag(pi) P.
 
     Args:
         matrix: The row-stochastic P, (n, n), dense or sparse. A data frame is aligned by its labels.
-        observed: The indices of the observed vertices.
-        rtol: How far the row sums and detailed balance may be off, as a fraction.
+        observed: The observed vertices, by label or by position.
+        rtol: How far the row sums and detailed balance may be off, as a fraction. An entry within it below 0 is 0.
+        by: "label" or "position", for integers in `observed` that could be either.
 
     Returns:
         The network, and mu (n,).
@@ -45,11 +47,11 @@ def from_transition_matrix(
     from scipy.sparse.csgraph import breadth_first_order
 
     matrix, labels = square_frame(matrix, "transition matrix")
-    p = _connected(matrix, "transition matrix")
+    p = _connected(matrix, "transition matrix", rtol)
     sums = p.sum(1)
     if np.abs(sums - 1).max() > rtol:
         row = np.abs(sums - 1).argmax()
-        raise InputError(f"row {row} of the transition matrix sums to {sums[row]:.9g}, not 1")
+        raise InputError(f"row {row} of the transition matrix sums to {sums[row]:.9g}, not 1 within rtol={rtol:g}")
     both_ways = p.minimum(p.T)
     order, parent = breadth_first_order(both_ways, 0, directed=False)
     if both_ways.nnz < p.nnz:
@@ -63,15 +65,18 @@ def from_transition_matrix(
     flow = p.multiply(pi[:, None]).tocsr()
     rows, columns = (abs(flow - flow.T) > rtol * (flow + flow.T)).nonzero()
     if rows.size:
+        imbalance = abs(flow - flow.T)[rows, columns] / (flow + flow.T)[rows, columns]
+        x, y = (states[imbalance.argmax()] for states in (rows, columns))
         raise InputError(
-            f"the transition matrix is not reversible: detailed balance fails between states {rows[0]} and "
-            f"{columns[0]}. Estimate a reversible model, or pass the counts to from_count_matrix."
+            f"the transition matrix is not reversible: detailed balance fails by {imbalance.max():.2g} between states "
+            f"{x} and {y}. If that is rounding, raise rtol from {rtol:g}. Otherwise estimate a reversible model, or "
+            "pass the counts to from_count_matrix."
         )
-    return _from_flow(flow + flow.T, observed, labels)
+    return _from_flow(flow + flow.T, observed, labels, by)
 
 
 def from_count_matrix(
-    counts: "ArrayInput | sparray", observed: Iterable[int] = ()
+    counts: "ArrayInput | sparray", observed: Iterable[Hashable] = (), *, by: By = None
 ) -> tuple[Network, Float[Array, "n"]]:
     """The network and mu of the reversible Markov chain under which some transition counts C are most likely.
 
@@ -80,7 +85,8 @@ def from_count_matrix(
 
     Args:
         counts: How often state i was followed by j, (n, n). A data frame is aligned by its labels.
-        observed: The indices of the observed vertices.
+        observed: The observed vertices, by label or by position.
+        by: "label" or "position", for integers in `observed` that could be either.
 
     Returns:
         The network, and mu (n,), which is the stationary distribution.
@@ -100,7 +106,7 @@ def from_count_matrix(
     (i, j) = both.coords
     z = _balance(c)
     log_flow = np.log(both.data) - np.logaddexp(z[i], z[j])
-    return _from_flow(coo_array((np.exp(log_flow - log_flow.max()), (i, j))).tocsr(), observed, labels)
+    return _from_flow(coo_array((np.exp(log_flow - log_flow.max()), (i, j))).tocsr(), observed, labels, by)
 
 
 def _balance(c: "csr_array") -> Shaped[np.ndarray, "n"]:
@@ -138,7 +144,7 @@ def _balance(c: "csr_array") -> Shaped[np.ndarray, "n"]:
     raise InputError("the reversible estimate did not converge; the counts span more than a float can hold")
 
 
-def _connected(given: "ArrayInput | sparray", name: str) -> "csr_array":
+def _connected(given: "ArrayInput | sparray", name: str, rounding: float = 0) -> "csr_array":
     from scipy.sparse import csr_array, issparse
     from scipy.sparse.csgraph import connected_components
 
@@ -146,6 +152,8 @@ def _connected(given: "ArrayInput | sparray", name: str) -> "csr_array":
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] < 2:
         raise InputError(f"the {name} must be square with at least two states, not of shape {matrix.shape}")
     sparse = csr_array(matrix, dtype=float, copy=True)
+    sparse.sum_duplicates()  # SciPy's search for components never ends on repeated entries
+    sparse.data[(-rounding <= sparse.data) & (sparse.data < 0)] = 0
     sparse.eliminate_zeros()
     if not np.all(np.isfinite(sparse.data) & (sparse.data > 0)):
         raise InputError(f"the {name} has a negative, infinite or NaN entry")
@@ -156,12 +164,10 @@ def _connected(given: "ArrayInput | sparray", name: str) -> "csr_array":
 
 
 def _from_flow(
-    flow: "csr_array", observed: Iterable[int], labels: Sequence[Hashable] | None
+    flow: "csr_array", observed: Iterable[Hashable], labels: Sequence[Hashable] | None, by: By
 ) -> tuple[Network, Float[Array, "n"]]:
     from scipy.sparse import triu
 
     flow = flow / flow.sum()
     upper = triu(flow, 1)
-    return Network.from_scipy(upper + upper.T, observed_in(labels, observed), labels=labels), real_array(
-        "mu", flow.sum(1)
-    )
+    return Network.from_scipy(upper + upper.T, observed, labels=labels, by=by), real_array("mu", flow.sum(1))

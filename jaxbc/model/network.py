@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Shaped
 
-from jaxbc.basics.labelled import observed_in, square_frame
+from jaxbc.basics.labelled import square_frame
 from jaxbc.basics.rounding import amount, counted
-from jaxbc.basics.structure import Structure, label_indices, vertex_indices
+from jaxbc.basics.structure import Structure
 from jaxbc.basics.types import ArrayInput
+from jaxbc.basics.vertices import By, returned, vertex_positions
 from jaxbc.errors import InputError, InputWarning, some
 from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.display import Display, displayed, short, shown_rows, unless_plain
@@ -55,12 +56,12 @@ class Network:
     @property
     def observed(self) -> Int[np.ndarray, "b"]:
         """Indices of the observed vertices, in the order given."""
-        return self.structure.observed.view()
+        return returned(self.structure.observed.view())
 
     @property
     def hidden(self) -> Int[np.ndarray, "hidden"]:
         """Indices of the other vertices, ascending."""
-        return self.structure.hidden.view()
+        return returned(self.structure.hidden.view())
 
     @property
     def labels(self) -> tuple[Hashable, ...]:
@@ -96,23 +97,24 @@ class Network:
             require_weights(np.asarray(values), self.edges, self.labels)
         return replace(self, weights=values)
 
-    def with_observed(self, observed: Iterable[int]) -> "Network":
+    def with_observed(self, observed: Iterable[Hashable], *, by: By = None) -> "Network":
         """The same network with another observed set.
 
         Args:
-            observed: The indices of the observed vertices.
+            observed: The observed vertices, by label or by position in `labels`.
+            by: "label" or "position", for integers in `observed` that could be either.
 
         Returns:
             The new network.
 
         Raises:
-            InputError: If a vertex does not exist or is repeated.
+            InputError: If a vertex does not exist or is repeated, or if the integers have two readings.
 
         Examples:
             >>> net.with_observed([2, 0]).hidden.tolist()
             [1]
         """
-        indices = vertex_indices(observed, self.structure.size, "observed")
+        indices = vertex_positions(self.labels, observed, "observed", by)
         return replace(self, structure=replace(self.structure, observed=indices))
 
     @follows_inputs
@@ -146,19 +148,21 @@ class Network:
         cls,
         pairs: Iterable[Iterable[int]],
         weights: Shaped[ArrayInput, "edges"] | None = None,
-        observed: Iterable[int] = (),
+        observed: Iterable[Hashable] = (),
         *,
         labels: Sequence[Hashable] | None = None,
         allow_unreachable: bool = False,
+        by: By = None,
     ) -> "Network":
         """Build a network from a list of edges, which keep their order.
 
         Args:
-            pairs: The two vertex indices of each edge, (edges, 2). Each edge stands once.
+            pairs: The positions of the two vertices of each edge, (edges, 2). Each edge stands once.
             weights: A weight for each edge, (edges,). By default it is 1.
-            observed: The indices of the observed vertices.
+            observed: The observed vertices, by label or by position.
             labels: A name for each vertex. By default it is the index.
             allow_unreachable: Whether to accept a component without an observed vertex, whose mu stay unresolved.
+            by: "label" or "position", for integers in `observed` that could be either.
 
         Returns:
             The network.
@@ -179,7 +183,7 @@ class Network:
         names = tuple(range(ends.max() + 1) if labels is None else labels)
         if len(set(names)) < len(names):
             raise InputError("labels has a repeated vertex")
-        vertex_indices(np.unique(ends), len(names), "pairs")
+        vertex_positions(names, np.unique([ends.min(), ends.max()]), "pairs", "position")
         values = real_array("weights", np.ones(len(ends)) if weights is None else weights)
         if values.shape != (len(ends),):
             raise InputError(f"weights must have shape ({len(ends)},), one per pair, not {values.shape}")
@@ -197,16 +201,18 @@ class Network:
         if (times > 1).any():
             x, y = divmod(codes[times > 1][0], len(names))
             raise InputError(f"the edge between {names[x]!r} and {names[y]!r} is repeated; give each edge once")
-        return cls(values, Structure(names, ends, vertex_indices(observed, len(names), "observed"), allow_unreachable))
+        sensors = vertex_positions(names, observed, "observed", by)
+        return cls(values, Structure(names, ends, sensors, allow_unreachable))
 
     @classmethod
     def from_dense(
         cls,
         w: Shaped[ArrayInput, "n n"],
-        observed: Iterable[int] = (),
+        observed: Iterable[Hashable] = (),
         *,
         labels: Sequence[Hashable] | None = None,
         allow_unreachable: bool = False,
+        by: By = None,
     ) -> "Network":
         """Build a network from a symmetric matrix. Its edges are the non-zero upper triangle, row by row.
 
@@ -214,9 +220,10 @@ class Network:
 
         Args:
             w: The weights, (n, n). A data frame is aligned by its labels and keeps them.
-            observed: The indices of the observed vertices or, for a data frame, their labels.
+            observed: The observed vertices, by label or by position.
             labels: A name for each vertex. By default it is the index.
             allow_unreachable: Whether to accept a component without an observed vertex, whose mu stay unresolved.
+            by: "label" or "position", for integers in `observed` that could be either.
 
         Returns:
             The network.
@@ -231,31 +238,34 @@ class Network:
         """
         w, own = square_frame(w, "weight matrix")
         matrix = real_array("w", w)
-        observed = observed_in(own, observed)
         labels = own if labels is None else labels
         _require_square(matrix.shape, labels)
         if concrete(matrix):
-            return cls.from_scipy(np.asarray(matrix), observed, labels=labels, allow_unreachable=allow_unreachable)
+            return cls.from_scipy(
+                np.asarray(matrix), observed, labels=labels, allow_unreachable=allow_unreachable, by=by
+            )
         x, y = np.triu_indices(len(matrix), 1)
         weights = jnp.where(jnp.isclose(matrix[x, y], matrix[y, x], rtol=slack(), atol=0), matrix[x, y], jnp.nan)
-        return cls.from_edges(np.stack([x, y], 1), weights, observed, labels=labels)
+        return cls.from_edges(np.stack([x, y], 1), weights, observed, labels=labels, by=by)
 
     @classmethod
     def from_scipy(
         cls,
         matrix: "sparray",
-        observed: Iterable[int] = (),
+        observed: Iterable[Hashable] = (),
         *,
         labels: Sequence[Hashable] | None = None,
         allow_unreachable: bool = False,
+        by: By = None,
     ) -> "Network":
         """Build a network from a symmetric SciPy sparse matrix.
 
         Args:
             matrix: The weights, (n, n).
-            observed: The indices of the observed vertices.
+            observed: The observed vertices, by label or by position.
             labels: A name for each vertex. By default it is the index.
             allow_unreachable: Whether to accept a component without an observed vertex, whose mu stay unresolved.
+            by: "label" or "position", for integers in `observed` that could be either.
 
         Returns:
             The network.
@@ -286,7 +296,7 @@ class Network:
             )
         upper = triu(w, format="csr").tocoo()
         pairs = np.stack(upper.coords, 1)
-        return cls.from_edges(pairs, upper.data, observed, labels=names, allow_unreachable=allow_unreachable)
+        return cls.from_edges(pairs, upper.data, observed, labels=names, allow_unreachable=allow_unreachable, by=by)
 
     @classmethod
     def from_networkx(
@@ -296,14 +306,16 @@ class Network:
         *,
         weight: str | None = "weight",
         allow_unreachable: bool = False,
+        by: By = None,
     ) -> "Network":
         """Build a network from a networkx graph, whose nodes become the labels.
 
         Args:
-            graph: An undirected graph.
+            graph: An undirected graph, or a directed one with each edge in both directions.
             observed: The labels of the observed vertices.
             weight: The edge attribute that holds the weight. None gives every edge the weight 1.
             allow_unreachable: Whether to accept a component without an observed vertex, whose mu stay unresolved.
+            by: "position" if the integers in `observed` are positions among the nodes.
 
         Returns:
             The network.
@@ -325,14 +337,17 @@ class Network:
             raise InputError(f"the edge between {labels[x]!r} and {labels[y]!r} has no attribute {weight!r}")
         values = np.ones(len(arcs)) if missing else np.asarray(real_array("weights", [arc[2] for arc in arcs]))
         pairs = np.array([arc[:2] for arc in arcs], dtype=np.int64).reshape(-1, 2)
-        indices = label_indices(labels, observed, "observed")
-        if graph.is_directed() and not graph.is_multigraph():
-            from scipy.sparse import coo_array
+        sensors = vertex_positions(labels, observed, "observed", by, usual="label")
+        options: dict[str, Any] = {"labels": labels, "allow_unreachable": allow_unreachable, "by": "position"}
+        if not graph.is_directed():
+            return cls.from_edges(pairs[values != 0], values[values != 0], sensors, **options)
+        from scipy.sparse import coo_array
 
-            matrix = coo_array((values, tuple(pairs.T)), (len(labels),) * 2)
-            return cls.from_scipy(matrix, indices, labels=labels, allow_unreachable=allow_unreachable)
-        edge = values != 0
-        return cls.from_edges(pairs[edge], values[edge], indices, labels=labels, allow_unreachable=allow_unreachable)
+        distinct, times = np.unique(pairs, axis=0, return_counts=True)
+        if (times > 1).any():
+            x, y = distinct[times > 1][0]
+            raise InputError(f"the edge from {labels[x]!r} to {labels[y]!r} is repeated; give each edge once")
+        return cls.from_scipy(coo_array((values, tuple(pairs.T)), (len(labels),) * 2), sensors, **options)
 
 
 def host_degree(net: Network) -> Float[np.ndarray, "*batch n"]:

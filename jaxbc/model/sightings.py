@@ -15,9 +15,9 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxbc.basics import limits
-from jaxbc.basics.labelled import note_positions
 from jaxbc.basics.rounding import amount, counted, significant
 from jaxbc.basics.types import ArrayInput, Place
+from jaxbc.basics.vertices import By
 from jaxbc.errors import InputWarning, whole_number
 from jaxbc.model.arrays import real_array
 from jaxbc.model.display import Display, displayed, shown_rows, unless_plain
@@ -69,16 +69,19 @@ class Sightings:
         *,
         horizon: int | None = None,
         place: Callable[[int, int], str] = "trajectory {}, step {}".format,
+        by: By = None,
     ) -> "Sightings":
         """Read the vertex of each walk at each step.
 
         Args:
             net: The network, with its n vertices, of which b are observed.
-            trajectories: Vertex indices: one array, a (walks, length) array, or a list of unequal arrays. A single
-                column is one walk. A hidden vertex or -1 means that the walk was on no observed vertex. NaN or a masked
-                entry means that nothing was recorded at that step, and no excursion is counted across it.
+            trajectories: Vertices, by label or by position: one array, a (walks, length) array, or a list of unequal
+                arrays. A single column is one walk. A hidden vertex or -1 means that the walk was on no observed
+                vertex. NaN or a masked entry means that nothing was recorded at that step, and no excursion is counted
+                across it.
             horizon: For how many steps an excursion is followed. By default it is as long as the longest.
             place: Names a trajectory and a step in errors.
+            by: "label" or "position", for integers in `trajectories` that could be either.
 
         Returns:
             The log.
@@ -92,9 +95,8 @@ class Sightings:
         """
         from jaxbc.timelines import excursions  # pandas is slow to import, and histograms need none
 
-        trajectories = trajectories if hasattr(trajectories, "shape") else list(trajectories)
-        note_positions(net.labels, trajectories, "trajectories")
-        events = excursions.trajectory_events(net.structure, trajectories, place)
+        walks = excursions.positions_along(net.structure, trajectories, by, place)
+        events = excursions.trajectory_events(net.structure, walks, place)
         return sightings_of(net, *excursions.tally(net.structure, events, horizon))
 
     @classmethod
@@ -108,6 +110,7 @@ class Sightings:
         end: int | None = None,
         horizon: int | None = None,
         place: Place = "row {}".format,
+        by: By = None,
     ) -> "Sightings":
         """Read a row for each step that a walk spent on an observed vertex, in any order.
 
@@ -115,10 +118,11 @@ class Sightings:
             net: The network, with its n vertices, of which b are observed.
             walk: The name of each row's walk, (rows,).
             time: Its step, (rows,).
-            vertex: Its vertex index, (rows,). -1 marks the last recorded step before an end or a gap.
+            vertex: Its label or position, (rows,). -1 marks the last recorded step before an end or a gap.
             end: The last recorded step of the walks that have no such mark.
             horizon: For how many steps an excursion is followed. By default it is as long as the longest.
             place: Names a row in errors.
+            by: "label" or "position", for integers in `vertex` that could be either.
 
         Returns:
             The log.
@@ -133,8 +137,8 @@ class Sightings:
         """
         from jaxbc.timelines import excursions
 
-        note_positions(net.labels, vertex, "vertex")
-        events = excursions.logged_events(net.structure, walk, time, vertex, end, place)
+        vertices = excursions.vertices_in(net.structure, vertex, by, place)
+        events = excursions.logged_events(net.structure, walk, time, vertices, end, place)
         return sightings_of(net, *excursions.tally(net.structure, events, horizon))
 
     def _display(self) -> Display:

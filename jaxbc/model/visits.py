@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 
 from jaxbc.basics.rounding import amount, counted, significant
 from jaxbc.basics.types import ArrayInput, Length, Place, Zone
+from jaxbc.basics.vertices import By
 from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array
 from jaxbc.model.display import Display, displayed, short, shown_rows, unless_plain
@@ -53,8 +54,8 @@ class Visits:
     at_risk: Float[Array, "bins b"]
     stay_counts: Float[Array, "bins b"]
     stay_at_risk: Float[Array, "bins b"]
-    _totals: Totals
     observed: tuple[int, ...]
+    _totals: Totals
     _doubts: Doubts | None = None
     _records: Records | None = field(default=None, repr=False)
     """The rows themselves. They are no part of the pytree, so a copy that JAX makes has none."""
@@ -77,13 +78,14 @@ class Visits:
         time_unit: str | None = None,
         duration_unit: str | None = None,
         timezone: Zone | None = None,
+        by: By = None,
     ) -> "Visits":
         """Read columns with an entry for each stay at a sensor, in any order.
 
         Args:
             net: The network, with its observed vertices.
             walk: A name or number for each row's walk; None if there is one walk.
-            vertex: Indices, or labels if they are text. A hidden vertex shows only that recording went on, and -1
+            vertex: Labels or positions. A hidden vertex shows only that recording went on, and -1
                 marks the last recorded time before an end or a gap.
             enter: When each stay began: numbers, datetimes, or dates as text.
             leave: When it ended. Give this, or `duration`, or neither for single reads and changes of place.
@@ -96,6 +98,7 @@ class Visits:
             time_unit: As for `read_visits`.
             duration_unit: As for `read_visits`.
             timezone: As for `read_visits`.
+            by: "label" or "position", for integers in `vertex` that could be either.
 
         Returns:
             The log, cut at the observed vertices.
@@ -113,7 +116,7 @@ class Visits:
         columns = {"walk": walk, "vertex": vertex, "enter": enter, "leave": leave, "duration": duration}
         units = {"time_format": time_format, "time_unit": time_unit, "duration_unit": duration_unit}
         options = {"gap": gap, "day_first": day_first, "rows": rows, "timezone": timezone, **units}
-        return visits_of(net, from_columns(net.structure, columns, place, **options))
+        return visits_of(net, from_columns(net.structure, columns, by, place, **options))
 
     def totals(self) -> Totals:
         """The number of excursions and stays, and their durations."""
@@ -160,4 +163,4 @@ def visits_of(net: Network, tallies: Tallies) -> Visits:
     edges, counts, at_risk, stay_counts, stay_at_risk = histograms
     sensors = tuple(net.observed.tolist())
     doubts = jax.device_put(tallies.doubts)
-    return Visits(edges, counts, at_risk, stay_counts, stay_at_risk, totals, sensors, doubts, tallies.records)
+    return Visits(edges, counts, at_risk, stay_counts, stay_at_risk, sensors, totals, doubts, tallies.records)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import cache
+from threading import Lock
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -85,9 +86,33 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+class _OneBlasThread:
+    """The limit belongs to the process. So of batches that overlap, the first sets it and the last lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = Lock()
+        self._holders = 0
+        self._limit = ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._holders:
+                self._limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+            self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._limit.close()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
+
+
 def _own_cores(chunks: int) -> AbstractContextManager[object]:
     """LAPACK's threads would spin on the cores of the other chunks, and slow the direct formula up to threefold."""
-    return _libraries().limit(limits=1, user_api="blas") if min(chunks, threads()) > 1 else nullcontext()
+    return _ONE_BLAS_THREAD if min(chunks, threads()) > 1 else nullcontext()
 
 
 def one_ahead(prepare: Callable[..., Result], jobs: Iterable[tuple[object, ...]]) -> Iterator[Result]:

@@ -4,7 +4,7 @@ Ordered pairs are measured independently, so the information of a set is a sum o
 sum is kept up to date as sensors come and go. The search is discrete and runs on the host, in float64.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import lru_cache
 from itertools import islice
 
@@ -13,8 +13,8 @@ from jaxtyping import Float, Shaped
 from scipy.linalg import lapack
 
 from jaxbc.basics import limits
-from jaxbc.basics.structure import vertex_indices
 from jaxbc.basics.types import ArrayInput
+from jaxbc.basics.vertices import By, returned, vertex_positions
 from jaxbc.errors import InputError, whole_number
 from jaxbc.inverse.prior import WEIGHT_SPREADS, Prior
 from jaxbc.model.arrays import WeightSpread
@@ -147,11 +147,12 @@ def choose_observed(
     steps: int = 31,
     walks: int = 10**6,
     *,
-    candidates: Iterable[int] | None = None,
+    candidates: Iterable[Hashable] | None = None,
     mu: Shaped[ArrayInput, "n"] | None = None,
     prior: Prior | None = None,
     progress: Callable[[int, int], None] | None = None,
     weight_spread: WeightSpread = 0,
+    by: By = None,
 ) -> Shaped[np.ndarray, "count"]:
     """Choose the vertices whose observation leaves the least predicted error. The search is greedy, with exchanges.
 
@@ -160,15 +161,16 @@ def choose_observed(
         count: How many vertices to observe in all.
         steps: The horizon: for how many steps a walk is followed.
         walks: The number of walks for each ordered pair of observed vertices.
-        candidates: The indices of the vertices that may be added, by default all.
+        candidates: The labels or positions of the vertices that may be added, by default all.
         mu: A guess at the truth, (n,). Without one, the error is averaged over the prior's median and a few draws from
             it.
         prior: The prior to plan for.
         progress: Called with the choices made and their greatest number.
         weight_spread: The uncertainty of the weights to allow for, as for `reconstruct`.
+        by: "label" or "position", for integers in `candidates` that could be either.
 
     Returns:
-        Vertex indices, (count,), with `net.observed` first.
+        Positions, (count,), with `net.observed` first. `with_observed` takes them as they are.
 
     Raises:
         InputError: If there are too few candidates, or the network is too large to plan for.
@@ -181,7 +183,7 @@ def choose_observed(
     n = net.structure.size
     observed = net.observed
     (ratio, spread) = planning_prior(prior)
-    offered = np.arange(n) if candidates is None else vertex_indices(candidates, n, "candidates")
+    offered = np.arange(n) if candidates is None else vertex_positions(net.labels, candidates, "candidates", by)
     sites = np.concatenate([observed, np.setdiff1d(offered, observed)])
     count = whole_number("count", count)
     steps = whole_number("steps", steps, most=2000)
@@ -190,7 +192,7 @@ def choose_observed(
     if count > len(sites):
         raise InputError(f"count is {count}, but there are only {len(sites)} candidate and observed vertices")
     if count in (len(observed), len(sites)):
-        return sites[:count]
+        return returned(sites[:count])
     spreads = planning_spreads(net, weight_spread)
     p = n + (0 if spreads is None else len(net.edges))
     numbers = len(sites) * (p * p + 5.0 * steps * p + 3.0 * steps**2)
@@ -212,4 +214,4 @@ def choose_observed(
         best = found
         if progress:
             progress(done, most)
-    return np.concatenate([observed, np.sort(sites[best[len(observed) :]])])
+    return returned(np.concatenate([observed, np.sort(sites[best[len(observed) :]])]))

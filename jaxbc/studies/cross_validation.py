@@ -61,7 +61,7 @@ def cross_validate(net: Network, visits: Visits, *, progress: bool = False, **op
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", InputWarning)  # they were given when the log was read
                 warnings.simplefilter("ignore", MisfitWarning)
-                fewer = net.with_observed(net.observed[others])
+                fewer = net.with_observed(net.observed[others], by="position")
                 log = visits_of(fewer, tally(fewer.structure, records, "row {}".format))
                 estimate = reconstruct(fewer, None, log, **options)
         except InputError as error:

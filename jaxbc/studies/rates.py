@@ -72,7 +72,7 @@ class Rate(NamedTuple):
 def network(name: str) -> tuple[Network, int]:
     """With its number of steps."""
     graph, observed, steps = NETWORKS[name]
-    return Network.from_networkx(graph()).with_observed(observed), steps
+    return Network.from_networkx(graph()).with_observed(observed, by="position"), steps
 
 
 def problems(name: str, device: jax.Device) -> Problems:

@@ -8,7 +8,7 @@ import datetime
 import re
 import warnings
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,10 +18,13 @@ from jaxbc.basics.types import Place
 from jaxbc.errors import InputError, InputWarning
 from jaxbc.timelines import spellings
 from jaxbc.timelines.cells import Complaint
+from jaxbc.timelines.records import TimeScale
 
 ORDERS = {"ymd": "year first", "dmy": "day first", "mdy": "month first"}
 FORMAT_ADVICE = "state how with --time-format (time_format= in Python), such as '%d.%m.%Y %H:%M:%S'"
 NO_ZONE = "is no offset such as +01:00 and no name such as Europe/Berlin"
+MOST_CHANGES = 1000
+"""A log whose zone changes more often is from several places at once, and has no one clock."""
 _ZONE_LIKE = re.compile(r"[+-]\d\d:?\d\d|[A-Za-z][\w/+-]*$|[A-Za-z]+/[\w/+-]+")
 """Texts in one format that agree in all these parts have one zone."""
 _LITERAL_ZONE = re.compile(r"(?:UTC|GMT)?[+-]\d\d:?\d\d$|(?<!%)(?:Z|UTC|GMT)$")
@@ -72,7 +75,8 @@ class Calendar:
         self._first_seen: list[str] = []
         """For each day and zone, the start of a message about its first row."""
 
-    def _day(self, day: Day, where: Callable[[], InputError]) -> int:
+    def day(self, day: Day, where: Callable[[], InputError]) -> int:
+        """Its number."""
         key = day.parts, day.zone, str(day.local)  # dateutil's zones have no hash
         if key not in self._days:
             self._days[key] = len(self.days)
@@ -83,7 +87,7 @@ class Calendar:
     def typed(self, stamps: pd.Index | pd.Series, where: Callable[[], InputError]) -> Dates:
         """From dates that pandas has parsed."""
         zone = getattr(stamps.dtype, "tz", None)
-        return Dates(seconds_of(stamps), self._day(Day(zone="UTC" if zone else "", local=zone), where))
+        return Dates(seconds_of(stamps), self.day(Day(zone="UTC" if zone else "", local=zone), where))
 
     def read(self, texts: Sequence[str], complain: Complaint) -> Dates:
         """From texts, none of which is empty."""
@@ -108,14 +112,12 @@ class Calendar:
             stamps = stamps + (pd.Timestamp(0) - pd.Timestamp("1900-01-01"))  # where strptime puts a time of day
         if not has_zone:
             literal = _LITERAL_ZONE.search(time_format)
-            return Dates(
-                seconds_of(stamps), self._day(Day(zone=literal[0] if literal else ""), lambda: complain(0, ""))
-            )
+            return Dates(seconds_of(stamps), self.day(Day(zone=literal[0] if literal else ""), lambda: complain(0, "")))
         # pandas gives many texts only one zone, so each zone is read from a text of its own.
         which = pd.factorize(np.array([" ".join(_ZONE_LIKE.findall(text)) for text in texts], object))[0]
         firsts = [texts[k] for k in np.unique(which, return_index=True)[1]]
         zones = [pd.to_datetime(text, format=time_format).tzinfo for text in _zero_filled(firsts, time_format)]
-        days = [self._day(Day(zone="UTC", local=zone), lambda: complain(0, "")) for zone in zones]
+        days = [self.day(Day(zone="UTC", local=zone), lambda: complain(0, "")) for zone in zones]
         return Dates(seconds_of(stamps), np.array(days, np.int32)[which])
 
     def _by_parts(self, texts: Sequence[str], complain: Complaint) -> Dates:
@@ -129,7 +131,7 @@ class Calendar:
             zone = match["offset"] or match["name"] or match["region"] or ""
             local = spellings.zone_of(match["region"]) if match["region"] else None
             own = Day((match["a"], match["b"], match["c"]), zone, local)
-            day[k] = self._day(own, lambda: complain(k, ""))  # noqa: B023
+            day[k] = self.day(own, lambda: complain(k, ""))  # noqa: B023
         if np.isnan(seconds).any():
             raise complain(int(np.isnan(seconds).argmax()), "is not a date")
         return Dates(seconds, day)
@@ -149,23 +151,20 @@ class Calendar:
             elif local is not None and local != datetime.UTC:
                 day = day._replace(local=local)
             elif local is None and zones[k] and self.timezone is None:
-                warnings.warn(str(complain(k, f"{NO_ZONE}, so periods do not follow it")), InputWarning, stacklevel=2)
-            days.append(self._day(day, lambda: complain(k, "")))  # noqa: B023
+                raise complain(k, f"{NO_ZONE} (--column zone=none leaves it out)")
+            days.append(self.day(day, lambda: complain(k, "")))  # noqa: B023
         return Dates(dates.seconds, np.array(days, np.int32)[pair])
 
     def midnights(self, used: Int[np.ndarray, "k"]) -> Float[np.ndarray, "days"]:
         """The start of each day on the wall, under the one order that fits all the ``used`` days."""
-        readings = {
-            order: np.array([spellings.midnight(day.parts, order) for day in self.days]) for order in self.orders
-        }
+        readings = {x: np.array([spellings.midnight(day.parts, x) for day in self.days]) for x in self.orders}
         fitting = {order: days for order, days in readings.items() if not np.isnan(days).any()}
         if not fitting:
             order = min(readings, key=lambda order: np.isnan(readings[order]).sum())
             bad = int(np.isnan(readings[order]).argmax())
             is_none = len(readings) > 1 and all(np.isnan(days[bad]) for days in readings.values())
-            raise InputError(
-                f"{self._first_seen[bad]} is not a date" + ("" if is_none else f" with the {ORDERS[order]}")
-            )
+            reading = "" if is_none else f" with the {ORDERS[order]}"
+            raise InputError(f"{self._first_seen[bad]} is not a date{reading}")
         first, *others = fitting.values()
         shifts = [(first - days)[used] for days in others]
         if any(shift.any() for shift in shifts):
@@ -183,16 +182,38 @@ class Calendar:
         """For each day, the zone that it is written in, or None for a time that is taken as it stands."""
         names = [day.zone for day in self.days]
         zones = [spellings.zone_of(name) for name in names]
-        if len({names[k].upper() for k in used}) == 1 and zones[used[0]] is None:  # an unknown name changes nothing
+        # One unknown name changes no duration, and a stated zone beats any one name: many write EST all year.
+        is_offset = spellings.OFFSET.fullmatch(names[used[0]]) or names[used[0]].upper() in ("Z", "UTC", "GMT")
+        if len({names[k].upper() for k in used}) == 1 and (zones[used[0]] is None or self.timezone and not is_offset):
             return [self.timezone] * len(names)
         for k in used:
             if zones[k] is None and (names[k] or self.timezone is None):
-                advice = (
-                    "write offsets such as +01:00" if names[k] else "state it with --timezone (timezone= in Python)"
-                )
+                advice = "write offsets such as +01:00" if names[k] else "give --timezone (timezone= in Python)"
                 cause = f"has the unclear time zone {names[k]!r}" if names[k] else "has no time zone"
                 raise InputError(f"{self._first_seen[k]} {cause}, and other times of the log have one; {advice}")
         return [self.timezone if zone is None else zone for zone in zones]
+
+    def on_the_wall(self, scale: TimeScale, times: Float[np.ndarray, "k"], day: Int[np.ndarray, "k"]) -> TimeScale:
+        """The scale of some times in UTC, with the zones that their days have on the wall, in the order of time."""
+        if self.timezone is not None:
+            return scale._replace(is_dated=True, zones=((-np.inf, self.timezone),))
+        number, distinct = distinct_zones([x.local or spellings.zone_of(x.zone) or datetime.UTC for x in self.days])
+        order = np.argsort(times, kind="stable") if len(distinct) > 1 else np.zeros(1, int)
+        number = number[day[order]]
+        zones = [(-np.inf, distinct[number[0]])]
+        for k in np.flatnonzero(np.diff(number))[:MOST_CHANGES]:
+            # The clocks changed between two rows, and most do so at two in the morning.
+            before, after = times[order[k : k + 2]] * (scale.seconds or 1)
+            wall = pd.Timestamp(before, unit="s", tz=distinct[number[k]])
+            two = before + (2 * 3600 - (wall - wall.normalize()).total_seconds()) % spellings.DAY
+            zones.append((min(two, after) / (scale.seconds or 1), distinct[number[k + 1]]))
+        return scale._replace(is_dated=True, zones=tuple(zones))
+
+
+def distinct_zones(zones: Sequence[Any]) -> tuple[Int[np.ndarray, "days"], list[datetime.tzinfo]]:
+    """For each zone, its number among the distinct ones; and those."""
+    number = pd.factorize(np.array(list(map(str, zones)), object))[0]
+    return number, [zones[k] for k in np.unique(number, return_index=True)[1]]
 
 
 def in_utc(wall: Float[np.ndarray, "rows"], zone: datetime.tzinfo | None, place: Place) -> Float[np.ndarray, "rows"]:

@@ -1,7 +1,7 @@
-"""Which column of a log holds what: by its name or, where names do not say, by its values."""
+"""Which column of a table holds what: by its name or, where names do not say, by its values."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 
 from jaxbc.basics.structure import label_key, plain_name
@@ -11,6 +11,10 @@ from jaxbc.timelines import spellings
 from jaxbc.timelines.cells import EMPTY, Sheet, note, words
 from jaxbc.timelines.spellings import Content
 
+Roles = Mapping[str, Collection[str]]
+"""For each kind of column, the names that it may have."""
+FLAG = "--column {}=NAME (columns= in Python)"
+"""How the user names the column of a role."""
 VERTEX = {"node", "id", "label", "name", "state", "site", "sensor", "vertices", "nodeid", "vertexid", "v"}
 PLACE = VERTEX - {"id"} | {"antenna", "reader", "receiver", "station", "location", "place", "position", "room"}
 WALK = {"walker", "trajectory", "traj", "track", "run", "trial", "session", "particle", "individual", "subject"}
@@ -18,6 +22,8 @@ WALK |= {"animal", "mouse", "rat", "bird", "bat", "fish", "tag", "user", "device
 WALK |= {f"{name}id" for name in (*WALK, "walk")}
 TAG = {"transmitter", "transponder", "rfid", "chip", "pit", "pittag", "case", "caseid", "tagcode", "tagnumber"}
 """Names of the walk that count only if no column has a plainer one."""
+_TAG_CODE = re.compile(r"(?=.*\d)(?!\d+\.\d+$)[\dA-Fa-f][-.\dA-Fa-f]{8,}")
+"""As transponders are numbered."""
 SIDES = {
     "enter": {"enter", "entry", "entered", "start", "begin", "arrival", "arrive", "in", "first", "onset"},
     "leave": {"leave", "left", "exit", "end", "stop", "departure", "depart", "out", "last", "offset"},
@@ -39,8 +45,9 @@ NAMES = {side: {form.format(word) for word in own for form in _FORMS} for side, 
 class Columns:
     """The columns of some sheets that share their header, and the roles that they have been given."""
 
-    def __init__(self, sheets: Sequence[Sheet], chosen: ColumnChoices) -> None:
+    def __init__(self, sheets: Sequence[Sheet], chosen: ColumnChoices, flag: str = FLAG) -> None:
         self.sheets = sheets
+        self.flag = flag
         self.names = sheets[0].names
         self.width = sheets[0].width
         self.excluded = {role for role, name in chosen.items() if name == "none"}
@@ -48,6 +55,17 @@ class Columns:
         self.chosen = set(self.roles)
         if len(set(self.roles.values())) < len(self.roles):
             raise self.unclear("one column is named for two things")
+
+    @staticmethod
+    def by_names(sheet: Sheet, roles: Roles, required: int, chosen: ColumnChoices, flag: str = FLAG) -> "Columns":
+        """For a table that has the first ``required`` of ``roles``. With no header, they stand in order."""
+        columns = Columns([sheet], {role: name for role, name in chosen.items() if role in roles}, flag)
+        if sheet.names is None and not columns.chosen and sheet.width <= len(roles):
+            columns.roles = {role: k for k, role in enumerate(roles) if k < sheet.width and columns.wants(role)}
+        for role, names in roles.items():
+            columns.give(role, columns.called(role, names))
+        columns.require(*list(roles)[:required])
+        return columns
 
     def _named(self, role: str, name: str | int | None) -> int:
         header = self.names or []
@@ -118,7 +136,7 @@ class Columns:
 
     def called(self, role: str, names: Collection[str]) -> list[int]:
         """The columns without a role that have the role's own name, or else one of ``names``."""
-        free = [k for k in range(self.width) if k not in self.roles.values()]
+        free = [k for k in range(self.width) if k not in self.roles.values() and self.stem(k)]
         return [k for k in free if self.stem(k) == role] or [k for k in free if self.stem(k) in names]
 
     def wants(self, role: str) -> bool:
@@ -136,31 +154,47 @@ class Columns:
         if candidates and self.wants(role):
             self.roles[role] = self.only(role, candidates)
 
+    def require(self, *roles: str) -> None:
+        """Refuse a table in which one of these has no column."""
+        for role in roles:
+            if role not in self.roles:
+                raise self.unclear(f"cannot tell which column holds the {role}", role)
+
     def fits(self, column: int, labels: Collection[str]) -> bool:
         """Whether all its values are among some labels."""
         return bool(self.samples[column]) and all(label_key(text) in labels for text in self.samples[column])
 
     def counts_rows(self, column: int) -> bool:
-        """Whether it only numbers the rows: in each sheet, whole numbers that are all different."""
-        samples = [(sheet.texts(column)[0], len(sheet)) for sheet in self.sheets]
-        is_whole = all(re.fullmatch(r"\d{1,9}", text) for text in self.samples[column])
-        return is_whole and all(len(texts) == rows for texts, rows in samples) and max(x[1] for x in samples) > 1
+        """Whether it only numbers the rows of each sheet."""
+        return max(map(len, self.sheets)) > 1 and all(sheet.counts_rows(column) for sheet in self.sheets)
 
     def looks_like_time(self, column: int) -> bool:
         """By its values, or by its name if it holds numbers."""
         is_named = self.contents[column] is Content.NUMBERS and bool(CLOCK_WORDS & set(self.words(column)))
-        is_named |= {text.casefold() for text in self.samples[column][:3]} == {"a", "p"}  # for AM and PM
         return is_named or self.contents[column] in (*CLOCK_CONTENTS, Content.HALVES) or self.is_zone(column)
 
     def is_zone(self, column: int) -> bool:
-        """Whether it holds time zones or offsets from UTC."""
+        """Whether its heading says that it holds time zones, or its values can be nothing else. WEST may be a wing."""
         own = set(self.words(column))
-        texts = self.samples[column]
-        if self.contents[column] is Content.NUMBERS and not all(re.fullmatch(r"[+-]\d{4}", text) for text in texts):
-            return bool(
-                own & {"tz", "timezone"} or "zone" in own and "time" in own or "offset" in own and own & {"utc", "gmt"}
-            )
-        return bool(texts) and all(spellings.zone_of(text) is not None and len(text) > 1 for text in texts[:50])
+        texts = self.samples[column][: spellings.WHAT_IS_SEEN]
+        is_named = own & {"tz", "timezone"} or own >= {"time", "zone"} or "offset" in own and own & {"utc", "gmt"}
+        is_certain = all(spellings.is_only_zone(text) for text in texts)
+        return bool(texts and (is_named or is_certain)) and self.contents[column] not in (Content.DATES, Content.DAYS)
+
+    def find_walk(self) -> None:
+        """By its name, unless it only numbers the rows."""
+        for candidates in (self.called("walk", WALK | {"id"}), self.called("walk", TAG)):
+            self.give("walk", [k for k in candidates if len(self.sheets[0]) < 3 or not self.counts_rows(k)])
+
+    def require_walk(self) -> None:
+        """Without a name, only tags show the walk. Another spare column that varies may hold it, or anything else."""
+        if not self.wants("walk"):
+            return
+        spare = [k for k in self.spare() if not self.counts_rows(k) and not self.looks_like_time(k)]
+        varying = [k for k in spare if len(self.samples[k]) > 1]
+        if len(varying) > 1 or not all(_TAG_CODE.fullmatch(text) for k in varying for text in self.samples[k]):
+            raise self.unclear("cannot tell which column holds the walk (walk=none says that there is one)", "walk")
+        self.give("walk", varying)
 
     def note_unused_times(self) -> None:
         """No part of a time is left out without a word."""
@@ -168,9 +202,9 @@ class Columns:
             advice = "if one of them belongs to the times, name its role with --column ROLE=NAME"
             note(self.sheets[0].heading(), f"did not use {some(map(self.title, unused))}; {advice}")
 
-    def describe(self) -> str:
-        """What each column was taken for."""
-        taken = sorted((k, role) for role, k in self.roles.items())
+    def describe(self, *roles: str) -> str:
+        """What each column was taken for, or those of some roles."""
+        taken = sorted((self.roles[role], role) for role in roles or self.roles)
         return ", ".join(f"{role.replace('_', ' ')} from {self.title(k)}" for k, role in taken)
 
     def unclear(self, cause: str, role: str = "") -> InputError:
@@ -178,5 +212,5 @@ class Columns:
         listing = f"there are {self.width} columns and no header"
         if self.names:
             listing = f"the columns are {some(map(repr, self.names), 12)}"
-        advice = f". Name or number it with --column {role}=NAME (columns= in Python)" if role else ""
+        advice = f". Name or number it with {self.flag.format(role)}" if role else ""
         return InputError(f"{self.sheets[0].heading()}: {cause}; {listing}{advice}")

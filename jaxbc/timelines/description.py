@@ -7,11 +7,12 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
+from jaxbc.basics.structure import label_key
 from jaxbc.basics.types import ColumnChoices, Length, Zone
 from jaxbc.errors import InputError
 from jaxbc.timelines import spellings
-from jaxbc.timelines.cells import Sheet, note
-from jaxbc.timelines.columns import CLOCK_CONTENTS, DURATION, NAMES, PLACE, TAG, TIME, WALK, Columns
+from jaxbc.timelines.cells import Sheet
+from jaxbc.timelines.columns import CLOCK_CONTENTS, DURATION, NAMES, PLACE, TIME, WALK, Columns
 from jaxbc.timelines.spellings import Content
 
 TELLING_STEPS = 7
@@ -74,9 +75,7 @@ def _timezone(zone: Zone | None) -> datetime.tzinfo | None:
     try:
         return ZoneInfo(str(zone))
     except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise InputError(
-            f"timezone must be a name such as Europe/Berlin or UTC, or an offset such as +01:00, not {zone!r}"
-        ) from None
+        raise InputError(f"timezone must be a name such as Europe/Berlin, or an offset, not {zone!r}") from None
 
 
 class Description(NamedTuple):
@@ -100,39 +99,22 @@ def describe(sheets: Sequence[Sheet], labels: Collection[str], options: Options)
     columns = Columns(sheets, options.columns)
     _by_position(columns, labels, options)
     _find_vertex(columns, labels)
-    columns.give("walk", columns.called("walk", WALK | {"id"}) or columns.called("walk", TAG))
-    if (
-        "walk" in columns.roles.keys() - columns.chosen
-        and len(sheets[0]) > 2
-        and columns.counts_rows(columns.roles["walk"])
-    ):
-        del columns.roles["walk"]
+    columns.find_walk()
     _find_times(columns, options)
     rows = _row_kind(columns, options)
-    _find_walk(columns)
+    columns.require_walk()
     columns.note_unused_times()
 
-    times: dict[str, int] = {
-        role: columns.roles[role] for role in ("enter", "leave", "duration") if role in columns.roles
-    }
-    contents = {role: columns.contents[k] for role, k in times.items()}
-    units = {
-        role: _unit(columns, k, options.duration_unit if role == "duration" else options.time_unit)
-        for role, k in times.items()
-    }
-    is_anonymous = columns.wants("walk")
-    constants = {
-        k: columns.samples[k]
-        for k in columns.spare()
-        if is_anonymous and len(columns.samples[k]) == 1 and not columns.looks_like_time(k)
-    }
-    return Description(
-        columns.roles, rows, contents, units, _heading_zones(columns, options), constants, columns.describe()
-    )
+    stated = {"enter": options.time_unit, "leave": options.time_unit, "duration": options.duration_unit}
+    units = {role: _unit(columns, k, stated[role]) for role, k in columns.roles.items() if role in stated}
+    contents = {role: columns.contents[columns.roles[role]] for role in units}
+    spare = [k for k in columns.spare() if columns.wants("walk") and not columns.looks_like_time(k)]
+    constants = {k: columns.samples[k] for k in spare if len(columns.samples[k]) == 1}
+    return Description(columns.roles, rows, contents, units, _heading_zones(columns), constants, columns.describe())
 
 
-def _heading_zones(columns: Columns, options: Options) -> dict[str, str]:
-    """A side whose headings name none has that of the other. A stated zone wins over EST, which many write all year."""
+def _heading_zones(columns: Columns) -> dict[str, str]:
+    """A side whose headings name none has that of the other."""
 
     def named(*roles: str) -> str:
         headings = [columns.names[columns.roles[role]] for role in roles if columns.names and role in columns.roles]
@@ -140,8 +122,7 @@ def _heading_zones(columns: Columns, options: Options) -> dict[str, str]:
 
     enter = named("enter", "hour", "date")
     leave = named("leave", "leave_hour", "leave_date")
-    zones = {"enter": enter or leave, "leave": leave or enter}
-    return {side: "" if options.timezone and spellings.ZONE_HOURS.get(x.upper()) else x for side, x in zones.items()}
+    return {"enter": enter or leave, "leave": leave or enter}
 
 
 def _unit(columns: Columns, column: int, stated: float | None) -> float | None:
@@ -159,13 +140,8 @@ def _by_position(columns: Columns, labels: Collection[str], options: Options) ->
     contents = columns.contents
     is_split = contents[2:] == [Content.DAYS, Content.TIMES]
     is_elsewhere = not columns.fits(1, labels) and any(columns.fits(k, labels) for k in range(columns.width))
-    if (
-        is_split
-        or is_elsewhere
-        or any(x in CLOCK_CONTENTS for x in contents[:2])
-        or contents[2] is Content.WORDS
-        and not options.time_format
-    ):
+    has_times = contents[2] is not Content.WORDS or options.time_format
+    if is_split or is_elsewhere or any(x in CLOCK_CONTENTS for x in contents[:2]) or not has_times:
         return
     columns.roles |= {"walk": 0, "vertex": 1, "enter": 2}
     columns.chosen |= {"walk"}
@@ -177,12 +153,12 @@ def _by_position(columns: Columns, labels: Collection[str], options: Options) ->
 def _find_vertex(columns: Columns, labels: Collection[str]) -> None:
     named = columns.called("vertex", PLACE)
     fitting = [k for k in columns.spare() if columns.fits(k, labels) and not columns.counts_rows(k)]
-    # Numbers may fit by chance, so they replace no column that has the right name.
+    # Numbers may fit by chance, so they replace no column that has the right name. Nothing replaces one with a label.
     wordy = [k for k in fitting if columns.contents[k] is Content.WORDS]
     unnamed = wordy if named else [k for k in fitting if columns.stem(k) not in WALK | {"walk"}]
-    columns.give("vertex", [k for k in named if columns.fits(k, labels)] or (unnamed if len(unnamed) == 1 else named))
-    if "vertex" not in columns.roles:
-        raise columns.unclear("cannot tell which column holds the vertex", "vertex")
+    partly = [k for k in named if any(label_key(text) in labels for text in columns.samples[k])]
+    columns.give("vertex", [k for k in named if k in fitting] or partly or (unnamed if len(unnamed) == 1 else named))
+    columns.require("vertex")
 
 
 def _find_times(columns: Columns, options: Options) -> None:
@@ -205,6 +181,8 @@ def _find_times(columns: Columns, options: Options) -> None:
     for side in ("enter", "leave"):
         _complete(columns, side, options)
     _require_varying(columns)
+    _require_no_date_beside_numbers(columns, options)
+    _require_unshifted(columns, options)
 
 
 def _rises(columns: Columns, column: int) -> bool:
@@ -255,11 +233,8 @@ def _complete(columns: Columns, side: str, options: Options) -> None:
     def own(candidates: list[int]) -> list[int]:
         """Those named for this side, or else those for neither; of several, the one beside the time."""
         found = [k for k in candidates if columns.side(k) == side] or [k for k in candidates if not columns.side(k)]
-        beside = [
-            k
-            for k in found
-            if abs(k - roles.get(side, -2)) == 1 and (k > roles[side]) != (columns.contents[k] is Content.DAYS)
-        ]
+        adjacent = [k for k in found if abs(k - roles.get(side, -2)) == 1]
+        beside = [k for k in adjacent if (k > roles[side]) != (columns.contents[k] is Content.DAYS)]
         is_unnamed = len(found) == 1 and not columns.side(found[0])
         return beside if len(found) > 1 and beside or side == "leave" and is_unnamed else found
 
@@ -285,9 +260,7 @@ def _complete(columns: Columns, side: str, options: Options) -> None:
         split = parts(DAY_PARTS)
         if prefix + "date" not in roles and content is Content.TIMES and split["day"]:
             if not all(split.values()):
-                cause = (
-                    f"{columns.title(split['day'][0])} looks like part of a date, which needs a year, a month and a day"
-                )
+                cause = f"{columns.title(split['day'][0])} looks like part of a date, which needs a year and a month"
                 raise columns.unclear(f"{cause} (date=none leaves it out)", "date")
             for part, candidates in split.items():
                 columns.give(prefix + part, candidates)
@@ -300,12 +273,10 @@ def _complete(columns: Columns, side: str, options: Options) -> None:
     may_be_unix = content is Content.NUMBERS and not prefix and spellings.are_unix_times(columns.samples[roles[side]])
     if content in (Content.TIMES, Content.DATES) or may_be_unix:
         columns.give(prefix + "zone", own([k for k in columns.spare() if columns.is_zone(k)]))
-    whole_seconds = content is not Content.DAYS and not (
-        side in roles and any("." in x[-7:] for x in columns.samples[roles[side]][:50])
-    )
+    has_fractions = side in roles and any("." in x[-7:] for x in columns.samples[roles[side]][:50])
     fractions = parts({"millisecond": MILLISECONDS})["millisecond"]
     fractions = [k for k in fractions if "leave" not in roles or columns.side(k) == side]
-    if whole_seconds and content is not Content.NUMBERS:
+    if not has_fractions and content not in (Content.DAYS, Content.NUMBERS):
         columns.give(prefix + "millisecond", [k for k in fractions if all(len(x) <= 3 for x in columns.samples[k])])
 
 
@@ -318,6 +289,30 @@ def _require_varying(columns: Columns) -> None:
     if others:
         cause = f"{columns.title(own)} has far fewer distinct times than {columns.title(others[0])}"
         raise columns.unclear(f"{cause}, so it may be the time of an export and not that of the visits", "enter")
+
+
+def _require_no_date_beside_numbers(columns: Columns, options: Options) -> None:
+    """They could count from each midnight, run on over it, or be the digits of a time of day."""
+    enter = columns.roles.get("enter")
+    if enter is None or "date" not in columns.roles or columns.contents[enter] is not Content.NUMBERS:
+        return
+    if not options.time_format and not spellings.are_unix_times(columns.samples[enter]):
+        raise columns.unclear(
+            "the times are numbers beside a date. For packed digits give --time-format, such as '%Y%m%d %H%M%S'; if "
+            "they run on from day to day, say --column date=none; if they count from midnight, add the date to them"
+        )
+
+
+def _require_unshifted(columns: Columns, options: Options) -> None:
+    """Refuse to leave out a column that varies and may shift the clock: A and P, CET and CEST, or a flag for summer."""
+    if "enter" in columns.roles and columns.contents[columns.roles["enter"]] is Content.NUMBERS:
+        return
+    for k in columns.spare():
+        texts = set(columns.samples[k])
+        is_zone = texts <= spellings.ZONE_HOURS.keys() or {"gmtoff", "dst", "isdst"} & set(columns.words(k))
+        role = "ampm" if texts in ({"A", "P"}, {"a", "p"}) else "zone" if is_zone and not options.timezone else ""
+        if role and len(texts) > 1 and columns.wants(role):
+            raise columns.unclear(f"{columns.title(k)} may shift the times ({role}=none leaves it out)", role)
 
 
 def _holds_events(columns: Columns, column: int, also: Collection[str] = ()) -> bool:
@@ -340,24 +335,6 @@ def _row_kind(columns: Columns, options: Options) -> str:
             raise columns.unclear("cannot tell which column says whether a row is a start or an end", "event")
     elif options.rows is None and not has_end and (events or "event" in columns.roles):
         marker = columns.roles["event"] if "event" in columns.roles else events[0]
-        raise InputError(
-            f"{columns.sheets[0].heading()}: {columns.title(marker)} marks starts "
-            'and ends; say --rows events (rows="events" in Python), or --rows reads to leave it out'
-        )
+        advice = 'say --rows events (rows="events" in Python), or --rows reads to leave it out'
+        raise columns.unclear(f"{columns.title(marker)} marks starts and ends; {advice}")
     return options.rows or ("stays" if has_end else "reads")
-
-
-def _find_walk(columns: Columns) -> None:
-    if not columns.wants("walk"):
-        return
-    spare = [k for k in columns.spare() if not columns.counts_rows(k) and not columns.looks_like_time(k)]
-    varying = [k for k in spare if len(columns.samples[k]) > 1]
-    is_tag = bool(varying) and all(len(text) > 8 and text.isdecimal() for text in columns.samples[varying[0]])
-    if len(varying) > 1 or varying and columns.contents[varying[0]] is Content.NUMBERS and not is_tag:
-        raise columns.unclear("cannot tell which column holds the walk (walk=none says that there is one)", "walk")
-    columns.give("walk", varying)
-    if varying:
-        note(
-            columns.sheets[0].heading(),
-            f"took the walk from {columns.title(varying[0])}; --column walk=none says there is one",
-        )

@@ -1,18 +1,18 @@
 """From raw trajectories and event logs to tallies of excursions. This runs on the host, before any tracing."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Shaped
+from jaxtyping import Bool, Int, Shaped
 
 from jaxbc.basics import limits
 from jaxbc.basics.structure import Structure
 from jaxbc.basics.types import ArrayInput, Place
-from jaxbc.errors import InputError, InputWarning, whole_number
-from jaxbc.timelines.cells import FrameSheet
+from jaxbc.basics.vertices import By, positions, reading_of
+from jaxbc.errors import InputError, whole_number
+from jaxbc.timelines.cells import FrameSheet, note, places_of
 from jaxbc.timelines.walks import Walks
 
 STOP = -1
@@ -20,6 +20,10 @@ STOP = -1
 CLOCK_ADVICE = "Sightings count in steps of the walk; give times of the clock as --visits (Visits in Python)"
 UNIX_TIME = 3e8
 """Later times, with no sighting a step after another, are seconds or milliseconds since 1970."""
+NEGLIGIBLE_BIAS = 0.2
+"""In units of the noise."""
+BEYOND_CHANCE = 1e6
+"""k durations are all multiples of f once in f^k logs. So seldom, it is no accident."""
 
 
 class Events(NamedTuple):
@@ -39,17 +43,17 @@ def sensor_numbers(structure: Structure) -> Shaped[np.ndarray, "n+1"]:
     return sensors
 
 
-def require_vertices(structure: Structure, vertex: Shaped[np.ndarray, "rows"], place: Place) -> None:
-    if vertex.dtype.kind not in "iuf":
-        raise InputError(f"vertices must be given by their indices, not as {vertex.dtype} values")
-    bad = (vertex < -1) | (vertex >= structure.size)
-    if vertex.dtype.kind == "f":
-        bad |= vertex != np.floor(vertex)
-    if bad.any():
-        row = int(bad.argmax())
-        raise InputError(
-            f"{place(row)}: unknown vertex {vertex[row]}; the indices run from 0 to {structure.size - 1}, or -1"
-        )
+def vertices_in(structure: Structure, column: Any, by: By, place: Place) -> Int[np.ndarray, "rows"]:
+    """The position of each row's vertex, or ``STOP`` for -1 and for a missing one."""
+    by = reading_of(column, by)
+    if np.ndim(column) != 1:
+        raise InputError(f"the vertices must be a flat array, and not have the shape {np.shape(column)}")
+    which, names = pd.factorize(np.asarray(column, object if isinstance(column, list | tuple) else None))
+    named = [k for k, name in enumerate(names.tolist()) if name not in ("", STOP)]
+    place_of: Place = lambda k: place(int(np.argmax(which == named[k])))  # noqa: E731
+    found = np.full(len(names) + 1, STOP, np.int32)
+    found[named] = positions(structure.labels, names[named].tolist(), place_of, by)
+    return found[which]
 
 
 def has_time_column(array: np.ndarray) -> bool:
@@ -59,6 +63,11 @@ def has_time_column(array: np.ndarray) -> bool:
 
 def as_walks(trajectories: Any) -> list[Shaped[np.ndarray, "_"]]:
     """One or many trajectories as flat arrays, with NaN for what is masked."""
+    if hasattr(trajectories, "shape") and has_time_column(np.asarray(trajectories)):
+        raise InputError(
+            f"this could be {len(trajectories):,} walks of two steps, or a time and a state on each row; "
+            "pass the walks as a list, or the second column alone"
+        )
     if not hasattr(trajectories, "shape"):
         trajectories = list(trajectories)
     elif not isinstance(trajectories, np.ndarray):
@@ -70,49 +79,40 @@ def as_walks(trajectories: Any) -> list[Shaped[np.ndarray, "_"]]:
     walks = [np.ma.filled(w.astype(float), np.nan) if np.ma.isMaskedArray(w) else np.asarray(w) for w in walks]
     walks = [walk[:, 0] if walk.shape[1:] == (1,) else walk for walk in walks]
     if shapes := [walk.shape for walk in walks if walk.ndim != 1]:
-        raise InputError(
-            f"each trajectory must hold one vertex index for each step, and not have the shape {shapes[0]}"
-        )
+        raise InputError(f"each trajectory must hold one vertex for each step, and not have the shape {shapes[0]}")
     return walks
 
 
-def _note_padding(states: Shaped[np.ndarray, "steps"], starts: Shaped[np.ndarray, "walks+1"]) -> None:
-    """Where -1 only ever trails the walks, it more likely fills up an array than says that they were unseen."""
-    unseen = states == -1
-    comes_back = np.setdiff1d(1 + np.flatnonzero(unseen[:-1] & ~unseen[1:]), starts).size
-    if not comes_back and (unseen[:-1] & unseen[1:]).any():
-        message = (
-            "-1 stands only at the ends of walks and counts as time unseen; if it is padding, cut it off or use NaN"
-        )
-        warnings.warn(message, InputWarning, stacklevel=4)
-
-
-def trajectory_events(structure: Structure, trajectories: Any, name: Callable[[int, int], str]) -> Events:
-    """The sightings in one or many trajectories."""
-    if hasattr(trajectories, "shape") and has_time_column(np.asarray(trajectories)):
-        message = (
-            f"these were taken as {len(trajectories):,} walks of two steps; if column 1 is the time, pass column 2"
-        )
-        warnings.warn(message, InputWarning, stacklevel=3)
+def positions_along(
+    structure: Structure, trajectories: Any, by: By, name: Callable[[int, int], str]
+) -> list[Shaped[np.ndarray, "_"]]:
+    """One or many trajectories as positions in the network, with ``STOP`` for unseen and NaN for not recorded."""
     walks = as_walks(trajectories)
-    starts = np.cumsum([0] + [len(walk) for walk in walks])
+    lengths = list(map(len, walks))
     states = np.concatenate([walk for walk in walks if len(walk)] or [np.zeros(0, int)])
+    found = vertices_in(structure, states, reading_of(trajectories, by), places_of(name, lengths))
+    is_gap = pd.isna(states)
+    return np.split(np.where(is_gap, np.nan, found) if is_gap.any() else found, np.cumsum(lengths)[:-1])
 
-    def place(position: int) -> str:
-        walk = np.searchsorted(starts, position, side="right") - 1
-        return name(int(walk), int(position - starts[walk]))
 
-    last = starts[1:] - 1
-    if states.dtype.kind in "if":
-        _note_padding(states, starts)
-    if states.dtype.kind == "f":
-        gap = np.isnan(states)
-        last = np.concatenate([last, np.flatnonzero(gap[1:] & ~gap[:-1])])
-        states = np.where(gap, -1, states)
-    require_vertices(structure, states, place)
-    sensor = sensor_numbers(structure)[states.astype(np.int32)]
-    seen = np.flatnonzero(sensor != STOP)
+def trajectory_events(structure: Structure, walks: list[np.ndarray], name: Callable[[int, int], str]) -> Events:
+    """The sightings in what ``positions_along`` gives."""
+    starts = np.cumsum([0, *map(len, walks)])
+    states = np.concatenate(walks)
+    place = places_of(name, list(map(len, walks)))
+    is_unseen = states == STOP
+    comes_back = np.setdiff1d(1 + np.flatnonzero(is_unseen[:-1] & ~is_unseen[1:]), starts).size
+    trails = is_unseen[:-1] & is_unseen[1:]
+    if len(walks) > 1 and len(set(map(len, walks))) == 1 and not comes_back and trails.any():
+        raise InputError(
+            f"{place(int(trails.argmax()))}: -1 stands only at the ends of walks, where it may be padding or time "
+            "unseen. Cut padding off or write NaN for it, and write a hidden vertex for time unseen"
+        )
+    is_gap = np.isnan(states)
+    last = np.concatenate([starts[1:] - 1, np.flatnonzero(is_gap[1:] & ~is_gap[:-1])])
     last = np.unique(last[last >= 0])
+    sensor = sensor_numbers(structure)[np.where(is_gap, STOP, states).astype(np.int32)]
+    seen = np.flatnonzero(sensor != STOP)
     after = np.searchsorted(seen, last, side="right")
     time = np.insert(seen, after, last)
     return Events(time, np.insert(sensor[seen], after, STOP), lambda event: place(time[event]))
@@ -121,27 +121,23 @@ def trajectory_events(structure: Structure, trajectories: Any, name: Callable[[i
 def logged_events(
     structure: Structure, walk: ArrayInput, time: ArrayInput, vertex: ArrayInput, end: int | None, place: Place
 ) -> Events:
-    """The sightings in an event log."""
+    """The sightings in an event log, whose vertices are positions."""
     walk = np.asarray(walk)
     time = np.asarray(time)
     vertex = np.asarray(vertex)
     if walk.ndim != 1 or not walk.size or not walk.shape == time.shape == vertex.shape:
         raise InputError("walk, time and vertex must be flat arrays of one length, with at least one row")
-    require_vertices(structure, vertex, place)
     if time.dtype.kind not in "iuf":
         raise InputError(f"times must be whole numbers of steps, not {time.dtype} values. {CLOCK_ADVICE}")
     broken = ~(np.abs(time) < 2**53) | (time != np.floor(time))
     if broken.any():
-        raise InputError(
-            f"{place(int(broken.argmax()))}: time {time[broken][0]} is not a whole number of steps. {CLOCK_ADVICE}"
-        )
+        raise InputError(f"{place(int(broken.argmax()))}: time {time[broken][0]} is not a whole number. {CLOCK_ADVICE}")
     if walk.dtype.kind not in "iu":
         walk = Walks().read(FrameSheet(pd.DataFrame({"walk": walk}), "the log", place), 0)
     row = np.lexsort((vertex == STOP, time, walk))
     repeats = np.append(False, np.all([np.diff(column[row]) == 0 for column in (walk, time, vertex)], 0))
     if repeats.any():
-        first = place(int(row[repeats].min()))
-        warnings.warn(f"{first}: dropped {repeats.sum():,} row(s) that repeat another", InputWarning, stacklevel=3)
+        note(place(int(row[repeats].min())), f"dropped {repeats.sum():,} row(s) that repeat another")
     row = row[~repeats]
     walk = walk[row]
     time = time[row].astype(np.int64)
@@ -159,48 +155,29 @@ def logged_events(
         if unmarked.size and time[unmarked].max() > end:
             late = unmarked[time[unmarked].argmax()]
             raise InputError(f"{place(row[late])}: time {time[late]} is after the end of recording, {end}")
-    elif unmarked.size:
-        end = _common_end(time, sensor, unmarked)
+    elif np.any(sensor[unmarked] != STOP):
+        _require_long(time, len(unmarked))
     keep = np.insert((sensor != STOP) | (vertex == STOP), unmarked + 1, True)
     time = np.insert(time, unmarked + 1, time[unmarked] if end is None else end)[keep]
     row = np.insert(row, unmarked + 1, row[unmarked])[keep]
     return Events(time, np.insert(sensor, unmarked + 1, STOP)[keep], lambda event: place(row[event]))
 
 
-def _ends_abruptly(time: Shaped[np.ndarray, "sightings"]) -> bool:
-    """Whether sightings go on at a smooth rate up to the last step. Walks that end earlier leave drops in it."""
-    span = int(np.ptp(time)) + 1
-    width = max(span // 20, 2)
-    counts = np.bincount((time.max() - time) // width)[: max(3 * span // (4 * width), 1)]  # the latest first
-    smooth = np.all(counts[:-1] >= 0.7 * counts[1:] - 3 * np.sqrt(counts[1:]))
-    return bool(smooth and counts[0] >= max(0.4 * counts.mean(), 10))
-
-
-def _common_end(
-    time: Shaped[np.ndarray, "rows"], sensor: Shaped[np.ndarray, "rows"], unmarked: Shaped[np.ndarray, "walks"]
-) -> int | None:
-    """The step at which walks without an end mark stopped, if the log shows one and it matters.
+def _require_long(time: Shaped[np.ndarray, "rows"], unmarked: int) -> None:
+    """Refuse short walks that do not say when they end. Their sightings cannot show that they all end together.
 
     Leaving out each walk's unfinished excursion favours short ones. In units of the noise, the bias of the total
     mu is about the number of walks over the root of the number of sightings, so a few long walks need no end.
     """
-    bias = len(unmarked) / np.sqrt(len(time))
-    if len(unmarked) == 1 or bias <= 0.2 or np.all(sensor[unmarked] == STOP):
-        return None
-    last = int(time[unmarked].max())
-    if _ends_abruptly(time[time <= last]):
-        message = f"the log does not say when its walks end; they look as if all end at time {last}, as assumed"
-        warnings.warn(message, InputWarning, stacklevel=4)
-        return last
-    if bias <= 1:
-        message = "the log does not say when its walks end, which may lower mu by up to one standard error"
-        warnings.warn(f"{message}; mark each end with a row whose vertex is empty", InputWarning, stacklevel=4)
-        return None
-    raise InputError(
-        f"{len(unmarked):,} short walks do not say when their recording ends, and ignoring the time after their last "
-        "sighting would bias mu downwards. Add a row with an empty vertex (-1 in Python) at each walk's last "
-        "recorded time, or give the common last time with --end (end= in Python)."
-    )
+    if unmarked > np.sqrt(len(time)):
+        raise InputError(
+            f"{unmarked:,} short walks do not say when their recording ends, and ignoring the time after their last "
+            "sighting would bias mu downwards. Add a row with an empty vertex (-1 in Python) at each walk's last "
+            f"recorded time or, if they share it, give it with --end (end= in Python). The log ends at {time.max()}."
+        )
+    if unmarked > max(NEGLIGIBLE_BIAS * np.sqrt(len(time)), 1):
+        remark = "its walks do not say when they end, which may lower mu by up to one standard error"
+        note("the log", f"{remark}; mark each end with a row whose vertex is empty")
 
 
 def shortest_excursions(structure: Structure) -> tuple[Shaped[np.ndarray, "b b"], Shaped[np.ndarray, "b b"]]:
@@ -239,9 +216,9 @@ def tally(
     ticks = factor > 2  # on a two-coloured graph, all may be even
     if events.time.min() > UNIX_TIME * (1000 if ticks else 1) and duration[ended].min() > 2:
         raise InputError(f"{events.place(0)}: {events.time[0]} looks like a Unix time. {CLOCK_ADVICE}")
-    if ticks:
-        message = f"all times between sightings are multiples of {factor}; if a step takes that long, divide them by it"
-        warnings.warn(f"{message}. {CLOCK_ADVICE}", InputWarning, stacklevel=3)
+    if ticks and ended.sum() * np.log(factor) > np.log(BEYOND_CHANCE):
+        cause = f"all times between sightings are multiples of {factor}; if a step takes that long, divide them by it"
+        raise InputError(f"{cause}. {CLOCK_ADVICE}")
 
     adjacent, shortest = shortest_excursions(structure)
     forbidden = ended & np.where(duration == 1, ~adjacent[source, target], duration < shortest[source, target])
@@ -262,9 +239,7 @@ def tally(
     horizon = whole_number("horizon", horizon, most=limits.STEPS)
     limits.require_cells(horizon, b)
     if np.mean(duration[ended] <= horizon) <= (0 if chosen else 0.5):
-        beyond = (
-            f"{np.mean(duration[ended] > horizon):.0%} of the excursions last beyond the horizon of {horizon:,} steps"
-        )
+        beyond = f"{np.mean(duration[ended] > horizon):.0%} of the excursions outlast the horizon of {horizon:,} steps"
         raise InputError(f"{beyond}, so the times may not be steps. {CLOCK_ADVICE}; or raise it with --steps")
     ended &= duration <= horizon
     cell = ((duration[ended] - 1) * b + source[ended]) * b + target[ended]

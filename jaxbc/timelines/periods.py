@@ -1,15 +1,18 @@
 """The periods into which a log is cut."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from jaxbc.basics.types import Length
-from jaxbc.errors import InputError, InputWarning
+from jaxbc.errors import InputError
+from jaxbc.timelines.calendar import seconds_of
 from jaxbc.timelines.lengths import length
 from jaxbc.timelines.records import Records
+from jaxbc.timelines.spellings import DAY
+
+SHORTEST_SEASON = 7 * DAY
+"""No clock is changed twice in so short a time."""
 
 
 def period_starts(records: Records, period: Length | None, most: int) -> tuple[Float[np.ndarray, "periods"], pd.Index]:
@@ -26,17 +29,18 @@ def period_starts(records: Records, period: Length | None, most: int) -> tuple[F
     if not scale.is_dated:
         starts = step * np.arange(np.floor(first / step) - 1, np.floor(last / step) + 1)
         return starts, pd.Index(starts)
-    if scale.has_other_zones:
-        warnings.warn(
-            f"the log has times in several zones or offsets, and its periods all follow the first, {scale.zone}. To "
-            "follow a change of the clocks, read it with --timezone (timezone= in Python), such as Europe/Berlin",
-            InputWarning,
-            stacklevel=3,
-        )
     seconds = scale.seconds or 1
-    begin, end = scale.as_dates(np.array([first, last])).tz_localize(None)
-    dates = pd.date_range(begin.normalize(), end, freq=pd.Timedelta(seconds=step * seconds))
-    if scale.zone is not None:
-        dates = dates.tz_localize(scale.zone, ambiguous=np.ones(len(dates), bool), nonexistent="shift_forward").unique()
-    since_1970 = (dates - pd.Timestamp(0, tz=None if scale.zone is None else "UTC")) / pd.Timedelta(seconds=1)
-    return np.asarray(since_1970, float) / seconds, dates
+    since = np.array([time * seconds for time, _ in scale.zones] or [-np.inf])
+    if np.any(np.diff(since) < SHORTEST_SEASON):
+        raise InputError(
+            "the log goes back and forth between zones, so it has no one midnight; read it with --timezone "
+            "(timezone= in Python) to name the zone of the periods"
+        )
+    begin, end = (date.tz_localize(None) for date in scale.as_dates(np.array([first, last])))
+    walls = pd.date_range(begin.normalize(), end, freq=pd.Timedelta(seconds=step * seconds))
+    parts = []
+    for start, stop, (_, zone) in zip(since, [*since[1:], np.inf], scale.zones or [(0, None)], strict=True):
+        own = seconds_of(walls.tz_localize(zone, ambiguous=np.ones(len(walls), bool), nonexistent="shift_forward"))
+        parts.append(own[(start <= own) & (own < stop)])
+    starts = np.unique(np.concatenate(parts)) / seconds
+    return starts, scale.as_dates(starts)

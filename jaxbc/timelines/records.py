@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Hashable, Sequence
+from itertools import chain, pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -33,19 +34,22 @@ class TimeScale(NamedTuple):
     """In one unit, if that is known."""
     is_dated: bool = False
     """Whether 0 is the start of 1970."""
-    zone: datetime.tzinfo | None = None
-    """The time zone in which dates are shown. If there is one, the times count from 1970 in UTC."""
+    zones: tuple[tuple[float, datetime.tzinfo], ...] = ()
+    """Each time from which dates are shown in another zone, and that zone. With any, times count from 1970 in UTC."""
     is_guessed: bool = False
     """Whether the unit follows only from the size of the numbers, which is that of Unix times."""
-    has_other_zones: bool = False
-    """Whether ``zone`` is only that of the first time, and others came with another."""
 
-    def as_dates(self, times: Float[np.ndarray, "k"]) -> "pd.DatetimeIndex":
-        """The times of a dated log as pandas has them, to the microsecond."""
+    def as_dates(self, times: Float[np.ndarray, "k"]) -> "pd.Index":
+        """The ascending times of a dated log as pandas has them, to the microsecond."""
         import pandas as pd
 
         dates = pd.DatetimeIndex(np.round(times * (self.seconds or 1) * 1e6).astype("datetime64[us]"))
-        return dates if self.zone is None else dates.tz_localize("UTC").tz_convert(self.zone)
+        if not self.zones:
+            return dates
+        bounds = pairwise([*np.searchsorted(times, [since for since, _ in self.zones]), len(times)])
+        dates = dates.tz_localize("UTC")
+        first, *rest = (dates[a:b].tz_convert(zone) for (a, b), (_, zone) in zip(bounds, self.zones, strict=True))
+        return pd.Index([*first, *chain(*rest)], object) if rest else first
 
 
 class PairTotals(NamedTuple):

@@ -43,34 +43,22 @@ def from_events(
     unpaired = order[is_early | is_late]
     unended = order[is_late]
     if unpaired.size:
-        note(
-            place(int(unpaired.min())),
-            f"{len(unpaired):,} stay(s) began before the log or had not ended, and were left out",
-        )
+        remark = f"{len(unpaired):,} stay(s) began before the log or had not ended, and were left out"
+        note(place(int(unpaired.min())), remark)
     order = order[~is_early & ~is_late]
-    starts = order[is_start[order]]
-    ends = order[~is_start[order]]
+    keys = keys[~is_early & ~is_late]
 
-    count = min(len(starts), len(ends))
-    one = rows.take(starts[:count])
-    other = rows.take(ends[:count])
-    following = rows.take(np.append(starts[1:], starts[:1])[:count])
-    is_wrong = (one.walk != other.walk) | (one.vertex != other.vertex) | (other.enter < one.enter)
-    is_wrong |= (
-        (following.walk == one.walk)
-        & (following.vertex == one.vertex)
-        & (one.enter < following.enter)
-        & (following.enter < other.enter)
-    )
-    if is_wrong.any() or len(starts) != len(ends):
-        k = int(is_wrong.argmax()) if is_wrong.any() else count
-        row = order[np.isin(order, np.append(starts[k : k + 1], ends[k : k + 1]))][0]
-        cause = "start at {!r} has no end before the next start" if is_start[row] else "end at {!r} has no start"
-        raise InputError(
-            f"{place(int(row))}: this {cause.format(structure.labels[rows.vertex[row]])}; look for a lost row"
-        )
+    # After each instant one stay is open or none, and after a walk's last row at a vertex none is.
+    still_open = np.cumsum(np.where(is_start[order], 1, -1))
+    changes = np.diff(keys[:, :3], axis=0, append=np.nan) != 0
+    is_wrong = changes.any(1) & ~np.isin(still_open, (0, 1)) | changes[:, :2].any(1) & (still_open != 0)
+    if is_wrong.any():
+        row = int(order[is_wrong.argmax()])
+        cause = "the start before this one at {!r} has no end" if is_start[row] else "this end at {!r} has no start"
+        raise InputError(f"{place(row)}: {cause.format(structure.labels[rows.vertex[row]])}; look for a lost row")
+    starts = order[is_start[order]]
     origin = np.concatenate([starts, unended, marks])
     stays = rows.take(origin)
-    stays.leave[:count] = other.enter
-    stays.vertex[count:] = STOP
+    stays.leave[: len(starts)] = rows.enter[order[~is_start[order]]]
+    stays.vertex[len(starts) :] = STOP
     return stays, origin

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import Enum
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -50,6 +50,7 @@ DATE = re.compile(
 )
 ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 OFFSET = re.compile(r"(?:z|utc|gmt)?\s*([+-])(\d\d?):?(\d\d)?", re.IGNORECASE)
+_PLAIN_ZONE = re.compile(r"(?:UTC|GMT)(?:\s*[+-].+)?|[+-]\d\d?:\d\d|[+-]\d\d(?:00|30|45)|.+/.+")
 SPAN = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d))?(?:[.,](\d+)|(?<=:\d\d:\d\d):(\d{3}))?")
 _TIME = re.compile(rf"(?=\d+[:h]){_OF_DAY}\s*{_ZONE}", re.IGNORECASE)
 _RESPELLINGS = (
@@ -112,8 +113,8 @@ def content_of(sample: Sequence[str]) -> Content:
     if not texts:
         return Content.NOTHING
 
-    def mostly(test: object) -> bool:
-        return 2 * sum(bool(test(text)) for text in texts) > len(texts)  # type: ignore[operator]
+    def mostly(test: Callable[[str], object]) -> bool:
+        return 2 * sum(bool(test(text)) for text in texts) > len(texts)
 
     if mostly(is_date):
         has_hour = any((match := DATE.match(respelt(day_of(text)))) and match["hour"] for text in texts)
@@ -136,6 +137,11 @@ def zone_of(text: str) -> datetime.tzinfo | None:
         return ZoneInfo(text) if "/" in text else None
     except (ZoneInfoNotFoundError, ValueError, OSError):
         return None
+
+
+def is_only_zone(text: str) -> bool:
+    """Whether a text can be nothing but a zone, as UTC, +01:00 and Europe/Berlin. An abbreviation may be any code."""
+    return bool(_PLAIN_ZONE.fullmatch(text)) and zone_of(text) is not None
 
 
 def zone_in_heading(heading: str) -> str:

@@ -1,6 +1,5 @@
 """From the rows of a log in clock time to its stays and excursions. This runs on the host, before any tracing."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbc.basics.structure import Structure
 from jaxbc.basics.types import Place
-from jaxbc.errors import InputError, InputWarning, some
+from jaxbc.errors import InputError, some
+from jaxbc.timelines.cells import note
 from jaxbc.timelines.excursions import STOP, sensor_numbers, ways_between
 from jaxbc.timelines.records import Rows
 
@@ -18,6 +18,8 @@ FINE_CLOCK = 0.01
 """A clock whose tick is below this share of the usual duration does not round a real excursion to nothing."""
 SAMPLE = 2**17
 """Durations that are looked at to find the clock's tick."""
+GROSS_BIAS = 5
+"""In units of the noise. A lesser bias leaves a rough picture, which is given with nothing resolved."""
 COMPLETE = 0.9
 """If this share of the rows begin as the one before ends, the log records every position."""
 
@@ -82,8 +84,7 @@ def _in_order(rows: Rows, place: Place) -> tuple[Rows, Int[np.ndarray, "rows"]]:
         column = column[order]
         repeats &= column[1:] == column[:-1]
     if repeats.any():
-        first = place(int(order[1:][repeats].min()))
-        warnings.warn(f"{first}: dropped {repeats.sum():,} row(s) that repeat another", InputWarning, stacklevel=2)
+        note(place(int(order[1:][repeats].min())), f"dropped {repeats.sum():,} row(s) that repeat another")
     order = order[np.append(True, ~repeats)]
     walk, vertex, enter, leave = rows = rows.take(order)
     # Two reads at one instant have no order of their own, so they take the one that adds no move.
@@ -158,13 +159,30 @@ def walk_firsts(rows: Rows) -> Int[np.ndarray, "walks"]:
     return np.flatnonzero(np.append(True, rows.walk[1:] != rows.walk[:-1]))
 
 
+def _lacks_ends(structure: Structure, rows: Rows, firsts: Int[np.ndarray, "walks"], count: int) -> bool:
+    """Each walk without an end loses its last excursion, which favours short ones. Refuse a bias that is gross.
+
+    In units of the noise, it is about the number of such walks over the root of the ``count`` of stays.
+    """
+    if np.isin(rows.vertex, structure.hidden).any():  # every position is recorded
+        return False
+    unmarked = np.sum(rows.vertex[np.append(firsts[1:], 0) - 1] != STOP)
+    bias = unmarked / np.sqrt(count)
+    cause = f"{unmarked:,} short walks do not say when their recording ends, so long excursions are missed"
+    advice = "mark each end with a row whose vertex is empty (-1 in Python)"
+    if bias > GROSS_BIAS:
+        raise InputError(f"{cause}; {advice}")
+    if bias > 1:
+        note("the log", f"{cause} and nothing is resolved; {advice}")
+    return bool(bias > 1)
+
+
 def cut_at_sensors(structure: Structure, rows: Rows, gap: float | None, ends_unseen: bool, place: Place) -> Stays:
     """The stays and excursions of a checked log. Neither an end nor a gap gives a move."""
     clock = Clock.of(rows)
     firsts = walk_firsts(rows)
     ends = np.maximum.reduceat(rows.leave, firsts)
     is_clocked = _cut_at_end(rows, ends, firsts) | ends_unseen
-    shows_ends = bool((sensor_numbers(structure)[rows.vertex] == STOP).any())
     (_, sensor, enter, leave), row = joined(structure, rows, gap)
     walk = (np.searchsorted(firsts, row, side="right") - 1).astype(np.int32)
     is_real = sensor != STOP
@@ -181,16 +199,12 @@ def cut_at_sensors(structure: Structure, rows: Rows, gap: float | None, ends_uns
     away[away <= clock.rounding] = 0
     stay_ended = (target != STOP) | (away > 0) | (leave >= ends[walk]) & ~is_clocked[walk]
     real = slice(None) if is_real.all() else is_real
-    lacks_ends = not shows_ends and len(firsts) ** 2 > len(sensor)  # the bias, over the noise, is their ratio's root
+    lacks_ends = bool(away.any()) and _lacks_ends(structure, rows, firsts, len(sensor))
     found = Stays(
         sensor[real], (leave - enter)[real], stay_ended[real], target[real], away[real], clock.tick, lacks_ends
     )
     if not (found.target != STOP).any():
         raise InputError("no walk in the log is seen twice at the sensors, so it holds no excursion")
-    if lacks_ends:
-        message = "the log has many short walks and does not say when their recording ends, so long excursions are"
-        advice = "missed and nothing is resolved; mark each end with a row whose vertex is empty (-1 in Python)"
-        warnings.warn(f"{message} {advice}", InputWarning, stacklevel=2)
     arrival = np.roll(row, -1)[real]
     return _without_forbidden(structure, found, clock.is_fine, lambda k: place(int(arrival[k])))
 
@@ -221,10 +235,8 @@ def near_forbidden_moves(structure: Structure, rows: Rows, place: Place) -> tupl
             f"{structure.labels[lacking[k] // n]!r} and {structure.labels[lacking[k] % n]!r} ({times[k]:,} times)"
             for k in np.argsort(-times, kind="stable")
         )
-        message = (
-            f"{place(int(moves[is_forbidden][0]) + 1)}: the log moves between {some(named)}, where the network has"
-        )
-        warnings.warn(f"{message} no edge. Look for missing edges", InputWarning, stacklevel=2)
+        remark = f"the log moves between {some(named)}, where the network has no edge. Look for missing edges"
+        note(place(int(moves[is_forbidden][0]) + 1), remark)
     return is_end | (structure.adjacency() @ is_end > 0), is_forbidden.sum() / max(is_move.sum(), 1)
 
 
@@ -240,14 +252,11 @@ def _without_forbidden(structure: Structure, found: Stays, is_fine: bool, place:
         moves = ended.sum()
         x, y = (structure.labels[structure.observed[end[k]]] for end in pair)
         how = "in no time" if roundabout[k] else "without passing another sensor"
-        cause = (
-            f"{place(k)}: the network forbids going from {x!r} to {y!r} {how}; {count:,} of {moves:,} moves are such"
-        )
+        cause = f"the network forbids going from {x!r} to {y!r} {how}; {count:,} of {moves:,} moves are such"
         if count > max(MOST_FORBIDDEN * moves, 1):
-            raise InputError(f"{cause}. Look for a missing edge or a broken sensor, or join repeated reads with --gap.")
-        warnings.warn(
-            f"{cause}, and count as gaps. Look for missed reads or a missing edge", InputWarning, stacklevel=2
-        )
+            advice = "Look for a missing edge or a broken sensor, or join repeated reads with --gap."
+            raise InputError(f"{place(k)}: {cause}. {advice}")
+        note(place(k), f"{cause}, and count as gaps. Look for missed reads or a missing edge")
     # Between neighbours with no other way, any time is that of passing the door.
     away = np.where(forbidden | ended & ~roundabout, 0, found.away)
     target = np.where(forbidden, STOP, found.target)

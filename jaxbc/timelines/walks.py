@@ -7,8 +7,7 @@ from decimal import Decimal
 import numpy as np
 from jaxtyping import Int
 
-from jaxbc.basics.structure import label_key, spelt_alike
-from jaxbc.errors import InputError, some
+from jaxbc.basics.structure import ERROR_VALUE, FAILED_FORMULA, label_key, spelt_alike
 from jaxbc.timelines.cells import Sheet, note
 
 _SCIENTIFIC = re.compile(r"\d(?:[.,](\d+))?[eE]\+(\d\d)")
@@ -29,21 +28,16 @@ class Walks:
             self.names = self.names or [0]
             return np.zeros(len(sheet), np.int32)
         texts, which = sheet.texts(column, "walk")
-        if "" in texts:
-            raise InputError(f"{sheet.places()(int(np.argmax(which == texts.index(''))))}: the walk is empty")
+        for k, text in enumerate(texts):
+            if not text or ERROR_VALUE.fullmatch(text) or _is_rounded(text):
+                rounded = "is a long tag that a spreadsheet has rounded, so walks may have merged; export tags as text"
+                raise sheet.complaint(texts, which, "walk")(k, rounded if _is_rounded(text) else FAILED_FORMULA)
         typed = sheet.typed(column)
         values = texts if typed is None else typed.unique().tolist()
         known = len(self.names)
         numbers = np.array([self._number(*pair) for pair in zip(texts, values, strict=True)], np.int32)
-        if len(self.names) > known:
-            if typed is None and (alike := spelt_alike(self.names)):
-                note(sheet.heading(), f"{alike} are taken as different walks")
-            if rounded := [repr(name) for name in self.names[known:] if _is_rounded(str(name))]:
-                note(
-                    sheet.heading(),
-                    f"the walk {some(rounded, 3)} looks like a long tag that a spreadsheet has rounded, "
-                    "so several walks may have become one; export the tags as text",
-                )
+        if typed is None and len(self.names) > known and (alike := spelt_alike(self.names)):
+            note(sheet.heading(), f"{alike} are taken as different walks")
         return numbers[which]
 
     def _number(self, text: str, value: Hashable) -> int:

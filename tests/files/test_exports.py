@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 import jaxbc
 from jaxbc import InputError, InputWarning
-from jaxbc.files.graphs.edge_tables import ROLES
+from jaxbc.files.graphs.edge_roles import ROLES
+from jaxbc.files.logs import sheets
 from jaxbc.files.text import headers
 from jaxbc.files.text.source import Source
 from tests.logs.layouts import NET, aligned, assert_same, assert_same_periods, frame, stays
@@ -98,7 +99,7 @@ def test_each_printed_page_may_have_the_header(read):
 
 
 def test_a_large_export_is_read_in_pieces(read, monkeypatch):
-    monkeypatch.setattr(headers, "PIECE", 1500)
+    monkeypatch.setattr(sheets, "PIECE", 1500)
     assert_same(read(TITLE + aligned(EXPORT, rule="gaps"), **READER), LOG)
 
 
@@ -111,8 +112,8 @@ def test_blanks_still_part_a_table_that_is_only_roughly_aligned(rows, forms, rul
     rows = [("7", "kitchen_door", 1), *rows, ("4096", "7", 100)]  # rows of one shape could be aligned by chance
     header = ["source", "target", "weight"]
     lines = [" ".join(forms[:3]).format(*header), rule, *(" ".join(forms[3:]).format(*row) for row in rows)]
-    table = headers.read_table(Source("edges.txt"), ROLES, 2, None, "\n".join(lines))
-    assert (table.header, list(map(table.row, range(len(table))))) == (header, [list(map(str, x)) for x in rows])
+    table = headers.read_table(Source("edges.txt"), "\n".join(lines), ROLES, 2, None)
+    assert (table.names, list(map(table.row, range(len(table))))) == (header, [list(map(str, x)) for x in rows])
 
 
 def test_a_network_may_be_aligned_too(tmp_path):

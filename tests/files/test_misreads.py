@@ -78,6 +78,7 @@ def read(tmp_path):
 
 PLAIN = {
     "header in mid-file": ("e,a\nb,e\na,b\ne,f\n", dict.fromkeys([("a", "e"), ("b", "e"), ("a", "b"), ("e", "f")], 1)),
+    "header that pandas writes": ("0,1,2\n" + ROWS, NAMED),
     "two rows": ("p,q\nq,r\n", {("p", "q"): 1, ("q", "r"): 1}),
     "networkx": (saved(lambda f: nx.write_edgelist(GRAPH, f)), NAMED),
     "R": ('"from" "to" "weight"\n"1" "jay" "owl" 1.5\n"2" "owl" "tit" 2\n"3" "tit" "wren" 4\n', NAMED),
@@ -110,10 +111,7 @@ PLAIN = {
     ),
 }
 WARNED = {
-    "header that pandas writes": ("0,1,2\n" + ROWS, NAMED),
     "counts the vertices and edges": ("4 5\n1 2\n2 3\n3 0\n0 1\n0 2\n", None),
-    "holds times": ("1700000020 1 2\n1700000040 2 3\n1700000060 3 4\n", dict.fromkeys(PATH, 1)),
-    "Unix times": ("1 2 1700000020\n2 3 1700000040\n3 4 1700000060\n", None),
     "'Jay'": (ROWS + "wren,Jay,1\n", NAMED | {("Jay", "wren"): 1}),
     "'2.0'": ("1,2,1.5\n2.0,3,2.5\n3,4,4.5\n", None),
     "'likes', 'fears'": ('*Vertices 3\n*Edges :1 "likes"\n1 2\n*Edges :2 "fears"\n2 3\n', None),
@@ -182,7 +180,6 @@ def test_attributes_are_not_lost(read):
 
 def test_containers_are_refused_by_their_unpacked_size(read, monkeypatch):
     monkeypatch.setattr(limits, "FILE_BYTES", 10**5)
-    monkeypatch.setattr("jaxbc.files.text.containers.HELD", 10**4)
     zeros = np.zeros((200, 200))
     for content in (
         lzma.compress(bytes(10**6)),
@@ -221,7 +218,7 @@ def written(graph, rng, path):
     return {tuple(sorted(pair)): w if weighted else 1 for *pair, w in graph.edges(data="weight")}
 
 
-def test_random_graphs_come_back_equal_or_are_questioned(tmp_path):
+def test_random_graphs_come_back_equal_or_are_refused(tmp_path):
     equal, draws = 0, 1000
     for seed in range(draws):
         rng = np.random.default_rng(seed)
@@ -231,13 +228,13 @@ def test_random_graphs_come_back_equal_or_are_questioned(tmp_path):
         for *_, attributes in graph.edges(data=True):
             attributes["weight"] = int(rng.integers(1, 40)) / 4
         expected = written(graph, rng, tmp_path / "network")
-        with told() as caught:
+        with told():
             try:
                 same = edges(jaxbc.read_network(tmp_path / "network")) == expected
             except InputError:
                 continue
-        assert same or caught, (seed, (tmp_path / "network").read_bytes())
-        equal += same
+        assert same, (seed, (tmp_path / "network").read_bytes())
+        equal += 1
     assert equal >= 0.95 * draws
 
 

@@ -50,7 +50,7 @@ def edges(net):
         "% sym posweighted\n% 3 4 4\n1 2 1.5 1001\n2 3 2 1002\n3 4 4 1003\n",
         "# a remark, with commas, here\n1  2 1.5 # trailing\n2\t3 2\n\n3 4 4",
         "# source target weight\n" + ROWS.replace(",", " "),
-        "From,To,Value\n" + ROWS + "#1,3,7\n",
+        "From,To,Value\n" + ROWS + "# 1,3,7\n",
         "Source,Target,Type,weight,book\r1,2,Undirected,1.5,1\r2,3,Undirected,2,1\r3,4,Undirected,4,1",
         "source,target,weight\n" + ROWS + "2,1,1.5\n3,2,2\n4,3,4\n",
         "source,target,weight\n1,2,1.5\nsource,target,weight\n2,3,2\n3,4,4\n",
@@ -130,7 +130,8 @@ def test_matrix_market_as_scipy_writes_it(tmp_path, convert, symmetry):
         (GRAPHML.format("<a>" * 10_000), "nested more than 100"),
         ('<!DOCTYPE x [<!ENTITY a "b">]><graphml/>', "entities"),
         ("graph [ " + "a [ " * 5000, "nested too deeply"),
-        ("Москва,Тверь,1\n".encode("cp1251"), "--encoding"),
+        ("ひらがな,、,1\n".encode("shift_jis"), "--encoding"),
+        (ROWS.encode("utf-16-le"), "--encoding utf-16-le"),
         (b"PK\x03\x04 broken", "xlsx"),
         (",P,Q,R\np,0,1,0\nq,1,0,2\nr,0,2,0\n", "need the same labels"),
         pytest.param("source,target" + ",x" * 10**4 + "\n1,2" * 10**4, "far shorter", id="wide header"),
@@ -155,6 +156,7 @@ def test_flags_settle_what_is_unclear(read):
         assert read(ROWS + "2,1,3\n", combine=combine) == EDGES | {("1", "2"): weight}
     assert read("LINK,P,Q,a0,a1\n1,1,2,1.5,0\n2,2,3,2,0\n3,3,4,4,0\n", source="P", target="Q", weight="a0") == EDGES
     assert read("Москва;Тверь;1.234\n".encode("cp1251"), encoding="cp1251", decimal=",") == {("Москва", "Тверь"): 1234}
+    assert read(ROWS.encode("utf-16-be"), encoding="utf-16-be") == EDGES
     assert len(read("who,whom\nann,bo\nbo,cy\n", header=True)) == 2
     with pytest.warns(InputWarning, match="line 4: dropped the self-loops at '2'"):
         assert read(ROWS + "2,2,5\n") == EDGES

@@ -5,6 +5,7 @@ import warnings
 import jax
 import numpy as np
 import openpyxl
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -53,7 +54,8 @@ def workbook(rows):
 FORMS = {
     "byte-order mark": lambda rows: text(rows).encode("utf-8-sig"),
     "utf-16": lambda rows: text(rows, "\t", end="\r\n").encode("utf-16"),
-    "utf-16 without a mark": lambda rows: text(rows).encode("utf-16-be"),
+    "zstd": lambda rows: pa.compress(text(rows).encode(), "zstd", asbytes=True),
+    "blanks before quotes": lambda rows: "".join(", ".join(f'"{x}"' for x in row) + "\n" for row in rows).encode(),
     "code page": lambda rows: text(rows).encode("cp1252"),
     "carriage returns": lambda rows: text(rows, end="\r").encode(),
     "decimal commas": lambda rows: text(rows, ";", lambda x: str(x).replace(".", ",")).encode(),

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import jaxbc
 from jaxbc import InputError, InputWarning, Network, Visits
-from jaxbc.files.text import headers
+from jaxbc.files.logs import sheets
 from tests.files.test_tables import text, workbook
 
 NET = Network.from_edges([(0, 1), (1, 2), (2, 3)], observed=[0, 2, 3], labels=["den", "hall", "yard", "pond"])
@@ -121,7 +121,7 @@ def test_order_repeats_hidden_rows_and_pieces_change_nothing(read, tmp_path_fact
     assert_same(Visits.from_events(NET, *(np.asarray(x)[order] for x in stays)), expected)
     jaxbc.write_visits(path, NET, stays)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(headers, "PIECE", 1000)
+        patch.setattr(sheets, "PIECE", 1000)
         jax.tree.map(np.testing.assert_allclose, read("A title\n" + path.read_text()), expected)
         with pytest.raises(InputError, match=f"line {len(path.read_text().splitlines()) + 1}: the leave is before"):
             read(path.read_text() + "0,den,9999,9998\n")

@@ -35,7 +35,7 @@ def test_logs_in_steps_come_as_frames_and_parquet_too(tmp_path):
 
 def test_a_row_for_each_change_of_place():
     changes = NET, None, ["den", "a", "pond", "a", "den", "b", "pond"], [0, 10, 20, 40, 50, 70, 90]
-    with pytest.warns(InputWarning, match='rows="changes"'):
+    with pytest.raises(InputError, match='rows="changes"'):
         Visits.from_events(*changes, gap=0)
     stays_at = Visits.from_events(*changes, rows="changes").totals().time[:, -1]
     assert stays_at.tolist() == [30, 20]
@@ -48,7 +48,7 @@ def test_a_row_for_each_start_and_each_end():
     with pytest.raises(InputError, match="--rows events"):
         jaxbc.read_visits(table, NET, gap=60)
     assert_same(jaxbc.read_visits(table, NET, rows="events"), LOG)
-    with pytest.raises(InputError, match="has no end before the next start|has no start"):
+    with pytest.raises(InputError, match="row 10: the start before this one at 'pond' has no end"):
         jaxbc.read_visits(table.drop(len(LOG) + 3), NET, rows="events")
 
 
@@ -58,7 +58,7 @@ def test_antennas_stand_for_places():
     assert_same(jaxbc.read_visits(table, NET, places=places), LOG)
     with pytest.raises(InputError, match="unknown vertex.*--places"):
         jaxbc.read_visits(table, NET)
-    with pytest.raises(InputError, match="unknown sensor 'p1'"):
+    with pytest.raises(InputError, match="unknown vertex 'p1'.*--places"):
         jaxbc.read_visits(table, NET, places={k: x for k, x in places.items() if k != "p1"})
 
 

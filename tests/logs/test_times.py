@@ -122,15 +122,29 @@ def test_packed_digits_are_refused_and_the_advice_reads_them(read):
 
 def test_digits_with_a_short_year_are_questioned(read):
     table = frame(LOG, enter=spelt("%y%m%d%H%M%S"), leave=spelt("%y%m%d%H%M%S", "leave"))
-    with pytest.warns(InputWarning, match="--time-format %y%m%d%H%M%S"):
+    with pytest.raises(InputError, match="--time-format %y%m%d%H%M%S"):
         read(table)
     assert_same(read(table, time_format="%y%m%d%H%M%S"), LOG)
 
 
-@pytest.mark.parametrize("name", ["gmtoff", "dst"])
-def test_an_unused_part_of_a_time_is_named(read, name):
-    with pytest.warns(InputWarning, match=f"did not use '{name}'"):
-        read(frame(LOG, time=spelt("%F %T"), **{name: lambda x: int(x.vertex == "den")}, **SECONDS))
+@pytest.mark.parametrize(
+    ("name", "values", "role"),
+    [("gmtoff", (0, 3600), "zone"), ("dst", (0, 1), "zone"), ("code", ("CET", "CEST"), "zone"), ("half", "AP", "ampm")],
+)
+def test_a_column_that_may_shift_the_times_is_not_left_out_unasked(read, name, values, role):
+    table = frame(LOG, time=spelt("%F %T"), **{name: lambda x: values[x.vertex == "den"]}, **SECONDS)
+    with pytest.raises(InputError, match=f"'{name}' may shift the times .{role}=none"):
+        read(table)
+    with warnings.catch_warnings(action="ignore"):
+        assert_same(read(table, columns={role: "none"}), LOG)
+
+
+def test_numbers_beside_a_date_need_a_word(read):
+    table = frame(LOG, date=spelt("%F"), time=lambda x: unix(x.enter) - unix(LOG[0].enter) + 600, **SECONDS)
+    with pytest.raises(InputError, match="numbers beside a date.*date=none"):
+        read(table, time_unit="s")
+    with pytest.warns(InputWarning, match="did not use 'date'"):
+        assert_same(read(table, time_unit="s", columns={"date": "none"}), LOG)
 
 
 @pytest.mark.parametrize(("column", "year"), [("enter", 1970), ("leave", 9999)])
@@ -164,7 +178,7 @@ def test_mangled_tags(read):
     table["walk"] = [("100000", "1e+05")[k % 2] if x.walk == "m1" else "7" for k, x in enumerate(LOG)]
     assert_same(read(table), LOG)
     table["walk"] = ["9.00118E+14" if x.walk == "m1" else "7" for x in LOG]
-    with pytest.warns(InputWarning, match="a spreadsheet has rounded"):
+    with pytest.raises(InputError, match="line 2: .*a spreadsheet has rounded"):
         read(table)
 
 
@@ -173,7 +187,7 @@ def test_columns_in_python_are_questioned_as_files_are():
     with pytest.raises(InputError, match="zone"):
         Visits.from_events(NET, table.walk, table.vertex, table.enter, table.leave.dt.tz_localize("America/Lima"))
     rounded = [np.array([unix(x) for x in table[side]], np.float32) for side in ("enter", "leave")]
-    with pytest.warns(InputWarning, match="float32"):
+    with pytest.raises(InputError, match="float32"):
         Visits.from_events(NET, table.walk, table.vertex, *rounded)
     reads = NET, None, ["den", "den", "den", "pond", "pond"], [0, 500, 1000, 60000, 60500]
     with pytest.raises(InputError, match="unit"):

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 import jaxbc
-from jaxbc import InputError, InputWarning, Visits
+from jaxbc import InputError, Visits
 from tests.logs.layouts import NET, assert_same, assert_same_periods, period_starts, stays
 
 pytestmark = pytest.mark.filterwarnings("error::jaxbc.InputWarning")
@@ -56,6 +56,8 @@ ROUTES = {
     "a heading and the keyword": (headed(" (UTC+9)"), {"timezone": "Asia/Tokyo"}),
     "a column beside Unix times": (changed(IN_UTC, lambda x: x.map(pd.Timestamp.timestamp)).assign(tz="+09:00"), {}),
     "a loose heading": (headed(" (AEST)"), {"timezone": "Asia/Tokyo"}),
+    "the keyword against a column": (NAIVE.assign(tz="Europe/Lisbon"), {"timezone": "Asia/Tokyo"}),
+    "the keyword against a name": (written("%F %T EST"), {"timezone": "Asia/Tokyo"}),
     "the keyword": (IN_UTC, {"timezone": "Asia/Tokyo"}),
 }
 
@@ -76,17 +78,34 @@ def test_arrow_keeps_its_zone_in_parquet_and_in_columns(tmp_path):
 
 
 @pytest.mark.parametrize("options", [{}, {"time_format": "%Y-%m-%d %H:%M:%S%z"}])
-def test_offsets_that_change_are_named_and_a_zone_follows_them(options):
-    log = stays(origin=datetime.datetime(2023, 10, 27, 9))
+@pytest.mark.parametrize("origin", [datetime.datetime(2023, 10, 27, 9), datetime.datetime(2024, 3, 29, 9)])
+def test_periods_follow_offsets_that_change(options, origin):
+    log = stays(origin=origin, count=30)
     berlin = changed(pd.DataFrame(log), lambda x: x.dt.tz_localize("UTC").dt.tz_convert("Europe/Berlin"))
+    right = period_starts(jaxbc.read_visits(berlin, NET))
+    assert {start[11:] for start in right} == {f"{hour}:00:00+0{k}:00" for hour in ("00", "12") for k in (1, 2)}
     texts = berlin.astype(str)[::-1]
     visits = jaxbc.read_visits(texts, NET, **options)
     assert_same(visits, log)
-    with pytest.warns(InputWarning, match=r"several zones or offsets.*UTC\+02:00.*--timezone"):
-        assert period_starts(visits)[0] == "2023-10-27 12:00:00+02:00"
-    starts = period_starts(jaxbc.read_visits(texts, NET, timezone="Europe/Berlin", **options))
-    assert starts == period_starts(jaxbc.read_visits(berlin, NET))
-    assert "2023-10-29 12:00:00+01:00" in starts
+    assert period_starts(visits) == right
+    assert period_starts(jaxbc.read_visits(texts, NET, timezone="Europe/Berlin", **options)) == right
+    unix = changed(berlin, lambda x: x.map(pd.Timestamp.timestamp)).assign(tz=berlin.enter.dt.strftime("%z"))
+    assert period_starts(jaxbc.read_visits(unix, NET)) == right
+
+
+def test_a_log_from_two_zones_at_once_has_no_midnight():
+    table = pd.concat([TOKYO[TOKYO.walk == "m1"].astype(str), IN_UTC[IN_UTC.walk == "m2"].astype(str)])
+    assert_same(visits := jaxbc.read_visits(table, NET), LOG)
+    with pytest.raises(InputError, match="no one midnight.*--timezone"):
+        period_starts(visits)
+
+
+@pytest.mark.parametrize("values", [["West"], ["WEST"], ["wet", "West"], ["EST"], ["-0070", "-0065"], ["Z"]])
+def test_a_column_is_no_zone_because_its_values_could_be_one(values):
+    table = NAIVE.assign(wing=[values[k % len(values)] for k in range(len(LOG))])
+    assert_same(visits := jaxbc.read_visits(table, NET), LOG)
+    assert_same_periods(visits, LOG)
+    assert_same_periods(jaxbc.read_visits(table, NET, timezone="Asia/Tokyo"), LOG, "+09:00")
 
 
 def test_each_side_has_the_zone_of_its_own_heading():
@@ -95,7 +114,7 @@ def test_each_side_has_the_zone_of_its_own_heading():
 
 
 def test_a_zone_that_cannot_be_used_is_named():
-    with pytest.warns(InputWarning, match="the zone '540' is no offset"):
+    with pytest.raises(InputError, match="the zone '540' is no offset.*zone=none"):
         jaxbc.read_visits(IN_UTC.assign(utc_offset=540), NET)
     with pytest.raises(InputError, match="timezone must be"):
         jaxbc.read_visits(NAIVE, NET, timezone="+25:00")

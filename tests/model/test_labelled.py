@@ -45,28 +45,56 @@ def test_series_and_mappings_are_matched_by_label():
         jaxbc.first_passage(RING, pd.Series(mu).rename({"owl": "Owl"}), 4)
 
 
-def test_arrays_that_may_mean_something_else_are_questioned():
-    with pytest.warns(InputWarning, match="padding"):
-        Sightings.from_trajectories(COMPLETE, np.array([[0, 2, 1, 0, -1, -1], [2, 0, 0, 3, 2, 0]]))
-    with pytest.warns(InputWarning, match="column 1 is the time"):
+def test_arrays_that_may_mean_something_else_are_refused():
+    padded = np.array([[0, 2, 1, 0, -1, -1], [2, 0, 0, 3, 2, 0]])
+    with pytest.raises(InputError, match="trajectory 0, step 4: .*padding"):
+        Sightings.from_trajectories(COMPLETE, padded)
+    assert Sightings.from_trajectories(COMPLETE, np.where(padded < 0, np.nan, padded)).counts.sum() == 6
+    with pytest.raises(InputError, match="a time and a state"):
         Sightings.from_trajectories(COMPLETE, np.array([[0, 2], [1, 0], [2, 2], [3, 1]]))
-    with pytest.warns(InputWarning, match="positions"):
-        Sightings.from_trajectories(Network.from_networkx(nx.complete_graph([2, 0, 1]), [2, 0]), np.array([0, 1, 2, 0]))
+    assert Sightings.from_trajectories(COMPLETE, [[0, 2], [1, 0], [2, 2], [3, 1]]).counts.sum() == 2
+
+
+def test_directed_multigraphs_are_read_as_directed_graphs_are():
+    assert len(Network.from_networkx(nx.MultiDiGraph(nx.cycle_graph(4))).edges) == 4
+    with pytest.raises(InputError, match="not symmetric"):
+        Network.from_networkx(nx.cycle_graph(4, nx.MultiDiGraph))
+    with pytest.raises(InputError, match="from 0 to 1 is repeated"):
+        Network.from_networkx(nx.MultiDiGraph([(0, 1), (0, 1), (1, 0), (1, 0)]))
+
+
+def test_repeated_entries_of_a_sparse_matrix_add_up():
+    counts = scipy.sparse.csr_array((np.ones(8), [1, 1, 0, 0, 2, 2, 1, 1], [0, 2, 6, 8]))
+    chances = scipy.sparse.csr_array((np.repeat([0.5, 0.25, 0.5], [2, 4, 2]), counts.indices, counts.indptr))
+    for _, mu in (jaxbc.from_count_matrix(counts), jaxbc.from_transition_matrix(chances)):
+        np.testing.assert_allclose(mu, [0.25, 0.5, 0.25])
+
+
+def test_a_transition_matrix_may_be_off_by_rounding():
+    chances = np.array([[-2e-16, 0.5, 0.5], [0.5, 0, 0.5], [0.5, 0.5, 0]])
+    np.testing.assert_allclose(jaxbc.from_transition_matrix(chances)[1], 1 / 3)
+    with pytest.raises(InputError, match="negative"):
+        jaxbc.from_transition_matrix(chances + [[-0.01, 0.01, 0], [0, 0, 0], [0, 0, 0]])
+    rounded = chances + [[0, 1e-4, -1e-4], [0, 0, 0], [0, 0, 0]]
+    with pytest.raises(InputError, match="fails by 0.0002 .*rtol"):
+        jaxbc.from_transition_matrix(rounded)
+    np.testing.assert_allclose(jaxbc.from_transition_matrix(rounded, rtol=1e-3)[1], 1 / 3, rtol=1e-3)
 
 
 def test_logs_as_people_write_them(read):
     there_and_back = [[0, 1], [1, 0]]
     assert read('"walk" "time" "vertex"\n"1" 1 0 "jay"\n"2" 1 2 "tit"\n"3" 1 4 "jay"\n') == there_and_back
-    with pytest.warns(InputWarning, match="all rows are taken as one"):
-        assert read("id,time,vertex\n1,0,jay\n2,2,tit\n3,4,jay\n") == there_and_back
+    assert read("id,time,vertex\n1,0,jay\n2,2,tit\n3,4,jay\n") == there_and_back
+    with pytest.raises(InputError, match="which column holds the walk"):
+        read("Vogel,time,vertex\nx,0,jay\ny,2,tit\nx,4,jay\n")
     forms = [unicodedata.normalize(form, "Zoë") for form in ("NFC", "NFD")]
     assert read("walk,time,vertex\n{0},0,jay\n{1},2,tit\n{0},4,jay\n".format(*forms)) == there_and_back
     with pytest.warns(InputWarning, match="repeat"):
         assert read("walk,time,vertex\nx,0,jay\nx,2,tit\nx,2,tit\nx,4,jay\n") == there_and_back
     with pytest.warns(InputWarning, match="gaps"):
         assert read("jay\nowl\ntit\nNA\ntit\nwren\njay\n") == there_and_back
-    with pytest.warns(InputWarning, match="multiples of 60"):
-        read("walk,time,vertex\nx,0,jay\nx,120,tit\nx,300,jay\n")
+    with pytest.raises(InputError, match="multiples of 60"):
+        read("walk,time,vertex\nx,0,jay\nx,120,tit\nx,300,jay\nx,360,jay\nx,540,tit\n")
 
 
 def test_written_gaps_stay_gaps(tmp_path):

@@ -30,14 +30,11 @@ def test_events_in_any_order_equal_trajectories():
     walks = np.asarray(jaxbc.simulate_trajectories(jax.random.key(0), net, mu, 20, 2000))
     walk, time = np.random.default_rng(0).permutation(np.argwhere(walks < 3)).T
     expected = Sightings.from_trajectories(net, walks)
-    with pytest.warns(jaxbc.InputWarning, match="all end at time 19"):
-        guessed = Sightings.from_events(net, walk, time, walks[walk, time])
-    for log in (guessed, Sightings.from_events(net, walk, time, walks[walk, time], end=19)):
-        np.testing.assert_array_equal(log.counts, expected.counts)
-        np.testing.assert_array_equal(log.at_risk, expected.at_risk)
-    for early in (time < 5 + walk % 16, time < 10 + 10 * (walk % 2)):
-        with pytest.raises(InputError, match="do not say when their recording ends"):
-            Sightings.from_events(net, walk[early], time[early], walks[walk, time][early])
+    log = Sightings.from_events(net, walk, time, walks[walk, time], end=19)
+    np.testing.assert_array_equal(log.counts, expected.counts)
+    np.testing.assert_array_equal(log.at_risk, expected.at_risk)
+    with pytest.raises(InputError, match="do not say when their recording ends.*--end.*ends at 19"):
+        Sightings.from_events(net, walk, time, walks[walk, time])
 
 
 def test_a_forbidden_step_is_reported_with_its_place():

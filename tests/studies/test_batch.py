@@ -125,6 +125,19 @@ def test_blas_keeps_to_one_thread_while_chunks_run_side_by_side(monkeypatch, on_
         assert (seen, blas_threads()) == ({1}, {2})
 
 
+def test_batches_that_overlap_give_blas_its_threads_back(monkeypatch, on_cpu):
+    monkeypatch.setattr(chunks, "threads", lambda: 2)
+    blas = chunks._libraries().select(user_api="blas")
+    with threadpoolctl.threadpool_limits(2):
+        first, second = chunks._own_cores(2), chunks._own_cores(2)
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert {x["num_threads"] for x in blas.info()} == {1}
+        second.__exit__(None, None, None)
+        assert {x["num_threads"] for x in blas.info()} == {2}
+
+
 def test_python_numbers_stay_weak_as_under_jit():
     def scale(x, factor, shift):
         return x * factor + shift, factor

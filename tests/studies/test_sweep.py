@@ -103,7 +103,7 @@ def test_two_processes_share_random_sensors_and_stop_together_at_a_bad_output(tm
 
 def test_folders_that_are_refused(tmp_path):
     store = SweepFolder(tmp_path / "a")
-    with store.writing({"draws": 5, "seed": 1}), pytest.raises(InputError, match="another sweep"):
+    with store.writing({"draws": 5, "seed": 1}), pytest.raises(InputError, match=r"another sweep.*delete .*\.lock"):
         jaxbc.sweep(NET, 5, out=store.folder)
     with pytest.raises(InputError, match="different settings .*seed"):
         jaxbc.sweep(NET, 5, out=store.folder)

@@ -29,9 +29,8 @@ MATLAB_OBJECT = (
 def _array(raw: bytes) -> np.ndarray:
     stream = io.BytesIO(raw)
     form = np.lib.format
-    shape, _, dtype = (form.read_array_header_1_0 if form.read_magic(stream) == (1, 0) else form.read_array_header_2_0)(
-        stream
-    )
+    read_header = form.read_array_header_1_0 if form.read_magic(stream) == (1, 0) else form.read_array_header_2_0
+    shape, _, dtype = read_header(stream)
     if dtype.hasobject:
         raise ValueError("it holds pickled objects, which are never opened; save plain arrays with numpy.savez")
     if math.prod(shape) * dtype.itemsize > len(raw):

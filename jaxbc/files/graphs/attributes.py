@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxbc.basics.structure import plain_name
 from jaxbc.errors import some
-from jaxbc.files.graphs.edge_tables import NOT_WEIGHTS, RELATION, WEIGHT, note_relations
-from jaxbc.files.graphs.edges import Listing, require_vertex_count
+from jaxbc.files.graphs.edge_roles import NOT_WEIGHTS, RELATION, WEIGHT
+from jaxbc.files.graphs.edges import Listing, note_relations, require_vertex_count
 from jaxbc.files.text.numbers import is_number
 from jaxbc.files.text.source import Source
-from jaxbc.files.text.table import plain_name
 
 
 class Edge(NamedTuple):
@@ -28,7 +28,7 @@ def _weight_name(source: Source, edges: list[Edge], chosen: str | None) -> str |
     if chosen == "none" or chosen in samples:
         return None if chosen == "none" else chosen
     numeric = [name for name, value in samples.items() if isinstance(value, tuple) or is_number(str(value).strip())]
-    numeric = [name for name in numeric if plain_name(name) not in NOT_WEIGHTS | {"networkxkey", "edgelabel"}]
+    numeric = [name for name in numeric if plain_name(name) not in NOT_WEIGHTS]
     found = [name for name in samples if plain_name(name) == plain_name(chosen or "weight")]
     found = found or [name for name in samples if plain_name(name) in WEIGHT and chosen is None]
     if len(found) != 1 and (found or numeric or chosen):

@@ -1,13 +1,13 @@
 """What a list of edges means: both directions, repeats, loops and zero weights. Every network format ends here."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Shaped
 
 from jaxbc.basics import limits
-from jaxbc.basics.structure import label_key, spelt_alike
+from jaxbc.basics.structure import ERROR_VALUE, FAILED_FORMULA, label_key, spelt_alike
 from jaxbc.errors import some
 from jaxbc.files.text.source import Source
 
@@ -33,6 +33,13 @@ def require_vertex_count(source: Source, count: float, line: int | None = None) 
         raise source.error(f"the network has {count:,.0f} vertices, and the limit is {limits.VERTICES:,}", line)
 
 
+def note_relations(source: Source, names: Iterable[str]) -> None:
+    """Say that edges of several kinds are merged."""
+    kinds = [x for x in dict.fromkeys(names) if x.lower() not in ("", "\0", "directed", "undirected", "mutual")]
+    if len(kinds) > 1:
+        source.note(f"the relations {some(map(repr, kinds))} are all taken as edges of one network")
+
+
 def undirected_edges(
     source: Source, listing: Listing, combine: str | None
 ) -> tuple[Shaped[np.ndarray, "edges 2"], Shaped[np.ndarray, "edges"]]:
@@ -42,6 +49,9 @@ def undirected_edges(
     if len(set(map(label_key, labels))) < len(labels):
         keys, times = np.unique([label_key(label) for label in labels], return_counts=True)
         raise source.error(f"two vertices have the label {str(keys[times > 1][0])!r}")
+    is_failed = np.array([bool(ERROR_VALUE.fullmatch(label)) for label in labels])[ends]
+    if is_failed.any():
+        raise source.error(f"the vertex {labels[ends[is_failed][0]]!r} {FAILED_FORMULA}", lines[is_failed.any(1)][0])
     if alike := spelt_alike(labels):
         source.note(f"{alike} are taken as different vertices")
 
@@ -50,11 +60,9 @@ def undirected_edges(
 
     loops = ends[:, 0] == ends[:, 1]
     zero = weights == 0
-    bad = np.flatnonzero(~np.isfinite(weights) | (weights < 0))
-    if bad.size:
-        raise source.error(
-            f"the weight from {edge(bad[0])} is {weights[bad[0]]:g}; it must be finite and not negative", lines[bad[0]]
-        )
+    if (bad := np.flatnonzero(~np.isfinite(weights) | (weights < 0))).size:
+        cause = f"the weight from {edge(bad[0])} is {weights[bad[0]]:g}; it must be finite and not negative"
+        raise source.error(cause, lines[bad[0]])
     if loops.any():
         looped = some(repr(labels[x]) for x in np.unique(ends[loops, 0]))
         source.note(f"dropped the self-loops at {looped}, which do not change the walk", lines[loops][0])
@@ -72,25 +80,20 @@ def undirected_edges(
     mirrored = (times == 2) & (ends[first, 0] != ends[second, 0]) & agree
 
     if combine is None:
-        advice = f"Say how to combine them with --combine {'|'.join(COMBINE)}"
+        advice = f"Say how to make one undirected edge of such rows with --combine {'|'.join(COMBINE)}"
         clash = np.flatnonzero((times > 1) & ~mirrored)
         if clash.size:
             k = clash[np.argmin(second[clash])]
             one = first[k]
             other = rows[starts[k] + 2] if agree[k] and ends[first[k], 0] != ends[second[k], 0] else second[k]
-            fault = (
-                "is repeated"
-                if weights[one] == weights[other]
-                else f"has conflicting weights {weights[one]:g} and {weights[other]:g}"
-            )
+            conflict = f"has conflicting weights {weights[one]:g} and {weights[other]:g}"
+            fault = "is repeated" if weights[one] == weights[other] else conflict
             earlier = f" (first on line {lines[one]})" if lines[one] else ""
             raise source.error(f"the edge from {edge(other)} {fault}{earlier}. {advice}", lines[other])
         lone = first[(times == 1) & np.broadcast_to(listing.directed, len(weights))[first] & ~zero[first]]
         if lone.size:
             cause = f"the directed edge from {edge(lone.min())} has none back, so the weights are not symmetric"
-            raise source.error(
-                f"{cause}. To read directed edges as undirected, give --combine {'|'.join(COMBINE)}", lines[lone.min()]
-            )
+            raise source.error(f"{cause}. {advice}", lines[lone.min()])
         values = weights[first]
     else:
         reducer = {"min": np.minimum, "max": np.maximum}.get(combine, np.add)

@@ -9,6 +9,8 @@ from jaxbc.files.text.source import Source
 
 ADJACENCY_LIST = "convert it with networkx: write_weighted_edgelist(read_adjlist(IN), OUT)"
 SIF = "write its first and third columns as an edge list, or give --source 1 --target 3 --weight none"
+HEAD = 10**5
+"""So many characters show what a text is."""
 _SIGNS = {
     r"(c(\s.*)?\n|\n)*+p[ \t]+[a-z]+[ \t]+\d+[ \t]+\d+\s+[acen]\s": (
         "DIMACS; keep its edges with: awk '/^[ae] /{$1=\"\"; print}' IN > OUT"
@@ -35,6 +37,14 @@ def _is_metis(text: str) -> bool:
     return len(arcs) == 2 * int(head[1]) > 2 and not any(lines) and all((y, x) in arcs for x, y in arcs)
 
 
+def _is_adjacency_list(text: str) -> bool:
+    """Each vertex begins one row, and they have many lengths."""
+    rows = [row for line in text[:HEAD].split("\n") if (row := line.split()) and row[0][0] not in "#%"]
+    heads = {row[0] for row in rows}
+    long_rows = [row for row in rows if len(row) > 2 and heads.issuperset(row)]
+    return len(heads) == len(rows) and len({len(row) for row in rows}) > 2 and bool(long_rows)
+
+
 def require_table(source: Source, text: str) -> None:
     """Refuse a text that shows itself to be in another format."""
     what = next((what for sign, what in _SIGNS.items() if re.match(sign, text, re.IGNORECASE)), None)
@@ -48,5 +58,7 @@ def require_table(source: Source, text: str) -> None:
     ):
         what = "METIS, with a line of neighbours for each vertex; convert it with: "
         what += "awk '!/^%/ && n++ {for (k = 1; k <= NF; k++) print n - 1, $k}' IN > OUT (if it has no weights)"
+    elif what is None and _is_adjacency_list(text):
+        what = f"an adjacency list; {ADJACENCY_LIST}"
     if what:
         raise source.error(f"this is {what}. jaxbc reads edge lists, matrices, GraphML, GEXF, GML, Pajek and JSON")

@@ -4,13 +4,15 @@ import ast
 import json
 import re
 import warnings
-from collections import defaultdict, deque
-from collections.abc import Callable, Hashable, Iterable
+from bisect import bisect
+from collections.abc import Callable
 from typing import Any
 
 from jaxbc.files.graphs.attributes import Edge, listing
 from jaxbc.files.graphs.edges import Listing
 from jaxbc.files.text.source import Source
+
+PLACE = "jaxbcPlace"
 
 
 def _parsed(source: Source, kind: str, parse: Callable[[], Any], line: int | None = None) -> Any:
@@ -31,38 +33,26 @@ def read_gml(source: Source, text: str, weight: str | None) -> Listing:
     """GML, with or without labels."""
     import networkx as nx
 
-    written: defaultdict[Hashable, deque[tuple[str, str, int]]] = defaultdict(deque)
-    mentions = []
-    position = 0
-    line = 1
-    for match in re.finditer(r"\bedge\s*\[[^\[\]]*", text):
-        line += text.count("\n", position, match.start())
-        position = match.start()
-        x, y = (re.search(rf'\b{end}\s+"?([^\s"]+)', match[0]) for end in ("source", "target"))
-        mentions.append((x[1] if x else "", y[1] if y else "", line))
-    text = re.sub(r"^(\s*graph\s*\[)", r"\1 multigraph 1 ", text, count=1, flags=re.MULTILINE)
+    # networkx keeps neither the lines nor the order of the edges, nor which way round an undirected one was written.
+    breaks = [match.start() for match in re.finditer("\n", text)]
+    text = re.sub(r'("[^"]*")|\bedge\s*\[', lambda m: m[1] or f"{m[0]} {PLACE} {m.start()} ", text)
+    is_directed = bool(re.search(r"\bdirected\s+1\b", text))
+    text = re.sub(r'("[^"]*")|\b(?:directed|multigraph)\s+[01]\b', lambda m: m[1] or "", text)
+    text = re.sub(r"^(\s*graph\s*\[)", r"\1 multigraph 1 directed 1 ", text, count=1, flags=re.MULTILINE)
     # networkx would read the label 007 as 7, and the number 1e-05 as a number followed by a key.
     text = re.sub(r'("[^"]*")|\b(label[ \t]+)([-+.\d]+)(?=[\s\]])', lambda m: m[1] or f'{m[2]}"{m[3]}"', text)
     text = re.sub(r'("[^"]*")|(?<=\s)([-+]?\d+)([eE][-+]?\d+)', lambda m: m[1] or f"{m[2]}.0{m[3]}", text)
     # igraph writes Inf and NaN, which networkx knows only in capitals.
-    text = re.sub(
-        r'("[^"]*")|(?<=\w )(?<!label )([-+]?)(?i:(inf|nan))(?:inity)?(?=\s*(?:\]|$|\w+\s))',
-        _capitals,
-        text,
-        flags=re.M,
-    )
+    special = r'("[^"]*")|(?<=\w )(?<!label )([-+]?)(?i:(inf|nan))(?:inity)?(?=\s*(?:\]|$|\w+\s))'
+    text = re.sub(special, _capitals, text, flags=re.MULTILINE)
     plain = text.encode("ascii", "xmlcharrefreplace").decode()
     graph = _parsed(source, "GML", lambda: nx.parse_gml(plain, label=None))
-    key: Callable[[Iterable[str]], Hashable] = tuple if graph.is_directed() else frozenset
-    for mention in mentions:
-        written[key(mention[:2])].append(mention)
     edges = []
-    for x, y, attributes in graph.edges(data=True):
-        queue = written[key((str(x), str(y)))]
-        tail, head, line = queue.popleft() if queue else (str(x), str(y), 0)
-        edges.append(Edge(tail, head, attributes, graph.is_directed(), line))
+    for x, y, attributes in sorted(graph.edges(data=True), key=lambda edge: edge[2][PLACE]):
+        line = 1 + bisect(breaks, attributes.pop(PLACE))
+        edges.append(Edge(str(x), str(y), attributes, is_directed, line))
     nodes = {str(node): attributes for node, attributes in graph.nodes(data=True)}
-    return listing(source, nodes, sorted(edges, key=lambda edge: edge.line), weight, named=True)
+    return listing(source, nodes, edges, weight, named=True)
 
 
 def read_json(source: Source, text: str, weight: str | None) -> Listing:
@@ -75,9 +65,7 @@ def read_json(source: Source, text: str, weight: str | None) -> Listing:
         edges = [Edge(str(link.pop("source")), str(link.pop("target")), link, directed) for link in links]
     except (KeyError, TypeError, AttributeError):
         advice = "write it with networkx.node_link_data, or as an edge list"
-        raise source.error(
-            f"this is JSON, but has no lists of nodes and of edges with source and target; {advice}"
-        ) from None
+        raise source.error(f"this JSON has no lists of nodes and of edges with source and target; {advice}") from None
     if len(nodes) < len(document["nodes"]):
         raise source.error("two nodes have the same id")
     if edges and edges[0].tail not in nodes and all("name" in node for node in nodes.values()):

@@ -2,24 +2,19 @@
 
 import io
 import re
-import warnings
 
 import numpy as np
 
-from jaxbc.files.graphs.edge_tables import note_relations
-from jaxbc.files.graphs.edges import Listing, require_vertex_count
+from jaxbc.files.graphs.edges import Listing, note_relations, require_vertex_count
 from jaxbc.files.graphs.matrices import entry_listing
 from jaxbc.files.text.numbers import is_number, parse
 from jaxbc.files.text.rows import words
 from jaxbc.files.text.source import Source
 
 _NUMBER = r"[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?"
+_BANNER = re.compile(r"%+matrixmarket matrix (coordinate|array) (real|double|integer|pattern) (general|symmetric)")
 _PROSE = ("", "*network", "*description")
 """The sections of a Pajek file that hold only words."""
-
-
-def _numbers(source: Source, texts: list[str], lines: list[int]) -> np.ndarray:
-    return parse(texts, " ", source.decimal, False, lambda k, cause: source.error(f"{texts[k]!r} {cause}", lines[k]))
 
 
 def _with_sizes(text: str) -> str:
@@ -36,52 +31,37 @@ def _with_sizes(text: str) -> str:
 
 def read_matrix_market(source: Source, text: str, _: str | None) -> Listing:
     """A real, integer or pattern matrix, by coordinates or as an array. Vertices are numbered from 1."""
-    from scipy.io import mmread
-
     first, _, rest = text.lstrip().partition("\n")
-    banner = re.fullmatch(
-        r"%+matrixmarket matrix (coordinate|array) (real|double|integer|pattern) (general|symmetric)",
-        " ".join(first.lower().split()),
-    )
-    if banner is None:
-        raise source.error(
-            "expected '%%MatrixMarket matrix', a layout, real, integer or pattern, and general or symmetric", 1
-        )
+    if (banner := _BANNER.fullmatch(" ".join(first.lower().split()))) is None:
+        cause = "expected '%%MatrixMarket matrix', a layout, real, integer or pattern, and general or symmetric"
+        raise source.error(cause, 1)
     layout, field, symmetry = banner.groups()
     rest = re.sub(r"(?m)^[ \t]*%.*", "", _with_sizes(rest) if layout == "coordinate" else rest)
     head, _, body = rest.lstrip().partition("\n")
     line = text.count("\n") - body.count("\n")
-    sizes = head.split()
-    if (
-        len(sizes) != 2 + (layout == "coordinate")
-        or not all(x.isdecimal() and len(x) < 19 for x in sizes)
-        or sizes[0] != sizes[1]
-    ):
+    entries = r"\s+(\d{1,18})" if layout == "coordinate" else "()"
+    if (sizes := re.fullmatch(rf"(\d{{1,18}})\s+\1{entries}", head.strip())) is None:
         raise source.error("expected the sizes of a square matrix: rows, columns and entries", line)
-    require_vertex_count(source, n := int(sizes[0]), line)
-    # SciPy reads as far into a line as it can, and ignores the rest.
+    require_vertex_count(source, n := int(sizes[1]), line)
     cells = [_NUMBER] if layout == "array" else [r"\d++", r"\d++", *[_NUMBER] * (field != "pattern")]
     row = r"[ \t]*+" + r"[ \t]++".join(cells) + r"[ \t]*+$"
     if odd := re.search(rf"(?m)^(?![ \t]*$|{row}).*", body):
-        raise source.error(
-            f"expected {len(cells)} plain number(s), not {odd[0][:40]!r}", line + 1 + body.count("\n", 0, odd.start())
-        )
+        line += 1 + body.count("\n", 0, odd.start())
+        raise source.error(f"expected {len(cells)} plain number(s), not {odd[0][:40]!r}", line)
     lines = line + 1 + np.flatnonzero(np.fromiter((not x.isspace() for x in io.StringIO(body)), bool))
-    announced = int(sizes[2]) if layout == "coordinate" else n * n if symmetry == "general" else n * (n + 1) // 2
+    announced = int(sizes[2] or (n * n if symmetry == "general" else n * (n + 1) // 2))
     if announced != len(lines) or not announced:
         raise source.error(f"{announced} entries are announced, and {len(lines)} follow", line)
-    kind = f"{layout} {'pattern' if field == 'pattern' else 'real'} {symmetry if layout == 'array' else 'general'}"
-    try:
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of the type that it returns
-            plain = f"%%MatrixMarket matrix {kind}\n{' '.join(sizes)}\n{body.replace('+', '')}\n"
-            matrix = mmread(io.BytesIO(plain.encode()))
-    except (ValueError, OverflowError) as error:
-        raise source.error(f"cannot read the entries: {str(error).rpartition(': ')[2]}") from None
+    table = np.loadtxt(io.StringIO(body), ndmin=2)
     labels = [str(x + 1) for x in range(n)]
-    if layout == "array":
-        ends = np.argwhere((matrix.T if symmetry == "general" else np.triu(matrix)) != 0)
-        return entry_listing(labels, ends, matrix.T[tuple(ends.T)])
-    listing = entry_listing(labels, np.column_stack([matrix.row, matrix.col]), matrix.data, lines)
+    if layout == "array":  # column by column, and of a symmetric one only from the diagonal on
+        places = np.divmod(np.arange(n * n), n) if symmetry == "general" else np.triu_indices(n)
+        is_edge = table[:, 0] != 0
+        return entry_listing(labels, np.column_stack(places)[is_edge], table[is_edge, 0], lines[is_edge])
+    if (is_outside := ((table[:, :2] < 1) | (table[:, :2] > n)).any(1)).any():
+        raise source.error(f"an index lies outside 1 to {n}", lines[is_outside][0])
+    values = np.ones(len(table)) if field == "pattern" else table[:, 2]
+    listing = entry_listing(labels, table[:, :2].astype(np.int64) - 1, values, lines)
     return listing._replace(weight_name=None) if field == "pattern" else listing
 
 
@@ -128,16 +108,13 @@ def read_pajek(source: Source, text: str, weight: str | None) -> Listing:
             elif section not in (*_PROSE, "*edges", "*arcs", "*edgeslist", "*arcslist", "*matrix"):
                 raise source.error(f"unknown Pajek section {cells[0][:40]!r}", line)
         elif section in _PROSE and not labels:
-            if not section:
-                source.note(f"skipped {content.strip()[:60]!r} as a title", line)
+            continue
         elif section == "*vertices":
             if len(cells) > 1 and cells[1].startswith('"') and content.count('"') % 2:
                 raise source.error("a quotation mark is not closed", line)
             labels[vertex(cells[0])] = cells[1] if len(cells) > 1 and cells[1] else cells[0]
         elif section == "*matrix":
-            offset = first_mode * (
-                len(cells) < len(labels)
-            )  # with two modes, rows are the first and columns the second
+            offset = first_mode * (len(cells) < len(labels))  # two modes have the first in rows, the second in columns
             rows = offset or len(labels)
             columns = len(labels) - offset
             if len(cells) != columns or matrix_row >= rows:
@@ -163,4 +140,5 @@ def read_pajek(source: Source, text: str, weight: str | None) -> Listing:
     tails, heads, texts, lines, directed = map(list, zip(*entries, strict=True))
     ends = np.stack([tails, heads], 1)
     name = "the edge values" if weighted else None
-    return Listing(labels, ends, _numbers(source, texts, lines), np.array(lines), np.array(directed), name)
+    values = parse(texts, " ", source.decimal, False, lambda k, cause: source.error(f"{texts[k]!r} {cause}", lines[k]))
+    return Listing(labels, ends, values, np.array(lines), np.array(directed), name)

@@ -19,9 +19,7 @@ def sized_entries(table: Table) -> Listing:
     if outside.any():
         raise entries.error(outside, f"an index lies outside {base} to {n + base - 1}")
     labels = [str(x + base) for x in range(n)]
-    return Listing(
-        labels, ends.astype(np.int64) - base, entries.numbers(2, "value"), entries.lines, False, "the entries"
-    )
+    return entry_listing(labels, ends.astype(np.int64) - base, entries.numbers(2, "value"), entries.lines)
 
 
 def entry_listing(labels: list[str], ends: np.ndarray, values: np.ndarray, lines: np.ndarray | None = None) -> Listing:
@@ -40,7 +38,7 @@ def square_table(table: Table, certain: bool) -> Listing | None:
             raise table.source.error(f"an adjacency matrix is square, and this table has {rows} rows of {width} cells")
         return None
     top = table.row(0)
-    side = table.texts[table.codes[:, 0]].tolist()
+    side = table.pool[table.codes[:, 0]].tolist()
     if rows == width and top[1 - width :] in ([f"{x}{label}" for label in side[1:]] for x in "VX"):
         top = top[: 1 - width] + side[1:]  # R heads a column V1 or X1, where the row is called 1
     both = rows == width and len(set(side[1:])) == rows - 1 and sorted(top[1 - width :]) == sorted(side[1:])
@@ -48,17 +46,12 @@ def square_table(table: Table, certain: bool) -> Listing | None:
     above = int(both or rows > width)
     beside = int(both or width > rows)
     body = table.take(slice(above, None))
-    texts, which = body.distinct(slice(beside, None))
+    texts, which = body.texts(slice(beside, None))
     texts = ["0" if text in ("", "\0") else text for text in texts]
     is_numeric = all(map(is_number, texts))
     if not (is_numeric or certain or both and width > 3):
-        is_indexed = side[1:] == [str(x) for x in range(rows - 1)]  # as pandas writes an edge list
-        if (
-            rows == width > 2
-            and not top[0]
-            and not is_indexed
-            and all(map(is_number, table.take(slice(1, None)).distinct(slice(1, None))[0]))
-        ):
+        has_corner = rows == width > 2 and not top[0] and not body.take(slice(1, None)).counts_rows(0)
+        if has_corner and all(map(is_number, table.take(slice(1, None)).texts(slice(1, None))[0])):
             differ = some(map(repr, sorted(set(top[1:]) ^ set(side[1:]))))
             raise table.error(0, f"the rows and columns of a matrix need the same labels, and these differ: {differ}")
         return None

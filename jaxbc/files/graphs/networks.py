@@ -5,8 +5,8 @@ from collections.abc import Callable, Hashable, Iterable
 
 import numpy as np
 
-from jaxbc.basics.structure import label_indices
 from jaxbc.basics.types import ColumnChoices
+from jaxbc.basics.vertices import By, vertex_positions
 from jaxbc.errors import InputError
 from jaxbc.files.graphs.arrays import read_arrays
 from jaxbc.files.graphs.edge_tables import read_edge_table
@@ -43,6 +43,8 @@ def read_network(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    delimiter: str | None = None,
+    by: By = None,
 ) -> Network:
     """Read an edge list, a matrix or a graph format. The content decides which, and labels are strings.
 
@@ -58,6 +60,8 @@ def read_network(
         encoding: The code page of a text that is neither Unicode nor Windows-1252.
         decimal: The decimal mark, "." or ",", where the numbers leave it open.
         sheet: The name of the sheet in an xlsx workbook.
+        delimiter: What parts the cells, where the rows leave it open: ",", ";", "|", "tab" or "blank".
+        by: "position" if the integers in `observed` are positions.
 
     Returns:
         The network.
@@ -71,9 +75,9 @@ def read_network(
         >>> jaxbc.read_network("edges.csv", observed=["den"]).labels
         ('hall', 'den')
     """
-    file = Source(path, encoding, decimal, sheet)
+    file = Source(path, encoding, decimal, sheet, delimiter)
     net = load_network(file, {"source": source, "target": target, "weight": weight}, combine, format, header)[0]
-    return net.with_observed(label_indices(net.labels, observed, "observed"))
+    return net.with_observed(vertex_positions(net.labels, observed, "observed", by, usual="label"), by="position")
 
 
 def load_network(
@@ -82,7 +86,6 @@ def load_network(
     """The network, and a line that says what was read."""
     if combine not in (None, *COMBINE) or kind not in (None, "edges", "matrix"):
         raise InputError(f"combine must be one of {', '.join(COMBINE)}, and format edges or matrix")
-    file = Source(file.path, file.encoding, file.decimal, file.sheet, "--{} NAME")
     chosen = {role: str(name) for role, name in columns.items() if name is not None}
     listing = _listing(file, chosen, kind, header)
     if chosen.get("weight") == "none":
@@ -91,10 +94,8 @@ def load_network(
     pieces = net.structure.components.max() + 1
     weights = f"weights from {listing.weight_name}" if listing.weight_name else "no weight column, so each counts 1"
     sizes = f"{len(net.labels):,} vertices, {len(net.edges):,} edges, {pieces:,} component{'s' * (int(pieces) > 1)}"
-    return (
-        net,
-        f"{file.place()}: {'; '.join([sizes, *file.taken, weights])}, total {np.asarray(net.weights).sum():.10g}",
-    )
+    total = np.asarray(net.weights).sum()
+    return net, f"{file.place()}: {'; '.join([sizes, *file.taken, weights])}, total {total:.10g}"
 
 
 def _listing(file: Source, chosen: dict[str, str], kind: str | None, header: bool | None) -> Listing:
@@ -106,9 +107,8 @@ def _listing(file: Source, chosen: dict[str, str], kind: str | None, header: boo
         return read_edge_table(file, raw, kind, header, chosen)
     text = file.decode(raw)
     if re.match(r"\s*<[A-Z ]+>", text) and "<END OF METADATA>" in text:
-        return read_edge_table(file, tntp_table(text), "edges", True, {"source": 1, "target": 2, **chosen})._replace(
-            directed=True
-        )
+        links = read_edge_table(file, tntp_table(text), "edges", True, {"source": 1, "target": 2, **chosen})
+        return links._replace(directed=True)
     if not kind:
         for sign, read in _FORMATS.items():
             if re.match(sign, text, re.IGNORECASE):

@@ -4,27 +4,23 @@ import io
 import os
 import pathlib
 import re
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from itertools import takewhile
+from dataclasses import replace
+from itertools import chain, takewhile
 from typing import Any, TypeAlias
 from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
 
-from jaxbc.basics.structure import label_key
-from jaxbc.basics.types import ColumnChoices, Place
+from jaxbc.basics.types import ColumnChoices
 from jaxbc.errors import InputError
 from jaxbc.files.text.containers import PARQUET
 from jaxbc.files.text.headers import read_pieces
 from jaxbc.files.text.numbers import is_number
-from jaxbc.files.text.output import as_text
 from jaxbc.files.text.source import NoRows, Path, Source
-from jaxbc.files.text.table import Table
-from jaxbc.model.network import Network
+from jaxbc.files.text.table import MARKS, Table
 from jaxbc.timelines import spellings
 from jaxbc.timelines.cells import FrameSheet, Sheet, in_pandas
 from jaxbc.timelines.columns import NAMES, PLACE, TIME
@@ -34,60 +30,11 @@ HEADER = {
     "vertex": PLACE,
 }
 """A row that names the first of these is the header, whatever stands above it."""
+PIECE = 2**23
+"""Characters of a large log that are split into cells at once. Their texts take about twenty times as much memory."""
 _PARTITION = re.compile(r"([^.=][^=]*)=(.*)")
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 """Arrow, Spark and DuckDB take a column out of the files, and name a folder after each of its values."""
-
-
-@dataclass(frozen=True, eq=False)
-class TableSheet:
-    """A ``Sheet`` of a table of texts."""
-
-    table: Table
-
-    @staticmethod
-    def of(table: Table) -> "TableSheet":
-        """With the columns of its file's partition in front."""
-        for name, value in table.source.partition:
-            if name not in (table.header or ()):
-                texts = table.texts if value in table.texts else np.append(table.texts, value)
-                codes = np.insert(table.codes, 0, np.argmax(texts == value), axis=1)
-                table = replace(table, texts=texts, codes=codes, header=table.header and [name, *table.header])
-        return TableSheet(table)
-
-    @property
-    def names(self) -> list[str] | None:
-        header = self.table.header
-        return None if header is None else [*header, *[""] * self.width][: self.width]
-
-    @property
-    def width(self) -> int:
-        return self.table.codes.shape[1]
-
-    def __len__(self) -> int:
-        return len(self.table)
-
-    def texts(self, column: int, role: str = "") -> tuple[list[str], Int[np.ndarray, "rows"]]:
-        return self.table.distinct(column, "" if role in ("leave", "duration") else role)
-
-    def sample(self, column: int) -> list[str]:
-        return self.table.distinct(column)[0]
-
-    def typed(self, column: int) -> None:
-        return None
-
-    def numbers(self, texts: Sequence[str], which: Int[np.ndarray, "rows"], role: str) -> Float[np.ndarray, "rows"]:
-        return self.table.parse(texts, which, role)
-
-    def places(self) -> Place:
-        source = self.table.source
-        lines = self.table.lines
-        return lambda row: source.place(lines[row])
-
-    def heading(self) -> str:
-        return self.table.source.place(self.table.header_line or self.table.lines[0])
-
-
 LogSource: TypeAlias = Path | pd.DataFrame | Sequence[Path | pd.DataFrame]
 """A file, a folder, a pattern or a table, or several."""
 
@@ -155,7 +102,7 @@ def parquet_frame(source: Source, raw: bytes) -> pd.DataFrame | None:
 
 
 def sheets_of(
-    parts: Sequence[Source | pd.DataFrame], labels: Sequence[Hashable], chosen: ColumnChoices
+    parts: Sequence[Source | pd.DataFrame], labels: Collection[str], chosen: ColumnChoices
 ) -> Iterator[Sheet]:
     """A large file comes in several sheets. Among several files, one without rows is skipped with a warning."""
     empty = []
@@ -173,18 +120,30 @@ def sheets_of(
         empty[0][0].note(f"skipped {len(empty):,} file(s) without rows, of which this is the first")
 
 
-def _file_sheets(source: Source, labels: Sequence[Hashable], chosen: ColumnChoices) -> Iterator[Sheet]:
+def with_partition(table: Table) -> Table:
+    """With the columns that its folders give it in front."""
+    for name, value in table.source.partition:
+        if name not in (table.names or ()):
+            pool = table.pool if value in table.pool else np.append(table.pool, value)
+            codes = np.insert(table.codes, 0, np.argmax(pool == value), axis=1)
+            table = replace(table, pool=pool, codes=codes, names=table.names and [name, *table.names])
+    return table
+
+
+def _file_sheets(source: Source, labels: Collection[str], chosen: ColumnChoices) -> Iterator[Sheet]:
     raw = source.read()
     if (frame := parquet_frame(source, raw)) is not None:
         yield FrameSheet.of(frame, source.place())
         return
-    for table in read_pieces(source, raw, HEADER, 1, chosen):
-        table = table.without_comments(labels)
-        if len(table) and table.header is None and not any(map(_is_value, table.row(0))):
-            table = table.with_header()
-        if not len(table):
-            raise NoRows(f"{source.place()}: the table has no rows")
-        yield TableSheet.of(table)
+    tables = read_pieces(source, raw, HEADER, 1, chosen, PIECE)
+    del raw  # so that it is freed once it is text
+    first = next(tables)
+    if first.names is None and not any(map(_is_value, first.row(0))):
+        first = first.with_header()
+    first.require_titles(labels)
+    marked = [label for label in labels if label.startswith(tuple(MARKS))]
+    for table in chain([first], tables):
+        yield with_partition(replace(table, names=first.names).without_comments(marked))
 
 
 def _is_value(text: str) -> bool:
@@ -192,17 +151,11 @@ def _is_value(text: str) -> bool:
     return is_number(text) or spellings.is_time(text) or len(re.findall(r"\d+", text)) > 2 or spellings.is_date(text)
 
 
-def label_index(net: Network) -> dict[str, int]:
-    """The vertex of each label, also as jaxbc writes it for a spreadsheet."""
-    index = {label_key(as_text(label)): x for x, label in enumerate(net.labels)}
-    return index | {label_key(label): x for x, label in enumerate(net.labels)}
-
-
 @contextmanager
-def naming(title: str, places: Iterable[str]) -> Iterator[None]:
-    """Begin each error with the log's title, unless it begins with the file of one of ``places``."""
+def naming(title: str, parts: Iterable[Source | pd.DataFrame]) -> Iterator[None]:
+    """Begin each error with the log's title, unless it begins with one of its files."""
     try:
         yield
     except InputError as error:
-        names = title, *(re.sub(r", line \d+$", "", place) for place in places)
+        names = title, "the data frame", *(part.place() for part in parts if isinstance(part, Source))
         raise (error if str(error).startswith(names) else InputError(f"{title}: {error}")) from None

@@ -1,23 +1,27 @@
 """Logs in clock time, from files, folders and data frames; and writing them."""
 
+import os
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
-from jaxbc.basics.structure import label_indices, label_key
+from jaxbc.basics.structure import label_key
 from jaxbc.basics.types import ColumnChoices, Length, Zone
+from jaxbc.basics.vertices import By
 from jaxbc.errors import InputError
-from jaxbc.files.logs.sheets import LogSource, label_index, log_parts, naming, sheets_of
-from jaxbc.files.text.headers import read_table
+from jaxbc.files.logs.sheets import LogSource, log_parts, naming, sheets_of
+from jaxbc.files.tables.values import label_index, vertex_table
 from jaxbc.files.text.output import write_table
 from jaxbc.files.text.source import Path, Source
 from jaxbc.model.network import Network
 from jaxbc.model.validation import require_network
 from jaxbc.model.visits import Visits, visits_of
-from jaxbc.timelines.cells import spelt
-from jaxbc.timelines.columns import PLACE
+from jaxbc.timelines.cells import FrameSheet, Sheet
+from jaxbc.timelines.columns import PLACE, Columns
 from jaxbc.timelines.description import Options
+from jaxbc.timelines.excursions import vertices_in
 from jaxbc.timelines.reading import read_log
 
 PLACE_ROLES = {
@@ -39,6 +43,7 @@ def read_visits(
     time_unit: str | None = None,
     duration_unit: str | None = None,
     timezone: Zone | None = None,
+    by: By = None,
     **dialect: str | None,
 ) -> Visits:
     """Read a log in clock time. Dates count in seconds, and numbers in their own unit.
@@ -59,7 +64,8 @@ def read_visits(
         time_unit: The unit of times that are numbers: "ns", "us", "ms", "s", "min", "h" or "d".
         duration_unit: The unit of the durations.
         timezone: The zone of dates that have no offset, such as "Europe/Berlin" or "+01:00". Periods follow it too.
-        **dialect: `encoding`, `decimal` and `sheet`, as for `read_network`.
+        by: "position" if the vertices are positions in the network, and not its labels.
+        **dialect: `encoding`, `decimal`, `delimiter` and `sheet`, as for `read_network`.
 
     Returns:
         The log, cut at the observed vertices.
@@ -84,71 +90,61 @@ def read_visits(
         duration_unit=duration_unit,
         timezone=timezone,
     )
-    return load_visits(path, net, options, places, dialect)[0]
+    return load_visits(path, net, options, places, by, dialect)[0]
 
 
 def load_visits(
-    path: LogSource, net: Network, options: Options, places: Any, dialect: Mapping[str, Any]
+    path: LogSource, net: Network, options: Options, places: Any, by: By, dialect: Mapping[str, Any]
 ) -> tuple[Visits, str]:
     """The log, and a line that says how it was read."""
     require_network(net)
     parts, title = log_parts(path, dialect)
-    index = label_index(net)
-    unknown = None
+    index = label_index(net, by)
     if places is not None:
-        sensors = _sensors(places, net, dialect)
+        sensors = _sensors(places, net, index, dialect)
         # A label may stand for itself, unless sensors and vertices are named alike.
-        index = sensors if any(index.get(name, x) != x for name, x in sensors.items()) else index | sensors
-        unknown = "unknown sensor {}; add it to the places"
+        index = sensors if any(index.get(name, x) != x for name, x in sensors.items()) else sensors | index
         options = options._replace(has_places=True)
-    sheets = sheets_of(parts, [*net.labels, *index], options.columns)
-    with naming(title, (part.place() for part in parts if isinstance(part, Source))):
-        tallies, summary = read_log(sheets, net.structure, options, title, index, unknown)
+    sheets = sheets_of(parts, index, options.columns)
+    with naming(title, parts):
+        tallies, summary = read_log(sheets, net.structure, options, title, index)
     return visits_of(net, tallies), summary
 
 
-def _sensors(places: Any, net: Network, dialect: Mapping[str, Any]) -> dict[str, int]:
+def _sensors(places: Any, net: Network, index: Mapping[str, int], dialect: Mapping[str, Any]) -> dict[str, int]:
     """The vertex of each sensor."""
-    if hasattr(places, "columns") and places.shape[1] == 2:
-        places = places[["sensor", "vertex"]] if {"sensor", "vertex"} == set(places.columns) else places
-        pairs = list(places.itertuples(index=False))
-    elif hasattr(places, "items"):
-        pairs = list(places.items())
+    if isinstance(places, str | os.PathLike):
+        source = Source(places, dialect.get("encoding"), delimiter=dialect.get("delimiter"))
+        sheet: Sheet = vertex_table(source, source.read(), index, PLACE_ROLES, 2, None)
     else:
-        source = Source(places, dialect.get("encoding"), flag="a header sensor,vertex")
-        table = read_table(source, PLACE_ROLES, 2, None).without_comments(net.labels)
-        if table.header is None and len(table) > 1 and not {label_key(x) for x in net.labels} & set(table.row(0)):
-            table = table.with_header()
-        sensor, vertex = table.columns(PLACE_ROLES, 2, None)
-        texts, which = table.distinct(sensor, "sensor")
-        pairs = list(
-            zip(
-                np.array(texts, object)[which],
-                (net.labels[x] for x in table.vertices(vertex, "vertex", net.labels)),
-                strict=True,
-            )
-        )
+        frame = places if isinstance(places, pd.DataFrame) else pd.DataFrame(list(places.items()), dtype=object)
+        is_named = {"sensor", "vertex"} <= set(frame.columns)
+        sheet = FrameSheet.of(frame if is_named else pd.DataFrame(frame.to_numpy(object)), "places")
+    roles = Columns.by_names(sheet, PLACE_ROLES, 2, {}, "a header sensor,vertex").roles
+    names, which = sheet.texts(roles["sensor"], "sensor")
     found: dict[str, int] = {}
-    for name, label in pairs:
-        x = int(label_indices(net.labels, [label], "places")[0])
-        earlier = found.setdefault(label_key(spelt(name)), x)
+    for k, x in zip(which, sheet.vertices(roles["vertex"], "vertex", index).tolist(), strict=True):
+        earlier = found.setdefault(label_key(names[k]), x)
         if earlier != x:
-            raise InputError(f"places puts the sensor {name!r} at {net.labels[earlier]!r} and at {net.labels[x]!r}")
+            raise InputError(f"places puts the sensor {names[k]!r} at {net.labels[earlier]!r} and at {net.labels[x]!r}")
     return found
 
 
-def write_visits(path: Path | None, net: Network, stays: Any) -> None:
+def write_visits(path: Path | None, net: Network, stays: Any, *, by: By = None) -> None:
     """Write what the sensors see of some walks, as `walk,vertex,enter,leave`. A row with no vertex ends each walk.
 
     Args:
         path: A .csv, .tsv or .xlsx file, or None for standard output. It is written whole or not at all.
         net: The network, with its observed vertices.
         stays: As `simulate_visits` gives them.
+        by: As for `Visits.from_events`.
 
     Examples:
         >>> jaxbc.write_visits("visits.csv", net, stays)
     """
-    walk, vertex, enter, leave = map(np.asarray, stays)
+    walk, named, enter, leave = stays
+    vertex = vertices_in(net.structure, named, by, "row {}".format)
+    walk, enter, leave = map(np.asarray, (walk, enter, leave))
     labels = {x: str(net.labels[x]) for x in net.observed.tolist()}
 
     def rows() -> Iterator[tuple[object, ...]]:

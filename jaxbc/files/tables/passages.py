@@ -4,14 +4,15 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Shaped
 
 from jaxbc.basics import limits
 from jaxbc.basics.structure import plain_name
 from jaxbc.basics.types import ColumnChoices
 from jaxbc.errors import InputError, whole_number
-from jaxbc.files.graphs.edge_tables import SOURCE, TARGET
-from jaxbc.files.tables.values import vertex_table
+from jaxbc.files.graphs.edge_roles import SOURCE, TARGET
+from jaxbc.files.tables.values import label_index, vertex_table
 from jaxbc.files.text.numbers import is_number
 from jaxbc.files.text.output import write_table
 from jaxbc.files.text.source import Path, Source
@@ -20,11 +21,13 @@ from jaxbc.model.arrays import real_array
 from jaxbc.model.network import Network
 from jaxbc.model.passages import EXCESS, Passages
 from jaxbc.model.validation import require_network
+from jaxbc.timelines.columns import Columns
+from jaxbc.timelines.excursions import sensor_numbers
 
 TIME = {"t", "step", "steps", "tau", "fpt", "passagetime", "firstpassagetime", "hittingtime", "duration", "times"}
 COUNT = {"counts", "n", "num", "number", "frequency", "freq", "walks", "hits", "tally", "occurrences"}
 PROBABILITY = {"prob", "p", "probabilities", "chance", "r"}
-ROLES = {"source": SOURCE, "target": TARGET, "time": TIME, "count": COUNT}
+ROLES = {"source": SOURCE, "target": TARGET, "time": TIME, "count": COUNT, "probability": PROBABILITY}
 _NEVER = {"", "inf", "+inf", "infinity", "∞", "never", "na", "nan"}
 _NOT_COUNTS = {"", "id", "index", "row", "unnamed0", "walk", "walkid", "run", "trial", "replicate", "note", "notes"}
 
@@ -48,7 +51,7 @@ def read_passages(
         walks: The walks of each measured pair, for a table that leaves out those that never arrived.
         complete: Says of such a table that every walk arrived.
         columns: As for `read_known`. `{"count": "none"}` says that a row is one walk.
-        **dialect: `encoding`, `decimal` and `sheet`, as for `read_network`.
+        **dialect: `encoding`, `decimal`, `delimiter` and `sheet`, as for `read_network`.
 
     Returns:
         The histograms.
@@ -64,21 +67,24 @@ def read_passages(
     require_network(net)
     source = Source(path, **dialect)  # type: ignore[arg-type]
     b = len(net.observed)
-    table = vertex_table(source, net, ROLES, 3, columns)
-    tail, head, when, amount, exact = _columns(table, columns or {})
-    table.record(source=tail, target=head, time=when, **{"probability" if exact else "count": amount})
-    pair = _sensors(table, net, tail, "source") * b + _sensors(table, net, head, "target")
-    time, never = _times(table, when)
-    values = (
-        np.ones(len(table)) if amount is None else table.numbers(amount, "probability" if exact else "count", not exact)
-    )
+    table = vertex_table(source, source.read(), label_index(net), ROLES, 3, columns)
+    roles = _roles(table, columns or {})
+    exact = "probability" in roles
+    kind = "probability" if exact else "count"
+    amount = roles.get(kind)
+    pair = _sensors(table, net, roles["source"], "source") * b + _sensors(table, net, roles["target"], "target")
+    time, never = _times(table, roles["time"])
+    values = np.ones(len(table)) if amount is None else table.numbers(amount, kind, whole=not exact)
     if ((values < 0) | (values > 2**53)).any():
         raise table.error((values < 0) | (values > 2**53), "the value is negative or too large")
     horizon = _horizon(table, time, never, pair, steps, b)
 
     cell = np.where(never | (time > horizon), horizon, time - 1) * b * b + pair
-    if amount is not None:
-        _check_repeats(table, (time * 2 + never) * b * b + pair, exact)
+    is_repeated = pd.Index((time * 2 + never) * b * b + pair).duplicated()
+    if exact and is_repeated.any():
+        raise table.error(is_repeated, "this pair and time already have a probability")
+    if amount is not None and is_repeated.any():
+        source.note("rows repeat a pair and time, so their counts were added", table.lines[is_repeated][0])
     sums = np.bincount(cell, values, (horizon + 1) * b * b).reshape(-1, b, b)
     totals = sums.sum(0)
     if not totals.any() and not exact and walks is None:
@@ -93,57 +99,45 @@ def read_passages(
         raise table.error(row, f"the {kind} of this pair sum to {totals.ravel()[pair[row]]:.10g}, not {most:,}")
     if not exact and walks is None and not complete:
         _require_never_arrived(table, totals, closed)
-    data = Passages(
-        real_array("counts", sums[:-1]), real_array("walks", listed * most if most < np.inf else totals), exact
-    )
+    started = listed * most if most < np.inf else totals
     if not listed.all():
         source.note(f"{np.sum(~listed):,} of {b * b:,} ordered pairs have no rows, and count as not measured")
-    return data
+    return Passages(real_array("counts", sums[:-1]), real_array("walks", started), exact)
 
 
-def _columns(table: Table, chosen: ColumnChoices) -> tuple[int, int, int, int | None, bool]:
-    each = chosen.get("count") == "none"
-    tail, head, when, count = table.columns(ROLES, 3, {k: v for k, v in chosen.items() if v != "none"})
-    probability = table.column("probability", PROBABILITY, chosen.get("probability"))
-    if each or count is not None and "probability" not in chosen:
-        return tail, head, when, None if each else count, False
-    if probability is None:
-        for k, name in enumerate(table.header or []):
-            if (
-                k not in (tail, head, when)
-                and plain_name(name) not in _NOT_COUNTS
-                and is_number(table.texts[table.codes[0, k]])
-            ):
-                raise table.unclear(
-                    f"cannot tell whether {name!r} is the count (count=none says that a row is one walk)", "count"
-                )
-    return tail, head, when, probability, probability is not None
+def _roles(table: Table, chosen: ColumnChoices) -> dict[str, int]:
+    """Counts win over probabilities beside them, unless the user names those."""
+    columns = Columns.by_names(table, ROLES, 3, chosen)
+    if "probability" in columns.chosen:
+        columns.roles.pop("count", None)
+    elif not columns.wants("count"):
+        columns.roles.pop("probability", None)
+    elif columns.wants("probability"):
+        for k in columns.spare():
+            is_other = table.names is not None and plain_name(table.names[k]) in _NOT_COUNTS
+            if not is_other and is_number(columns.samples[k][0]):
+                cause = f"cannot tell whether {columns.title(k)} is the count (count=none says that a row is one walk)"
+                raise columns.unclear(cause, "count")
+    table.source.taken.append(columns.describe())
+    return columns.roles
 
 
 def _sensors(table: Table, net: Network, column: int, role: str) -> Shaped[np.ndarray, "rows"]:
-    place = np.full(net.structure.size, -1)
-    place[net.observed] = np.arange(len(net.observed))
-    vertices = table.vertices(column, role, net.labels)
-    hidden = place[vertices] < 0
-    if hidden.any():
-        raise table.error(
-            hidden,
-            f"vertex {net.labels[vertices[hidden][0]]!r} is not observed: it is in neither --known nor --observed",
-        )
-    return place[vertices]
+    vertices = table.vertices(column, role, label_index(net))
+    if (is_hidden := np.isin(vertices, net.hidden)).any():
+        label = net.labels[vertices[is_hidden][0]]
+        raise table.error(is_hidden, f"vertex {label!r} is not observed: it is in neither --known nor --observed")
+    return sensor_numbers(net.structure)[vertices].astype(np.int64)
 
 
 def _times(table: Table, column: int) -> tuple[Shaped[np.ndarray, "rows"], Shaped[np.ndarray, "rows"]]:
     """Each row's time, and whether its walks never arrived. The time is then their horizon, or 0 if none is given."""
-    texts, which = table.distinct(column, "time")
+    texts, which = table.texts(column, "time")
     open_ended = np.array([text.lower() in _NEVER for text in texts])
     digits = ["1" if blank else re.sub(r"^>\s*", "", text) for text, blank in zip(texts, open_ended, strict=True)]
     time = table.parse(digits, which, "time", whole=True)
-    if ((time < 1) | (time > limits.STEPS)).any():
-        row = np.argmax((time < 1) | (time > limits.STEPS))
-        raise table.error(
-            row, f"the time is {time[row]:,.0f}, but times run from 1 to the limit of {limits.STEPS:,} steps"
-        )
+    if (is_outside := (time < 1) | (time > limits.STEPS)).any():
+        raise table.error(is_outside, f"times run from 1 to the limit of {limits.STEPS:,} steps, and this does not")
     never = open_ended | np.array([text.startswith(">") for text in texts])
     return np.where(open_ended[which], 0, time).astype(np.int64), never[which]
 
@@ -168,26 +162,11 @@ def _horizon(table: Table, time: np.ndarray, never: np.ndarray, pair: np.ndarray
         horizon = int(time.max())
         if steps is None and not horizon:
             raise table.source.error("no walk arrived and no row states the horizon; give --steps")
-        if steps is None and never.any():
-            table.source.note(
-                f"no row states the horizon, so it is taken as the longest time, {horizon}; --steps sets it"
-            )
     try:
         limits.require_cells(steps or horizon, b)
     except InputError as error:
         raise table.error(int(time.argmax()), f"{error} --steps cuts the data short.") from None
     return steps or horizon
-
-
-def _check_repeats(table: Table, cells: Shaped[np.ndarray, "rows"], exact: bool) -> None:
-    order = np.argsort(cells, kind="stable")
-    again = order[1:][np.diff(cells[order]) == 0]
-    if again.size and exact:
-        raise table.error(again.min(), "this pair and time already have a probability")
-    if again.size:
-        table.source.note(
-            f"{again.size:,} row(s) repeat a pair and time; their counts were added", table.lines[again.min()]
-        )
 
 
 def _require_never_arrived(table: Table, totals: Shaped[np.ndarray, "b b"], closed: Shaped[np.ndarray, "b b"]) -> None:
@@ -196,10 +175,11 @@ def _require_never_arrived(table: Table, totals: Shaped[np.ndarray, "b b"], clos
             "no row counts the walks that never arrived (a time such as >17, inf or empty), and without them every "
             "frequency would be too high. Give the walks of each pair with --walks, or --complete if all arrived."
         )
-    short = ~closed & (totals > 0) & (totals < totals[closed].min())
-    if short.any():
-        table.source.note(
-            f"{short.sum():,} pair(s) have fewer walks than the rest and no never-arrived row; is the file cut short?"
+    walks = totals[closed]
+    if len(walks) > 1 and np.ptp(walks) == 0 and (~closed & (totals > 0) & (totals < walks[0])).any():
+        raise table.source.error(
+            f"a pair has no never-arrived row, and fewer than the {walks[0]:,.0f} walks of the others. If the file is "
+            "not cut short, give --walks, or --complete if all of that pair's walks arrived."
         )
 
 

@@ -79,7 +79,9 @@ class SweepFolder:
                 raise InputError(f"{self.folder} holds other files, such as {foreign[0].name}; choose an empty folder")
             lock = FileLock(self.folder / _LOCK).acquire(blocking=False)
         except Timeout:
-            raise InputError(f"another sweep is writing to {self.folder}") from None
+            # On a file system without locks the file itself is the lock, and a sweep that was killed leaves it.
+            advice = f"if none is running, delete {self.folder / _LOCK}"
+            raise InputError(f"another sweep is writing to {self.folder}; {advice}") from None
         except OSError as error:
             raise InputError(f"cannot use {self.folder} as a sweep folder: {error.strerror}") from None
         with lock:

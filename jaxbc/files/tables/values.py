@@ -1,15 +1,21 @@
 """Tables of mu: at the observed vertices, or at all of them."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from jaxtyping import Shaped
 
+from jaxbc.basics.structure import label_key
 from jaxbc.basics.types import ColumnChoices
+from jaxbc.basics.vertices import By, require_by
 from jaxbc.files.text.headers import read_table
+from jaxbc.files.text.numbers import is_number
+from jaxbc.files.text.output import as_text
 from jaxbc.files.text.source import Path, Source
-from jaxbc.files.text.table import Roles, Table
+from jaxbc.files.text.table import Table
 from jaxbc.model.arrays import slack
 from jaxbc.model.network import Network, host_degree
-from jaxbc.timelines.columns import VERTEX
+from jaxbc.timelines.columns import VERTEX, Columns, Roles
 
 ROLES = {"vertex": VERTEX, "mu": {"μ", "centrality", "vertexcentrality", "value", "mass", "measure", "pi", "weight"}}
 
@@ -24,7 +30,7 @@ def read_known(
         net: The network that the vertices belong to.
         columns: The name or number, from 1, of the column for a role, as in `{"mu": "score"}`.
         feasible: False lets mu be below the degree, as it may be in clock time or if the weights are not exact.
-        **dialect: `encoding`, `decimal` and `sheet`, as for `read_network`.
+        **dialect: `encoding`, `decimal`, `delimiter` and `sheet`, as for `read_network`.
 
     Returns:
         The network with those vertices observed, in the file's order, and their mu, (b,).
@@ -38,8 +44,8 @@ def read_known(
         >>> seen.observed.tolist(), known.tolist()
         ([2], [1.5])
     """
-    vertices, values = load_values(Source(path, **dialect), net, columns, feasible)  # type: ignore[arg-type]
-    return net.with_observed(vertices), values
+    vertices, values = _values(Source(path, **dialect), net, columns, feasible)  # type: ignore[arg-type]
+    return net.with_observed(vertices, by="position"), values
 
 
 def read_mu(
@@ -52,7 +58,7 @@ def read_mu(
         net: The network that the vertices belong to.
         columns: As for `read_known`.
         feasible: As for `read_known`.
-        **dialect: `encoding`, `decimal` and `sheet`, as for `read_network`.
+        **dialect: `encoding`, `decimal`, `delimiter` and `sheet`, as for `read_network`.
 
     Returns:
         mu in the network's order, (n,).
@@ -65,41 +71,43 @@ def read_mu(
         >>> jaxbc.read_mu("mu.csv", net).tolist()
         [2.0, 3.0, 1.5]
     """
-    return load_mu(Source(path, **dialect), net, columns, feasible)  # type: ignore[arg-type]
-
-
-def load_mu(
-    source: Source, net: Network, columns: ColumnChoices | None, feasible: bool = True
-) -> Shaped[np.ndarray, "n"]:
-    """``read_mu``, with the check of ``load_values``."""
-    vertices, values = load_values(source, net, columns, feasible)
+    source = Source(path, **dialect)  # type: ignore[arg-type]
+    vertices, values = _values(source, net, columns, feasible)
     missing = np.setdiff1d(np.arange(net.structure.size), vertices)
     if missing.size:
         raise source.error(f"mu is needed at every vertex, and there is none for {net.structure.names(missing)}")
     return values[np.argsort(vertices)]
 
 
+def label_index(net: Network, by: By = None) -> dict[str, int]:
+    """The vertex that each text in a table names. Labels may also stand as jaxbc writes them for a spreadsheet."""
+    if require_by(by) == "position":
+        return {str(x): x for x in range(len(net.labels))}
+    index = {label_key(as_text(label)): x for x, label in enumerate(net.labels)}
+    return index | {label_key(label): x for x, label in enumerate(net.labels)}
+
+
 def vertex_table(
-    source: Source, net: Network, roles: Roles, required: int, columns: ColumnChoices | None, raw: bytes | None = None
+    source: Source, raw: bytes, index: Mapping[str, int], roles: Roles, required: int, chosen: ColumnChoices | None
 ) -> Table:
-    """A table whose rows name vertices of ``net``, which settles what is a comment, a title or a header."""
-    table = read_table(source, roles, required, columns, raw).without_comments(net.labels)
-    table = table.with_wordy_header(net.labels)
-    table.require_titles(net.labels)
-    if not len(table):
-        raise source.error("the file holds only comments")
+    """A table whose rows name the vertices of ``index``, which settles what is a comment, a title or a header."""
+    table = read_table(source, raw, roles, required, chosen).without_comments(index)
+    is_wordy = not any(is_number(text) or label_key(text) in index for text in table.row(0))
+    table = table.with_header() if table.names is None and is_wordy and len(table) > 1 else table
+    table.require_titles(index)
     return table
 
 
-def load_values(
+def _values(
     source: Source, net: Network, columns: ColumnChoices | None, feasible: bool = True
 ) -> tuple[Shaped[np.ndarray, "rows"], Shaped[np.ndarray, "rows"]]:
     """The vertices and their mu, which must be positive and, if ``feasible``, at least the degree."""
-    table = vertex_table(source, net, ROLES, 2, columns)
-    vertex, mu = table.columns(ROLES, 2, columns)
-    table.record(vertex=vertex, mu=mu)
-    vertices = table.vertices(vertex, "vertex", net.labels)
-    values = table.numbers(mu, "mu")
+    index = label_index(net)
+    table = vertex_table(source, source.read(), index, ROLES, 2, columns)
+    found = Columns.by_names(table, ROLES, 2, columns or {})
+    source.taken.append(found.describe())
+    vertices = table.vertices(found.roles["vertex"], "vertex", index)
+    values = table.numbers(found.roles["mu"], "mu")
     repeated = ~np.isin(np.arange(len(table)), np.unique(vertices, return_index=True)[1])
     if repeated.any():
         raise table.error(repeated, f"vertex {net.labels[vertices[repeated][0]]!r} is repeated")

@@ -5,7 +5,7 @@ or, without such gaps, the positions that are blank in the header and in nearly 
 """
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import compress, pairwise
 from statistics import median_high
@@ -32,6 +32,8 @@ class Alignment(NamedTuple):
     header: int
     """The number of its line, from 0."""
     gutters: list[Span]
+    cells: Callable[[str], list[str]]
+    """From a line to its cells."""
 
 
 def _runs(pattern: str, line: str) -> list[Span]:
@@ -40,11 +42,6 @@ def _runs(pattern: str, line: str) -> list[Span]:
 
 def _between(columns: Sequence[Span]) -> list[Span]:
     return [(left[1], right[0]) for left, right in pairwise(columns)]
-
-
-def _repeats_words(header: str) -> bool:
-    """Then its names hold blanks, as Start Date and Start Time do."""
-    return len(set(header.split())) < len(header.split())
 
 
 def _shared_gutters(header: str, rows: Sequence[str]) -> list[list[Span]]:
@@ -66,7 +63,8 @@ def _shared_gutters(header: str, rows: Sequence[str]) -> list[list[Span]]:
     has_both = is_named & has_values
     is_flush_right = sum(has_both[stop - 1] for _, stop in parts) > sum(has_both[start] for start, _ in parts)
     by_side = is_wide | (is_whole[:-1] if is_flush_right else is_whole[1:])
-    parts_by_one = np.any(~is_wide & is_whole[:-1] & is_whole[1:]) and not _repeats_words(header)
+    repeats_words = len(set(header.split())) < len(header.split())  # so names hold blanks, as in Start Date, Start Time
+    parts_by_one = np.any(~is_wide & is_whole[:-1] & is_whole[1:]) and not repeats_words
     return [list(compress(gaps, chosen)) for chosen in ([by_side] if parts_by_one else [is_wide, by_side])]
 
 
@@ -101,7 +99,7 @@ def alignment(lines: Sequence[str], is_header: Callable[[list[str]], bool]) -> A
     if max(map(len, lines)) > LONGEST:
         return None
     lines = [line.replace("\u00a0", " ") for line in lines]
-    numbered = [(k, line) for k, line in enumerate(lines) if line.strip() and not re.match(r"\s*[#%]", line)]
+    numbered = [(k, line) for k, line in enumerate(lines) if line.strip() and not re.match(r"\s*[#%]+(\s|$)", line)]
     for place, (number, header) in enumerate(numbered[:-1]):
         below = [line for _, line in numbered[place + 1 :]]
         dashes = _runs(r"\S+", below[0]) if RULE.fullmatch(below[0]) else []
@@ -114,7 +112,7 @@ def alignment(lines: Sequence[str], is_header: Callable[[list[str]], bool]) -> A
             continue
         for gutters in [ruled] if ruled else _shared_gutters(header, rows):
             if gutters and _fits(gutters, header, rows):
-                return Alignment(number, gutters)
+                return Alignment(number, gutters, _cutter(gutters))
     return None
 
 
@@ -137,20 +135,8 @@ def _fits(gutters: Sequence[Span], header: str, rows: Sequence[str]) -> bool:
     usual = median_high(len(row.split()) for row in rows)
     if usual <= words and any("  " in cell for row in table for cell in row):
         return False
-    if usual != words or not any("  " in row for row in rows):
-        return usual != words
-    # A split at every blank gives each value a name too. It stands, unless it puts words under other columns' names:
-    # in every row that has a word for each name, or in any that has not.
-    named = _word_columns(names)
-    places = list(map(_word_columns, table))
-    moves_all = named not in places
-    moves_some = any(own != named[: len(own)] for own in places if len(own) != words)
-    return (_repeats_words(header) or moves_all or moves_some) and all(names) and _is_flush(gutters, [header, *rows])
-
-
-def _word_columns(cells: Sequence[str]) -> list[int]:
-    """The column of each word."""
-    return [k for k, cell in enumerate(cells) for _ in cell.split()]
+    # A split at every blank that gives each value a name stands, unless the columns are strictly flush.
+    return usual != words or all(names) and _is_flush(gutters, [header, *rows])
 
 
 def _is_flush(gutters: Sequence[Span], lines: Sequence[str]) -> bool:
@@ -162,20 +148,23 @@ def _is_flush(gutters: Sequence[Span], lines: Sequence[str]) -> bool:
     return True
 
 
-def aligned_rows(source: Source, text: str, found: Alignment) -> Iterator[tuple[int, list[str]]]:
-    """The line numbers and cells. A title is one cell, and last lines that fill few columns are a footer."""
-    cells = _cutter(found.gutters)
-    held: list[tuple[int, str]] = []
-    for number, line in enumerate(text.replace("\u00a0", " ").split("\n"), 1):
+def aligned_rows(source: Source, lines: Iterable[str], found: Alignment) -> Iterator[tuple[int, list[str]]]:
+    """The line numbers and cells. A title is one cell, and last lines of a few words are a footer."""
+    held: list[tuple[int, list[str]]] = []
+    is_apart = False
+    for number, line in enumerate(lines, 1):
         if number <= found.header:
-            yield number, [line.strip()]
-        elif line.strip() and not RULE.fullmatch(line):
-            row = cells(line)
-            if 2 * sum(map(bool, row)) <= len(found.gutters):
-                held.append((number, line))
-                continue
-            yield from ((k, cells(short)) for k, short in held)
-            held = []
-            yield number, row
+            yield number, [line]
+        elif not line.strip() or RULE.fullmatch(line):
+            is_apart = True
+        else:
+            row = found.cells(line.replace("\u00a0", " "))
+            held.append((number, row))
+            has_values = not is_apart and any(cell[:1].isdigit() for cell in row)  # as the mark of an end has
+            if has_values or 2 * sum(map(bool, row)) > len(found.gutters):
+                yield from held
+                held = []
+                is_apart = False
     if held:
-        source.note(f"skipped {len(held):,} last line(s) as a footer, from {held[0][1].strip()[:60]!r}", held[0][0])
+        footer = " ".join(filter(None, held[0][1]))
+        source.note(f"skipped {len(held):,} last line(s) as a footer, from {footer[:60]!r}", held[0][0])

@@ -1,26 +1,20 @@
 """Packed files, and those that are recognised only to be refused by name."""
 
-import bz2
-import gzip
 import io
-import lzma
 import re
 import zipfile
-from collections.abc import Callable
-from typing import IO, Any
+from collections.abc import Iterator, Mapping
+from typing import IO
+
+from xopen import xopen
 
 from jaxbc.basics import limits
 from jaxbc.errors import InputError, some
 
-CHUNK, HELD = 2**24, 2**27
-"""Bytes are unpacked a chunk at a time. Beyond ``HELD`` they are first only counted, so a bomb fills no memory."""
+CHUNK = 2**24
+"""So many bytes are read between two checks of the limit."""
 PARQUET = b"PAR1"
 ZIP = b"PK\x03\x04"
-_PACKED: dict[bytes, Callable[[IO[bytes]], Any]] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh.1AY&SY": bz2.open,
-    rb"\xfd7zXZ\0": lzma.open,
-}
 _FOREIGN = {
     rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel file; save it as .xlsx or CSV",
     rb"MATLAB 7\.3": "a MATLAB 7.3 file, which is HDF5; save it with -v7",
@@ -29,9 +23,14 @@ _FOREIGN = {
     rb"ARROW1\0": "an Arrow file; read it with pandas, and write it with to_csv",
     rb"RD[AX][23]\n|X\n\0\0\0[\x02\x03]": "R data; load it in R, and write it with write.csv",
     rb"SQLite format 3\0": "an SQLite database; export the table as CSV",
-    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar[\0 ]": "a tar, zstd, 7z or rar archive; unpack it first",
+    rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar[\0 ]": "a tar, 7z or rar archive; unpack it first",
     ZIP + rb".{26}mimetypeapplication/vnd\.oasis": "an OpenDocument file; save it as .xlsx or CSV",
 }
+NOT_TEXT = {
+    PARQUET + rb"\x15": "Parquet, which only logs may be; read it with pandas, and write it with to_csv",
+    rb"\x93NUMPY|MATLAB 5": "an array of NumPy or MATLAB, and not a table; save it as CSV",
+}
+"""Some readers take these."""
 _BESIDE = re.compile(r"(^|/)(__MACOSX/|\.|readme|licen[cs]e)|/$", re.IGNORECASE)
 
 
@@ -41,23 +40,13 @@ def require_size(size: float) -> None:
         raise InputError(f"the file holds more than {limits.FILE_BYTES / 2**30:g} GB, which is the limit")
 
 
-def drain(stream: IO[bytes]) -> bytes:
+def chunks(stream: IO[bytes]) -> Iterator[bytes]:
     """All of a stream, within the limit."""
-    content = io.BytesIO()  # which hands over its buffer, where joining parts would hold the file twice
+    size = 0
     while part := stream.read(CHUNK):
-        require_size(content.tell() + len(part))
-        content.write(part)
-    return content.getvalue()
-
-
-def _inflate(opened: Callable[[IO[bytes]], Any], raw: bytes) -> bytes:
-    stream = opened(io.BytesIO(raw))
-    content = stream.read(HELD)
-    if len(content) < HELD:
-        return content
-    while stream.read(CHUNK):
-        require_size(stream.tell())
-    return drain(opened(io.BytesIO(raw)))
+        size += len(part)
+        require_size(size)
+        yield part
 
 
 def members(raw: bytes) -> list[str]:
@@ -68,30 +57,33 @@ def members(raw: bytes) -> list[str]:
 
 
 def _unzip(raw: bytes) -> bytes:
-    """The one file of an archive. Workbooks and NumPy's archives stay whole."""
+    """The one file of an archive. Workbooks, NumPy's archives and OpenDocument files stay whole."""
     try:
         names = members(raw)
     except zipfile.BadZipFile as error:
         raise InputError(f"this zip archive or xlsx workbook is damaged: {error}") from None
-    if "[Content_Types].xml" in names or all(name.endswith(".npy") for name in names):
+    if {"[Content_Types].xml", "mimetype"} & set(names) or all(name.endswith(".npy") for name in names):
         return raw
     names = [name for name in names if not _BESIDE.search(name)]
     if len(names) != 1:
         raise InputError(f"this zip archive holds {some(map(repr, names)) or 'no data'}; unpack the one to read")
-    with zipfile.ZipFile(io.BytesIO(raw)) as archive, archive.open(names[0]) as member:
-        return drain(member)
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        return archive.read(names[0])
 
 
-def _require_known(raw: bytes) -> None:
-    for sign, what in _FOREIGN.items():
-        if re.match(sign, raw, re.DOTALL):
-            raise InputError(f"this is {what}")
+def recognised(raw: bytes, kinds: Mapping[bytes, str]) -> str | None:
+    """Which of some kinds of file this is, by how it begins."""
+    return next((what for sign, what in kinds.items() if re.match(sign, raw, re.DOTALL)), None)
 
 
 def unpack(raw: bytes) -> bytes:
-    """The content of gzip, bzip2, xz or zip, and anything else as it is."""
-    _require_known(raw)
-    opened = next((opened for sign, opened in _PACKED.items() if re.match(sign, raw, re.DOTALL)), None)
-    content = _inflate(opened, raw) if opened else _unzip(raw) if raw.startswith(ZIP) else raw
-    _require_known(content)
+    """The content of gzip, bzip2, xz, zstd or zip, and anything else as it is."""
+    with xopen(io.BytesIO(raw), "rb", threads=0) as stream:
+        for _ in chunks(stream):  # counted first, so that a bomb fills no memory
+            pass
+    with xopen(io.BytesIO(raw), "rb", threads=0) as stream:
+        content = stream.read()
+    content = _unzip(content) if content.startswith(ZIP) else content
+    if what := recognised(content, _FOREIGN):
+        raise InputError(f"this is {what}")
     return content

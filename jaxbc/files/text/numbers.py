@@ -1,16 +1,20 @@
 """Numbers as people write them. One convention must fit a whole column, and no value may be left in doubt."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import Float
 
-from jaxbc.errors import InputError
-from jaxbc.files.text.rows import SHEET
+from jaxbc.timelines.cells import Complaint
 
+SHEET = "sheet"
+"""Stands for the delimiter of a workbook."""
 _BLANKS = " \u00a0\u202f\u2009'\u2019"
 _PLAIN = re.compile(r"[0-9eE+\-.\n]*")
+_DECIMAL_POINT = re.compile(r"\.(?!\d{3}$)|^[+-]?(?:0\d*|\d{4,})?\.", re.MULTILINE)
+"""A point that cannot part thousands."""
 _FORMS = {
     mark: re.compile(
         rf"[+-]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other}{_BLANKS}][0-9]{{3}})+|[1-9][0-9]?(?:,[0-9]{{2}})+,[0-9]{{3}})"
@@ -33,46 +37,50 @@ def is_number(text: str) -> bool:
 
 
 def parse(
-    texts: Sequence[str], delimiter: str, decimal: str | None, whole: bool, error: Callable[[int, str], InputError]
-) -> Shaped[np.ndarray, "texts"]:
-    """Finite numbers from a column's distinct texts. ``error`` takes the index of a text and the cause."""
+    texts: Sequence[str], delimiter: str, decimal: str | None, whole: bool, complain: Complaint
+) -> Float[np.ndarray, "texts"]:
+    """Finite numbers from a column's distinct texts."""
     values = None
-    if (decimal == "." or decimal is None and delimiter != ";") and _PLAIN.fullmatch("\n".join(texts)):
-        try:
-            values = np.array([float(text) for text in texts])
-        except ValueError:
-            values = None
-    if values is None or whole and delimiter not in (",", SHEET) and any("." in text for text in texts):
-        values = _by_convention(texts, delimiter, decimal, whole, error)
+    if _is_plain(texts, delimiter, decimal, whole):
+        with suppress(ValueError):
+            values = np.array(texts, float)
+    if values is None:
+        values = _by_convention(texts, decimal, whole, delimiter == ",", complain)
     bad = ~np.isfinite(values) | whole & (values != np.floor(values))
     if bad.any():
-        raise error(int(bad.argmax()), "is not a whole number" if whole else "is not a finite number")
+        raise complain(int(bad.argmax()), "is not a whole number" if whole else "is not a finite number")
     return values
 
 
+def _is_plain(texts: Sequence[str], delimiter: str, decimal: str | None, whole: bool) -> bool:
+    """Whether they are written as programs write numbers, so that a point is the decimal mark."""
+    joined = "\n".join(texts)
+    if not _PLAIN.fullmatch(joined):
+        return False
+    if decimal or "." not in joined:
+        return decimal == "." or "." not in joined
+    # Where a point parts thousands, spreadsheets part cells by semicolons or tabs, and give small numbers no point.
+    has_fixed_decimals = delimiter != ";" and all("." in text or text == "0" for text in texts)
+    is_printed = not whole and (delimiter == " " or has_fixed_decimals)
+    return delimiter in (",", SHEET) or is_printed or bool(_DECIMAL_POINT.search(joined))
+
+
 def _by_convention(
-    texts: Sequence[str], delimiter: str, decimal: str | None, whole: bool, error: Callable[[int, str], InputError]
-) -> Shaped[np.ndarray, "texts"]:
-    readings = {mark: np.array([_read(text, mark) for text in texts]) for mark in decimal or ".,"}
-    unreadable = np.all(np.isnan(list(readings.values())), 0)
+    texts: Sequence[str], decimal: str | None, whole: bool, has_commas: bool, complain: Complaint
+) -> Float[np.ndarray, "texts"]:
+    readings = [np.array([_read(text, mark) for text in texts]) for mark in decimal or ".,"]
+    unreadable = np.isnan(readings).all(0)
     if unreadable.any():
-        raise error(
-            int(unreadable.argmax()), f"is not a number{f' with the decimal mark {decimal!r}' if decimal else ''}"
-        )
-    fitting = [values for values in readings.values() if not np.isnan(values).any()]
+        mark = f" with the decimal mark {decimal!r}" if decimal else ""
+        raise complain(int(unreadable.argmax()), f"is not a number{mark}")
+    fitting = [values for values in readings if not np.isnan(values).any()]
     if not fitting:
-        rarer = min((np.isnan(values) for values in readings.values()), key=np.sum)
-        raise error(int(rarer.argmax()), "is written with another decimal mark than the rest of its column")
+        rarer = min(np.isnan(readings), key=np.sum)
+        raise complain(int(rarer.argmax()), "is written with another decimal mark than the rest of its column")
     if whole:
         fitting = [values for values in fitting if np.all(values == np.floor(values))] or fitting[:1]
-    if len(fitting) == 1 or np.array_equal(fitting[0], fitting[1]):
-        return fitting[0]
-    ambiguous = int(np.argmax(fitting[0] != fitting[1]))
-    if delimiter == ";" and "," in texts[ambiguous] and not whole:
-        return fitting[1]
-    if delimiter == "," and whole or delimiter != ";" and "." in texts[ambiguous] and not whole:
-        return fitting[0]
-    raise error(
-        ambiguous,
-        f"could be {fitting[0][ambiguous]:g} or {fitting[1][ambiguous]:g}; give the decimal mark with --decimal",
-    )
+    differs = fitting[0] != fitting[-1]
+    if differs.any() and not (whole and has_commas):  # between commas, a count of "1,000" is a thousand
+        k = int(differs.argmax())
+        raise complain(k, f"could be {fitting[0][k]:g} or {fitting[1][k]:g}; give the decimal mark with --decimal")
+    return fitting[0]

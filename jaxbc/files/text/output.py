@@ -1,4 +1,4 @@
-"""Writing files: whole or not at all, never over an input, and with labels that stay text."""
+"""Writing files: whole or not at all, and with labels that stay text."""
 
 import csv
 import io
@@ -20,27 +20,6 @@ TEMPORARY = ".jaxbc-part"
 SHEET_ROWS = 1_048_576
 
 
-def require_outputs(
-    outputs: Iterable[Path | None], inputs: Iterable[Path | None], to_be_made: Path | None = None
-) -> None:
-    """Refuse, before any work, outputs that cannot be written or would replace an input or each other.
-
-    The folder ``to_be_made`` need not exist yet.
-    """
-    taken = [(pathlib.Path(path), "an input") for path in inputs if path is not None]
-    for path in (pathlib.Path(path) for path in outputs if path is not None):
-        for other, role in taken:
-            if path.resolve() == other.resolve() or path.is_file() and other.exists() and path.samefile(other):
-                raise InputError(f"{path} is {role} of this run; write to another file")
-        if path.is_dir():
-            raise InputError(f"{path} is a folder; name a file")
-        folder = path.resolve().parent
-        is_promised = to_be_made is not None and folder == pathlib.Path(to_be_made).resolve()
-        if not path.exists() and not is_promised and not (folder.is_dir() and os.access(folder, os.W_OK)):
-            raise InputError(f"cannot write {path}: its folder does not exist or is read-only")
-        taken.append((path, "another output"))
-
-
 @contextmanager
 def atomic(path: Path) -> Iterator[IO[bytes]]:
     """A file that takes the place of ``path`` only once it is complete. A pipe or device is written directly."""
@@ -52,11 +31,11 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
     part = target.with_name(f".{secrets.token_hex(6)}{TEMPORARY}")
     try:
         with open(part, "xb") as file:
+            if target.exists():  # before anything is written, as the file may be private
+                shutil.copymode(target, part)
             yield file
             file.flush()
             os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, part)
         part.replace(target)
     finally:
         part.unlink(missing_ok=True)

@@ -3,41 +3,39 @@
 import csv
 import io
 import re
-import warnings
-import zipfile
 from collections import Counter
-from collections.abc import Callable, Iterator
-from itertools import chain, islice
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+from typing import Any
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+from jaxtyping import Int, Shaped
+
+from jaxbc.basics.structure import ERROR_VALUE
 from jaxbc.files.text.aligned import RULE, aligned_rows, alignment
-from jaxbc.files.text.containers import members
-from jaxbc.files.text.source import Source
+from jaxbc.files.text.numbers import SHEET, is_number
+from jaxbc.files.text.source import DELIMITERS, Source
+from jaxbc.files.text.table import MARKS, Row, Table
+from jaxbc.files.text.workbooks import sheet_rows
+from jaxbc.timelines.cells import ABSENT
 
-if TYPE_CHECKING:
-    from openpyxl.cell.read_only import ReadOnlyCell
-
-Row = tuple[int, list[str]]
-"""A line number and its cells."""
+Coded = tuple[Shaped[np.ndarray, "texts"], Int[np.ndarray, "rows columns"], Int[np.ndarray, "rows"]]
+"""The pool, the codes and the lines of a ``Table``."""
+IsHeader = Callable[[list[str]], bool]
 SAMPLE = 60
 """How many rows are looked at to find the delimiter and the header."""
-SHEET = "sheet"
-_DELIMITERS = ("\t", ";", ",", "|", " ")
-_COMMENT = re.compile(r"^[ \t]*[#%].*$", re.MULTILINE)
+ROW_LENGTH = 64
+"""The characters of a usual row, for pieces that are counted in rows."""
 RULED = 10_000
 """A line of dashes within so many characters of the start only underlines a header."""
+_COMMENT = re.compile(rf"^[ \t]*[{MARKS}].*$", re.MULTILINE)
 _FOOTER = re.compile(r"(?:\n(?:[-=+| ]{3,}|\(\d+ rows?(?: affected)?\)|\d+ rows? in set.*|))+\Z")
 """How a database closes a table that it prints."""
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?=[ \t]|$)|([^ \t]+)')
-
-
-class Rows(NamedTuple):
-    """The rows of a file. ``doubtful`` lines begin like a comment and go on like data, and are among them."""
-
-    rows: Iterator[Row]
-    delimiter: str
-    comments: list[tuple[int, str]]
-    doubtful: set[int]
+_NUMERIC = re.compile(r"[-+.]?\d")
 
 
 def words(line: str) -> list[str]:
@@ -45,8 +43,8 @@ def words(line: str) -> list[str]:
     if '"' not in line and "#" not in line and "%" not in line and line.isascii():
         return line.split()
     found: list[str] = []
-    for match in _WORD.finditer(line.rstrip("\n")):
-        if len(found) >= 2 and match[2] and match[2][0] in "#%":
+    for match in _WORD.finditer(line):
+        if len(found) >= 2 and match[2] in tuple(MARKS):
             break
         found.append(match[2] or match[1].replace('""', '"'))
     return found
@@ -62,44 +60,116 @@ def split(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
-def _delimiter(lines: list[str], is_header: Callable[[list[str]], bool]) -> tuple[str, int, bool]:
-    """The delimiter that gives a known header, or else the most even rows; the usual number of cells; which it was."""
-    options: list[tuple[bool, bool, int, str, int]] = []
-    for delimiter in _DELIMITERS:
+def _lines(text: str) -> Iterator[str]:
+    return (match[0] for match in re.finditer("^.*$", text, re.MULTILINE))
+
+
+def _delimiters(lines: list[str], is_header: IsHeader) -> tuple[dict[str, int], bool]:
+    """Those that give a known header, or else the most even rows, with their usual number of cells; which it was."""
+    ranked: dict[tuple[bool, bool], dict[str, int]] = {}
+    for delimiter in DELIMITERS.values():
         rows = [cells for line in lines if any(cells := split(line, delimiter))]
         counts = Counter(len(cells) for cells in rows if len(cells) > 1)
-        if counts:
-            width, times = max(counts.items(), key=lambda item: (item[1], item[0]))
-            is_wordy = delimiter == " " and any(option[1] for option in options)  # a heading of several words
-            named = any(
-                is_header(cells) and 2 * sum(len(x) > 1 for x in rows[k:]) > len(rows[k:]) + (k < len(rows) - 1)
-                for k, cells in enumerate(rows)
-                if not is_wordy or len(cells) == width
-            )
-            if named or 2 * times >= len(rows) - 1:
-                options.append((named, times >= 0.8 * len(rows) - 1, -len(options), delimiter, width))
-    named, _, _, delimiter, width = max(options, default=(False, False, 0, ",", 1))
-    return delimiter, width, named
+        width, times = max(counts.items(), key=lambda item: item[::-1], default=(1, 0))
+        is_wordy = delimiter == " " and any(is_even for _, is_even in ranked)  # a heading of several words
+        is_named = any(
+            is_header(cells) and 2 * sum(len(x) > 1 for x in rows[k:]) > len(rows[k:]) + (k < len(rows) - 1)
+            for k, cells in enumerate(rows)
+            if not is_wordy or len(cells) == width
+        )
+        if times and (is_named or 2 * times >= len(rows) - 1):
+            ranked.setdefault((is_named, times >= 0.8 * len(rows) - 1), {})[delimiter] = width
+    return (ranked[max(ranked)], max(ranked)[0]) if ranked else ({",": 1}, False)
 
 
-def text_rows(source: Source, text: str, is_header: Callable[[list[str]], bool]) -> Rows:
-    """The rows of delimited or aligned text."""
+def _delimiter(source: Source, lines: list[str], rivals: list[str]) -> str:
+    """The one among ``rivals`` that is no part of the names or the numbers which another leaves in the cells."""
+    stated = DELIMITERS.get(source.delimiter or "", source.delimiter)
+    if stated in rivals or "\t" in rivals:  # no name holds a tab
+        return stated if stated in rivals else "\t"
+
+    def keeps_commas(delimiter: str) -> bool:
+        cells = [cell for line in lines[len(lines) // 2 :] for cell in split(line, delimiter) if "," in cell]
+        return all(is_number(cell) or delimiter != " " and cell.count(",") == cell.count(", ") for cell in cells)
+
+    kept = [x for x in rivals if x != " " or rivals == [" "] or rivals == [",", " "] and keeps_commas(" ")]
+    if any(x not in ", " and keeps_commas(x) for x in kept):
+        kept = [x for x in kept if x != ","]
+    if len(kept) > 1:
+        names = " or ".join(repr(name) for name, x in DELIMITERS.items() if x in kept)
+        raise source.error(f"rows such as {lines[-1][:60]!r} could be split at {names}; say which with --delimiter", 1)
+    return kept[0]
+
+
+def _data_test(rows: Sequence[list[str]], width: int, delimiter: str) -> Callable[[list[str]], bool]:
+    """Whether a row that begins like a comment is data: it has all its cells, and numbers where ``rows`` have them."""
+    full = [cells for cells in rows[len(rows) // 2 :] if len(cells) == width]
+    numeric = [k for k in range(1, width) if full and all(_NUMERIC.match(cells[k]) for cells in full)]
+
+    def is_data(cells: list[str]) -> bool:
+        if not 1 < width <= len(cells) or any(cells[width:]) or delimiter == " " and not cells[0].strip(MARKS):
+            return False
+        if any(_NUMERIC.match(cells[k]) for k in numeric) or ERROR_VALUE.fullmatch(cells[0]):
+            return True
+        # Only two columns of names leave no other sign than the blank after the mark.
+        return max(numeric, default=0) < 2 and all(cells[:2]) and not re.match(rf"[{MARKS}]+ ", cells[0])
+
+    return is_data
+
+
+def _without_rules(text: str) -> str:
+    """The lines that frame a printed table are left empty."""
+    end = text.rfind("\n", 0, RULED) + 1 if len(text) > RULED else RULED
+    if not RULE.search(text[:end]):
+        return text
+    text = RULE.sub("", text[:end]) + text[end:]
+    return text[:-RULED] + _FOOTER.sub("\n", text[-RULED:])
+
+
+def text_tables(source: Source, text: str, is_header: IsHeader, piece: int) -> Iterator[Table]:
+    """All the rows of delimited or aligned text, titles and header included, for ``piece`` characters at a time."""
     text = text.replace("\f", "")  # the breaks between printed pages
-    first_lines = [match[0].rstrip() for match in islice(re.finditer("^.*$", text, re.MULTILINE), SAMPLE)]
-    head = text[:RULED]
-    tail = text[RULED:]
-    head, line_end, cut = head.rpartition("\n") if tail else (head, "", "")
-    if RULE.search(head):
-        text = RULE.sub("", head) + line_end + cut + tail
-        text = text[:-RULED] + _FOOTER.sub("\n", text[-RULED:])
-    lines = [match[0] for match in islice(re.finditer(r"^[ \t]*[^\s#%].*$", text, re.MULTILINE), SAMPLE)]
-    delimiter, width, is_named = _delimiter(lines or text.split("\n", SAMPLE)[:SAMPLE], is_header)
-    aligned = None if is_named and delimiter != " " else alignment(first_lines, is_header)
-    if aligned and delimiter != " " and len(split(first_lines[aligned.header], delimiter)) == width > 1:
+    first_lines = [line.rstrip() for line in islice(_lines(text), SAMPLE)]
+    text = _without_rules(text)
+    unmarked = re.finditer(rf"^[ \t]*[^\s{MARKS}].*$", text, re.MULTILINE)
+    lines = [match[0] for match in islice(unmarked, SAMPLE)] or first_lines
+    widths, is_named = _delimiters(lines, is_header)
+    likeliest = next(iter(widths))
+    aligned = None if is_named and likeliest != " " else alignment(first_lines, is_header)
+    if aligned and likeliest != " " and len(split(first_lines[aligned.header], likeliest)) == widths[likeliest] > 1:
         aligned = None  # delimited cells may be padded too
-    delimiter = " " if aligned else delimiter
-    comments: list[tuple[int, str]] = []
-    doubtful: set[int] = set()
+    delimiter = " " if aligned else _delimiter(source, lines, list(widths))
+    cells_of = aligned.cells if aligned else lambda line: split(line, delimiter)
+    width = len(aligned.gutters) + 1 if aligned else widths[delimiter]
+    is_data = _data_test(list(map(cells_of, lines)), width, delimiter)
+    text, comments, marked = _without_comments(text, lambda line: is_data(cells_of(line)))
+
+    pieces: Iterator[Coded]
+    if delimiter == " ":
+        rows = aligned_rows(source, _lines(text), aligned) if aligned else enumerate(map(words, _lines(text)), 1)
+        pieces = (_coded(source, part) for part in iter(lambda: list(islice(rows, piece // ROW_LENGTH)), []))
+    else:
+        pieces = _delimited(source, text, delimiter, width, piece)
+    for pool, codes, numbers in pieces:
+        yield Table(source, delimiter, pool, codes, numbers, np.isin(numbers, marked), comments)
+
+
+def workbook_table(source: Source, raw: bytes, is_header: IsHeader) -> Table:
+    """The same for a workbook, in one piece. A marked cell that stands alone is a comment."""
+    rows = sheet_rows(source, raw, is_header)
+    width = max(len(cells) for _, cells in rows)
+    rows = [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
+    rows = [(line, cells) for line, cells in rows if any(cells[1:]) or not _COMMENT.match(cells[0])]
+    is_marked = np.array([bool(_COMMENT.match(cells[0])) for _, cells in rows], bool)
+    return Table(source, SHEET, *_coded(source, rows), is_marked, [])
+
+
+def _without_comments(
+    text: str, is_data: Callable[[str], bool]
+) -> tuple[str, list[tuple[int, str]], Int[np.ndarray, "marked"]]:
+    """The text with its comments left empty, those comments, and the lines that only begin like one."""
+    comments = []
+    marked = []
     position = 0
     line = 1
 
@@ -107,91 +177,76 @@ def text_rows(source: Source, text: str, is_header: Callable[[list[str]], bool])
         nonlocal position, line
         line += text.count("\n", position, match.start())
         position = match.start()
-        if (aligned or len(split(match[0], delimiter)) == width > 1) and not re.match(r"\s*([#%]+ |##|%%)", match[0]):
-            doubtful.add(line)
+        if is_data(match[0]):
+            marked.append(line)
             return match[0]
         comments.append((line, match[0].strip()))
         return ""
 
-    cleaned = _COMMENT.sub(blank, text) if "#" in text or "%" in text else text
-    if aligned:
-        return Rows(aligned_rows(source, cleaned, aligned), delimiter, comments, doubtful)
-    stream = io.TextIOWrapper(io.BytesIO(cleaned.encode(errors="replace")), "utf-8", newline="\n")
-    rows = enumerate(map(words, stream), 1) if delimiter == " " else _csv_rows(source, stream, delimiter)
-    return Rows(rows, delimiter, comments, doubtful)
+    cleaned = _COMMENT.sub(blank, text) if any(mark in text for mark in MARKS) else text
+    return cleaned, comments, np.array(marked, int)
 
 
-def _csv_rows(source: Source, stream: io.TextIOWrapper, delimiter: str) -> Iterator[Row]:
-    reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
+def _coded(source: Source, rows: Sequence[Row], columns: Sequence[pa.ChunkedArray] = (), at: Any = ()) -> Coded:
+    """From ``rows`` of any length, and from whole ``columns`` whose cells stand ``at`` other lines."""
+    lengths = np.array([len(cells) for _, cells in rows], int)
+    lines = np.concatenate([[line for line, _ in rows], at]).astype(np.int32)
+    width = max(lengths.max(initial=1), len(columns))
+    loose = pa.array([ABSENT, "", *(cell for _, cells in rows for cell in cells)], pa.large_string())
+    cells = pa.concat_arrays([loose, *(chunk for column in columns for chunk in column.chunks)])
+    if len(lines) * width > 100 * len(cells) + 10**6:  # or a small file could fill the memory
+        raise source.error(f"a row has {width:,} cells, and most are far shorter", lines[lengths.argmax()])
+    encoded = pc.utf8_trim_whitespace(cells).dictionary_encode()
+    indices = encoded.indices.to_numpy()
+    codes = np.zeros((len(lines), width), np.int32)
+    codes[: len(rows)][np.arange(width) < lengths[:, None]] = indices[2 : len(loose)]
+    codes[len(rows) :, : len(columns)] = indices[len(loose) :].reshape(len(columns), len(at)).T
+    order = np.argsort(lines, kind="stable")
+    return encoded.dictionary.to_numpy(zero_copy_only=False), codes[order], lines[order]
+
+
+def _delimited(source: Source, text: str, delimiter: str, width: int, piece: int) -> Iterator[Coded]:
+    start = 0
     line = 1
-    try:
-        for cells in reader:
-            if reader.line_num > line and any(
-                cell.count(delimiter) >= max(len(cells) - 1, 1) for cell in cells if "\n" in cell
-            ):
-                raise source.error("a quotation mark opens here and swallows the next lines", line)
-            yield line, cells
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise source.error(
-            f"cannot split this row ({error}); look for a quotation mark that is not closed", line
-        ) from None
+    while start < len(text):
+        stop = text.find("\n", start + piece) + 1 or len(text)
+        for _ in range(SAMPLE):  # a quoted cell may hold line ends
+            if text.count('"', start, stop) % 2 == 0:
+                break
+            stop = text.find("\n", stop) + 1 or len(text)
+        yield _split_by_arrow(source, text[start:stop], delimiter, width, line)
+        line += text.count("\n", start, stop)
+        start = stop
 
 
-def _cell_text(cell: "ReadOnlyCell") -> str:
-    value = cell.value
-    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
-        value = int(value)
-    if isinstance(value, int) and re.fullmatch("0+", cell.number_format or ""):
-        return str(value).zfill(len(cell.number_format))
-    return "" if value is None else str(value)
+def _split_by_arrow(source: Source, text: str, delimiter: str, width: int, first_line: int) -> Coded:
+    """Arrow hands back the rows that have another number of cells than ``width``, such as titles."""
+    uneven: list[Row] = []
 
+    def set_aside(row: pyarrow.csv.InvalidRow) -> str:
+        uneven.append((row.number, split(row.text, delimiter)))
+        return "skip"
 
-def _unworked_formulas(raw: bytes) -> dict[str, str]:
-    """For each sheet that has one, the first cell with a formula and no value."""
-    from openpyxl import load_workbook
-
-    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        if not any(re.search(rb"<(\w+:)?f[ >]", archive.read(x)) for x in archive.namelist() if "worksheets/" in x):
-            return {}
-    found: dict[str, str] = {}
-    books = (load_workbook(io.BytesIO(raw), read_only=True, data_only=flag).worksheets for flag in (False, True))
-    for formulas, values in zip(*books, strict=True):
-        for sheet in (formulas, values):
-            sheet.reset_dimensions()
-        for written, stored in zip(*(chain.from_iterable(x.iter_rows()) for x in (formulas, values)), strict=True):
-            if written.data_type == "f" and stored.value is None and stored.data_type != "str":
-                found.setdefault(formulas.title, written.coordinate)
-    return found
-
-
-def sheet_rows(source: Source, raw: bytes, is_header: Callable[[list[str]], bool]) -> Rows:
-    """The rows of an xlsx workbook's only sheet, of the only one with a known header, or of the named one."""
-    from openpyxl import load_workbook
-
-    try:
-        members(raw)
-        with warnings.catch_warnings(action="ignore"):
-            sheets = {}
-            for sheet in load_workbook(io.BytesIO(raw), read_only=True, data_only=True).worksheets:
-                sheet.reset_dimensions()
-                rows = [(k, [_cell_text(cell) for cell in row]) for k, row in enumerate(sheet.iter_rows(), 1)]
-                sheets[sheet.title] = [row for row in rows if any(row[1])]
-            unworked = _unworked_formulas(raw)
-    except Exception as error:  # openpyxl lets all kinds through from a damaged file
-        raise source.error(f"cannot read this as an xlsx workbook: {error}") from None
-    filled = [title for title, rows in sheets.items() if rows]
-    named = [title for title in filled if any(is_header(cells) for _, cells in sheets[title][:SAMPLE])]
-    choices = [source.sheet] if source.sheet in filled else filled if len(filled) == 1 else named
-    if len(choices) != 1 or len(filled) > 1 and source.sheet not in (None, *filled):
-        raise source.error(f"cannot tell which sheet to read; those with data are {filled}. Name one with --sheet")
-    rows = sheets[choices[0]]
-    if choices[0] in unworked:
-        advice = "open the workbook in a spreadsheet program and save it again"
-        raise source.error(f"the formula in cell {unworked[choices[0]]} has no stored value; {advice}")
-    marked = {line for line, cells in rows if cells[0][:1] in ("#", "%")}
-    width = max(len(cells) for _, cells in rows)
-    padded = (
-        (line, cells + [""] * (width - len(cells))) for line, cells in rows if line not in marked or any(cells[1:])
+    if '"' in text:  # Arrow sees a quotation mark only at the very start of a cell
+        quoted = rf'(?:^|(?<=[{delimiter}])) *("(?:[^"]|"")*+")'
+        text = re.sub(quoted, r"\1", text, flags=re.MULTILINE) if ' "' in text else text
+    names = list(map(str, range(width)))
+    raw = text.encode()
+    whole = pyarrow.csv.read_csv(
+        io.BytesIO(raw + b"\n"),
+        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=min(len(raw) + 2, 2**31 - 1)),
+        pyarrow.csv.ParseOptions(
+            delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=set_aside
+        ),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
     )
-    return Rows(padded, SHEET, [], marked)
+    even = np.delete(np.arange(1, len(whole) + len(uneven) + 1), [number - 1 for number, _ in uneven])
+    pool, codes, numbers = _coded(source, uneven, whole.columns, even)
+    if len(codes) > text.count("\n"):
+        return pool, codes, numbers + (first_line - 1)
+    breaks = np.array([cell.count("\n") for cell in pool])[codes].sum(1)
+    lines = numbers + (first_line - 1) + np.cumsum(breaks) - breaks
+    swallows = np.array(["\n" in cell and cell.count(delimiter) >= width - 1 for cell in pool])[codes].any(1)
+    if swallows.any():
+        raise source.error("a quotation mark opens here and swallows the next lines", lines[swallows.argmax()])
+    return pool, codes, lines

@@ -121,7 +121,7 @@ class VisitKind(LogKind):
         totals = self.totals().padded(layout.sensors)
         at_risk, stay_counts, stay_at_risk = map(layout.by_sensor, (data.at_risk, data.stay_counts, data.stay_at_risk))
         sensors = tuple(range(layout.sensors))
-        return Visits(data.edges, layout.pairs(data.counts), at_risk, stay_counts, stay_at_risk, totals, sensors)
+        return Visits(data.edges, layout.pairs(data.counts), at_risk, stay_counts, stay_at_risk, sensors, totals)
 
     def sensor_stays(self) -> Float[Array, "b"]:
         totals = self.totals()

@@ -79,7 +79,7 @@ class Sweep:
         return pd.DataFrame(product(walks, self.settings["steps"], self.settings["methods"]), columns=_SETTINGS)
 
     def _problems(self, first: int, chunk: Chunk) -> tuple[pd.DataFrame, dict[str, Shaped[np.ndarray, "_ cells"]]]:
-        """A chunk's problems, and its columns. Chunks of release 0.1 have neither ``coverage`` nor ``wrong``."""
+        """A chunk's problems, and its columns. Stored chunks may have neither ``coverage`` nor ``wrong``."""
         draw = first + np.arange(len(chunk["error"]))
         sensors = self._turns[draw % len(self._turns)]
         draw = np.repeat(draw, sensors.shape[1])
