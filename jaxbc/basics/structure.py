@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 ERROR_VALUE = re.compile(r"#(?:N/?[ABDV]|[¡¿]?[^\W\d_a-z]{3,}(?:/0)?[!?]|#{2,})|Err:\d{3}")
 """What a spreadsheet shows for a formula that failed, in many languages: #N/A, #REF!, #NAME?, #DIV/0! or #NV."""
 FAILED_FORMULA = "is what a spreadsheet shows for a formula that failed; mend that cell"
-_WHOLE_NUMBER = re.compile(r"\+?0*(\d+)(?:\.0*)?")
+_WHOLE_NUMBER = re.compile(r"\+?(\d+)(?:\.0*)?")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -149,13 +149,13 @@ def plain_name(name: str) -> str:
     return re.sub(r"[\W_]", "", re.sub(r"(?<=\w)\s*[(\[].*", "", unicodedata.normalize("NFKC", name)).casefold())
 
 
-def spelt_alike(labels: Iterable[Hashable]) -> str:
-    """Quote the labels, if any, that differ only in case, spacing, a final period or the spelling of a number."""
+def spelt_alike(labels: Iterable[str]) -> tuple[str, str] | None:
+    """The first two that differ only in case, spacing, a final period or zeros after a point. 007 is not like 7."""
     first: dict[str, str] = {}
-    pairs = []
-    for text in map(str, labels):
+    for text in labels:
         loose = text if text.isascii() else unicodedata.normalize("NFKC", text)
         number = _WHOLE_NUMBER.fullmatch(loose)
         other = first.setdefault(number[1] if number else " ".join(loose.casefold().split()).rstrip("."), text)
-        pairs += [f"{other!r} and {text!r}"] * (other != text)
-    return some(pairs, 3)
+        if other != text:
+            return other, text
+    return None

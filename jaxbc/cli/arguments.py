@@ -93,6 +93,7 @@ def _command(commands: Any, name: str, purpose: str, networks: str | None = None
     )
     add("--format", choices=("edges", "matrix"), help="what kind of table the network is")
     add("--header", action=argparse.BooleanOptionalAction, help="whether the network's first row is a header")
+    add("--exact-labels", action="store_true", help="names such as Elm and elm are different vertices")
     add("--column", type=column, action="append", default=[], metavar="ROLE=NAME", help="a column of another table")
     add("--encoding", help="the code page of files that are not Unicode, such as cp1251")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")

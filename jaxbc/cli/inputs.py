@@ -59,7 +59,7 @@ def network(args: Namespace, path: str | None = None) -> Network:
     """The command's network or the one at ``path``, with ``--observed`` if that is given."""
     path = args.network if path is None else path
     columns = {"source": args.source, "target": args.target, "weight": args.weight}
-    file = Source(path, **dialect(args))
+    file = Source(path, **dialect(args), exact_labels=args.exact_labels)
     net, summary = load_network(file, columns, args.combine, args.format, args.header)
     was_read(args, summary)
     return net.with_observed(vertex_positions(net.labels, args.observed or (), "--observed"), by="position")

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxbc.basics.structure import ERROR_VALUE, FAILED_FORMULA, label_key, spelt_alike
-from jaxbc.timelines.cells import Sheet, note
+from jaxbc.timelines.cells import Sheet
 
 _SCIENTIFIC = re.compile(r"\d(?:[.,](\d+))?[eE]\+(\d\d)")
 ROUNDED_FROM = 11
@@ -36,8 +36,9 @@ class Walks:
         values = texts if typed is None else typed.unique().tolist()
         known = len(self.names)
         numbers = np.array([self._number(*pair) for pair in zip(texts, values, strict=True)], np.int32)
-        if typed is None and len(self.names) > known and (alike := spelt_alike(self.names)):
-            note(sheet.heading(), f"{alike} are taken as different walks")
+        if typed is None and len(self.names) > known and (alike := spelt_alike(map(str, self.names))):
+            cause = f"could be the same as {alike[0]!r}; spell them alike, or rename one"
+            raise sheet.complaint(texts, which, "walk")(texts.index(alike[1]), cause)
         return numbers[which]
 
     def _number(self, text: str, value: Hashable) -> int:

@@ -112,8 +112,6 @@ PLAIN = {
 }
 WARNED = {
     "counts the vertices and edges": ("4 5\n1 2\n2 3\n3 0\n0 1\n0 2\n", None),
-    "'Jay'": (ROWS + "wren,Jay,1\n", NAMED | {("Jay", "wren"): 1}),
-    "'2.0'": ("1,2,1.5\n2.0,3,2.5\n3,4,4.5\n", None),
     "'likes', 'fears'": ('*Vertices 3\n*Edges :1 "likes"\n1 2\n*Edges :2 "fears"\n2 3\n', None),
 }
 REFUSED = {

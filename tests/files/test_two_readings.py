@@ -72,6 +72,8 @@ ONE_READING = {
     "tabs and fixed decimals": (rows("\t", "1.250", "2.500", "3.000"), trees(1.25, 2.5, 3)),
     "commas and points": (rows(",", "1.250", "750", "980"), trees(1.25, 750, 980)),
     "commas in names": ("Lee, A;Roy, B;2\nRoy, B;Yu, C;3\n", {("Lee, A", "Roy, B"): 2, ("Roy, B", "Yu, C"): 3}),
+    "a blank after each comma": ("1, elm\n2, elm\n", {("1", "elm"): 1, ("2", "elm"): 1}),
+    "leading zeros": ("source,target\n007,7\n", {("007", "7"): 1}),
     "hashtags": ("source,target\n#jax,#gpu\n#cpu,#jax\n", {("#gpu", "#jax"): 1, ("#cpu", "#jax"): 1}),
     "hashtags between blanks": ("1 ann #jax\n2 bo #jax\n", {("#jax", "ann"): 1, ("#jax", "bo"): 1}),
 }
@@ -99,6 +101,12 @@ TWO_READINGS = {
     "line 1: .*numbers of vertices.*--header": ("4 3\n1 2\n2 3\n3 4\n", {"header": True}, PATH),
     "line 1: .*is a header or an edge": ("Nodes: 4\n1 2\n2 3\n3 4\n", {"header": True}, PATH),
     "line 1: .*a header or an edge": ("from,to\nto,fro\n", {"header": True}, {("fro", "to"): 1}),
+    "line 2: 'oak' and 'Oak'.*--exact-labels": (
+        "elm,oak,1\nOak,elm,2\n",
+        {"exact_labels": True},
+        {("elm", "oak"): 1, ("Oak", "elm"): 2},
+    ),
+    "line 2: '2' and '2.0'": ("1,2,5\n2.0,1,7\n", {"exact_labels": True}, {("1", "2"): 5, ("1", "2.0"): 7}),
     "column 1 holds times.*--source": (
         "".join(f"{t} {x} {y}\n" for t, (x, y) in zip(TIMES, PATH, strict=True)),
         {"source": 2, "target": 3, "weight": "none"},
@@ -221,6 +229,11 @@ def test_a_spare_column_is_the_walk_only_if_it_holds_tags():
         jaxbc.read_visits(TABLE.rename(columns={"walk": "weather"}), NET)
     tags = TABLE.walk.map({"m1": "3D9.1BF1A2C3", "m2": "0065-0136651817"})
     assert_same(jaxbc.read_visits(TABLE.drop(columns="walk").assign(code=tags), NET), LOG)
+
+
+def test_two_spellings_of_a_walk_are_refused():
+    with pytest.raises(InputError, match="row 3: the walk 'M1' could be the same as 'm1'"):
+        jaxbc.read_visits(TABLE.assign(walk=TABLE.walk.mask(TABLE.index == 3, "M1")), NET)
 
 
 def test_a_typing_error_does_not_hand_the_vertex_to_another_column():

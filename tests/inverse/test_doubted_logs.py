@@ -101,7 +101,7 @@ def test_the_weights_of_a_log_may_be_in_another_unit_than_the_known_mu(house):
 def test_many_short_walks_without_ends_resolve_nothing(house, method):
     net, mu = house
     with pytest.warns(InputWarning, match="short walks"):
-        log = Visits.from_events(net, *sensor_rows(net, mu, moves=8, walks=5000))
+        log = Visits.from_events(net, *sensor_rows(net, mu, moves=200, walks=400))
     options = {"weight_spread": 0.1} if method is jaxbc.reconstruct else {}
     assert not resolves(method(net, None, log, **options))
 

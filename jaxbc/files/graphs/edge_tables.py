@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxbc.basics.structure import label_key, plain_name
+from jaxbc.basics.structure import label_key, plain_name, spelt_alike
 from jaxbc.basics.types import ColumnChoices
 from jaxbc.errors import InputError
 from jaxbc.files.graphs.edge_roles import NOT_WEIGHTS, RELATION, ROLES, require_ends, require_weights
@@ -159,5 +159,8 @@ def _edge_list(table: Table, columns: Columns) -> Listing:
     spelling = pd.factorize(np.array(list(map(label_key, texts)), object))[0]
     vertices = pd.factorize(spelling[which].ravel())[0]
     labels = [texts[k] for k in which.ravel()[np.unique(vertices, return_index=True)[1]]]
+    if not table.source.exact_labels and (alike := spelt_alike(labels)):
+        cause = "{!r} and {!r} could be one vertex; spell them alike, or say --exact-labels".format(*alike)
+        raise table.error(np.argmax(vertices == labels.index(alike[1])) // 2, cause)
     name = None if weight is None else columns.title(weight)
     return Listing(labels, vertices.reshape(-1, 2), weights, table.lines, directed, name)

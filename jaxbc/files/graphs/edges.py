@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Shaped
 
 from jaxbc.basics import limits
-from jaxbc.basics.structure import ERROR_VALUE, FAILED_FORMULA, label_key, spelt_alike
+from jaxbc.basics.structure import ERROR_VALUE, FAILED_FORMULA, label_key
 from jaxbc.errors import some
 from jaxbc.files.text.source import Source
 
@@ -52,8 +52,6 @@ def undirected_edges(
     is_failed = np.array([bool(ERROR_VALUE.fullmatch(label)) for label in labels])[ends]
     if is_failed.any():
         raise source.error(f"the vertex {labels[ends[is_failed][0]]!r} {FAILED_FORMULA}", lines[is_failed.any(1)][0])
-    if alike := spelt_alike(labels):
-        source.note(f"{alike} are taken as different vertices")
 
     def edge(row: int) -> str:
         return f"{labels[ends[row, 0]]!r} to {labels[ends[row, 1]]!r}"

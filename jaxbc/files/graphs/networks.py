@@ -44,6 +44,7 @@ def read_network(
     decimal: str | None = None,
     sheet: str | None = None,
     delimiter: str | None = None,
+    exact_labels: bool = False,
     by: By = None,
 ) -> Network:
     """Read an edge list, a matrix or a graph format. The content decides which, and labels are strings.
@@ -61,6 +62,7 @@ def read_network(
         decimal: The decimal mark, "." or ",", where the numbers leave it open.
         sheet: The name of the sheet in an xlsx workbook.
         delimiter: What parts the cells, where the rows leave it open: ",", ";", "|", "tab" or "blank".
+        exact_labels: Says that names in an edge list such as Elm and elm, or 2 and 2.0, are different vertices.
         by: "position" if the integers in `observed` are positions.
 
     Returns:
@@ -75,7 +77,7 @@ def read_network(
         >>> jaxbc.read_network("edges.csv", observed=["den"]).labels
         ('hall', 'den')
     """
-    file = Source(path, encoding, decimal, sheet, delimiter)
+    file = Source(path, encoding, decimal, sheet, delimiter, exact_labels)
     net = load_network(file, {"source": source, "target": target, "weight": weight}, combine, format, header)[0]
     return net.with_observed(vertex_positions(net.labels, observed, "observed", by, usual="label"), by="position")
 

@@ -90,7 +90,9 @@ def _delimiter(source: Source, lines: list[str], rivals: list[str]) -> str:
 
     def keeps_commas(delimiter: str) -> bool:
         cells = [cell for line in lines[len(lines) // 2 :] for cell in split(line, delimiter) if "," in cell]
-        return all(is_number(cell) or delimiter != " " and cell.count(",") == cell.count(", ") for cell in cells)
+        if delimiter == " ":
+            return all(is_number(cell) and cell.strip(",") == cell for cell in cells)
+        return all(is_number(cell) or cell.count(",") == cell.count(", ") for cell in cells)
 
     kept = [x for x in rivals if x != " " or rivals == [" "] or rivals == [",", " "] and keeps_commas(" ")]
     if any(x not in ", " and keeps_commas(x) for x in kept):

@@ -26,6 +26,7 @@ class Source:
     decimal: str | None = None
     sheet: str | None = None
     delimiter: str | None = None
+    exact_labels: bool = False
     taken: list[str] = field(default_factory=list, compare=False)
     """Readers add here what they took each column for."""
     partition: tuple[tuple[str, str], ...] = ()
