@@ -13,7 +13,7 @@ USUAL_YEARS = 1971, 2100
 """Clocks that were reset show 1970, and stays that never ended 9999. Times within these years may be real."""
 FAR_IN_DATES, FAR = 20, 1000
 """A time stands out if it lies so many times further from the median than the quartiles do, and with dates a year.
-A last stay does if it lasts ``FAR`` times as long as a walk takes from row to row."""
+A first or last stay does if it lasts ``FAR`` times as long as a walk takes from row to row."""
 TELLING_ROWS = 5
 """So few reads may well be at another vertex each."""
 FILLED = 0.5, 1.5
@@ -41,23 +41,26 @@ def require_near(rows: Rows, scale: TimeScale, place: Place) -> None:
                 continue
             own = rows.take(rows.walk == rows.walk[row])
             has_gap = (own.enter[own.vertex == STOP] < own.enter.max()).any()
-            if is_absurd or own.leave.max() - own.enter.min() > reach and not has_gap:
+            jump = np.diff(np.sort(np.append(own.enter, own.leave))).max()
+            if is_absurd or jump > reach / 2 and not has_gap:
                 where = "in the year {}, and most of the log in {}".format(*years) if is_dated else "far from the rest"
                 raise InputError(f"{place(row)}: the {role} lies {where}; {advice}")
 
 
-def require_left(rows: Rows, place: Place) -> None:
-    """Refuse a last leave that stands for "has not left": it outlasts the whole log, or is written with nines alone."""
-    row = int(rows.leave.argmax())
-    span = np.ptp(rows.enter)
-    beyond = rows.leave[row] - rows.enter.max()
-    pace = span * (rows.walk.max() + 1) / len(rows.walk)
-    is_code = any(not f"{time:.0f}".strip("9") for time in (rows.leave[row], rows.leave[row] - rows.enter[row]))
-    if beyond > FAR * pace > 0 and (beyond > span or is_code):
-        raise InputError(
-            f"{place(row)}: this stay ends long after all else in the log, as if by a code for 'has not left'. Give "
-            "the end of the recording in its place; if that is the end, mark it by a row with an empty vertex"
-        )
+def require_real_ends(rows: Rows, place: Place) -> None:
+    """Refuse a last leave that stands for "has not left", and likewise a first enter.
+
+    Such a stay outlasts the whole log, or its time is written with nines alone.
+    """
+    sides = {"ends long after": (rows.enter, rows.leave), "begins long before": (-rows.leave, -rows.enter)}
+    for how, (inner, outer) in sides.items():
+        row = int(outer.argmax())
+        beyond = outer[row] - inner.max()
+        pace = np.ptp(inner) * (rows.walk.max() + 1) / len(rows.walk)
+        is_code = any(not f"{time:.0f}".strip("-9") for time in (outer[row], outer[row] - inner[row]))
+        if beyond > FAR * pace > 0 and (beyond > np.ptp(inner) or is_code):
+            advice = "give the limit of the recording in its place; if it is that, add a row there with an empty vertex"
+            raise InputError(f"{place(row)}: this stay {how} all else, as if by a code for 'missing'; {advice}")
 
 
 def require_one_day(rows: Rows, place: Place) -> None:

@@ -70,6 +70,7 @@ def read_log(
 
     ``index`` gives the vertex of each text in the column of vertices.
     """
+    index = {**index, "": STOP}
     advice = ". If it is a sensor, map it to its vertex with --places"
     walks = Walks()
     times = Times(options)
@@ -80,7 +81,7 @@ def read_log(
     for sheet, description in _described(sheets, index, options):
         taken[f"{description.text}; rows are {description.rows}"] = None
         roles = description.roles
-        vertex = sheet.vertices(roles["vertex"], "vertex", {**index, "": STOP}, advice)
+        vertex = sheet.vertices(roles["vertex"], "vertex", index, advice)
         times.add(sheet, description, vertex == STOP)
         parts["vertex"].append(vertex)
         parts["walk"].append(walks.read(sheet, roles.get("walk")))
@@ -96,7 +97,7 @@ def read_log(
     if doubt := times.unit_in_doubt(scale):
         plausible.require_one_unit(rows, f"{title}: {doubt}")
     plausible.require_near(rows, scale, place)
-    plausible.require_left(rows, place)
+    plausible.require_real_ends(rows, place)
     if times.kinds["enter"] in ("times of day", "h:mm:ss"):
         plausible.require_one_day(rows, place)
     gap = _gap(options, description.rows, scale, title)

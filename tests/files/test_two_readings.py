@@ -73,6 +73,12 @@ ONE_READING = {
     "commas and points": (rows(",", "1.250", "750", "980"), trees(1.25, 750, 980)),
     "commas in names": ("Lee, A;Roy, B;2\nRoy, B;Yu, C;3\n", {("Lee, A", "Roy, B"): 2, ("Roy, B", "Yu, C"): 3}),
     "a blank after each comma": ("1, elm\n2, elm\n", {("1", "elm"): 1, ("2", "elm"): 1}),
+    "0 and 1 below a comment": ("# roads\n0\t1\n1\t2\n2\t3\n", dict.fromkeys([("0", "1"), ("1", "2"), ("2", "3")], 1)),
+    "a declared code page": (
+        '<?xml version="1.0" encoding="ISO-8859-2"?><graphml><graph><node id="Łódź"/><node id="a"/>'
+        '<edge source="Łódź" target="a"/></graph></graphml>'.encode("iso-8859-2"),
+        {("a", "Łódź"): 1},
+    ),
     "leading zeros": ("source,target\n007,7\n", {("007", "7"): 1}),
     "hashtags": ("source,target\n#jax,#gpu\n#cpu,#jax\n", {("#gpu", "#jax"): 1, ("#cpu", "#jax"): 1}),
     "hashtags between blanks": ("1 ann #jax\n2 bo #jax\n", {("#jax", "ann"): 1, ("#jax", "bo"): 1}),
@@ -129,10 +135,21 @@ def test_two_readings_are_refused_and_the_advice_settles_them(file, cause):
 
 
 def test_a_row_that_may_have_been_switched_off_is_refused(file):
-    for row in ("#elm,yew,7", "# ash,yew,7"):
+    for row in ("#elm,yew,7", "# ash,yew,7", "#seen,in,2020"):
         with pytest.raises(InputError, match="line 5: .*comment or be a name"):
             jaxbc.read_network(file(rows(",", *"123") + row))
     assert edges(jaxbc.read_network(file(rows(",", *"123") + '"#elm",yew,7')))["#elm", "yew"] == 7
+
+
+def test_lines_are_counted_through_cells_that_hold_line_ends(file):
+    with pytest.raises(InputError, match="line 7: .*is repeated .first on line 2"):
+        jaxbc.read_network(file('source,target,note\nelm,oak,"wet\n\nground"\n\nfir,oak\nelm,oak,\n'))
+
+
+def test_a_short_first_row_does_not_shift_the_columns(file):
+    for first in ("source,target\n", "Road,lengths\n"):
+        with pytest.raises(InputError):
+            jaxbc.read_network(file(first + "1,2,5\n2,3,6\n3,4,9\n4,1,8\n5,1,7\n"))
 
 
 def test_a_stated_decimal_mark_leaves_the_numbers_of_a_workbook_alone(file):
@@ -190,6 +207,17 @@ def test_a_code_for_has_not_left_is_refused_with_its_line(file, long_log, code):
     table.loc[table.index[-1], "leave"] = code
     with pytest.raises(InputError, match=f"line {len(table) + 1}: .*code"):
         jaxbc.read_visits(file(table.to_csv(index=False)), NET)
+
+
+def test_a_code_for_was_there_already_is_refused_too(long_log):
+    with pytest.raises(InputError, match="row 0: this stay begins long before"):
+        jaxbc.read_visits(long_log.assign(enter=[-9999, *long_log.enter[1:]]), NET)
+
+
+def test_a_burst_of_reads_does_not_make_the_rest_of_the_log_far():
+    times = np.append(np.arange(900) / 10, 3600 * np.arange(1, 100))
+    log = Visits.from_events(NET, None, ["den"] * 950 + ["pond"] * 49, times, gap=1)
+    assert log.counts.sum() == 99
 
 
 def test_a_long_last_stay_is_real_if_the_recording_is_marked_to_end_there(long_log):

@@ -74,7 +74,7 @@ def _row_is_header(table: Table) -> bool:
     if not len(below):
         return False
     is_wordy = not any(map(is_number, first))
-    if below.counts_rows(0) and (not first[0] or is_wordy and len(first) == table.width - 1):
+    if not first[0] and below.counts_rows(0):
         return True  # pandas and R give the numbers of the rows no heading
     vertices = set(below.texts(slice(2))[0])
     is_new = not vertices & set(first[:2])
@@ -82,7 +82,7 @@ def _row_is_header(table: Table) -> bool:
     unlike = [k for k in numeric if first[k] and not is_number(first[k])]
     if first == [str(k) for k in range(table.width)] and not any(map(is_number, vertices)):
         return True
-    if first == [str(k) for k in range(table.width)] and table.delimiter != " ":
+    if first == [str(k) for k in range(table.width)] and table.delimiter != " " and not table.comments:
         raise _undecided(table, first, "the header that pandas writes")
     if unlike and is_new and (is_wordy or unlike[-1] >= 2):
         return True

@@ -75,7 +75,8 @@ def _below_titles(table: Table, is_header: IsHeader) -> tuple[Table, slice]:
     if (k := _header_row(table, rows, usual, is_header)) is not None:
         width = _filled(rows[k])
         below = table.take(slice(k + 1, k + SAMPLE))
-        has_row_names = usual == width + 1 > len(rows[k]) and (len(below) == 1 or below.counts_rows(0))
+        # R's write.table gives the numbers of the rows no heading.
+        has_row_names = usual == width + 1 > len(rows[k]) and table.delimiter != "," and below.counts_rows(0)
         table = table.take(slice(k, None)).with_header()
         return replace(table, names=[""] * has_row_names + rows[k][:width]), slice(width + has_row_names)
 

@@ -63,14 +63,15 @@ class Source:
 
     def decode(self, raw: bytes) -> str:
         """The text, with every line ending in a line feed."""
-        from bs4.dammit import UnicodeDammit
+        from bs4.dammit import EncodingDetector, UnicodeDammit
 
         if what := containers.recognised(raw, containers.NOT_TEXT):
             raise self.error(f"this is {what}")
+        stated = self.encoding or EncodingDetector.find_declared_encoding(raw)  # as XML may
         try:
-            code_page = codecs.lookup(self.encoding or "cp1252").name
+            code_page = codecs.lookup(stated or "cp1252").name
         except LookupError:
-            raise self.error(f"unknown encoding {self.encoding!r}") from None
+            raise self.error(f"unknown encoding {stated!r}") from None
         decoded = UnicodeDammit(
             raw or b"\n", user_encodings=["utf-8", code_page], exclude_encodings=["utf-8"] * (b"\0" in raw)
         )
@@ -81,7 +82,7 @@ class Source:
         is_known = decoded.original_encoding in (decoded.detector.sniffed_encoding, "utf-8", code_page)
         if not is_known or decoded.contains_replacement_characters and text:
             raise self.error(f"the text is neither Unicode nor {code_page}; name its code page with --encoding")
-        if decoded.original_encoding == code_page and not self.encoding:
+        if decoded.original_encoding == code_page and not stated:
             self.note("not UTF-8, so read as Windows-1252; if labels look wrong, name the code page with --encoding")
         # Joined files have a byte-order mark each, and DOS ends one with ^Z.
         text = text.replace("\ufeff", "").rstrip("\x1a")

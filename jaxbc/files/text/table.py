@@ -80,14 +80,11 @@ class Table(Sheet):
         return [text for text in self.pool[self.codes[row]] if text != ABSENT]
 
     def with_header(self) -> "Table":
-        """Take the first row as the header. R gives its row names no heading."""
+        """Take the first row as the header."""
         if len(self) < 2:
             raise NoRows(f"{self.heading()}: the table has a header and no rows")
-        below = self.take(slice(1, None))
-        names = self.row(0)
-        padding = [""] * (self.width - len(names))
-        names = padding + names if len(padding) == 1 and below.counts_rows(0) else names + padding
-        return replace(below, names=names, header_line=self.lines[0])
+        names = [text.replace(ABSENT, "") for text in self.pool[self.codes[0]]]
+        return replace(self.take(slice(1, None)), names=names, header_line=self.lines[0])
 
     def require_titles(self, labels: Iterable[Hashable]) -> None:
         """Refuse to skip, as a title, a line that begins with a vertex."""
@@ -104,14 +101,17 @@ class Table(Sheet):
         known = {*map(label_key, labels), *self.take(~self.is_marked).texts(0)[0]}
         marked = self.take(self.is_marked)
         texts, which = marked.texts(0)
+        is_alone = (np.bincount(self.codes.ravel())[marked.codes] == 1).all(1)  # it shares no cell with another row
         is_comment = np.zeros(len(texts), bool)
-        for k, (text, times) in enumerate(zip(texts, np.bincount(which), strict=True)):
+        times = np.bincount(which)
+        is_stray = np.bincount(which, is_alone) > 0
+        for k, text in enumerate(texts):
             if text in known:
                 continue
             has_twin = text.lstrip(MARKS + " ") in known
             is_spaced = bool(re.match(rf"[{MARKS}]+ ", text))
             is_comment[k] = has_twin and is_spaced
-            if not is_comment[k] and (has_twin or is_spaced and times == 1):
+            if not is_comment[k] and (has_twin or (is_spaced or is_stray[k]) and times[k] == 1):
                 cause = f"{text[:40]!r} could begin a comment or be a name; delete the row, or put the name in quotes"
                 raise marked.error(which == k, cause)
         is_kept = ~self.is_marked
