@@ -129,7 +129,7 @@ def logs(_):
                 mu = net.degree * rng.uniform(1, 2, 16)
                 walks = jaxbc.simulate_trajectories(jax.random.key(seed), net, mu, length, total // length)
                 fit = jaxbc.reconstruct(
-                    net, mu[net.observed], jaxbc.Sightings.from_trajectories(net, walks, horizon=128)
+                    net, mu[net.observed], jaxbc.Sightings.from_trajectories(net, walks, horizon=128, by="position")
                 )
                 squares.append(errors(net, fit.mu, mu) ** 2)
                 covered.append(coverage(net, fit, mu))

@@ -38,7 +38,7 @@ def paper_experiment(number):
 
 
 def observe_at_random(net, count, rng):
-    return net.with_observed(np.sort(rng.choice(len(net.labels), count, replace=False)))
+    return net.with_observed(np.sort(rng.choice(len(net.labels), count, replace=False)), by="position")
 
 
 def problems(net, draws, steps, walks, rng):

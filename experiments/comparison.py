@@ -91,7 +91,7 @@ def verdicts():
     }
     rows = []
     for name, (graph, observed) in cases.items():
-        net = jaxbc.Network.from_networkx(graph).with_observed(observed)
+        net = jaxbc.Network.from_networkx(graph).with_observed(observed, by="position")
         for walks in (10**6, None):
             nets, mu, data = problems(net, 200, 29, walks, np.random.default_rng(0))
             for method, function in METHODS.items():

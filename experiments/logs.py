@@ -45,7 +45,7 @@ def sampler_scores(fit):
 
 def scores(net, rows):
     """For the whole log, and for single walks against giving each the pooled answer."""
-    log = jaxbc.Visits.from_events(net, rows["walk"], rows["vertex"], rows["enter"], rows["leave"])
+    log = jaxbc.Visits.from_events(net, rows["walk"], rows["vertex"], rows["enter"], rows["leave"], by="position")
     fit, hidden = jaxbc.reconstruct(net, None, log), net.hidden
     by_walk = rows.assign(time=rows["leave"] - rows["enter"]).pivot_table("time", "walk", "vertex", "sum", 0)
     by_walk = by_walk.reindex(columns=range(len(net.labels)), fill_value=0)
@@ -88,7 +88,8 @@ def summary(name, results):
 
 
 def with_sensors(net, rows, rng):
-    return net.with_observed(np.sort(rng.choice(rows["vertex"].unique(), round(OBSERVED * len(net.labels)), False)))
+    sensors = rng.choice(rows["vertex"].unique(), round(OBSERVED * len(net.labels)), False)
+    return net.with_observed(np.sort(sensors), by="position")
 
 
 def measured(logs):
@@ -103,7 +104,7 @@ def measured(logs):
         rows["vertex"] = rows["vertex"].map(net.labels.index)
         rng = np.random.default_rng(0)
         nets = (
-            map(net.with_observed, net.edges)
+            (net.with_observed(pair, by="position") for pair in net.edges)
             if len(net.labels) == 4
             else (with_sensors(net, rows, rng) for _ in range(SETS))
         )

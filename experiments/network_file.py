@@ -22,7 +22,7 @@ weight = sys.argv[2] if sys.argv[2:] else None
 net = jaxbc.read_network(path, weight=weight)
 part = np.sort(list(max(nx.connected_components(nx.Graph(net.edges.tolist())), key=len)))
 mu = np.asarray(net.degree) * rng.uniform(1, 2, len(net.labels))
-net = net.with_observed(np.sort(rng.choice(part, len(part) // 5, replace=False)))
+net = net.with_observed(np.sort(rng.choice(part, len(part) // 5, replace=False)), by="position")
 hidden = np.intersect1d(part, net.hidden)
 
 with tempfile.TemporaryDirectory() as folder:

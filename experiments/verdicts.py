@@ -143,7 +143,7 @@ def reads(draws=6):
         stays = [np.asarray(x) for x in jaxbc.simulate_visits(jax.random.key(seed), net, mu, 10**5, stays=law)]
         is_read = np.isin(stays[1], net.observed) & (rng.uniform(size=len(stays[1])) >= missed)
         try:
-            log = jaxbc.Visits.from_events(net, *(x[is_read] for x in stays))
+            log = jaxbc.Visits.from_events(net, *(x[is_read] for x in stays), by="position")
         except jaxbc.InputError:  # over a tenth of its moves are forbidden
             continue
         for name in ("direct", "reconstruct"):

@@ -50,9 +50,11 @@ def by_label(name: str, values: Any, labels: Sequence[Hashable], positions: Coll
         raise InputError(f"{name} is matched by label, and repeats one")
     wanted = [label_key(labels[x]) for x in positions]
     readings = [[row.get(key) for key in wanted]]
-    if is_series and _is_unlabelled(values.index) and len(keys) == len(wanted):
+    only_counts = is_series and _is_unlabelled(values.index)
+    are_positions = all(isinstance(key, Integral) and 0 <= int(key) < len(labels) for key in keys)
+    if only_counts and len(keys) == len(wanted):
         readings.append(list(range(len(keys))))
-    elif None in readings[0] and all(isinstance(key, Integral) and 0 <= int(key) < len(labels) for key in keys):
+    elif are_positions and (only_counts or None in readings[0]):
         readings.append([row.get(str(x)) for x in positions])
     fitting = [rows for rows in readings if None not in rows]
     if not fitting:

@@ -11,7 +11,7 @@ import re
 import unicodedata
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -144,6 +144,7 @@ def label_key(label: Hashable) -> str:
     return unicodedata.normalize("NFC", str(label)).replace("\u00a0", " ").strip()
 
 
+@lru_cache(1024)  # a folder has the same names in each file
 def plain_name(name: str) -> str:
     """A column's name without case, punctuation or a unit in brackets."""
     return re.sub(r"[\W_]", "", re.sub(r"(?<=\w)\s*[(\[].*", "", unicodedata.normalize("NFKC", name)).casefold())

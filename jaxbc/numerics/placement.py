@@ -14,6 +14,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import NamedSharding, PartitionSpec, Sharding
 
+from jaxbc.basics.vertices import reading_of, returned
 from jaxbc.numerics import devices
 from jaxbc.numerics.host import concrete
 
@@ -91,7 +92,8 @@ def brought(tree: Result, home: Sharding | None) -> Result:
     def moved(x: object) -> object:
         if not isinstance(x, jax.Array) or x.committed and x.devices() == home.device_set:
             return x
-        return jax.device_put(x, home)
+        copy = jax.device_put(x, home)
+        return returned(copy) if reading_of(x, None) else copy
 
     return jax.tree.map(moved, tree)
 

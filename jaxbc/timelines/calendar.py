@@ -93,7 +93,7 @@ class Calendar:
         """From texts, none of which is empty."""
         if self.time_format is not None:
             return self._by_format(texts, self.time_format, complain)
-        if not all(map(spellings.ISO.fullmatch, texts)):
+        if not spellings.ISO_LINES.fullmatch("\n".join(texts)):
             return self._by_parts(texts, complain)
         stamps = pd.to_datetime(list(texts), format="ISO8601", errors="coerce")  # a hundred times as fast
         if stamps.hasnans:

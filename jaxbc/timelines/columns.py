@@ -178,6 +178,7 @@ class Columns:
         own = set(self.words(column))
         texts = self.samples[column][: spellings.WHAT_IS_SEEN]
         is_named = own & {"tz", "timezone"} or own >= {"time", "zone"} or "offset" in own and own & {"utc", "gmt"}
+        is_named = is_named or "zone" in own and set(texts) <= spellings.ZONE_HOURS.keys()
         is_certain = all(spellings.is_only_zone(text) for text in texts)
         return bool(texts and (is_named or is_certain)) and self.contents[column] not in (Content.DATES, Content.DAYS)
 

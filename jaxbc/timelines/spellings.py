@@ -48,7 +48,7 @@ DATE = re.compile(
     rf"(?:[-/.,\s]+|(?<=\d{{4}}:\d\d):)(?P<c>\d{{1,4}})\.?(?:(?:[t_/:-]|,?\s+(?:at\s+|-\s+)?){_OF_DAY}\s*{_ZONE})?$",
     re.IGNORECASE,
 )
-ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
+ISO_LINES = re.compile(r"(?:\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d++)?+)?+)?+(?:\n|\Z))++", re.ASCII)
 OFFSET = re.compile(r"(?:z|utc|gmt)?\s*([+-])(\d\d?):?(\d\d)?", re.IGNORECASE)
 _PLAIN_ZONE = re.compile(r"(?:UTC|GMT)(?:\s*[+-].+)?|[+-]\d\d?:\d\d|[+-]\d\d(?:00|30|45)|.+/.+")
 SPAN = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d))?(?:[.,](\d+)|(?<=:\d\d:\d\d):(\d{3}))?")

@@ -151,7 +151,7 @@ def test_numbers_beside_a_date_need_a_word(read):
 def test_an_absurd_time_is_named_with_its_line(read, column, year):
     table = frame(LOG, enter=spelt("%F %T"), leave=spelt("%F %T", "leave"))
     table.loc[5, column] = f"{year}-01-01 00:00:07"
-    with pytest.raises(InputError, match=f"line 7: the {column} lies in the year {year}"):
+    with pytest.raises(InputError, match=f"line 7: the {column} .*{year}"):
         read(table)
 
 

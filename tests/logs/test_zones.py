@@ -49,6 +49,7 @@ ROUTES = {
     "an abbreviation": (written("%F %T JST"), {}),
     "a region": (written("%FT%TZ[Asia/Tokyo]", IN_UTC), {}),
     "a column": (NAIVE.assign(tz="Asia/Tokyo"), {}),
+    "a column of abbreviations": (NAIVE.assign(zone="JST"), {}),
     "a column beside UTC": (IN_UTC.assign(tz="Asia/Tokyo"), {}),
     "a column beside a heading": (written("%F %T", IN_UTC).add_suffix("_utc").assign(tz=9), {"columns": {"walk": 1}}),
     "an offset in the heading": (headed(", GMT+09:00"), {}),

@@ -115,7 +115,7 @@ def test_what_jaxbc_returns_goes_back_as_it_is(tmp_path):
     for log in (Sightings.from_trajectories(NET, paths), jaxbc.read_sightings(tmp_path / "steps.csv", NET)):
         same(log, Sightings.from_trajectories(plain, paths))
 
-    stays = jaxbc.simulate_visits(jax.random.key(0), NET, MU, 100)
+    stays = jaxbc.simulate_visits(jax.random.key(0), NET, jax.device_put(MU, jax.devices()[-1]), 100)
     jaxbc.write_visits(tmp_path / "stays.csv", NET, stays)
     frame = pd.DataFrame(stays._asdict())
     logs = Visits.from_events(NET, *stays), jaxbc.read_visits(frame, NET, by="position")
@@ -131,6 +131,8 @@ def test_a_series_is_matched_by_its_index_or_refused():
     np.testing.assert_array_equal(chances(NET, pd.Series(by_label).sort_index()), chances(NET, MU))
     with pytest.raises(InputError, match="as a dict .* or as an array"):
         chances(NET, pd.Series(MU))
+    with pytest.raises(InputError, match="as a dict .* or as an array"):
+        jaxbc.no_data_guess(NET, pd.Series(MU))
     named = Network.from_networkx(nx.complete_graph("abcdef"), ["a"])
     for series in (pd.Series(MU), pd.Series(MU).sort_values(ascending=False)):
         np.testing.assert_array_equal(chances(named, series), chances(named, MU))

@@ -7,7 +7,8 @@ or, without such gaps, the positions that are blank in the header and in nearly 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
-from itertools import compress, pairwise
+from itertools import compress, pairwise, starmap
+from operator import itemgetter
 from statistics import median_high
 from typing import NamedTuple
 
@@ -68,16 +69,16 @@ def _shared_gutters(header: str, rows: Sequence[str]) -> list[list[Span]]:
     return [list(compress(gaps, chosen)) for chosen in ([by_side] if parts_by_one else [is_wide, by_side])]
 
 
-def _cuts(gutters: Sequence[Span], shape: str) -> list[int] | None:
+def _cuts(gutters: Sequence[Span], shape: str) -> Callable[[str], tuple[str, ...]] | None:
     """In each gutter, a line is cut at its widest run of blanks. None if a value runs right through one."""
     blanks = _runs(" +", shape.ljust(gutters[-1][1] + 1))
-    cuts = []
+    cuts = [0]
     for start, stop in gutters:
         inside = [(end - begin, max(begin, start)) for begin, end in blanks if begin < stop and end > start]
         if not inside:
             return None
         cuts.append(max(inside)[1])
-    return cuts
+    return itemgetter(*starmap(slice, pairwise([*cuts, None])))
 
 
 def _cutter(gutters: Sequence[Span]) -> Callable[[str], list[str]]:
@@ -87,7 +88,7 @@ def _cutter(gutters: Sequence[Span]) -> Callable[[str], list[str]]:
     def cells(line: str) -> list[str]:
         cuts = cuts_of(line.encode("ascii", "replace").translate(_TO_SHAPE))
         if cuts is not None:
-            return [line[start:stop].strip() for start, stop in pairwise([0, *cuts, len(line)])]
+            return list(map(str.strip, cuts(line)))
         splits = re.split("  +", line.strip()), line.split()  # a long value has pushed the rest to the right
         return next((row for row in splits if len(row) == len(gutters) + 1), [line.strip()])
 
@@ -101,14 +102,14 @@ def alignment(lines: Sequence[str], is_header: Callable[[list[str]], bool]) -> A
     lines = [line.replace("\u00a0", " ") for line in lines]
     numbered = [(k, line) for k, line in enumerate(lines) if line.strip() and not re.match(r"\s*[#%]+(\s|$)", line)]
     for place, (number, header) in enumerate(numbered[:-1]):
+        if RULE.fullmatch(header) or re.search(r"(^|[ \t,;|])\d\S{3}", header):
+            continue
         below = [line for _, line in numbered[place + 1 :]]
         dashes = _runs(r"\S+", below[0]) if RULE.fullmatch(below[0]) else []
         ruled = [] if dashes == _runs(r"\S+", header) else _between(dashes)  # words may be underlined one by one
         is_named = is_header(header.split()) or is_header(re.split("  +", header.strip()))
-        if not (ruled or is_named) or RULE.fullmatch(header) or re.search(r"(^| )\d\S{3}", header):
-            continue
         rows = [line for line in below if not RULE.fullmatch(line)]
-        if not rows or not ruled and not _may_be_aligned(header, rows):
+        if not rows or not ruled and not (is_named and _may_be_aligned(header, rows)):
             continue
         for gutters in [ruled] if ruled else _shared_gutters(header, rows):
             if gutters and _fits(gutters, header, rows):
@@ -155,16 +156,18 @@ def aligned_rows(source: Source, lines: Iterable[str], found: Alignment) -> Iter
     for number, line in enumerate(lines, 1):
         if number <= found.header:
             yield number, [line]
-        elif not line.strip() or RULE.fullmatch(line):
+            continue
+        row = found.cells(line.replace("\u00a0", " "))
+        is_filled = 2 * row.count("") <= len(row) == len(found.gutters) + 1
+        if not any(row) or not line[-1].isalnum() and RULE.fullmatch(line):
             is_apart = True
+        elif is_filled or not is_apart and any(cell[:1].isdigit() for cell in row):  # as in the mark of an end
+            while held:
+                yield held.pop(0)
+            is_apart = False
+            yield number, row
         else:
-            row = found.cells(line.replace("\u00a0", " "))
             held.append((number, row))
-            has_values = not is_apart and any(cell[:1].isdigit() for cell in row)  # as the mark of an end has
-            if has_values or 2 * sum(map(bool, row)) > len(found.gutters):
-                yield from held
-                held = []
-                is_apart = False
     if held:
         footer = " ".join(filter(None, held[0][1]))
         source.note(f"skipped {len(held):,} last line(s) as a footer, from {footer[:60]!r}", held[0][0])

@@ -1,11 +1,10 @@
 """From text or a workbook to rows of cells: finding the delimiter, and telling comments from data."""
 
 import csv
-import io
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -27,8 +26,8 @@ Coded = tuple[Shaped[np.ndarray, "texts"], Int[np.ndarray, "rows columns"], Int[
 IsHeader = Callable[[list[str]], bool]
 SAMPLE = 60
 """How many rows are looked at to find the delimiter and the header."""
-ROW_LENGTH = 64
-"""The characters of a usual row, for pieces that are counted in rows."""
+ROW_COST = 512
+"""A row that Python splits counts as so many characters of a piece, so that its texts stay in the cache."""
 RULED = 10_000
 """A line of dashes within so many characters of the start only underlines a header."""
 _COMMENT = re.compile(rf"^[ \t]*[{MARKS}].*$", re.MULTILINE)
@@ -70,14 +69,16 @@ def _delimiters(lines: list[str], is_header: IsHeader) -> tuple[dict[str, int], 
     for delimiter in DELIMITERS.values():
         rows = [cells for line in lines if any(cells := split(line, delimiter))]
         counts = Counter(len(cells) for cells in rows if len(cells) > 1)
-        width, times = max(counts.items(), key=lambda item: item[::-1], default=(1, 0))
+        if not counts:
+            continue
+        width, times = max(counts.items(), key=lambda item: item[::-1])
         is_wordy = delimiter == " " and any(is_even for _, is_even in ranked)  # a heading of several words
         is_named = any(
             is_header(cells) and 2 * sum(len(x) > 1 for x in rows[k:]) > len(rows[k:]) + (k < len(rows) - 1)
             for k, cells in enumerate(rows)
             if not is_wordy or len(cells) == width
         )
-        if times and (is_named or 2 * times >= len(rows) - 1):
+        if is_named or 2 * times >= len(rows) - 1:
             ranked.setdefault((is_named, times >= 0.8 * len(rows) - 1), {})[delimiter] = width
     return (ranked[max(ranked)], max(ranked)[0]) if ranked else ({",": 1}, False)
 
@@ -149,7 +150,7 @@ def text_tables(source: Source, text: str, is_header: IsHeader, piece: int) -> I
     pieces: Iterator[Coded]
     if delimiter == " ":
         rows = aligned_rows(source, _lines(text), aligned) if aligned else enumerate(map(words, _lines(text)), 1)
-        pieces = (_coded(source, part) for part in iter(lambda: list(islice(rows, piece // ROW_LENGTH)), []))
+        pieces = (_coded(source, chain([first], islice(rows, SAMPLE + piece // ROW_COST))) for first in rows)
     else:
         pieces = _delimited(source, text, delimiter, width, piece)
     for pool, codes, numbers in pieces:
@@ -189,21 +190,28 @@ def _without_comments(
     return cleaned, comments, np.array(marked, int)
 
 
-def _coded(source: Source, rows: Sequence[Row], columns: Sequence[pa.ChunkedArray] = (), at: Any = ()) -> Coded:
+def _coded(source: Source, rows: Iterable[Row], columns: Sequence[pa.DictionaryArray] = (), at: Any = ()) -> Coded:
     """From ``rows`` of any length, and from whole ``columns`` whose cells stand ``at`` other lines."""
-    lengths = np.array([len(cells) for _, cells in rows], int)
-    lines = np.concatenate([[line for line, _ in rows], at]).astype(np.int32)
+    texts = [ABSENT, ""]
+    numbers = []
+    ends = [len(texts)]
+    for number, row in rows:  # none is kept, or the garbage collector would take half the time
+        texts += row
+        numbers.append(number)
+        ends.append(len(texts))
+    lengths = np.diff(ends)
+    lines = np.concatenate([numbers, at]).astype(np.int32)
     width = max(lengths.max(initial=1), len(columns))
-    loose = pa.array([ABSENT, "", *(cell for _, cells in rows for cell in cells)], pa.large_string())
-    cells = pa.concat_arrays([loose, *(chunk for column in columns for chunk in column.chunks)])
-    if len(lines) * width > 100 * len(cells) + 10**6:  # or a small file could fill the memory
+    if len(lines) * width > 100 * (len(texts) + len(at) * len(columns)) + 10**6:  # or a small file could fill memory
         raise source.error(f"a row has {width:,} cells, and most are far shorter", lines[lengths.argmax()])
-    encoded = pc.utf8_trim_whitespace(cells).dictionary_encode()
-    indices = encoded.indices.to_numpy()
+    parts = [pa.array(texts, pa.large_string()), *(column.dictionary for column in columns)]
+    encoded = pc.utf8_trim_whitespace(pa.concat_arrays(parts)).dictionary_encode()
+    loose, *own = np.split(encoded.indices.to_numpy(), np.cumsum(list(map(len, parts)))[:-1])
     codes = np.zeros((len(lines), width), np.int32)
-    codes[: len(rows)][np.arange(width) < lengths[:, None]] = indices[2 : len(loose)]
-    codes[len(rows) :, : len(columns)] = indices[len(loose) :].reshape(len(columns), len(at)).T
-    order = np.argsort(lines, kind="stable")
+    codes[: len(numbers)][np.arange(width) < lengths[:, None]] = loose[2:]
+    for k, column in enumerate(columns):
+        codes[len(numbers) :, k] = own[k][column.indices.to_numpy()]
+    order = np.argsort(lines, kind="stable") if numbers else slice(None)
     return encoded.dictionary.to_numpy(zero_copy_only=False), codes[order], lines[order]
 
 
@@ -229,21 +237,20 @@ def _split_by_arrow(source: Source, text: str, delimiter: str, width: int, first
         uneven.append((row.number, split(row.text, delimiter)))
         return "skip"
 
-    if '"' in text:  # Arrow sees a quotation mark only at the very start of a cell
-        quoted = rf'(?:^|(?<=[{delimiter}])) *("(?:[^"]|"")*+")'
-        text = re.sub(quoted, r"\1", text, flags=re.MULTILINE) if ' "' in text else text
+    if ' "' in text:  # Arrow sees a quotation mark only at the very start of a cell
+        text = pc.replace_substring_regex(text, rf'(?m)(^|[{delimiter}]) *("(?:[^"]|"")*")', r"\1\2").as_py()
     names = list(map(str, range(width)))
-    raw = text.encode()
+    raw = f"{text}\n".encode()
     whole = pyarrow.csv.read_csv(
-        io.BytesIO(raw + b"\n"),
+        pa.BufferReader(raw),
         pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=min(len(raw) + 2, 2**31 - 1)),
         pyarrow.csv.ParseOptions(
             delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=set_aside
         ),
-        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.dictionary(pa.int32(), pa.large_string()))),
     )
     even = np.delete(np.arange(1, len(whole) + len(uneven) + 1), [number - 1 for number, _ in uneven])
-    pool, codes, numbers = _coded(source, uneven, whole.columns, even)
+    pool, codes, numbers = _coded(source, uneven, [column.combine_chunks() for column in whole.columns], even)
     if len(codes) > text.count("\n"):
         return pool, codes, numbers + (first_line - 1)
     breaks = np.array([cell.count("\n") for cell in pool])[codes].sum(1)
