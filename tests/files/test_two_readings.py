@@ -51,6 +51,11 @@ def test_a_row_with_all_its_cells_is_data_whatever_it_begins_with(file, form, na
     assert_same(jaxbc.read_visits(file(WRITERS[form](table)), NET), LOG)
 
 
+def test_a_marked_row_may_leave_out_its_note_as_others_may(file):
+    text = TABLE.assign(walk=TABLE.walk.replace("m1", "#1"), note="ok").to_csv(index=False)
+    assert_same(jaxbc.read_visits(file(text.replace(",ok", "", 3)), NET), LOG)
+
+
 def test_comments_are_still_skipped(file):
     header, first, *rest = TABLE.to_csv(index=False).splitlines()
     lines = [

@@ -83,7 +83,7 @@ def _delimiters(lines: list[str], is_header: IsHeader) -> tuple[dict[str, int], 
     return (ranked[max(ranked)], max(ranked)[0]) if ranked else ({",": 1}, False)
 
 
-def _delimiter(source: Source, lines: list[str], rivals: list[str]) -> str:
+def _delimiter(source: Source, text: str, lines: list[str], rivals: list[str]) -> str:
     """The one among ``rivals`` that is no part of the names or the numbers which another leaves in the cells."""
     stated = DELIMITERS.get(source.delimiter or "", source.delimiter)
     if stated in rivals or "\t" in rivals:  # no name holds a tab
@@ -100,19 +100,21 @@ def _delimiter(source: Source, lines: list[str], rivals: list[str]) -> str:
         kept = [x for x in kept if x != ","]
     if len(kept) > 1:
         names = " or ".join(repr(name) for name, x in DELIMITERS.items() if x in kept)
-        raise source.error(f"rows such as {lines[-1][:60]!r} could be split at {names}; say which with --delimiter", 1)
+        line = 1 + text.count("\n", 0, text.find(lines[-1]))
+        raise source.error(f"the rows could be split at {names}; say which with --delimiter", line)
     return kept[0]
 
 
 def _data_test(rows: Sequence[list[str]], width: int, delimiter: str) -> Callable[[list[str]], bool]:
-    """Whether a row that begins like a comment is data: it has all its cells, and numbers where ``rows`` have them."""
+    """Whether a row that begins like a comment is data: it has its cells, and numbers where ``rows`` have them."""
     full = [cells for cells in rows[len(rows) // 2 :] if len(cells) == width]
     numeric = [k for k in range(1, width) if full and all(_NUMERIC.match(cells[k]) for cells in full)]
+    least = width if delimiter == " " else min(width, 3)  # a row may leave out its last cells, such as a note
 
     def is_data(cells: list[str]) -> bool:
-        if not 1 < width <= len(cells) or any(cells[width:]) or delimiter == " " and not cells[0].strip(MARKS):
+        if not 1 < least <= len(cells) or any(cells[width:]) or delimiter == " " and not cells[0].strip(MARKS):
             return False
-        if any(_NUMERIC.match(cells[k]) for k in numeric) or ERROR_VALUE.fullmatch(cells[0]):
+        if any(_NUMERIC.match(cells[k]) for k in numeric if k < len(cells)) or ERROR_VALUE.fullmatch(cells[0]):
             return True
         # Only two columns of names leave no other sign than the blank after the mark.
         return max(numeric, default=0) < 2 and all(cells[:2]) and not re.match(rf"[{MARKS}]+ ", cells[0])
@@ -141,7 +143,7 @@ def text_tables(source: Source, text: str, is_header: IsHeader, piece: int) -> I
     aligned = None if is_named and likeliest != " " else alignment(first_lines, is_header)
     if aligned and likeliest != " " and len(split(first_lines[aligned.header], likeliest)) == widths[likeliest] > 1:
         aligned = None  # delimited cells may be padded too
-    delimiter = " " if aligned else _delimiter(source, lines, list(widths))
+    delimiter = " " if aligned else _delimiter(source, text, lines, list(widths))
     cells_of = aligned.cells if aligned else lambda line: split(line, delimiter)
     width = len(aligned.gutters) + 1 if aligned else widths[delimiter]
     is_data = _data_test(list(map(cells_of, lines)), width, delimiter)
