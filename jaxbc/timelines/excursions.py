@@ -44,11 +44,12 @@ def sensor_numbers(structure: Structure) -> Shaped[np.ndarray, "n+1"]:
 
 
 def vertices_in(structure: Structure, column: Any, by: By, place: Place) -> Int[np.ndarray, "rows"]:
-    """The position of each row's vertex, or ``STOP`` for -1 and for a missing one."""
+    """The position of each row's vertex, or ``STOP`` for -1 and for a missing label."""
     by = reading_of(column, by)
     if np.ndim(column) != 1:
         raise InputError(f"the vertices must be a flat array, and not have the shape {np.shape(column)}")
-    which, names = pd.factorize(np.asarray(column, object if isinstance(column, list | tuple) else None))
+    is_numeric = np.asarray(column).dtype.kind in "iuf"  # then NaN is a lookup that failed, and no empty cell
+    which, names = pd.factorize(np.asarray(column, None if is_numeric else object), use_na_sentinel=not is_numeric)
     named = [k for k, name in enumerate(names.tolist()) if name not in ("", STOP)]
     place_of: Place = lambda k: place(int(np.argmax(which == named[k])))  # noqa: E731
     found = np.full(len(names) + 1, STOP, np.int32)
@@ -90,8 +91,9 @@ def positions_along(
     walks = as_walks(trajectories)
     lengths = list(map(len, walks))
     states = np.concatenate([walk for walk in walks if len(walk)] or [np.zeros(0, int)])
-    found = vertices_in(structure, states, reading_of(trajectories, by), places_of(name, lengths))
     is_gap = pd.isna(states)
+    states = np.where(is_gap, STOP, states) if is_gap.any() else states
+    found = vertices_in(structure, states, reading_of(trajectories, by), places_of(name, lengths))
     return np.split(np.where(is_gap, np.nan, found) if is_gap.any() else found, np.cumsum(lengths)[:-1])
 
 

@@ -84,6 +84,12 @@ ONE_READING = {
         '<edge source="Łódź" target="a"/></graph></graphml>'.encode("iso-8859-2"),
         {("a", "Łódź"): 1},
     ),
+    "GML that only speaks of directions": (
+        'graph [ comment "once directed 1"\n# directed 1\nnode [ id 1 ] node [ id 2 ]\n'
+        "edge # a note\n[ source 1 target 2 ] ]",
+        {("1", "2"): 1},
+    ),
+    "sized entries in both triangles": ("3 3 2\n0 1 1.5\n2 1 2\n", {("0", "1"): 1.5, ("1", "2"): 2}),
     "leading zeros": ("source,target\n007,7\n", {("007", "7"): 1}),
     "hashtags": ("source,target\n#jax,#gpu\n#cpu,#jax\n", {("#gpu", "#jax"): 1, ("#cpu", "#jax"): 1}),
     "hashtags between blanks": ("1 ann #jax\n2 bo #jax\n", {("#jax", "ann"): 1, ("#jax", "bo"): 1}),
@@ -118,6 +124,11 @@ TWO_READINGS = {
         {("elm", "oak"): 1, ("Oak", "elm"): 2},
     ),
     "line 2: '2' and '2.0'": ("1,2,5\n2.0,1,7\n", {"exact_labels": True}, {("1", "2"): 5, ("1", "2.0"): 7}),
+    "column 1 holds fractions": (
+        "0.5 1 2\n1.5 3 4\n",
+        {"source": 2, "target": 3, "weight": 1},
+        {("1", "2"): 0.5, ("3", "4"): 1.5},
+    ),
     "column 1 holds times.*--source": (
         "".join(f"{t} {x} {y}\n" for t, (x, y) in zip(TIMES, PATH, strict=True)),
         {"source": 2, "target": 3, "weight": "none"},
@@ -155,6 +166,11 @@ def test_a_short_first_row_does_not_shift_the_columns(file):
     for first in ("source,target\n", "Road,lengths\n"):
         with pytest.raises(InputError):
             jaxbc.read_network(file(first + "1,2,5\n2,3,6\n3,4,9\n4,1,8\n5,1,7\n"))
+
+
+def test_a_stated_heading_may_begin_with_a_year(file):
+    net = jaxbc.read_network(file("2019 mate,2020 mate\nann,bo\nbo,cy\n"), source="2019 mate", target="2020 mate")
+    assert net.labels == ("ann", "bo", "cy")
 
 
 def test_a_stated_decimal_mark_leaves_the_numbers_of_a_workbook_alone(file):

@@ -150,8 +150,9 @@ def test_numbers_beside_a_date_need_a_word(read):
 @pytest.mark.parametrize(("column", "year"), [("enter", 1970), ("leave", 9999)])
 def test_an_absurd_time_is_named_with_its_line(read, column, year):
     table = frame(LOG, enter=spelt("%F %T"), leave=spelt("%F %T", "leave"))
+    # pandas 2 holds no date in the year 9999.
     table.loc[5, column] = f"{year}-01-01 00:00:07"
-    with pytest.raises(InputError, match=f"line 7: the {column} .*{year}"):
+    with pytest.raises(InputError, match=f"line 7: the {column} (lies in the year {year}|'{year}-.*is not a date)"):
         read(table)
 
 

@@ -123,6 +123,14 @@ def test_what_jaxbc_returns_goes_back_as_it_is(tmp_path):
         same(log.totals(), Visits.from_events(plain, *stays).totals())
 
 
+def test_a_lookup_that_failed_is_no_end_mark():
+    vertex = np.array([3, np.nan, 0, 3])
+    with pytest.raises(InputError, match="row 1: unknown vertex nan"):
+        Visits.from_events(NET, None, vertex, [0, 5, 10, 20], [1, 6, 11, 21], by="label")
+    with pytest.raises(InputError, match="row 1: unknown vertex nan"):
+        Sightings.from_events(NET, [0] * 4, [0, 1, 3, 5], vertex, by="label")
+
+
 def test_a_series_is_matched_by_its_index_or_refused():
     def chances(net, mu):
         return np.asarray(jaxbc.first_passage(net, mu, 3))

@@ -52,11 +52,13 @@ def require_ends(table: Table, columns: Columns) -> None:
     if table.names is not None:
         return
     numeric = [all(map(is_number, texts)) for texts in values]
-    has_fractions = all(numeric[:2]) and all(any(x.partition(".")[2].strip("0") for x in own) for own in values[:2])
+    fractions = [all(numeric[:2]) and any(x.partition(".")[2].strip("0") for x in own) for own in (one, other)]
     zeros = np.mean(np.array([not text.strip("0.") for text in table.pool])[table.codes])
-    if table.width > 3 and all(numeric) and (has_fractions or zeros >= MANY_ZEROS):
+    if table.width > 3 and all(numeric) and (any(fractions) or zeros >= MANY_ZEROS):
         shape = f"{len(table):,} x {table.width:,}"
         raise table.error(0, f"this looks like a matrix, but {shape} is not square. {advice} if it lists edges")
+    if fractions[0] != fractions[1]:
+        raise table.error(0, f"column {ends[fractions[1]] + 1} holds fractions, as weights do. {advice}")
     if table.width < 3:
         return
     third = values[2]

@@ -13,6 +13,8 @@ from jaxbc.files.graphs.edges import Listing
 from jaxbc.files.text.source import Source
 
 PLACE = "jaxbcPlace"
+"""An attribute that carries the offset of each GML edge through the parser."""
+_GML_PROSE = r'"[^"]*"|#.*'
 
 
 def _parsed(source: Source, kind: str, parse: Callable[[], Any], line: int | None = None) -> Any:
@@ -35,9 +37,9 @@ def read_gml(source: Source, text: str, weight: str | None) -> Listing:
 
     # networkx keeps neither the lines nor the order of the edges, nor which way round an undirected one was written.
     breaks = [match.start() for match in re.finditer("\n", text)]
-    text = re.sub(r'("[^"]*")|\bedge\s*\[', lambda m: m[1] or f"{m[0]} {PLACE} {m.start()} ", text)
-    is_directed = bool(re.search(r"\bdirected\s+1\b", text))
-    text = re.sub(r'("[^"]*")|\b(?:directed|multigraph)\s+[01]\b', lambda m: m[1] or "", text)
+    text = re.sub(rf"({_GML_PROSE})|\bedge\s*(?:#.*\s*)*+\[", lambda m: m[1] or f"{m[0]} {PLACE} {m.start()} ", text)
+    is_directed = bool(re.search(r"\bdirected\s+1\b", re.sub(_GML_PROSE, "", text)))
+    text = re.sub(rf"({_GML_PROSE})|\b(?:directed|multigraph)\s+[01]\b", lambda m: m[1] or "", text)
     text = re.sub(r"^(\s*graph\s*\[)", r"\1 multigraph 1 directed 1 ", text, count=1, flags=re.MULTILINE)
     # networkx would read the label 007 as 7, and the number 1e-05 as a number followed by a key.
     text = re.sub(r'("[^"]*")|\b(label[ \t]+)([-+.\d]+)(?=[\s\]])', lambda m: m[1] or f'{m[2]}"{m[3]}"', text)
@@ -48,8 +50,8 @@ def read_gml(source: Source, text: str, weight: str | None) -> Listing:
     plain = text.encode("ascii", "xmlcharrefreplace").decode()
     graph = _parsed(source, "GML", lambda: nx.parse_gml(plain, label=None))
     edges = []
-    for x, y, attributes in sorted(graph.edges(data=True), key=lambda edge: edge[2][PLACE]):
-        line = 1 + bisect(breaks, attributes.pop(PLACE))
+    for x, y, attributes in sorted(graph.edges(data=True), key=lambda edge: edge[2].get(PLACE, 0)):
+        line = 1 + bisect(breaks, attributes.pop(PLACE, 0))
         edges.append(Edge(str(x), str(y), attributes, is_directed, line))
     nodes = {str(node): attributes for node, attributes in graph.nodes(data=True)}
     return listing(source, nodes, edges, weight, named=True)

@@ -19,7 +19,8 @@ def sized_entries(table: Table) -> Listing:
     if outside.any():
         raise entries.error(outside, f"an index lies outside {base} to {n + base - 1}")
     labels = [str(x + base) for x in range(n)]
-    return entry_listing(labels, ends.astype(np.int64) - base, entries.numbers(2, "value"), entries.lines)
+    values = entries.numbers(2, "value")
+    return Listing(labels, ends.astype(np.int64) - base, values, entries.lines, False, "the entries")
 
 
 def entry_listing(labels: list[str], ends: np.ndarray, values: np.ndarray, lines: np.ndarray | None = None) -> Listing:

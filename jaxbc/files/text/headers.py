@@ -31,7 +31,7 @@ def read_pieces(
     wanted = [{named[role]} if role in named else {role, *roles[role]} for role in islice(roles, required)]
 
     def is_header(cells: list[str]) -> bool:
-        names = {plain_name(cell) for cell in cells[:200] if not cell[:4].isdecimal()}
+        names = {plain_name(cell) for cell in cells[:200] if named or not cell[:4].isdecimal()}  # dates are slow
         return bool(wanted) and all(names & options for options in wanted)
 
     if isinstance(raw, bytes) and raw.startswith(ZIP):
