@@ -95,8 +95,8 @@ class Sightings:
         """
         from jaxbc.timelines import excursions  # pandas is slow to import, and histograms need none
 
-        walks = excursions.positions_along(net.structure, trajectories, by, place)
-        events = excursions.trajectory_events(net.structure, walks, place)
+        states, lengths = excursions.positions_along(net.structure, trajectories, by, place)
+        events = excursions.trajectory_events(net.structure, states, lengths, place)
         return sightings_of(net, *excursions.tally(net.structure, events, horizon))
 
     @classmethod

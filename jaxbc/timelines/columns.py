@@ -136,7 +136,7 @@ class Columns:
 
     def called(self, role: str, names: Collection[str]) -> list[int]:
         """The columns without a role that have the role's own name, or else one of ``names``."""
-        free = [k for k in range(self.width) if k not in self.roles.values() and self.stem(k)]
+        free = [k for k in range(self.width) if k not in self.roles.values()]
         return [k for k in free if self.stem(k) == role] or [k for k in free if self.stem(k) in names]
 
     def wants(self, role: str) -> bool:

@@ -144,7 +144,6 @@ def _by_position(columns: Columns, labels: Collection[str], options: Options) ->
     if is_split or is_elsewhere or any(x in CLOCK_CONTENTS for x in contents[:2]) or not has_times:
         return
     columns.roles |= {"walk": 0, "vertex": 1, "enter": 2}
-    columns.chosen |= {"walk"}
     if columns.width == 4 and options.rows in (None, "stays") and not _holds_events(columns, 3):
         is_length = options.duration_unit or contents[2] in CLOCK_CONTENTS and contents[3] is Content.NUMBERS
         columns.roles["duration" if is_length else "leave"] = 3
@@ -181,8 +180,10 @@ def _find_times(columns: Columns, options: Options) -> None:
     for side in ("enter", "leave"):
         _complete(columns, side, options)
     _require_varying(columns)
-    _require_no_date_beside_numbers(columns, options)
-    _require_unshifted(columns, options)
+    if "enter" in columns.roles and columns.contents[columns.roles["enter"]] is Content.NUMBERS:
+        _require_no_date_beside_numbers(columns, options)
+    else:
+        _require_unshifted(columns, options)
 
 
 def _rises(columns: Columns, column: int) -> bool:
@@ -293,10 +294,8 @@ def _require_varying(columns: Columns) -> None:
 
 def _require_no_date_beside_numbers(columns: Columns, options: Options) -> None:
     """They could count from each midnight, run on over it, or be the digits of a time of day."""
-    enter = columns.roles.get("enter")
-    if enter is None or "date" not in columns.roles or columns.contents[enter] is not Content.NUMBERS:
-        return
-    if not options.time_format and not spellings.are_unix_times(columns.samples[enter]):
+    times = columns.samples[columns.roles["enter"]]
+    if "date" in columns.roles and not options.time_format and not spellings.are_unix_times(times):
         raise columns.unclear(
             "the times are numbers beside a date. For packed digits give --time-format, such as '%Y%m%d %H%M%S'; if "
             "they run on from day to day, say --column date=none; if they count from midnight, add the date to them"
@@ -305,8 +304,6 @@ def _require_no_date_beside_numbers(columns: Columns, options: Options) -> None:
 
 def _require_unshifted(columns: Columns, options: Options) -> None:
     """Refuse to leave out a column that varies and may shift the clock: A and P, CET and CEST, or a flag for summer."""
-    if "enter" in columns.roles and columns.contents[columns.roles["enter"]] is Content.NUMBERS:
-        return
     for k in columns.spare():
         texts = set(columns.samples[k])
         is_zone = texts <= spellings.ZONE_HOURS.keys() or {"gmtoff", "dst", "isdst"} & set(columns.words(k))

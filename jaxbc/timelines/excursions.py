@@ -15,6 +15,8 @@ from jaxbc.errors import InputError, whole_number
 from jaxbc.timelines.cells import FrameSheet, note, places_of
 from jaxbc.timelines.walks import Walks
 
+StepName = Callable[[int, int], str]
+"""Names a trajectory and a step in a message."""
 STOP = -1
 """The sensor number of an event that ends a recording."""
 CLOCK_ADVICE = "Sightings count in steps of the walk; give times of the clock as --visits (Visits in Python)"
@@ -64,15 +66,12 @@ def has_time_column(array: np.ndarray) -> bool:
 
 def as_walks(trajectories: Any) -> list[Shaped[np.ndarray, "_"]]:
     """One or many trajectories as flat arrays, with NaN for what is masked."""
-    if hasattr(trajectories, "shape") and has_time_column(np.asarray(trajectories)):
+    trajectories = np.asanyarray(trajectories) if hasattr(trajectories, "shape") else list(trajectories)
+    if isinstance(trajectories, np.ndarray) and has_time_column(np.asarray(trajectories)):
         raise InputError(
             f"this could be {len(trajectories):,} walks of two steps, or a time and a state on each row; "
             "pass the walks as a list, or the second column alone"
         )
-    if not hasattr(trajectories, "shape"):
-        trajectories = list(trajectories)
-    elif not isinstance(trajectories, np.ndarray):
-        trajectories = np.asarray(trajectories)
     if not len(trajectories):
         raise InputError("there are no trajectories")
     is_column = all(np.shape(row) == (1,) for row in trajectories)  # as hmmlearn has a trajectory
@@ -85,27 +84,26 @@ def as_walks(trajectories: Any) -> list[Shaped[np.ndarray, "_"]]:
 
 
 def positions_along(
-    structure: Structure, trajectories: Any, by: By, name: Callable[[int, int], str]
-) -> list[Shaped[np.ndarray, "_"]]:
-    """One or many trajectories as positions in the network, with ``STOP`` for unseen and NaN for not recorded."""
+    structure: Structure, trajectories: Any, by: By, name: StepName
+) -> tuple[Shaped[np.ndarray, "steps"], list[int]]:
+    """All steps in a row as positions, with ``STOP`` for unseen and NaN for not recorded; and each walk's length."""
     walks = as_walks(trajectories)
     lengths = list(map(len, walks))
     states = np.concatenate([walk for walk in walks if len(walk)] or [np.zeros(0, int)])
     is_gap = pd.isna(states)
     states = np.where(is_gap, STOP, states) if is_gap.any() else states
     found = vertices_in(structure, states, reading_of(trajectories, by), places_of(name, lengths))
-    return np.split(np.where(is_gap, np.nan, found) if is_gap.any() else found, np.cumsum(lengths)[:-1])
+    return np.where(is_gap, np.nan, found) if is_gap.any() else found, lengths
 
 
-def trajectory_events(structure: Structure, walks: list[np.ndarray], name: Callable[[int, int], str]) -> Events:
+def trajectory_events(structure: Structure, states: np.ndarray, lengths: list[int], name: StepName) -> Events:
     """The sightings in what ``positions_along`` gives."""
-    starts = np.cumsum([0, *map(len, walks)])
-    states = np.concatenate(walks)
-    place = places_of(name, list(map(len, walks)))
+    starts = np.cumsum([0, *lengths])
+    place = places_of(name, lengths)
     is_unseen = states == STOP
     comes_back = np.setdiff1d(1 + np.flatnonzero(is_unseen[:-1] & ~is_unseen[1:]), starts).size
     trails = is_unseen[:-1] & is_unseen[1:]
-    if len(walks) > 1 and len(set(map(len, walks))) == 1 and not comes_back and trails.any():
+    if len(lengths) > 1 and len(set(lengths)) == 1 and not comes_back and trails.any():
         raise InputError(
             f"{place(int(trails.argmax()))}: -1 stands only at the ends of walks, where it may be padding or time "
             "unseen. Cut padding off or write NaN for it, and write a hidden vertex for time unseen"
@@ -121,12 +119,11 @@ def trajectory_events(structure: Structure, walks: list[np.ndarray], name: Calla
 
 
 def logged_events(
-    structure: Structure, walk: ArrayInput, time: ArrayInput, vertex: ArrayInput, end: int | None, place: Place
+    structure: Structure, walk: ArrayInput, time: ArrayInput, vertex: np.ndarray, end: int | None, place: Place
 ) -> Events:
     """The sightings in an event log, whose vertices are positions."""
     walk = np.asarray(walk)
     time = np.asarray(time)
-    vertex = np.asarray(vertex)
     if walk.ndim != 1 or not walk.size or not walk.shape == time.shape == vertex.shape:
         raise InputError("walk, time and vertex must be flat arrays of one length, with at least one row")
     if time.dtype.kind not in "iuf":

@@ -80,9 +80,10 @@ def _row_is_header(table: Table) -> bool:
     is_new = not vertices & set(first[:2])
     numeric = [k for k in range(len(first)) if all(map(is_number, below.take(slice(SAMPLE)).texts(k)[0]))]
     unlike = [k for k in numeric if first[k] and not is_number(first[k])]
-    if first == [str(k) for k in range(table.width)] and not any(map(is_number, vertices)):
+    numbers_columns = first == [str(k) for k in range(table.width)]
+    if numbers_columns and not any(map(is_number, vertices)):
         return True
-    if first == [str(k) for k in range(table.width)] and table.delimiter != " " and not table.comments:
+    if numbers_columns and table.delimiter != " " and not table.comments:
         raise _undecided(table, first, "the header that pandas writes")
     if unlike and is_new and (is_wordy or unlike[-1] >= 2):
         return True
@@ -150,7 +151,7 @@ def _edge_list(table: Table, columns: Columns) -> Listing:
         return sized_entries(table)
     table.source.taken.append(columns.describe(*ENDS))
     directed = np.zeros(len(table), bool)
-    for k in columns.called("", RELATION):
+    for k in (k for k in range(table.width) if columns.stem(k) in RELATION and k not in columns.roles.values()):
         kinds, rows = table.texts(k)
         note_relations(table.source, kinds)
         directed |= np.array([kind.lower() == "directed" for kind in kinds])[rows]

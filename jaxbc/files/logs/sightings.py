@@ -27,6 +27,7 @@ from jaxbc.timelines.excursions import CLOCK_ADVICE, STOP, Events
 from jaxbc.timelines.walks import Walks
 
 GAP = -2
+"""Stands for NaN among the positions of a file's states."""
 GAPS = ("nan", "na", "n/a", "null", "none")
 """What stands for a step that was not recorded, in any case, unless it is a label."""
 ROLES = {"time": {"t", "step", "frame", "tick", "timestep", "timestamp"}, "vertex": VERTEX - {"id"}, "walk": ()}
@@ -98,9 +99,10 @@ def read_sightings(
         if sheets:
             events = _table_events(sheets, net, index, columns or {}, end, dialect.get("taken"))
         else:
-            walks = excursions.positions_along(net.structure, arrays, by, name) if arrays or not listings else []
-            walks += [_state_lines(table, index) for table in listings]
-            events = excursions.trajectory_events(net.structure, walks, name)
+            listed = [_state_lines(table, index) for table in listings]
+            states = excursions.positions_along(net.structure, arrays, by, name)[0] if arrays else np.zeros(0, int)
+            lengths = list(map(len, arrays + listed))
+            events = excursions.trajectory_events(net.structure, np.concatenate([states, *listed]), lengths, name)
         return sightings_of(net, *excursions.tally(net.structure, events, horizon))
 
 
@@ -185,9 +187,9 @@ def write_sightings(path: Path | None, net: Network, trajectories: Iterable[obje
     """
     labels = [*(str(net.labels[x]) for x in net.observed.tolist()), None]
     name = "trajectory {}, step {}".format
-    walks = excursions.positions_along(net.structure, trajectories, by, name)
-    events = excursions.trajectory_events(net.structure, walks, name)
-    starts = np.cumsum([0, *map(len, walks)])
+    states, lengths = excursions.positions_along(net.structure, trajectories, by, name)
+    events = excursions.trajectory_events(net.structure, states, lengths, name)
+    starts = np.cumsum([0, *lengths])
     walk = np.searchsorted(starts, events.time, side="right") - 1
     rows = zip(walk, events.time - starts[walk], events.sensor, strict=True)
     write_table(path, ("walk", "time", "vertex"), ((int(k), int(t), labels[x]) for k, t, x in rows))

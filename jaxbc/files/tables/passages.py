@@ -67,12 +67,14 @@ def read_passages(
     require_network(net)
     source = Source(path, **dialect)  # type: ignore[arg-type]
     b = len(net.observed)
-    table = vertex_table(source, source.read(), label_index(net), ROLES, 3, columns)
+    index = label_index(net)
+    table = vertex_table(source, source.read(), index, ROLES, 3, columns)
     roles = _roles(table, columns or {})
     exact = "probability" in roles
     kind = "probability" if exact else "count"
     amount = roles.get(kind)
-    pair = _sensors(table, net, roles["source"], "source") * b + _sensors(table, net, roles["target"], "target")
+    tail, head = (_sensors(table, net, table.vertices(roles[end], end, index)) for end in ("source", "target"))
+    pair = tail * b + head
     time, never = _times(table, roles["time"])
     values = np.ones(len(table)) if amount is None else table.numbers(amount, kind, whole=not exact)
     if ((values < 0) | (values > 2**53)).any():
@@ -80,10 +82,9 @@ def read_passages(
     horizon = _horizon(table, time, never, pair, steps, b)
 
     cell = np.where(never | (time > horizon), horizon, time - 1) * b * b + pair
-    is_repeated = pd.Index((time * 2 + never) * b * b + pair).duplicated()
-    if exact and is_repeated.any():
-        raise table.error(is_repeated, "this pair and time already have a probability")
-    if amount is not None and is_repeated.any():
+    if amount is not None and (is_repeated := pd.Index((time * 2 + never) * b * b + pair).duplicated()).any():
+        if exact:
+            raise table.error(is_repeated, "this pair and time already have a probability")
         source.note("rows repeat a pair and time, so their counts were added", table.lines[is_repeated][0])
     sums = np.bincount(cell, values, (horizon + 1) * b * b).reshape(-1, b, b)
     totals = sums.sum(0)
@@ -122,8 +123,7 @@ def _roles(table: Table, chosen: ColumnChoices) -> dict[str, int]:
     return columns.roles
 
 
-def _sensors(table: Table, net: Network, column: int, role: str) -> Shaped[np.ndarray, "rows"]:
-    vertices = table.vertices(column, role, label_index(net))
+def _sensors(table: Table, net: Network, vertices: Shaped[np.ndarray, "rows"]) -> Shaped[np.ndarray, "rows"]:
     if (is_hidden := np.isin(vertices, net.hidden)).any():
         label = net.labels[vertices[is_hidden][0]]
         raise table.error(is_hidden, f"vertex {label!r} is not observed: it is in neither --known nor --observed")

@@ -99,7 +99,7 @@ def vertex_table(
 
 
 def _values(
-    source: Source, net: Network, columns: ColumnChoices | None, feasible: bool = True
+    source: Source, net: Network, columns: ColumnChoices | None, feasible: bool
 ) -> tuple[Shaped[np.ndarray, "rows"], Shaped[np.ndarray, "rows"]]:
     """The vertices and their mu, which must be positive and, if ``feasible``, at least the degree."""
     index = label_index(net)

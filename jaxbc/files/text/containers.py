@@ -67,8 +67,8 @@ def _unzip(raw: bytes) -> bytes:
     names = [name for name in names if not _BESIDE.search(name)]
     if len(names) != 1:
         raise InputError(f"this zip archive holds {some(map(repr, names)) or 'no data'}; unpack the one to read")
-    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        return archive.read(names[0])
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive, archive.open(names[0]) as member:
+        return b"".join(chunks(member))
 
 
 def recognised(raw: bytes, kinds: Mapping[bytes, str]) -> str | None:

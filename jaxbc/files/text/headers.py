@@ -43,9 +43,8 @@ def read_pieces(
     if (first := next(filled, None)) is None:
         raise NoRows(f"{source.place()}: the file holds no rows")
     first, columns = _below_titles(first, is_header)
-    layout = {"names": first.names, "header_line": first.header_line}
     for table in chain([first], filled):
-        yield _without_headers(_cut_to(replace(table, **layout), columns))  # type: ignore[arg-type]
+        yield _without_headers(_cut_to(replace(table, names=first.names, header_line=first.header_line), columns))
 
 
 def _filled(cells: list[str]) -> int:

@@ -1,7 +1,7 @@
 """A table of text cells with its header, which every reader of tables works on."""
 
 import re
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -86,15 +86,14 @@ class Table(Sheet):
         names = [text.replace(ABSENT, "") for text in self.pool[self.codes[0]]]
         return replace(self.take(slice(1, None)), names=names, header_line=self.lines[0])
 
-    def require_titles(self, labels: Iterable[Hashable]) -> None:
+    def require_titles(self, labels: Collection[Hashable]) -> None:
         """Refuse to skip, as a title, a line that begins with a vertex."""
-        known = set(map(label_key, labels))
         for line, cells in self.titles if self.names is None else []:
-            if label_key(cells[0]) in known:
+            if label_key(cells[0]) in map(label_key, labels):
                 raise self.source.error("this row has another number of cells than the rest", line)
             self.source.note(f"skipped {' '.join(cells).strip()[:60]!r} as a title", line)
 
-    def without_comments(self, labels: Iterable[Hashable] = ()) -> "Table":
+    def without_comments(self, labels: Iterable[Hashable]) -> "Table":
         """A marked row is data, unless it looks like a row that was switched off. ``labels`` may begin a row."""
         if not self.is_marked.any():
             return self
