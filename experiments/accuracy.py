@@ -28,9 +28,9 @@ from common import (
 
 import jaxbc
 from jaxbc.inverse.calls.door import Request
-from jaxbc.inverse.fit.curvature.windows import windows
-from jaxbc.inverse.fit.strategy import Options
-from jaxbc.inverse.scoring import point_and_fisher
+from jaxbc.inverse.methods import Options
+from jaxbc.inverse.stages.windows import windows
+from jaxbc.inverse.unknowns import point_and_fisher
 
 SHIPPED = {
     "Florentine families": nx.florentine_families_graph,
@@ -178,16 +178,14 @@ def approximation(_):
         net = net.with_weights(rng.uniform(0.5, 1.5, len(net.edges)))
         mu = np.asarray(net.degree) * rng.uniform(1, 2, 600)
         request = Request(net, mu[net.observed], jaxbc.sample(jax.random.key(0), net, mu, 23, 10**6))
-        layout, free, strategy = posed(request, Options(matrix_free=True))
+        layout, free, fit = posed(request, Options(matrix_free=True))
         dense = posed(request, Options(matrix_free=False))[1]
         x = np.log(mu / np.asarray(net.degree))[net.hidden]
         precision = np.full(480, 0.2**-2)
         exact = np.diag(np.linalg.inv(point_and_fisher(dense.unknowns, dense.likelihood, x)[1] + np.diag(precision)))
         for how, members in (("one matrix", None), ("windows", windows(layout, layout.sensors, False))):
             root = jax.jit(lambda curvature, problem, x, prior: curvature.covariances(problem, x, 1.0)(prior).rows)
-            ratio = np.sqrt(
-                np.sum(root(replace(strategy.curvature, windows=members), free, x, precision) ** 2, 0) / exact
-            )
+            ratio = np.sqrt(np.sum(root(replace(fit.curvature, windows=members), free, x, precision) ** 2, 0) / exact)
             rows.append({"graph": name, "by": how, **{f"p{q}": np.percentile(ratio, q) for q in (5, 50, 95)}})
     show("approximation", rows)
 

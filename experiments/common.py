@@ -118,8 +118,8 @@ def fastest(*works, turns=3):
 
 
 def posed(request, options):
-    """The layout, the problem and the strategy that ``reconstruct`` would have."""
+    """The layout, the problem and the method that ``reconstruct`` would have."""
     extent = request.extent(options)
     layout = Layout.of(request.net, pad=not extent.is_large, fitted_edges=extent.fits_weights)
     fit = LikelihoodFit.of(extent, layout, request.dtype, wants_formula=False)
-    return layout, fit.problem(pack(layout, request, np.int32(0))), fit.strategy
+    return layout, fit.problem(pack(layout, request, np.int32(0))), fit

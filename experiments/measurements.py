@@ -57,8 +57,8 @@ def weights():
 def bound(net, mu, log):
     """The Cramér-Rao bound on that error for exact weights, from the curvature of the likelihood at the truth."""
     from jaxbc.inverse.calls.door import Request
-    from jaxbc.inverse.fit.strategy import Options
-    from jaxbc.inverse.scoring import point_and_fisher
+    from jaxbc.inverse.methods import Options
+    from jaxbc.inverse.unknowns import point_and_fisher
 
     layout, problem, _ = posed(Request(net, None, log), Options())
     fisher = np.asarray(

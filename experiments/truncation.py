@@ -37,21 +37,21 @@ def problems():
 def in_slots(net, known, data):
     layout = Layout.of(net)
     method = Direct.of(layout, data.steps, data.is_exact, known.dtype)
-    return layout, method.inputs(pack(layout, Request(net, known, data), 0))
+    return layout, pack(layout, Request(net, known, data), 0), method.subspace
 
 
 @jax.jit
 @partial(jax.vmap, in_axes=(0, 0, 0, None))
 def solve(net, known, data, cuts):
-    layout, inputs = in_slots(net, known, data)
-    return restore(layout, formula.solve(inputs, None, cuts).estimate)
+    layout, packed, subspace = in_slots(net, known, data)
+    return restore(layout, formula.solve(formula.Inputs.of(packed, subspace), None, cuts).estimate)
 
 
 @jax.jit
 @partial(jax.vmap, in_axes=(0, 0, 0, None))
 def smoothed(net, known, data, factor):
-    layout, inputs = in_slots(net, known, data)
-    return layout.unpack(around.solve(inputs, jaxbc.Prior(), None, factor * around.ERROR_MODEL.smoothing)[0])
+    layout, packed, _ = in_slots(net, known, data)
+    return layout.unpack(around.on_passages(packed, None, 0, factor * around.ERROR_MODEL.smoothing).mu)
 
 
 def main():

@@ -16,8 +16,7 @@ from jaxbc.forward.graph import Graph, Slots
 from jaxbc.inverse.chain import Chain
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.likelihoods.base import Block, Likelihood
-from jaxbc.inverse.scoring import point_and_fisher
-from jaxbc.inverse.unknowns import Unknowns, theta_at
+from jaxbc.inverse.unknowns import Unknowns, point_and_fisher, theta_at
 from jaxbc.model.data import Data
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings

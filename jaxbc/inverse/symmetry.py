@@ -5,6 +5,7 @@ regular graphs it also joins vertices that none swaps, which errs on the safe si
 the weights of a fit, so the steps take ``xp``.
 """
 
+from collections.abc import Callable
 from functools import lru_cache, partial
 from types import ModuleType
 from typing import NamedTuple
@@ -164,8 +165,8 @@ class Lookalikes(NamedTuple):
 class Classes(NamedTuple):
     """The slots that a symmetry swaps."""
 
-    number: Int[Array, "n"]
-    """The class of each."""
+    number: Int[Array, "n"] | None
+    """The class of each, or None if all stand alone."""
 
     @staticmethod
     def of(graph: Graph, lookalikes: Lookalikes, gap: Scalar | float = EQUAL) -> "Classes":
@@ -175,14 +176,20 @@ class Classes(NamedTuple):
         by_weight = partial(_by_weight, jnp, graph.ends, plain, *lax.stop_gradient((graph.weights, gap)))
         return Classes(lax.cond(jnp.any(lookalikes.size > 1), by_weight, lambda: apart))
 
-    def size(self) -> Int[Array, "n"]:
-        """At each slot, the size of its class."""
-        return jnp.bincount(self.number, length=len(self.number))[self.number]
+    def _over_class(self, reduce: Callable[..., Array], values: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
+        return values if self.number is None else reduce(values.T, self.number, len(self.number))[self.number].T
 
-    def mean(self, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    def _size(self) -> Float[Array, "#n"]:
+        return self._over_class(jax.ops.segment_sum, jnp.ones(1 if self.number is None else len(self.number)))
+
+    def is_alone(self) -> Bool[Array, "#n"]:
+        """Which slots no symmetry moves."""
+        return self._size() == 1
+
+    def mean(self, values: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
         """At each slot, the mean over its class."""
-        return jax.ops.segment_sum(values, self.number, len(values))[self.number] / self.size()[:, None]
+        return self._over_class(jax.ops.segment_sum, values) / self._size()
 
-    def max(self, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    def max(self, values: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
         """At each slot, the greatest value in its class."""
-        return jax.ops.segment_max(values, self.number, len(values))[self.number]
+        return self._over_class(jax.ops.segment_max, values)

@@ -1,4 +1,4 @@
-"""What a fit does not know, as one vector x without units.
+"""What a fit does not know, as one vector x without units, and the loss with its derivatives in x.
 
 x holds theta = log(mu / deg) at the hidden slots. If mu at the sensors is not known exactly, their theta come before.
 If the weights are not, the log of each one's factor comes after, over its share of the common spread.
@@ -16,7 +16,9 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxbc.forward.graph import Graph
 from jaxbc.inverse.chain import Chain
+from jaxbc.inverse.likelihoods.base import Block, Likelihood
 from jaxbc.numerics.arrays import Scalar
+from jaxbc.numerics.programs import program
 
 
 class Measurements(NamedTuple):
@@ -156,3 +158,51 @@ def typical_theta(graph: Graph, known: Float[Array, "b"]) -> Float[Array, ""]:
 def theta_at(graph: Graph, mu: Float[Array, "n"]) -> Float[Array, "n"]:
     """log(mu / deg), and 0 at a slot without edges."""
     return jnp.log(mu / jnp.where(graph.degree > 0, graph.degree, mu))
+
+
+class Point(NamedTuple):
+    """The loss at x, which is twice the negative log likelihood up to a constant, and the gradient of half of it."""
+
+    x: Float[Array, "p"]
+    loss: Scalar
+    gradient: Float[Array, "p"]
+
+
+@program()
+def point_and_fisher(
+    unknowns: Unknowns, likelihood: Likelihood, x: Float[Array, "p"]
+) -> tuple[Point, Float[Array, "p p"]]:
+    """The loss, its gradient and the Fisher matrix."""
+    chain = unknowns.chain(x)
+    loss, gradient, fisher = likelihood.score(chain)
+    if (measured := unknowns.measurements(chain)) is not None:
+        fisher += jnp.diag(jnp.pad(measured.precision, (0, len(x) - len(measured.precision))))
+    return _point(unknowns, chain, x, loss, gradient), unknowns.pull(chain, unknowns.pull(chain, fisher).T)
+
+
+@jax.jit
+def point_at(unknowns: Unknowns, likelihood: Likelihood, x: Float[Array, "p"]) -> Point:
+    """The loss and its gradient by a backward pass, in memory for one block of cells."""
+    chain = unknowns.chain(x)
+
+    def add(likelihood: Likelihood, chain: Chain, total: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
+        cells, pull = likelihood.transpose(chain, block)
+        terms = likelihood.terms(cells, block)
+        return total[0] + terms.loss.sum(), total[1] + pull(terms.slope).sum(0)
+
+    loss, gradient = likelihood.summed(add, chain, (jnp.zeros(()), jnp.zeros_like(x)))
+    return _point(unknowns, chain, x, loss, gradient)
+
+
+def _point(unknowns: Unknowns, chain: Chain, x: Float[Array, "p"], loss: Scalar, gradient: Float[Array, "p"]) -> Point:
+    """Add the known values that are measurements, and turn the gradient from the chain's directions to x."""
+    if (measured := unknowns.measurements(chain)) is not None:
+        loss += jnp.sum(measured.precision * measured.residual**2)
+        gradient = gradient.at[: len(measured.residual)].add(measured.precision * measured.residual)
+    return Point(x, loss, unknowns.pull(chain, gradient))
+
+
+def guess(graph: Graph, known: Float[Array, "b"]) -> Float[Array, "n"]:
+    """mu without data: deg times the sensors' geometric mean of mu / deg, and NaN at a hidden vertex without edges."""
+    degree = graph.degree[graph.sensors :]
+    return jnp.concatenate([known, jnp.where(degree > 0, degree * jnp.exp(typical_theta(graph, known)), np.nan)])

@@ -1,9 +1,9 @@
 """What every method returns."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -183,6 +183,22 @@ class Estimate:
             return None
         words = np.where(np.asarray(self._markov), "markov", "any")
         return words if words.ndim else str(words)
+
+    def _with_error_bars(
+        self,
+        least: Float[Any, "2 n"],
+        greatest: Float[Any, "2 n"],
+        log_sd: Float[Any, "2 n"],
+        floor: Float[Any, "n"],
+        stderr: Float[Any, "n"],
+        covariance: Float[Any, "n n"] | None,
+    ) -> "Estimate":
+        """The first three are those of a ``Spread``, for mu and then for the share. ``stderr`` gives the variances."""
+        xp = namespace(floor, stderr, covariance)
+        if covariance is not None:
+            covariance = xp.where(xp.eye(len(stderr), dtype=bool), stderr**2, covariance)
+        spreads = map(Spread, least, greatest, log_sd, (floor, xp.zeros_like(floor)))
+        return replace(self, stderr=stderr, covariance=covariance, _spread=next(spreads), _share_spread=next(spreads))
 
     def _interval(self, spread: Spread | None, level: float, ceiling: float) -> tuple[Array, Array]:
         if spread is None:

@@ -30,6 +30,7 @@ def own_settings() -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
         jax.debug_nans(False),
         jax.debug_infs(False),
+        jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()),  # or ``vmap`` would trace all anew
     ):
         yield
 

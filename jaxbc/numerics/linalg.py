@@ -114,6 +114,12 @@ def inverse_root(a: Float[Array, "k k"]) -> Float[Array, "k k"]:
 
 
 @unbatched_on_cpu
+def solve_transposed(lower: Float[Array, "k k"], b: Float[Array, "k j"]) -> Float[Array, "k j"]:
+    """x with lower^T x = b, for a lower triangular matrix."""
+    return solve_triangular(lower, b, trans=1, lower=True)
+
+
+@unbatched_on_cpu
 def _upper_inverse(r: Float[Array, "k k"]) -> Float[Array, "k k"]:
     return solve_triangular(r, jnp.eye(len(r)))
 

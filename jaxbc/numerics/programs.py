@@ -95,10 +95,11 @@ def branch(first: Flag | bool, one: Callable[[], Result], other: Callable[[], Re
     return one() if first else other()
 
 
-def work_through(stages: Sequence[Stage], state: Result) -> Result:
-    """Take steps until the state waits for no stage."""
+def work_through(stages: Sequence[Stage], state: Result, watch: Callable[[Result], None] = lambda _: None) -> Result:
+    """Take steps until the state waits for no stage. In a plain call, ``watch`` sees the state after each."""
     if not concrete(state):
         return pooled_loop(stages, state)
     while stage := next((stage for stage in stages if stage.waits(state)), None):
         state = stage.step(state)
+        watch(state)
     return state

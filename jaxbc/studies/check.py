@@ -14,8 +14,8 @@ from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.passage import first_passage
 from jaxbc.inverse.calls import direct, reference
 from jaxbc.inverse.control import formula
-from jaxbc.inverse.fit.curvature import sketched
 from jaxbc.inverse.prior import Prior
+from jaxbc.inverse.stages import sketch
 from jaxbc.inverse.symmetry import alike_gap, colours
 from jaxbc.model.arrays import WeightSpread, real_array, slack
 from jaxbc.model.display import Display, displayed, short, shown_rows
@@ -177,7 +177,7 @@ def check(
     by_fit = np.full(structure.size, "too large", dtype=object)
     if spreads is not None:
         by_formula[by_formula == DETERMINED] = "rough weights"
-    if unknown_count(net, spreads) <= sketched.SKETCHING.whole:
+    if unknown_count(net, spreads) <= sketch.SKETCHING.whole:
         prediction = predict(net, typical, steps=steps, walks=walks, prior=prior, weight_spread=weight_spread)
         errors = prediction.errors()
         half = min(prediction.spread / 2, greatest_error(is_exact=False))

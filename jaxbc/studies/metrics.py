@@ -8,7 +8,7 @@ from jaxtyping import Float, Int, Shaped
 from jaxbc.basics.types import ArrayInput
 from jaxbc.errors import InputError
 from jaxbc.forward.layout import Layout
-from jaxbc.inverse.outcome import guess
+from jaxbc.inverse.unknowns import guess
 from jaxbc.model.arrays import PerSensor
 from jaxbc.model.network import Network
 from jaxbc.model.validation import require_mu, require_network

@@ -17,14 +17,13 @@ from jaxbc.forward.graph import Graph
 from jaxbc.forward.layout import Layout
 from jaxbc.forward.passage import arrivals, require_walk
 from jaxbc.inverse.calls.inputs import require_prior
-from jaxbc.inverse.fit.curvature import sketched
 from jaxbc.inverse.information import planned
 from jaxbc.inverse.likelihoods import kind_of
+from jaxbc.inverse.methods import is_large, jacobian_work
 from jaxbc.inverse.prior import BELIEFS, Prior
-from jaxbc.inverse.scoring import point_and_fisher
-from jaxbc.inverse.sizes import is_large, jacobian_work
+from jaxbc.inverse.stages import sketch
 from jaxbc.inverse.symmetry import alike_gap, colours
-from jaxbc.inverse.unknowns import Unknowns, log_ratios, theta_at
+from jaxbc.inverse.unknowns import Unknowns, log_ratios, point_and_fisher, theta_at
 from jaxbc.model.arrays import WeightSpread, real_array
 from jaxbc.model.display import Display, displayed, short, shown_rows
 from jaxbc.model.network import Network, host_degree
@@ -174,10 +173,10 @@ def predict(
     if length is not None:  # long enough for nearly all excursions
         steps = int(np.clip(2 ** np.ceil(np.log2(12 * typical.sum() / typical[net.observed].sum())), 16, 512))
     spreads = planning_spreads(net, weight_spread)
-    if (count := unknown_count(net, spreads)) > sketched.SKETCHING.whole:
+    if (count := unknown_count(net, spreads)) > sketch.SKETCHING.whole:
         what = "hidden vertices" if spreads is None else "vertices and uncertain weights"
         raise InputError(
-            f"predicting takes at most {sketched.SKETCHING.whole:,} {what}, not {count:,}. Use a sweep instead."
+            f"predicting takes at most {sketch.SKETCHING.whole:,} {what}, not {count:,}. Use a sweep instead."
         )
     if not m:
         return Prediction(amount, spread, structure, np.zeros((1, 0)), np.zeros((1, 0, 0)), np.zeros(0))
@@ -241,7 +240,7 @@ def _information(
     x = unknowns.join(log_ratios(graph, mu[:b]), theta_at(graph, mu)[b:], 0.0)
     likelihood = planned(graph.slots, data, is_large)
     if is_large:
-        fisher = sketched.patch_fisher(unknowns, likelihood, x, np.arange(len(x))[None], 0, sketched.SKETCHING.fine)[0]
+        fisher = sketch.patch_fisher(unknowns, likelihood, x, np.arange(len(x))[None], 0, sketch.SKETCHING.fine)[0]
     else:
         fisher = point_and_fisher(unknowns, likelihood, x)[1]
     in_log_mu = None if edge_scale is None else unknowns.push(unknowns.chain(x), jnp.eye(len(x)))

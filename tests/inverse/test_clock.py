@@ -10,8 +10,8 @@ from jaxbc import Network, Status, Visits
 from jaxbc.forward.clock import still_away
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.calls.door import Request
-from jaxbc.inverse.fit.strategy import Options
 from jaxbc.inverse.likelihoods.base import Likelihood
+from jaxbc.inverse.methods import Options
 from tests.cases import assert_gradient, coverage, error, grid, posed, randomised, share_coverage, share_error
 
 NET = grid(observed=(0, 2, 4, 7))

@@ -9,13 +9,13 @@ import pytest
 import jaxbc
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.calls.door import Request
-from jaxbc.inverse.fit import problem, search
-from jaxbc.inverse.fit.curvature import sketched, windows
-from jaxbc.inverse.fit.restarts.regions import regional_sum
-from jaxbc.inverse.fit.strategy import Options
 from jaxbc.inverse.likelihoods import arrivals, kind_of
-from jaxbc.inverse.scoring import point_and_fisher, point_at
-from jaxbc.inverse.unknowns import Unknowns
+from jaxbc.inverse.methods import Options
+from jaxbc.inverse.stages import descent, restarts, sketch
+from jaxbc.inverse.stages.regions import regional_sum
+from jaxbc.inverse.stages.windows import windows
+from jaxbc.inverse.unknowns import Unknowns, point_and_fisher, point_at
+from jaxbc.studies.sweeps.runner import problem
 from tests.cases import coverage, noisy, posed, randomised, two_devices
 
 NET, MU = randomised(jaxbc.Network.from_networkx(nx.random_regular_graph(4, 90, seed=0), range(25)))
@@ -80,12 +80,12 @@ def test_windows_give_the_variances_of_the_whole_matrix(monkeypatch, edges):
 @pytest.mark.slow
 def test_two_devices_give_the_same_fit_as_one(monkeypatch):
     """In three blocks, with patches and windows."""
-    monkeypatch.setattr(sketched, "SKETCHING", sketched.SKETCHING._replace(whole=60))
-    monkeypatch.setattr(sketched, "patches", sketched.patches.__wrapped__)
+    monkeypatch.setattr(sketch, "SKETCHING", sketch.SKETCHING._replace(whole=60))
+    monkeypatch.setattr(sketch, "patches", sketch.patches.__wrapped__)
     monkeypatch.setattr(arrivals, "history_width", lambda *_: 9)
     data = noisy(NET, MU, steps=11)
-    _, whole, strategy = posed(Request(NET, MU[:25], data), Options(matrix_free=True))
-    assert whole.on_all_devices().likelihood.mesh.size == 2 and strategy.curvature.windows is not None
+    _, whole, fit = posed(Request(NET, MU[:25], data), Options(matrix_free=True))
+    assert whole.on_all_devices().likelihood.mesh.size == 2 and fit.curvature.windows is not None
     two = jaxbc.reconstruct(NET, MU[:25], data, matrix_free=True)
     monkeypatch.setattr(problem, "block_mesh", lambda _: None)
     one = jaxbc.reconstruct(NET, MU[:25], data, matrix_free=True)
@@ -96,9 +96,9 @@ def test_two_devices_give_the_same_fit_as_one(monkeypatch):
 def test_patches_precondition(monkeypatch):
     cells, theta = likelihood("passages"), THETA[25:]
     curvature = np.asarray(point_and_fisher(HIDDEN, replace(cells, width=25), theta)[1]) + 25 * np.eye(65)
-    monkeypatch.setattr(sketched, "SKETCHING", sketched.SKETCHING._replace(whole=60))
-    patches = sketched.patches.__wrapped__(LAYOUT, 25, False)
-    blocks = jax.jit(lambda: sketched.patch_fisher(HIDDEN, cells, theta, patches, 0, 10))()
+    monkeypatch.setattr(sketch, "SKETCHING", sketch.SKETCHING._replace(whole=60))
+    patches = sketch.patches.__wrapped__(LAYOUT, 25, False)
+    blocks = jax.jit(lambda: sketch.patch_fisher(HIDDEN, cells, theta, patches, 0, 10))()
     estimate = 25 * np.eye(66)
     for patch, block in zip(patches, blocks, strict=True):
         estimate[np.ix_(patch, patch)] += block
@@ -116,10 +116,11 @@ def test_each_cluster_is_judged_by_its_nearest_sensors():
 
 def test_a_repair_draws_anew_only_the_neighbours_of_a_poorly_fitted_sensor():
     request = Request(NET, MU[:25], noisy(NET, MU, steps=15), start=MU)
-    _, whole, strategy = posed(request, Options(matrix_free=True))
-    best = search._begin(whole, strategy.curvature, strategy.restarts).best
-    best = best._replace(scores=best.scores.at[3, 3].set(20), converged=np.True_)
-    _, (start, wanted, *_) = jax.jit(lambda: strategy.restarts.next_start(whole, best, None, 1))()
+    _, whole, fit = posed(request, Options(matrix_free=True))
+    found = restarts._begin(whole, descent.begin(whole, fit.curvature), fit.policy).found
+    best = found.best._replace(converged=np.True_)
+    found = found._replace(best=best, check=found.check._replace(scores=found.check.scores.at[3, 3].set(20)))
+    _, (start, wanted, *_) = jax.jit(lambda: fit.policy.next_start(whole, found))()
     neighbours = np.flatnonzero(NET.to_dense()[3, 25:])
     assert wanted and len(neighbours) and np.flatnonzero(start != best.x).tolist() == neighbours.tolist()
 

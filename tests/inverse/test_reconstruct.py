@@ -5,7 +5,7 @@ import pytest
 
 import jaxbc
 from jaxbc import Network, Passages, Prior, Status
-from jaxbc.inverse.fit import search
+from jaxbc.inverse.stages import restarts
 from tests.cases import coverage, error, exact, grid, noisy, noisy_batch, paper_experiment, randomised, repeated, twins
 
 solve_batch = jax.jit(jax.vmap(jaxbc.reconstruct))
@@ -74,18 +74,18 @@ def test_restarts_escape_local_minima():
 
 
 def test_a_step_that_failed_is_not_tried_again(monkeypatch):
-    advance, shrinkages = search._advance, []
+    advance, shrinkages = restarts._advance, []
 
     def length(state):
         return np.linalg.norm(state.proposal.trial - state.current.x)
 
     def watched(problem, now, *visited):
         new = advance(problem, now, *visited)
-        if new.state.current.loss == now.round.state.current.loss:
-            shrinkages.append(length(new.state) / length(now.round.state))
+        if new.descent.state.current.loss == now.descent.state.current.loss:
+            shrinkages.append(length(new.descent.state) / length(now.descent.state))
         return new
 
-    monkeypatch.setattr(search, "_advance", watched)
+    monkeypatch.setattr(restarts, "_advance", watched)
     for seed in range(8):
         net, mu = randomised(Network.from_networkx(nx.balanced_tree(2, 3), [0, 7, 10, 14]), seed)
         jaxbc.reconstruct(net, mu[net.observed], noisy(net, mu, 10**9))

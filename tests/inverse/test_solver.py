@@ -3,11 +3,10 @@
 import jax.numpy as jnp
 import pytest
 
-from jaxbc.inverse.fit import solver
-from jaxbc.inverse.fit.curvature.base import Proposal
-from jaxbc.inverse.fit.curvature.dense import Dense
-from jaxbc.inverse.fit.problem import Hyperparameters, Objective
-from jaxbc.inverse.scoring import Point
+from jaxbc.inverse.stages import descent
+from jaxbc.inverse.stages.descent import Dense, Proposal
+from jaxbc.inverse.stages.problem import Hyperparameters, Objective
+from jaxbc.inverse.unknowns import Point
 
 DAMPING = 8.0
 
@@ -18,8 +17,8 @@ def damping_after(predicted_reduction, new_loss):
     objective = Objective(zero, zero + 1, zero - jnp.inf, Hyperparameters(None, None, plausible_loss=1000.0))
     curvature = Dense(jnp.eye(1))
     proposal = Proposal(zero, predicted_reduction, remaining=predicted_reduction, halving=1e6)
-    state = solver.State(Point(zero, 200.0, zero + 1), curvature, proposal, DAMPING)
-    return solver.step(objective, state, Point(zero, new_loss, zero + 1), curvature).damping
+    state = descent.State(Point(zero, 200.0, zero + 1), curvature, proposal, DAMPING)
+    return descent.step(objective, state, Point(zero, new_loss, zero + 1), curvature).damping
 
 
 @pytest.mark.parametrize("predicted_reduction", [95.0, 1e8])

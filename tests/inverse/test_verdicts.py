@@ -10,7 +10,8 @@ import pytest
 
 import jaxbc
 from jaxbc import Status
-from jaxbc.inverse.fit import search, suspects
+from jaxbc.inverse import methods
+from jaxbc.inverse.stages import conclusion
 from tests.cases import exact, grid, noisy, randomised
 
 METHODS = {
@@ -102,7 +103,7 @@ def test_a_batch_has_the_verdicts_of_plain_calls_and_the_formulas_values():
 @pytest.mark.parametrize("wrap", [lambda same: same, jax.vmap, jaxbc.batch])
 @pytest.mark.parametrize("name", ["direct", "refine", "least_squares"])
 def test_the_values_alone_do_not_even_trace_the_check(name, wrap, monkeypatch):
-    monkeypatch.setattr(search, "run", lambda *_: pytest.fail("the search was traced"))
+    monkeypatch.setattr(methods, "restart", lambda *_: pytest.fail("the search was traced"))
     net, mu = randomised(grid(2, 4))
     data = noisy(net, mu, steps=5)
     function = wrap(lambda known: METHODS[name](net, known, data).mu)
@@ -155,6 +156,6 @@ def test_a_wrong_weight_that_passes_the_check_is_a_rival(monkeypatch):
         return np.sum(wrong), len(wrong)
 
     wrong, resolved = wrong_and_resolved()
-    monkeypatch.setattr(suspects, "reach", lambda *_: None)
+    monkeypatch.setattr(conclusion, "_with_suspects", lambda _, found: found.suspected)
     wrong_without, resolved_without = wrong_and_resolved()
     assert wrong < 0.7 * wrong_without and resolved > 0.8 * resolved_without

@@ -15,7 +15,6 @@ from jax.extend.backend import get_backend
 import jaxbc
 from jaxbc import InputError, InputWarning
 from jaxbc.forward import layout
-from jaxbc.inverse import sizes
 from jaxbc.numerics import devices, kept
 from jaxbc.studies import methods
 from jaxbc.studies.sweeps import plan, runner
@@ -89,7 +88,7 @@ def test_so_do_those_of_the_variants(options):
 def test_so_do_those_of_networks_too_large_to_pad_whose_sensors_share_a_program(monkeypatch):
     for module in (layout, plan):
         monkeypatch.setattr(module, "MOST_PADDED", 30)
-    monkeypatch.setattr(sizes, "MOST_DENSE_UNKNOWNS", 20)
+    monkeypatch.setattr("jaxbc.inverse.methods.MOST_DENSE_UNKNOWNS", 20)
     net = of(nx.barabasi_albert_graph(64, 2, seed=0))
     assert layout.is_sparse(net.structure)
     assert_rows_agree_with_single_calls(sweep(net, 2, sensors=24, walks=10**8), rtol=1e-3)

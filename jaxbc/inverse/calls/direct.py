@@ -164,7 +164,7 @@ def _objects(request: Request, status: Int[Array, ""]) -> BoundaryControl:
     layout = Layout.of(request.net, pad=False)
     m = len(request.net.structure.unknown)
     method = Direct.of(layout, request.data.steps, request.data.is_exact, request.dtype)
-    parts = on_host(formula.solve(method.inputs(pack(layout, request, status)), request.tol))
+    parts = on_host(formula.solve(formula.Inputs.of(pack(layout, request, status), method.subspace), request.tol))
     return parts._replace(
         estimate=restore(layout, parts.estimate),
         harmonic=layout.unpack(parts.harmonic),

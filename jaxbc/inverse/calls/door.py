@@ -12,10 +12,10 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbc.errors import MisfitWarning
 from jaxbc.forward.layout import Layout
-from jaxbc.inverse.fit.strategy import Extent, Options
 from jaxbc.inverse.likelihoods import kind_of
-from jaxbc.inverse.packed import Packed
+from jaxbc.inverse.methods import Extent, Options
 from jaxbc.inverse.prior import Prior
+from jaxbc.inverse.stages.problem import Packed
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network

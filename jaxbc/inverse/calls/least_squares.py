@@ -12,9 +12,8 @@ from jaxbc.forward.layout import Layout
 from jaxbc.inverse.calls.door import Request, pack, restore, warn_of_misfit
 from jaxbc.inverse.calls.inputs import require_problem, require_start, require_stays
 from jaxbc.inverse.calls.reference import checked
-from jaxbc.inverse.fit.strategy import Extent, Options
 from jaxbc.inverse.likelihoods import kind_of
-from jaxbc.inverse.methods import ITERATIONS, LeastSquares
+from jaxbc.inverse.methods import ITERATIONS, Extent, LeastSquares, Options
 from jaxbc.model.arrays import PerSensor, PerVertex
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network

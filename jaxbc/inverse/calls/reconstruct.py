@@ -19,14 +19,13 @@ from jaxbc.forward.graph import Graph
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.calls.door import Request, pack, restore, warn_of_misfit, with_doubts, without_verdicts
 from jaxbc.inverse.calls.inputs import require_prior, require_problem, require_start
-from jaxbc.inverse.fit.search import Progress
-from jaxbc.inverse.fit.strategy import Options
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.likelihoods.testimony import Testimony, testimony
-from jaxbc.inverse.methods import LikelihoodFit
-from jaxbc.inverse.packed import Packed
+from jaxbc.inverse.methods import LikelihoodFit, Options
 from jaxbc.inverse.posterior.schedule import SCHEDULE
 from jaxbc.inverse.prior import Prior
+from jaxbc.inverse.stages.descent import Progress
+from jaxbc.inverse.stages.problem import Packed
 from jaxbc.model.arrays import PerSensor, PerVertex, WeightSpread
 from jaxbc.model.data import Data
 from jaxbc.model.estimate import Estimate

@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.inverse.baseline.evidence import MARGINS
+from jaxbc.inverse.baseline import MARGINS
 from jaxbc.inverse.calls.door import Request
 from jaxbc.inverse.calls.reconstruct import fit
-from jaxbc.inverse.fit.strategy import Options
+from jaxbc.inverse.methods import Options
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.passages import Passages
 from jaxbc.model.resolved import STANDARD_ERRORS, Verdicts, tolerance

@@ -1,5 +1,6 @@
 """Steps 1 to 5 in one program, with truncations that follow from the noise and a verdict on each vertex."""
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -12,7 +13,8 @@ from jaxbc.basics.structure import Structure
 from jaxbc.forward.graph import Graph
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.control import paper
-from jaxbc.inverse.outcome import condition_number, with_sensors
+from jaxbc.inverse.stages.conclusion import condition_number, with_sensors
+from jaxbc.inverse.stages.problem import Packed
 from jaxbc.model.display import displayed
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.passages import Passages
@@ -71,6 +73,11 @@ class Inputs(NamedTuple):
     subspace: Float[Numbers, "Tb n"] | None
     """Where the subspace iteration starts; None if W*W is solved whole."""
     status: Int[Array, ""]
+
+    @staticmethod
+    def of(packed: Packed, subspace: Float[Numbers, "Tb n"] | None) -> "Inputs":
+        """What the formula reads of a problem."""
+        return Inputs(packed.graph, packed.sensor_mu(), packed.data, subspace, packed.status)
 
     def final_status(self) -> Int[Array, ""]:
         """The formula needs every pair that is not padding."""
@@ -159,10 +166,12 @@ def solve(
     resolved = _resolved(*lax.stop_gradient((factors, hidden[:, 0], second_cut, null)), rhs_error, unknowns, data)
     rank = jnp.stack([jnp.sum(values > first_cut), jnp.sum(factors.values > second_cut)]).astype(jnp.int32)
     condition = condition_number(factors.values, unknowns)
-    found = with_sensors("direct", graph, known, hidden[:, 0], resolved, inputs.final_status(), condition, rank=rank)
+    found = with_sensors("direct", graph, known, hidden[:, 0], resolved, inputs.final_status(), Status.OK, condition)
     lambda_mu = paper.source_to_solution(u)
     levels = jnp.stack([first_cut, second_cut])
-    return BoundaryControl(found, u, lambda_mu, connecting, phi, w_star, h, products, values, factors.values, levels)
+    return BoundaryControl(
+        replace(found, rank=rank), u, lambda_mu, connecting, phi, w_star, h, products, values, factors.values, levels
+    )
 
 
 def sampling_noise(r: Float[Array, "steps b b"], walks: Float[Array, "b b"], real: Bool[Array, "b"]) -> Scalar:

@@ -23,7 +23,7 @@ from jaxbc.inverse.posterior.sharing import harmonic_basis
 from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.model.arrays import real_array
-from jaxbc.model.estimate import Convergence, Draws, Estimate, Fit, Inexact, Spread
+from jaxbc.model.estimate import Convergence, Draws, Estimate, Fit, Inexact
 from jaxbc.model.network import Network
 from jaxbc.model.resolved import TOLERANCE
 from jaxbc.model.status import Status
@@ -274,14 +274,12 @@ def _as_estimate(
     resolved[structure.unreachable] = False
     log_sd[structure.unreachable] = np.nan
 
-    fields: dict[str, Any] = {"weights": weights, "stay": found.stay, "stderr": mu * log_sd, "_draws": found.draws}
-    fields["_spread"] = Spread(*np.array([mu, mu, log_sd, 0 * mu]))
-    fields["_share_spread"] = Spread(*np.array([share, share, log_sd, 0 * mu]))
+    fields: dict[str, Any] = {"weights": weights, "stay": found.stay, "_draws": found.draws}
     fields["_inexact"] = Inexact(found.spreads[0], 1.0, known is None, True)  # type: ignore[arg-type]
     fields["iterations"] = np.int32(0 if found.draws is None else len(found.draws.share))
+    covariance = None
     if found.draws is not None:
         covariance = np.cov(found.draws.share.T * np.nansum(mu)) * np.outer(log_sd > 0, log_sd > 0)
-        fields["covariance"] = np.where(np.eye(len(mu), dtype=bool), fields["stderr"] ** 2, covariance)
     if has_pair_tables:
         expected, residuals = _count_residuals(net, weights, measured.totals)
         typical_stay = np.nanmedian(found.stay[structure.unknown]) if len(structure.unknown) else np.nan
@@ -289,4 +287,6 @@ def _as_estimate(
         values: Any = mu, deviance, _p_value(expected, residuals), np.abs(residuals), typical_stay, found.spreads[1]
         fields["fit"] = Fit(*values, np.int32(found.draws is not None))  # type: ignore[call-arg,arg-type]
     status = np.int32(Status.OK if resolved.all() else Status.PARTIAL)
-    return Estimate(mu, resolved, status, np.nan, structure, "reconstruct", _markov=False, **fields)  # type: ignore[arg-type]
+    estimate = Estimate(mu, resolved, status, np.nan, structure, "reconstruct", _markov=False, **fields)  # type: ignore[arg-type]
+    values = np.array([mu, share])
+    return estimate._with_error_bars(values, values, np.array([log_sd, log_sd]), 0 * mu, mu * log_sd, covariance)

@@ -13,8 +13,8 @@ from jaxbc.forward.graph import Graph, Table
 from jaxbc.forward.layout import Layout
 from jaxbc.forward.multinomial import draw_counts
 from jaxbc.forward.recursion import arrival_table
-from jaxbc.inverse.outcome import guess
 from jaxbc.inverse.symmetry import Lookalikes
+from jaxbc.inverse.unknowns import guess
 from jaxbc.model.passages import Passages
 from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status, walk_status

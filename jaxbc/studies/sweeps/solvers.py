@@ -9,10 +9,9 @@ from jaxbc.basics.structure import Structure
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse import information
 from jaxbc.inverse.control import formula
-from jaxbc.inverse.fit.strategy import Extent, Options
 from jaxbc.inverse.likelihoods.base import Cost
-from jaxbc.inverse.methods import Direct, LeastSquares, LikelihoodFit, Method
-from jaxbc.inverse.packed import Packed
+from jaxbc.inverse.methods import Direct, Extent, LeastSquares, LikelihoodFit, Method, Options
+from jaxbc.inverse.stages.problem import Packed
 from jaxbc.model.resolved import Verdicts, tolerance
 from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status
@@ -75,7 +74,7 @@ def score(method: Method, frame: Frame, case: Case) -> dict[str, Array]:
     """The columns of a row that the estimate alone gives, and the fields of the method's own ``Verdicts``."""
     graph = frame.graph.with_weights(case.weights)
     b = graph.sensors
-    may_be_below_degree = isinstance(method, LikelihoodFit) and method.strategy.learns_weights
+    may_be_below_degree = isinstance(method, LikelihoodFit) and method.learns_weights
     known = case.mu[:b] if may_be_below_degree else case.known
     estimate = method.solve(Packed(graph, frame.lookalikes, known, case.data, case.status))
     low, high = (jnp.nan, jnp.nan) if estimate.stderr is None else estimate.interval()

@@ -8,8 +8,9 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from jaxbc.inverse.fit.best import Best
-from jaxbc.inverse.fit.problem import Problem
+from jaxbc.inverse.likelihoods.base import Misfit
+from jaxbc.inverse.stages.descent import Minimum, relearnt
+from jaxbc.inverse.stages.problem import Problem
 from jaxbc.numerics import krylov
 from jaxbc.numerics.rules import differentiated_as, implicit_root
 
@@ -18,9 +19,9 @@ class _Fit(NamedTuple):
     """A problem, and its best fit, which stays fixed. A state is a vector of x and the hyperparameters."""
 
     problem: Problem
-    best: Best
+    best: Minimum
 
-    def visit(self, state: Float[Array, "k"]) -> Best:
+    def visit(self, state: Float[Array, "k"]) -> Minimum:
         """The fit, moved to a state."""
         problem, best = self
         x, hyperparameters = ravel_pytree((best.x, best.objective.hyperparameters))[1](state)
@@ -32,29 +33,27 @@ class _Fit(NamedTuple):
         problem, best = self
         is_free = problem.unknowns.active() & (best.x > best.objective.floor)
         now = self.visit(state)
-        here = now.objective.around(now.point)
-        newton = best.curvature.precondition(best.objective.around(best.point), is_free * here.slope)
-        offset, covariance = now.curvature.posterior(here)
-        learnt = problem.learnt(now.objective, now.x, now.x + offset, covariance)
+        slope = now.objective.around(now.point).slope
+        newton = best.curvature.precondition(best.objective.around(best.point), is_free * slope)
+        learnt = relearnt(problem, now.objective, now.point, now.curvature)[0].hyperparameters
         relearning = jax.tree.map(jnp.subtract, now.objective.hyperparameters, learnt)
         return ravel_pytree((jnp.where(is_free, newton, now.x - best.x), relearning))[0]
 
 
-def _implicit(problem: Problem, best: Best) -> Best:
-    """``best``, with the derivatives that keep it a minimum under the prior that is learnt from it.
+def _implicit(problem: Problem, best: Minimum, misfit: Misfit, rise: Float[Array, "p"]) -> tuple[Minimum, Misfit]:
+    """The derivatives that keep ``best`` a minimum under the prior that is learnt from it.
 
     Unknowns on their bound stay there.
     """
-    best = lax.stop_gradient(best)
+    best, rise = lax.stop_gradient((best, rise))
     problem = problem.smooth()
     fit = _Fit(problem, best)
     state = ravel_pytree((best.x, best.objective.hyperparameters))[0]
     moved = fit.visit(implicit_root(_Fit.imbalance, lambda _, operator, rhs: krylov.solve(operator, rhs), fit, state))
-    rise = lax.stop_gradient(best.seems_too_sure(problem).any() * (best.error_point(problem) - best.x))
-    return moved._replace(misfit=problem.misfit(moved.x), curvature=best.curvature.followed(problem, moved.x + rise)[1])
+    return moved._replace(curvature=best.curvature.followed(problem, moved.x + rise)[1]), problem.misfit(moved.x)
 
 
 @differentiated_as(_implicit)
-def following(problem: Problem, best: Best) -> Best:
-    """``best``, which follows the problem under differentiation."""
-    return best
+def following(problem: Problem, best: Minimum, misfit: Misfit, rise: Float[Array, "p"]) -> tuple[Minimum, Misfit]:
+    """The best fit and its misfit, which follow the problem under differentiation. Its curvature is ``rise`` away."""
+    return best, misfit

@@ -11,19 +11,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxbc.forward.layout import Layout
-from jaxbc.inverse.fit.curvature import windows
-from jaxbc.inverse.fit.curvature.base import Covariance, Finish, Proposal, Standing, State
-from jaxbc.inverse.fit.curvature.probes import fold_rows
-from jaxbc.inverse.fit.problem import Objective, Problem, Quadratic
 from jaxbc.inverse.likelihoods.base import Likelihood
-from jaxbc.inverse.scoring import Point, point_at
-from jaxbc.inverse.unknowns import Unknowns
+from jaxbc.inverse.stages import windows
+from jaxbc.inverse.stages.descent import Covariance, Curvature, Finish, Phase, Proposal, Standing, State
+from jaxbc.inverse.stages.probes import fold_rows
+from jaxbc.inverse.stages.problem import Objective, Problem, Quadratic
+from jaxbc.inverse.unknowns import Point, Unknowns, point_at
 from jaxbc.numerics.arrays import Flag, Numbers, Scalar
-from jaxbc.numerics.linalg import dot, inverse_root, reciprocal_above, with_ridge
+from jaxbc.numerics.linalg import dot, inverse_root, reciprocal_above, solve_transposed, with_ridge
 
 
 class Sketching(NamedTuple):
@@ -104,12 +104,10 @@ def patch_fisher(
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Sketched:
-    """A ``Curvature`` for large problems.
+class Sketched(Curvature):
+    """For large problems."""
 
-    Its L-BFGS is not optax's, which takes neither a preconditioner nor bounds, and cannot reweigh its memory as the
-    dispersion falls.
-    """
+    ROUND_BEGINS = Phase.RENEW
 
     patches: Int[Numbers, "patches size"]
     """The unknowns of each diagonal block."""
@@ -123,7 +121,7 @@ class Sketched:
     last: Point
     moves: Float[Array, "memory p"]
     changes: Float[Array, "memory p"]
-    """The steps of this round, newest first, and what each did to the gradient of the loss."""
+    """The steps of this round, oldest first, and what each did to the gradient of the loss."""
 
     @staticmethod
     def blank(layout: Layout, first: int, fits_weights: bool, size: int, dtype: np.dtype) -> "Sketched":
@@ -134,10 +132,6 @@ class Sketched:
         memory: Any = np.zeros((SKETCHING.memory, size), dtype)
         zero = memory[0, 0]
         return Sketched(blocks, members, roots, zero, memory[0] > 0, Point(memory[0], zero, memory[0]), memory, memory)
-
-    def resumed(self, state: State) -> State:
-        """A new sketch starts from the point itself."""
-        return State.before(state.current.x, self)
 
     @jax.jit
     def renewed(self, problem: Problem, objective: Objective, x: Float[Array, "p"], seed: Int[Array, ""]) -> "Sketched":
@@ -161,29 +155,14 @@ class Sketched:
         return point_at(problem.unknowns, problem.likelihood, x), self
 
     def propose(self, x: Float[Array, "p"], quadratic: Quadratic, damping: Scalar) -> Proposal:
-        """The two-loop recursion gives a direction, of which 1 / (1 + damping) is taken.
+        """L-BFGS gives a direction, of which 1 / (1 + damping) is taken.
 
-        Pairs without positive curvature are skipped.
+        Its memory is weighed anew for each step, as the dispersion falls and unknowns reach their bound.
         """
         free = ~quadratic.held
         slope = free * quadratic.slope
         changes = free * (self.changes / quadratic.dispersion + quadratic.precision * self.moves)
-        curvature = jnp.sum(self.moves * changes, 1)
-        pairs = self.moves, changes, reciprocal_above(curvature, 0)
-
-        def remove(vector: Array, pair: tuple[Array, ...]) -> tuple[Array, Array]:
-            move, change, inverse = pair
-            share = inverse * dot(move, vector)
-            return vector - share * change, share
-
-        def restore(vector: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
-            move, change, inverse, share = pair
-            return vector + (share - inverse * dot(change, vector)) * move, None
-
-        vector, shares = lax.scan(remove, slope, pairs)
-        secant = curvature[0] / dot(changes[0], self.precondition(quadratic, changes[0]))
-        vector = jnp.where(curvature[0] > 0, secant, SKETCHING.first_scale) * self.precondition(quadratic, vector)
-        direction = -lax.scan(restore, vector, (*pairs, shares), reverse=True)[0] * free
+        direction = -self._quasi_newton(slope, changes) * free
         length = 1 / (1 + damping)
         move = jnp.maximum(length * jnp.clip(direction, -1, 1), -quadratic.room)
         return Proposal(
@@ -192,6 +171,28 @@ class Sketched:
             remaining=-dot(slope, direction) / 2,
             halving=1 + 2 * damping,
         )
+
+    def _quasi_newton(self, slope: Float[Array, "p"], changes: Float[Array, "memory p"]) -> Float[Array, "p"]:
+        """The product of L-BFGS's inverse Hessian with the slope. Pairs without positive curvature are skipped.
+
+        optax starts from the identity, so it works in the coordinates y of x = sqrt(scale) R' y.
+        """
+        curvature = jnp.sum(self.moves * changes, 1)
+        white = dot(_gather(jnp.vstack([changes, slope]), self.patches).swapaxes(0, 1), self.roots.mT).swapaxes(0, 1)
+        moves = lax.map(
+            lambda part: solve_transposed(*part), (self.roots, _gather(self.moves, self.patches).transpose(1, 2, 0))
+        )
+        secant = curvature[-1] / jnp.sum(white[-2] ** 2)
+        scale = jnp.where(curvature[-1] > 0, secant, SKETCHING.first_scale)
+        lbfgs = optax.scale_by_lbfgs(SKETCHING.memory + 1, scale_init_precond=False)
+        memory = lbfgs.init(white[-1])  # its first update blanks the last pair, so that one is spare
+        memory = memory._replace(
+            diff_params_memory=memory.diff_params_memory.at[:-1].set(moves.transpose(2, 0, 1) / scale),
+            diff_updates_memory=white,
+            weights_memory=jnp.append(scale * reciprocal_above(curvature, 0), 0),
+        )
+        step, _ = lbfgs.update(white[-1], memory, white[-1])
+        return scale * _scatter(dot(step[:, None], self.roots)[:, 0], self.patches, len(slope))
 
     def tolerance(self, problem: Problem) -> Scalar:
         return SKETCHING.tolerance * jnp.maximum(problem.unknowns.active().sum(), 1)
@@ -216,9 +217,6 @@ class Sketched:
         change = quadratic.precision - lax.stop_gradient(quadratic.precision)
         return jnp.zeros_like(variance), variance / (1 + variance * change)
 
-    def must_visit(self, is_far: Flag) -> bool:
-        return False
-
     def covariances(
         self, problem: Problem, x: Float[Array, "p"], dispersion: Scalar
     ) -> Callable[[Float[Array, "p"]], Covariance]:
@@ -228,9 +226,6 @@ class Sketched:
         fisher = patch_fisher(problem.unknowns, problem.likelihood, x, self.patches, 0, SKETCHING.fine)[0]
         return partial(Covariance.of, fisher / dispersion)
 
-    def condition(self, problem: Problem) -> Scalar:
-        return jnp.array(jnp.nan, float)
-
 
 @jax.jit
 def _point_unless_last(problem: Problem, last: Point, x: Float[Array, "p"]) -> Point:
@@ -239,5 +234,5 @@ def _point_unless_last(problem: Problem, last: Point, x: Float[Array, "p"]) -> P
 
 @jax.jit
 def _remembered(moves: Array, changes: Array, last: Point, point: Point) -> tuple[Array, Array]:
-    moves = jnp.concatenate([(point.x - last.x)[None], moves[:-1]])
-    return moves, jnp.concatenate([(point.gradient - last.gradient)[None], changes[:-1]])
+    moves = jnp.concatenate([moves[1:], (point.x - last.x)[None]])
+    return moves, jnp.concatenate([changes[1:], (point.gradient - last.gradient)[None]])

@@ -14,13 +14,11 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxbc.forward.graph import Graph
-from jaxbc.inverse.fit.best import Best
-from jaxbc.inverse.fit.curvature.base import State
-from jaxbc.inverse.fit.problem import Problem
-from jaxbc.inverse.fit.restarts.base import Start, Trial, drawn, overall_lead, start_from, with_loser
-from jaxbc.inverse.fit.rivals import Rivals
 from jaxbc.inverse.likelihoods import goodness
 from jaxbc.inverse.likelihoods.base import Misfit
+from jaxbc.inverse.stages.descent import State
+from jaxbc.inverse.stages.problem import Problem
+from jaxbc.inverse.stages.restarts import Minima, Rivals, Start, Trial, drawn, overall_lead, start_from, with_loser
 from jaxbc.numerics.arrays import Flag, Scalar, select
 
 LEAST_APART = 0.03
@@ -55,16 +53,17 @@ def regional_sum(
     return jax.ops.segment_sum(values, labels, len(labels) + 1)[labels]
 
 
-def _regional_lead(problem: Problem, best: Best, trial: Trial) -> tuple[Float[Array, "n"], Flag]:
+def _regional_lead(problem: Problem, found: Minima, trial: Trial) -> tuple[Float[Array, "n"], Flag]:
     """By how much the trial leads in each slot's region, and whether some regions favour each of the two."""
     assert trial.misfit is not None
     unknowns = problem.unknowns
+    best = found.best
     differs = (trial.point.x - best.point.x) ** 2 > jnp.maximum(4 * best.covariance, LEAST_APART**2)
     by_prior = best.objective.penalty(best.point.x) - best.objective.penalty(trial.point.x)
     by_slot = jax.ops.segment_sum(jnp.stack([differs, by_prior], 1), unknowns.slots(), len(unknowns.graph.reached))
     is_marked = by_slot[:, 0] > 0
     dispersion = best.objective.hyperparameters.dispersion(jnp.minimum(trial.point.loss, best.point.loss))
-    by_data = (best.misfit.deviance - trial.misfit.deviance) / (2 * dispersion)
+    by_data = (found.check.misfit.deviance - trial.misfit.deviance) / (2 * dispersion)
     lead = regional_sum(unknowns.graph, is_marked, by_data, by_slot[:, 1])
     return lead, jnp.any(is_marked & (lead > 0)) & jnp.any(is_marked & (lead < 0))
 
@@ -72,7 +71,7 @@ def _regional_lead(problem: Problem, best: Best, trial: Trial) -> tuple[Float[Ar
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class RegionalRestarts:
-    """A ``Restarts`` policy: first whole starts, and then repairs of what lies beside the poorly fitted sensors."""
+    """A ``Policy``: first whole starts, and then repairs of what lies beside the poorly fitted sensors."""
 
     whole_starts: Int[Array, ""]
     merger: Float[Array, "p"]
@@ -88,41 +87,40 @@ class RegionalRestarts:
         blanks = np.int32(whole_starts), np.zeros(size, dtype), np.False_, np.False_
         return RegionalRestarts(*blanks)  # type: ignore[arg-type]
 
-    def abandons(self, problem: Problem, best: Best, trial: State) -> tuple[Flag, Flag]:
+    def abandons(self, problem: Problem, found: Minima, trial: State) -> tuple[Flag, Flag]:
         """Never: a trial may lag overall and still win a region."""
         return jnp.array(False), jnp.array(False)
 
     def trial_misfit(self, problem: Problem, x: Float[Array, "p"]) -> Misfit:
         return problem.misfit(x)
 
-    def compare(
-        self, problem: Problem, best: Best, found: Rivals, trial: Trial
-    ) -> tuple["RegionalRestarts", Rivals, Scalar]:
-        lead, is_divided = _regional_lead(problem, best, trial)
+    def compare(self, problem: Problem, found: Minima, trial: Trial) -> tuple["RegionalRestarts", Rivals, Scalar]:
+        best = found.best
+        lead, is_divided = _regional_lead(problem, found, trial)
         merger = jnp.where(lead[problem.unknowns.slots()] > 0, trial.point.x, best.point.x)
         policy = replace(self, merger=merger, is_due=is_divided & ~self.is_merging)
-        found = select(self.is_merging, found, with_loser(problem, best, found, trial, lead))
-        return policy, found, jnp.where(policy.is_due, 0, overall_lead(best, trial.point))
+        rivals = select(self.is_merging, found.rivals, with_loser(problem, found, trial, lead))
+        return policy, rivals, jnp.where(policy.is_due, 0, overall_lead(best, trial.point))
 
-    def reopened(self, attempt: Int[Array, ""]) -> "RegionalRestarts":
+    def reopened(self, starts: Int[Array, ""]) -> "RegionalRestarts":
         return self
 
-    def next_start(
-        self, problem: Problem, best: Best, found: Rivals, attempt: Int[Array, ""]
-    ) -> tuple["RegionalRestarts", Start]:
+    def next_start(self, problem: Problem, found: Minima) -> tuple["RegionalRestarts", Start]:
+        best = found.best
+        check = found.check
+        attempt = found.starts
         graph = problem.unknowns.graph
         by_chance = jnp.sqrt(2 * jnp.log(problem.pairs) + 1)  # about the greatest of so many normal scores
-        is_poor = jnp.maximum(best.scores, best.scores.T).max(0) > by_chance
+        is_poor = jnp.maximum(check.scores, check.scores.T).max(0) > by_chance
         is_beside = around(graph, jnp.pad(is_poor, (0, len(graph.unknown))).astype(jnp.int32))[graph.sensors :] > 0
         is_whole = (attempt <= self.whole_starts) | ~is_beside.any()
         fresh = drawn(problem, best, jnp.where(is_whole, attempt - 1, attempt))[0]
         theta = jnp.where(is_whole | is_beside, fresh, best.point.x[problem.unknowns.hidden])
-        allowed = jnp.where(best.fails(problem, goodness.LEVEL), problem.budget.if_stuck, problem.budget.if_passing)
+        allowed = jnp.where(check.fails(problem, goodness.LEVEL), problem.budget.if_stuck, problem.budget.if_passing)
         is_wanted = (attempt <= allowed) & best.converged & graph.unknown.any()
         x = jnp.where(self.is_due, self.merger, start_from(problem, best, theta, is_whole))
         is_anchored = (attempt > 1) & (attempt <= problem.budget.from_afar) & ~self.is_due
         policy = replace(self, is_due=jnp.array(False), is_merging=self.is_due)
-        return policy, Start(x, is_wanted | self.is_due, is_further=~self.is_due, is_anchored=is_anchored)
-
-    def unchecked(self) -> None:
-        return None
+        return policy, Start(
+            x, is_wanted | self.is_due, found.suspected, is_further=~self.is_due, is_anchored=is_anchored
+        )

@@ -1,4 +1,7 @@
-"""All that a fit is given, and the objective that follows: half the loss over its dispersion, plus the prior."""
+"""The first stage, ``pose``: what is unknown, what is minimised, and from where.
+
+The objective is half the loss over its dispersion, plus a prior that is learnt from the data.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -9,27 +12,60 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxbc.forward.graph import Graph
 from jaxbc.inverse.likelihoods.base import Likelihood, Misfit, Noise
+from jaxbc.inverse.likelihoods.kind import kind_of
 from jaxbc.inverse.motion import Motion
-from jaxbc.inverse.prior import BELIEFS, GroupPrior, Hypotheses, Prior, average, learn
-from jaxbc.inverse.scoring import Point
+from jaxbc.inverse.prior import BELIEFS, GroupPrior, Hypotheses, Prior, average, learn, weight_hypotheses
 from jaxbc.inverse.symmetry import Lookalikes
-from jaxbc.inverse.unknowns import Unknowns
-from jaxbc.numerics.arrays import Flag, Scalar
+from jaxbc.inverse.unknowns import Point, Unknowns
+from jaxbc.numerics.arrays import Flag, Numbers, Scalar
 from jaxbc.numerics.programs import program
 from jaxbc.numerics.sharding import block_mesh, replicated
+
+OFF_BOUND = 0.05
+"""Starts keep this far from theta = 0, where some cells cannot happen and the first steps would crawl."""
+MOST_UNEVEN = 0.3
+"""The range of theta over which lookalikes start apart."""
+
+
+class Packed(NamedTuple):
+    """What the caller has not given is None."""
+
+    graph: Graph
+    lookalikes: Lookalikes
+    known: Float[Array, "b"] | None
+    data: Any
+    status: Int[Array, ""]
+    """The verdict on the input."""
+    prior: Prior = Prior()
+    tol: Scalar | None = None
+    start: Float[Array, "n"] | None = None
+    """NaN where the prior is to decide."""
+    known_spread: Float[Array, "b"] | None = None
+    weight_spread: Float[Array, "edges"] | None = None
+
+    def sensor_mu(self) -> Float[Array, "b"]:
+        """For a method that does not fit it: as given, or from the mean stays."""
+        return _measured_mu(self.graph, self.data) if self.known is None else self.known
+
+
+@program(bookkeeping=True)
+def _measured_mu(graph: Graph, data: object) -> Float[Array, "b"]:
+    b = graph.sensors
+    return jnp.where(graph.reached[:b], graph.divisor[:b] * kind_of(data).sensor_stays(), 1)
 
 
 class Budget(NamedTuple):
     """How long a search may go on."""
 
-    iterations: Int[Array, ""]
+    iterations: Int[Numbers, ""] | int = 0
     """For each start."""
-    if_stuck: Int[Array, ""]
+    if_stuck: Int[Numbers, ""] | int = 0
     """Further starts for a fit that does not explain the data."""
-    if_passing: Int[Array, ""]
+    if_passing: Int[Numbers, ""] | int = 0
     """Further starts for one that does, but may have a rival."""
-    from_afar: Int[Array, ""]
+    from_afar: Int[Numbers, ""] | int = 0
     """Those that a fit needs from afar, however well it explains the data. With fewer it resolves nothing."""
 
 
@@ -102,9 +138,10 @@ class Problem:
     noise: Noise
     motion: Motion
     prior: Prior
+    vertex_hypotheses: Hypotheses
+    """As they are at the start. They follow theta at the sensors, if that is fitted."""
     edge_hypotheses: Hypotheses | None
     start: Float[Array, "p"]
-    """NaN where the prior is to decide."""
     lookalikes: Lookalikes
     budget: Budget
     status: Int[Array, ""]
@@ -135,11 +172,6 @@ class Problem:
         """The same problem, with derivatives of every order."""
         return replace(self, likelihood=self.likelihood.smooth())
 
-    def _vertex_hypotheses(self, x: Float[Array, "p"]) -> Hypotheses:
-        graph = self.unknowns.graph
-        b = graph.sensors
-        return self.motion.hypotheses(self.prior, self.unknowns.theta(x)[:b], graph.degree[:b] > 0)
-
     def objective(self, hyperparameters: Hyperparameters, spread: Scalar | None = None) -> Objective:
         """Under these hyperparameters, with another ``spread`` at the hidden vertices if one is given."""
         vertices = hyperparameters.vertices
@@ -152,7 +184,7 @@ class Problem:
     def first_objective(self) -> Objective:
         """With the prior that the sensors alone suggest."""
         edges = None if self.edge_hypotheses is None else average(self.edge_hypotheses)
-        vertices = average(self._vertex_hypotheses(self.start))
+        vertices = average(self.vertex_hypotheses)
         return self.objective(Hyperparameters(vertices, edges, self.noise.plausible_loss))
 
     def learnt(
@@ -164,7 +196,10 @@ class Problem:
             own = covariance[(part,) * covariance.ndim]
             return learn(hypotheses, in_use, mean[part], own, self.unknowns.active()[part])
 
-        vertices = group(self._vertex_hypotheses(x), objective.hyperparameters.vertices, self.unknowns.hidden)
+        hypotheses = self.vertex_hypotheses
+        if not self.unknowns.first:
+            hypotheses = _vertex_hypotheses(self.motion, self.prior, self.unknowns, x)
+        vertices = group(hypotheses, objective.hyperparameters.vertices, self.unknowns.hidden)
         edges = objective.hyperparameters.edges
         if self.edge_hypotheses is not None and edges is not None:
             edges = group(self.edge_hypotheses, edges, self.unknowns.edges)
@@ -191,3 +226,83 @@ class Problem:
 def variances(covariance: Float[Array, "p p"] | Float[Array, "p"]) -> Float[Array, "p"]:
     """The diagonal of a covariance that may be held as its diagonal."""
     return jnp.diagonal(covariance) if covariance.ndim == 2 else covariance
+
+
+@program("likelihood", "learns_weights", "is_large", bookkeeping=True)
+def pose(
+    packed: Packed, likelihood: type[Likelihood], budget: Budget, learns_weights: bool = False, is_large: bool = False
+) -> Problem:
+    """The problem of fitting the data under this ``likelihood``."""
+    graph = packed.graph
+    cells = likelihood.of(packed.data, graph.slots, is_large)
+    unknowns, weight_spread = _unknowns(packed, learns_weights, least_variance=1 / cells.events)
+    given, log_factor = _given_start(packed, learns_weights, unknowns)
+    edge_hypotheses = None
+    if unknowns.edge_scale is not None:
+        edge_hypotheses = weight_hypotheses(None if learns_weights else weight_spread, log_factor)
+    motion = kind_of(packed.data).motion(graph)
+    hypotheses = _vertex_hypotheses(motion, packed.prior, unknowns, given)
+    theta = _theta_from_degrees(hypotheses.centre, packed.lookalikes, unknowns.bounded)
+    default = unknowns.join(hypotheses.centre, theta, 0.0 if edge_hypotheses is None else edge_hypotheses.centre)
+    return Problem(
+        unknowns=unknowns,
+        likelihood=cells,
+        noise=cells.noise,
+        motion=motion,
+        prior=packed.prior,
+        vertex_hypotheses=hypotheses,
+        edge_hypotheses=edge_hypotheses,
+        start=jnp.where(unknowns.active(), jnp.where(jnp.isnan(given), default, given), 0),
+        lookalikes=packed.lookalikes,
+        budget=budget,
+        status=packed.status,
+    )
+
+
+def _unknowns(packed: Packed, learns_weights: bool, least_variance: Scalar) -> tuple[Unknowns, Scalar | None]:
+    """The unknowns, and the greatest given spread of a weight."""
+    graph = packed.graph
+    zero = jnp.zeros(())
+    fits_weights = learns_weights or packed.weight_spread is not None
+    known_variance = edge_scale = spread = None
+    if packed.known is not None and (fits_weights or packed.known_spread is not None):
+        known_spread = zero if packed.known_spread is None else packed.known_spread
+        known_variance = jnp.broadcast_to(known_spread**2, (graph.sensors,))
+    if fits_weights:
+        spreads = zero + 1 if packed.weight_spread is None else packed.weight_spread
+        spread = jnp.where(spreads.max() > 0, spreads.max(), 1)
+        edge_scale = spreads / spread * (graph.weights > 0)
+    is_bounded = kind_of(packed.data).MOTION.is_bounded
+    return Unknowns(graph, packed.known, known_variance, least_variance, edge_scale, is_bounded), spread
+
+
+def _given_start(packed: Packed, learns_weights: bool, unknowns: Unknowns) -> tuple[Float[Array, "p"], Scalar | None]:
+    """x to start from, or NaN where the prior decides; and the log of the weights' common factor, if mu shows it."""
+    b = packed.graph.sensors
+    is_linked = packed.graph.degree > 0
+    degree = packed.graph.divisor
+    sensor_theta = jnp.log(jnp.where(packed.graph.reached[:b], kind_of(packed.data).sensor_stays(), 1))
+    mu = jnp.full_like(degree, jnp.nan) if packed.start is None else packed.start
+    ratio = mu[b:] / degree[b:]
+    log_factor = None
+    if learns_weights and unknowns.known is not None:
+        gaps = is_linked[:b] * (jnp.log(unknowns.known / degree[:b]) - sensor_theta)
+        log_factor = gaps.sum() / jnp.maximum(is_linked[:b].sum(), 1)
+        ratio = ratio / jnp.exp(log_factor)
+    theta = jnp.log(jnp.maximum(ratio, 1 if unknowns.bounded else jnp.finfo(float).tiny))
+    if unknowns.bounded:
+        sensor_theta = jnp.maximum(sensor_theta, OFF_BOUND)
+    return unknowns.join(sensor_theta, theta, jnp.nan), log_factor
+
+
+def _vertex_hypotheses(motion: Motion, prior: Prior, unknowns: Unknowns, x: Float[Array, "p"]) -> Hypotheses:
+    b = unknowns.graph.sensors
+    return motion.hypotheses(prior, unknowns.theta(x)[:b], unknowns.graph.degree[:b] > 0)
+
+
+def _theta_from_degrees(centre: Scalar, lookalikes: Lookalikes, is_bounded: bool) -> Float[Array, "m"]:
+    """A start at the hidden slots: the prior's centre, a little off the bound and off any symmetry."""
+    if not is_bounded:
+        return centre + MOST_UNEVEN * lookalikes.offset
+    level = jnp.maximum(centre, OFF_BOUND)
+    return level + jnp.minimum(level, MOST_UNEVEN) * lookalikes.offset

@@ -19,9 +19,9 @@ from jaxtyping import Float, Int
 
 from jaxbc.basics import limits
 from jaxbc.forward.layout import Layout
-from jaxbc.inverse.fit.curvature.base import Covariance
-from jaxbc.inverse.fit.curvature.probes import fold_rows, probe_plan
 from jaxbc.inverse.likelihoods.base import Likelihood
+from jaxbc.inverse.stages.descent import Covariance
+from jaxbc.inverse.stages.probes import fold_rows, probe_plan
 from jaxbc.inverse.unknowns import Unknowns
 from jaxbc.numerics.arrays import Numbers, Scalar
 from jaxbc.numerics.linalg import dot, reciprocal_above, solve_positive, with_ridge

@@ -1,1 +1,0 @@
-"""The likelihood fit. ``docs/architecture.md`` describes its parts."""
