@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import jaxbc
-from jaxbc.forward.layout import Layout
 from jaxbc.inverse.calls.door import pack
 from jaxbc.inverse.methods import LikelihoodFit
 
@@ -118,6 +117,6 @@ def checking():
 def posed(request, options):
     """The layout, the problem and the method that ``reconstruct`` would have."""
     extent = request.extent(options)
-    layout = Layout.of(request.net, pad=not extent.is_large, fitted_edges=extent.fits_weights)
+    layout = extent.layout(request.net)
     fit = LikelihoodFit.of(extent, layout, request.dtype, wants_formula=False)
     return layout, fit.problem(pack(layout, request, np.int32(0))), fit

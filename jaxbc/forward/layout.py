@@ -50,15 +50,22 @@ class Layout(Slots):
     structure: Structure
 
     @staticmethod
-    def of(net: Network, *, pad: bool = True, fitted_edges: bool = False) -> "Layout":
-        """Padded if the weights are concrete. Under ``jit`` the caller's program is tied to one network anyway."""
-        return _layout(net.structure, pad and concrete(net) and net.structure.size <= MOST_PADDED, fitted_edges)
+    def of(net: Network, *, pad: bool = True, fitted_edges: bool = False, dense: bool = False) -> "Layout":
+        """Padded if the weights are concrete. Under ``jit`` the caller's program is tied to one network anyway.
+
+        Work that is ``dense`` holds matrices of all pairs. Beside those, neighbour tables save a small network little
+        time, and they take longer to compile.
+        """
+        is_small = net.structure.size <= MOST_PADDED
+        return _layout(net.structure, pad and is_small and concrete(net), fitted_edges, dense and is_small)
 
     @staticmethod
-    def own(structure: Structure) -> "Layout":
+    def own(structure: Structure, dense: bool = False) -> "Layout":
         """Without padding, and so with shapes that suit this network alone."""
         hidden = max(len(structure.hidden), 1)
-        return Layout(len(structure.observed), hidden, len(structure.edges), is_sparse(structure), structure)
+        return Layout(
+            len(structure.observed), hidden, len(structure.edges), is_sparse(structure) and not dense, structure
+        )
 
     @staticmethod
     def shared(structure: Structure, sensors: int, hidden: int, fitted_edges: bool) -> "Layout":
@@ -120,9 +127,9 @@ class Layout(Slots):
 
 
 @lru_cache(maxsize=32)
-def _layout(structure: Structure, pad: bool, fitted_edges: bool) -> Layout:
+def _layout(structure: Structure, pad: bool, fitted_edges: bool, dense: bool) -> Layout:
     if not pad:
-        return Layout.own(structure)
+        return Layout.own(structure, dense)
     return Layout.shared(
         structure, padded_size(len(structure.observed)), padded_hidden(len(structure.hidden)), fitted_edges
     )

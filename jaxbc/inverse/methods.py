@@ -29,6 +29,7 @@ from jaxbc.inverse.stages.restarts import Policy, WholeRestarts, restart, withou
 from jaxbc.inverse.stages.sketch import Sketched
 from jaxbc.inverse.symmetry import has_lookalikes
 from jaxbc.model.estimate import Estimate
+from jaxbc.model.network import Network
 from jaxbc.numerics.arrays import Numbers
 from jaxbc.numerics.host import frozen
 
@@ -110,6 +111,10 @@ class Extent(NamedTuple):
             return self.options.matrix_free
         p = self.unknowns
         return is_large(self.structure, self.cost.steps, p) or self.cost.cells_held * p > MOST_JACOBIAN_ENTRIES
+
+    def layout(self, net: Network) -> Layout:
+        """That of a public call."""
+        return Layout.of(net, pad=not self.is_large, fitted_edges=self.fits_weights, dense=not self.is_large)
 
     def require_memory(self) -> None:
         """Refuse a fit that would take too much."""

@@ -20,6 +20,11 @@ def take_rows(values: Shaped[Array, "n ..."], rows: Int[Numbers, "..."]) -> Shap
     return jnp.asarray(values).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def diagonal(matrix: Shaped[Array, "k k *rest"]) -> Shaped[Array, "k *rest"]:
+    """As a slice, which XLA fuses with its neighbours. ``jnp.diagonal`` is a gather, with kernels of its own."""
+    return lax.slice_in_dim(lax.collapse(matrix, 0, 2), 0, None, len(matrix) + 1)
+
+
 def even_parts(total: int, most: int) -> tuple[int, int]:
     """The fewest equal parts of at most ``most`` that hold ``total``: their number, and their least size."""
     parts = -(-total // most)

@@ -152,7 +152,7 @@ def _on_passages(net: Network, mu_observed: PerSensor | None, data: Data, tol: f
 
 
 def _direct(request: Request, status: Int[Array, ""], prior: bool, refine: int) -> Estimate:
-    layout = Layout.of(request.net)
+    layout = Layout.of(request.net, dense=True)
     data = request.data
     method = Direct(refine=refine)
     if not kind_of(data).is_log:

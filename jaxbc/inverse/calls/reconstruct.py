@@ -245,7 +245,7 @@ def fit(
     """Through the door and back, for ``run``."""
     extent = request.extent(options)
     options = options._replace(matrix_free=extent.is_large)  # so that both likelihoods give the same fields
-    layout = Layout.of(request.net, pad=not extent.is_large, fitted_edges=extent.fits_weights)
+    layout = extent.layout(request.net)
     packed = pack(layout, request, status)
 
     def under(stays: str, problem: Packed) -> Estimate:

@@ -24,7 +24,7 @@ from jaxtyping import Float, Inexact
 
 from jaxbc.inverse.chain import Chain
 from jaxbc.inverse.likelihoods.circle import Circle, Doubled, Turned, as_complex, doubled, parts, times, turned
-from jaxbc.numerics.arrays import take_rows
+from jaxbc.numerics.arrays import diagonal, take_rows
 
 
 class Jacobian(NamedTuple):
@@ -89,7 +89,7 @@ def on_circle(points: Circle, chain: Chain, arrivals: Float[Array, "n b steps"],
         found = Jacobian(rows, (), _scaled(points, chain, along, 1 / sensor_mu))
         at_target = _with_rest(identity[:b] * one - table * (sensor_mu / sensor_mu.T)[..., None], 0)
     else:
-        escape = one - jnp.diagonal(table).T
+        escape = one - diagonal(table)
         green = _scaled(points, chain, along, 1 / (sensor_mu * as_complex(escape)))
         own = times(along, green)
         found = Jacobian(green, doubled(-table), (*along, *own))

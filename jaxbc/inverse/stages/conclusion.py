@@ -28,7 +28,7 @@ from jaxbc.model.estimate import Estimate, Fit, Inexact
 from jaxbc.model.resolved import greatest_error, is_resolved
 from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status
-from jaxbc.numerics.arrays import Flag, Scalar, root
+from jaxbc.numerics.arrays import Flag, Scalar, diagonal, root
 from jaxbc.numerics.host import frozen
 from jaxbc.numerics.linalg import dot, eigh, solve_positive, with_ridge
 from jaxbc.numerics.programs import branch, program
@@ -188,9 +188,7 @@ def _tested(
         precision = precision.at[: graph.sensors].add(measured.precision)
         pull = pull.at[: graph.sensors].add(measured.precision * measured.residual)
     beta = solve_positive(with_ridge(fisher[:p, :p], precision), fisher[:p, p:])
-    information = (
-        jnp.maximum(jnp.diagonal(fisher)[p:] - jnp.sum(fisher[:p, p:] * beta, 0), 0) + BELIEFS.rough_weights**-2
-    )
+    information = jnp.maximum(diagonal(fisher)[p:] - jnp.sum(fisher[:p, p:] * beta, 0), 0) + BELIEFS.rough_weights**-2
     score = dot(slope[:p] + pull, beta) - slope[p:]
     is_suspect = score**2 / (2 * information) > RIVALRY.margin
     change = score / information + jnp.sign(score) / jnp.sqrt(information)
@@ -319,7 +317,8 @@ def judged(method: str, problem: Problem, findings: Findings, error_bars: bool =
     values = reported(chain)
     mu = classes.mean(chain.mu)
     # The variance between the equally good fits: of symmetric vertices around their mean, and of rivals.
-    between = classes.mean((values[0] - jnp.log(mu)) ** 2 + reach.sum(0) ** 2 / 2)
+    between = (values[0] - jnp.log(mu)) ** 2 + reach.sum(0) ** 2 / 2
+    between, within = classes.mean(jnp.stack([between, errors.variance]))
     row = int(unknowns.only_ratios)  # the verdicts are about log mu, or else about the log of the share
     resolved = is_resolved(errors.reference_variance[row] + between[row], spread, problem.noise.is_exact)
     resolved &= may_resolve & classes.is_alone()
@@ -337,9 +336,9 @@ def judged(method: str, problem: Problem, findings: Findings, error_bars: bool =
         """A product with NaN would put NaN into the gradient of the other entries too."""
         return jnp.where(is_exact, if_exact, jnp.where(is_usable, values, jnp.nan))
 
-    greatest, least = classes.max(both_ways(values) + reach)
+    greatest, least, widest = classes.max(jnp.concatenate([both_ways(values) + reach, errors.variance[None]]))
     least = shown(jnp.exp(-least), given)
-    stderr = shown(jnp.where(is_usable, mu, 1) * root(classes.mean(errors.variance) + between), 0)[0]
+    stderr = shown(jnp.where(is_usable, mu, 1) * root(within + between), 0)[0]
     covariance = None
     if errors.rows is not None and len(mu) <= MOST_COVARIANCE:
         rows = errors.rows * jnp.where(classes.is_alone() & ~is_given & graph.reached, estimate.mu, 0)
@@ -347,7 +346,7 @@ def judged(method: str, problem: Problem, findings: Findings, error_bars: bool =
     return estimate._with_error_bars(
         least=least,
         greatest=shown(jnp.exp(greatest), given),
-        log_sd=shown(root(classes.max(errors.variance)), 0),
+        log_sd=shown(root(widest), 0),
         floor=jnp.minimum(graph.degree, least[0]) * (unknowns.bounded and unknowns.edge_scale is None),
         stderr=stderr,
         covariance=covariance,

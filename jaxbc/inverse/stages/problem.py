@@ -19,7 +19,7 @@ from jaxbc.inverse.motion import Motion
 from jaxbc.inverse.prior import BELIEFS, GroupPrior, Hypotheses, Prior, average, learn, weight_hypotheses
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import Point, Unknowns
-from jaxbc.numerics.arrays import Flag, Numbers, Scalar
+from jaxbc.numerics.arrays import Flag, Numbers, Scalar, diagonal
 from jaxbc.numerics.programs import program
 from jaxbc.numerics.sharding import block_mesh, replicated
 
@@ -225,7 +225,7 @@ class Problem:
 
 def variances(covariance: Float[Array, "p p"] | Float[Array, "p"]) -> Float[Array, "p"]:
     """The diagonal of a covariance that may be held as its diagonal."""
-    return jnp.diagonal(covariance) if covariance.ndim == 2 else covariance
+    return diagonal(covariance) if covariance.ndim == 2 else covariance
 
 
 @program("likelihood", "learns_weights", "is_large", bookkeeping=True)

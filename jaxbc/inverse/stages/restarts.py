@@ -42,7 +42,7 @@ from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import Point
 from jaxbc.model.resolved import is_resolved
 from jaxbc.model.status import Status
-from jaxbc.numerics.arrays import Flag, Scalar, root, select
+from jaxbc.numerics.arrays import Flag, Scalar, diagonal, root, select
 from jaxbc.numerics.pool import Stage
 from jaxbc.numerics.programs import branch, program, work_through
 
@@ -537,7 +537,7 @@ def _next_exchange(problem: Problem, found: Minima, is_open: Bool[Array, "m m"],
 
     # A vertex that has a rival already stays unresolved, whatever further trials would show.
     reach = found.rivals.reach(reported(problem.unknowns.chain(best.point.x)), margins)[:, 0, b:].sum(0)
-    variance = jnp.diagonal(covariance) + reach**2 / 2
+    variance = diagonal(covariance) + reach**2 / 2
     is_at_stake = would_be_resolved(variance)[:, None] & ~would_be_resolved(variance[:, None] + shifts**2 / 2)
     may_be_refuted = (is_at_stake | is_at_stake.T) & (distance > SUSPICION.least_refutable)
     is_worth = is_suspected & (may_be_refuted | (penalty < -SUSPICION.least_prior_gain))
@@ -569,9 +569,9 @@ def _distances(
     degrees. The distance is infinite for vertices that are not lookalikes, and
     where z < 1, as the error bars then cover the exchange already.
     """
-    variance = jnp.diagonal(covariance)
+    variance = diagonal(covariance)
     z = jnp.abs(theta[:, None] - theta) / root(variance[:, None] + variance - 2 * covariance)
-    strength = jnp.diagonal(fisher)
+    strength = diagonal(fisher)
     sine = root(1 - fisher**2 / (strength[:, None] * strength))
     skew = jnp.abs(degree[:, None] - degree) / (degree[:, None] + degree)
     distance = jnp.nan_to_num(z * sine * skew)
