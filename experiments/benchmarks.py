@@ -108,18 +108,18 @@ def from_keys(draws):
 
     def solve(key):
         mu = net.degree * jax.random.uniform(key, net.degree.shape, minval=1.1, maxval=2)
-        return jaxbc.direct(net, mu[net.observed], jaxbc.sample(key, net, mu, 29, WALKS, sampler="fast")).mu
+        return jaxbc.direct(net, mu[net.observed], jaxbc.sample(key, net, mu, 29, WALKS)).mu
 
     return {"run s": seconds(lambda: jaxbc.batch(solve)(jax.random.split(jax.random.key(0), draws)))}
 
 
-def draw(sampler):
+def draw():
     """Histograms from given chances by NumPy, and from mu by jaxbc, on the karate club."""
     nets, mu, exact = random_batch("karate", walks=None, scale=8)
     arrived = np.moveaxis(np.asarray(exact.counts), 1, -1)
     chances = np.concatenate([arrived, 1 - arrived.sum(-1, keepdims=True)], -1)
     keys = jax.random.split(jax.random.key(0), len(mu))
-    ours = jax.jit(jax.vmap(partial(jaxbc.sample, steps=STEPS, walks=WALKS, sampler=sampler)))
+    ours = jax.jit(jax.vmap(partial(jaxbc.sample, steps=STEPS, walks=WALKS)))
     return race(partial(ours, keys, nets, mu), partial(np.random.default_rng(0).multinomial, WALKS, chances))
 
 
@@ -198,7 +198,7 @@ BENCHMARKS = {
     **{f"reconstruct/scipy/{name}": partial(batched, "reconstruct", name) for name in SAMPLE},
     **{f"cores/{method}": partial(every_core, method) for method in ("direct", "reconstruct")},
     **{f"keys/{draws}": partial(from_keys, draws) for draws in (10**4, 10**5)},
-    **{f"sample_{sampler}": partial(draw, sampler) for sampler in ("stable", "fast")},
+    "sample": draw,
     **{f"{method}/x10": partial(batched, method, "grid", 10) for method in ("direct", "reconstruct")},
     "first_passage/scipy": partial(first_passage, partial(regular, 2000)),
     "first_passage/hubs": partial(

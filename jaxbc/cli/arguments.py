@@ -176,7 +176,6 @@ def _sweep(add: AddArgument) -> None:
     )
     add("--mu", metavar="FILE", help="vertex,mu for all draws; the weights then stay as they are by default")
     add("--weight-error", type=float, default=0.0, metavar="S", help="the spread of log errors in the weights given")
-    add("--sampler", choices=("stable", "fast"), default="stable", help="fast draws other histograms of the same law")
     add("--chunk", type=whole, help="draws held at once")
     add("--cpu-devices", type=whole, metavar="N", help="how many cores to use (default: all)")
     add("--distributed", action="store_true", help="join the other processes of a Slurm or MPI job")

@@ -59,7 +59,6 @@ def _batched_calls(
     key = jax.random.key(0)
     yield "simulate", partial(jaxbc.simulate, steps=steps, walks=WALKS), (key, net, mu)
     yield "sample", partial(jaxbc.sample, steps=steps, walks=WALKS), (key, net, mu)
-    yield "sample, fast", partial(jaxbc.sample, steps=steps, walks=WALKS, sampler="fast"), (key, net, mu)
     yield "first_passage", partial(jaxbc.first_passage, steps=steps), (net, mu)
     data = jaxbc.Passages.from_counts(np.zeros((steps, b, b)), WALKS)
     problem = net, np.asarray(mu)[net.observed], data

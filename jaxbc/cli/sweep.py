@@ -17,7 +17,7 @@ from jaxbc.studies.sweeps.results import Sweep
 
 _FILES = ("table.csv", "summary.csv", "pairs.csv", "comparison.png")
 _PASSED_ON = ["sensors", "seed", "weight_range", "ratio_range", "walks", "steps", "methods", "out", "chunk"]
-_PASSED_ON += ["weight_error", "sampler", "bound"]
+_PASSED_ON += ["weight_error", "bound"]
 
 
 def _networks(args: Namespace) -> Network | dict[str, Network]:

@@ -1,7 +1,7 @@
 """Multinomial draws, as a binomial draw for each step: of the walks still under way, how many arrive.
 
-There are two samplers with the same distribution. The "stable" one calls ``jax.random.binomial``, which repeats each
-step for all pairs until the last has been accepted. The "fast" one lets every pair go on at its own pace.
+``jax.random.binomial`` would repeat each step for all pairs until the last has been accepted, and take five times as
+long. Here every pair goes on at its own pace.
 """
 
 from functools import reduce
@@ -13,13 +13,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.errors import InputError
 from jaxbc.model.passages import Passages
 from jaxbc.numerics.arrays import Scalar, epsilon
 from jaxbc.numerics.programs import program
 from jaxbc.numerics.rules import differentiated_as
 
-SAMPLERS = ("stable", "fast")
 LEAST_REJECTED_MEAN = 10
 """Transformed rejection holds from this mean on. Below it, the distribution function is inverted."""
 INVERTED_TERMS = 44
@@ -28,20 +26,13 @@ ATTEMPTS_AT_ONCE = 6
 """Random numbers are drawn for so many attempts in one call, which costs little more than for one."""
 
 
-def require_sampler(sampler: str) -> str:
-    """Refuse an unknown name."""
-    if sampler not in SAMPLERS:
-        raise InputError(f"sampler must be 'stable' or 'fast', not {sampler!r}")
-    return sampler
-
-
-@program("sampler")
-def draw_counts(key: Array, r: Float[Array, "steps b b"], walks: Float[Array, ""], sampler: str) -> Passages:
+@program()
+def draw_counts(key: Array, r: Float[Array, "steps b b"], walks: Float[Array, ""]) -> Passages:
     """One multinomial draw for each pair, in which the walks that never arrive have the rest of the chance."""
     ahead = jnp.maximum(1 - r.sum(0), 0) + lax.cumsum(r, reverse=True)
     hazard = jnp.clip(jnp.nan_to_num(r / ahead), 0, 1)
     totals = jnp.full(r.shape[1:], walks, r.dtype)
-    counts = (_in_step if sampler == "stable" else _at_own_pace)(key, lax.stop_gradient(hazard), totals)
+    counts = _at_own_pace(key, lax.stop_gradient(hazard), totals)
     counts = jnp.where(jnp.isnan(r), jnp.nan, counts)
     return Passages(differentiated_as(with_fixed_noise)(lambda counts, *_: counts)(counts, r, walks), totals)
 
@@ -65,14 +56,6 @@ def with_fixed_noise(
     z = lax.stop_gradient((with_rest(counts, walks) - expected) / deviation)
     bins = expected + z * deviation
     return (walks * bins / bins.sum(0))[:-1]
-
-
-def _in_step(key: Array, hazard: Float[Array, "steps b b"], totals: Float[Array, "b b"]) -> Float[Array, "steps b b"]:
-    def draw(left: Float[Array, "b b"], step: tuple[Array, Array]) -> tuple[Array, Array]:
-        arrived = jax.random.binomial(step[0], left, step[1], dtype=hazard.dtype)
-        return left - arrived, arrived
-
-    return lax.scan(draw, totals, (jax.random.split(key, len(hazard)), hazard))[1]
 
 
 class _Lanes(NamedTuple):

@@ -1,7 +1,5 @@
 """Exact first-passage probabilities, and histograms drawn from them."""
 
-from typing import Literal
-
 from jax import Array
 from jaxtyping import Float, Int
 
@@ -9,7 +7,7 @@ from jaxbc.basics import limits
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.graph import Graph
 from jaxbc.forward.layout import Layout
-from jaxbc.forward.multinomial import draw_counts, require_sampler
+from jaxbc.forward.multinomial import draw_counts
 from jaxbc.forward.recursion import arrival_table
 from jaxbc.model.arrays import PerVertex
 from jaxbc.model.network import Network
@@ -54,9 +52,7 @@ def first_passage(net: Network, mu: PerVertex, steps: int) -> Float[Array, "step
 
 
 @entry_point
-def sample(
-    key: Array, net: Network, mu: PerVertex, steps: int, walks: int, *, sampler: Literal["stable", "fast"] = "stable"
-) -> Passages:
+def sample(key: Array, net: Network, mu: PerVertex, steps: int, walks: int) -> Passages:
     """Histograms with the same distribution as `simulate` gives, at a cost that does not depend on `walks`.
 
     Their derivatives in the weights and in mu hold the standardised noise of each bin fixed.
@@ -67,8 +63,6 @@ def sample(
         mu: The centrality of every vertex, (n,), in the unit of the weights. It is at least the degree.
         steps: The horizon: for how many steps a walk is followed.
         walks: The number of walks for each ordered pair of observed vertices.
-        sampler: "stable" gives the same draws for a key in every version. "fast" has the same distribution, takes about
-            a third of the time, and may give other draws in another version.
 
     Returns:
         The histograms.
@@ -86,9 +80,7 @@ def sample(
             f"{walks:,} walks cannot be counted exactly in this float type, whose limit is {int(2 / epsilon()):,}."
             + in_float32(" Switch on jax_enable_x64.")
         )
-    return run(
-        draw_counts, key, first_passage(net, mu, steps), float(walks), chunk=None, sampler=require_sampler(sampler)
-    )
+    return run(draw_counts, key, first_passage(net, mu, steps), float(walks), chunk=None)
 
 
 def require_walk(net: Network, mu: object, steps: int) -> tuple[Float[Array, "n"], int]:

@@ -21,6 +21,7 @@ from jaxbc.numerics.arrays import epsilon, in_float32
 from jaxbc.numerics.guest import entry_point_for_draws
 from jaxbc.numerics.host import on_host
 from jaxbc.numerics.programs import run
+from jaxbc.numerics.store import jitted
 
 LAWS = ("exponential", "lognormal", "gamma", "constant")
 COARSEST_TICK = 1e-3
@@ -132,7 +133,7 @@ def _simulate(
     return _timed(time_key, path, mu / mu_without_stays, status, law, spread)
 
 
-@jax.jit(static_argnums=(4, 5))
+@jitted("law", "spread")
 def _timed(
     key: Array,
     path: Int[Array, "walks moves"],

@@ -24,6 +24,7 @@ from jaxbc.numerics.arrays import Numbers, even_parts, scramble, take_rows
 from jaxbc.numerics.guest import entry_point_for_draws
 from jaxbc.numerics.programs import run
 from jaxbc.numerics.rules import differentiated_as, without_derivative
+from jaxbc.numerics.store import jitted
 
 DIVISIBLE = 240
 """A large block's lanes are a multiple of this. XLA's code is three times as slow if its threads get unequal parts."""
@@ -105,7 +106,7 @@ def _simulate(
     return replace(data, counts=differentiated_as(as_sampled)(lambda counts, *_: counts)(data.counts, net, mu, status))
 
 
-@jax.jit(static_argnums=(4, 5))
+@jitted("steps", "walks")
 def _histograms(
     key: Array, slots: alias.Slots, sensors: UInt32[Array, "b"], status: Int[Array, ""], steps: int, walks: int
 ) -> Passages:
@@ -195,7 +196,7 @@ def trajectories(
     return _paths(key, alias.slots(net, mu), alias.states(net.structure), odds, status, length, walks)
 
 
-@jax.jit(static_argnums=(5, 6))
+@jitted("length", "walks")
 def _paths(
     key: Array,
     slots: alias.Slots,

@@ -19,6 +19,7 @@ from jaxbc.inverse.chain import Chain
 from jaxbc.inverse.likelihoods.base import Block, Likelihood
 from jaxbc.numerics.arrays import Scalar
 from jaxbc.numerics.programs import program
+from jaxbc.numerics.store import jitted
 
 
 class Measurements(NamedTuple):
@@ -180,7 +181,7 @@ def point_and_fisher(
     return _point(unknowns, chain, x, loss, gradient), unknowns.pull(chain, unknowns.pull(chain, fisher).T)
 
 
-@jax.jit
+@jitted()
 def point_at(unknowns: Unknowns, likelihood: Likelihood, x: Float[Array, "p"]) -> Point:
     """The loss and its gradient by a backward pass, in memory for one block of cells."""
     chain = unknowns.chain(x)

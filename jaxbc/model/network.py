@@ -21,6 +21,7 @@ from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.display import Display, displayed, short, shown_rows, unless_plain
 from jaxbc.numerics.host import concrete, on_host, padded
 from jaxbc.numerics.placement import follows_inputs
+from jaxbc.numerics.store import jitted
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -355,7 +356,7 @@ def host_degree(net: Network) -> Float[np.ndarray, "*batch n"]:
     return net.structure.degrees(np.asarray(net.weights))
 
 
-@jax.jit
+@jitted()
 def _degree(net: Network) -> Float[Array, "*batch n"]:
     if net.weights.ndim > 1:
         return jax.vmap(_degree)(net)

@@ -27,6 +27,7 @@ from jaxbc.model.totals import Totals
 from jaxbc.numerics.guest import entry_point
 from jaxbc.numerics.host import concrete, on_host
 from jaxbc.numerics.programs import program
+from jaxbc.numerics.store import jitted
 
 FEW_LOST = 2.5
 """So many excursions of unknown end, such as the last of a walk or two, are lost in the noise of the counts."""
@@ -235,7 +236,7 @@ def _recorded_steps(log: Sightings) -> Float[Array, ""]:
     return jnp.where(lost > FEW_LOST, jnp.sum(at_risk > 0, 0), jnp.inf).min()
 
 
-@jax.jit(static_argnums=1)
+@jitted("steps")
 def _chain_excursions(log: Sightings, steps: int) -> Passages:
     b = len(log.observed)
     q = jnp.pad(log.frequencies()[:steps], ((0, max(steps - log.steps, 0)), (0, 0), (0, 0)))

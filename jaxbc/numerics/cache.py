@@ -1,41 +1,26 @@
 """Keeping compiled programs between runs, through JAX's persistent cache.
 
 The cache holds machine code, which JAX loads and runs. So only a folder that nobody else can write to is used, and
-each processor and version has its own. Whatever goes wrong with it costs a compilation and nothing more.
+each processor has its own. Whatever goes wrong with it costs a compilation and nothing more.
 """
 
-import atexit
 import hashlib
 import os
 import platform
 import re
 import stat
 import warnings
-import zlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial
-from importlib import metadata
-from itertools import chain
+from functools import partial
 from pathlib import Path
-from typing import TypeAlias
 
 import jax
-import jaxlib
 import platformdirs
-from jax.stages import Wrapped
-
-from jaxbc import __version__
-from jaxbc.numerics import devices
-
-Traced: TypeAlias = tuple[Wrapped, list[jax.ShapeDtypeStruct]]
-"""A jitted function, and the shapes of its arguments."""
 
 MOST_BYTES = 2**29
-"""For all processors and versions together. A fit takes about 1 MB."""
+"""Beyond this, JAX deletes the least recently used programs. A fit takes about 1 MB."""
 _OWN_FOLDER = re.compile(r"programs-[0-9a-f]{16}")
-_AUTOTUNING = "xla_gpu_per_fusion_autotune_cache_dir"
-"""Where JAX keeps the tile sizes that XLA has measured on a GPU."""
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(.*?)'")
 
 
@@ -60,7 +45,7 @@ def _is_private(folder: Path) -> bool:
 
 
 def _folder() -> Path | None:
-    name = hashlib.sha256(repr((__version__, jax.__version__, jaxlib.__version__, _processor())).encode()).hexdigest()
+    name = hashlib.sha256(_processor().encode()).hexdigest()
     try:
         root = Path(os.environ.get("JAXBC_CACHE_DIR") or platformdirs.user_cache_dir("jaxbc", appauthor=False))
         root.mkdir(0o700, parents=True, exist_ok=True)
@@ -71,32 +56,21 @@ def _folder() -> Path | None:
         return None
 
 
-def _tidy(folder: Path) -> None:
-    """Remove the least recently used entries above the limit."""
-    entries = []
-    with suppress(OSError):
-        for own in (x for x in folder.parent.iterdir() if _OWN_FOLDER.fullmatch(x.name) and not x.is_symlink()):
-            for file in chain(own.glob("*-cache"), own.glob("*-trace"), own.glob(f"{_AUTOTUNING}/*")):
-                with suppress(OSError):
-                    info = file.stat()
-                    if file.is_file():
-                        entries.append((max(info.st_atime, info.st_mtime), info.st_size, file))
-        total = 0
-        for _, size, file in sorted(entries, reverse=True):
-            total += size
-            if total > MOST_BYTES:
-                file.unlink(missing_ok=True)
-
-
 def _mend(folder: Path, show: Callable[..., None], message: Warning | str, *args: object, **kwargs: object) -> None:
-    """Show any warning but those about the cache. JAX names a program that it could not read, and never replaces it."""
+    """Show any warning but those about the cache, and delete the entry that such a one is about.
+
+    JAX names a program that it could not read, and never replaces it. And it writes nothing more while an entry lacks
+    the file with its time of use, as after a process was killed between the two.
+    """
     if "persistent compilation cache" not in str(message):
-        show(message, *args, **kwargs)
+        return show(message, *args, **kwargs)
+    unreadable = _UNREADABLE.findall(str(message))
     with suppress(OSError):
-        for name in _UNREADABLE.findall(str(message)):
-            for file in folder.glob("*-cache"):
-                if file.name.rsplit("-", 2)[0] == name:
-                    file.unlink(missing_ok=True)
+        for file in folder.glob("*-cache"):
+            time_of_use = file.with_name(file.name.removesuffix("cache") + "atime")
+            if file.name.rsplit("-", 2)[0] in unreadable or not time_of_use.exists():
+                file.unlink(missing_ok=True)
+                time_of_use.unlink(missing_ok=True)
 
 
 def _in_use() -> Path | None:
@@ -122,44 +96,9 @@ def enable_cache() -> Path | None:
     if (folder := _folder()) is None:
         return None
     jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_compilation_cache_max_size", MOST_BYTES)
+    jax.config.update("jax_persistent_cache_enable_xla_caches", "none")  # a GPU's tuning results are never evicted
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     warnings.filterwarnings("always", ".*persistent compilation cache")
     warnings.showwarning = partial(_mend, folder, warnings.showwarning)
-    _tidy(folder)  # a notebook that is killed never reaches its exit
-    atexit.register(_tidy, folder)
     return _in_use()
-
-
-@cache
-def _source() -> bytes:
-    """A digest of the code that a trace comes from, beside JAX. An editable install changes under one version."""
-    digest = hashlib.sha256(metadata.version("optax").encode())
-    for file in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(file.read_bytes())
-    return digest.digest()
-
-
-def traced(trace: Callable[[], Traced], description: str) -> Traced:
-    """``trace()``, or else a copy from an earlier run.
-
-    JAX finds a compiled program by its trace, and on a CPU tracing takes a third as long as compiling. So the trace is
-    kept too, under a ``description`` of all that it depends on beside the code and JAX's settings.
-    """
-    folder = _in_use()
-    if folder is None or not devices.is_cpu():
-        return trace()
-    settings = repr((description, sorted(jax.config.values.items()))).encode()
-    file = folder / f"{hashlib.sha256(_source() + settings).hexdigest()}-trace"
-    try:
-        exported = jax.export.deserialize(bytearray(zlib.decompress(file.read_bytes())))
-    except (OSError, zlib.error):  # its checksum shows a damaged or half-written file
-        jitted, shapes = trace()
-        try:
-            stored = jax.export.export(jitted)(*shapes).serialize()
-            file.write_bytes(zlib.compress(stored))
-        except (OSError, ValueError):  # JAX exports no call to a library kernel whose interface may still change
-            return jitted, shapes
-        exported = jax.export.deserialize(stored)  # so that later runs ask JAX's cache for the very same program
-    place = jax.sharding.make_single_device_sharding(devices.current())
-    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place) for x in exported.in_avals]
-    return jax.jit(exported.call), shapes

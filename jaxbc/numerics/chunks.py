@@ -19,7 +19,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Compiled, Wrapped
 from threadpoolctl import ThreadpoolController
 
-from jaxbc.numerics import devices, programs
+from jaxbc.numerics import devices, store
 from jaxbc.numerics.arrays import Numbers
 
 Result = TypeVar("Result")
@@ -70,12 +70,12 @@ def on_devices(
         jax.ShapeDtypeStruct((width,) * has_rows + x.shape, x.dtype, sharding=sharding)
         for x, has_rows, sharding in zip(singles, is_mapped, shardings, strict=True)
     ]
-    return jax.jit(mapped, keep_unused=True), shapes
+    return jax.jit(store.releasable(mapped), keep_unused=True), shapes
 
 
 def compiler_options() -> dict[str, Any] | None:
     """Those that compile a chunk's program quickly."""
-    return programs.known_options(programs.QUICK) if devices.current().platform == "cpu" else None
+    return store.known_options(store.QUICK) if devices.current().platform == "cpu" else None
 
 
 @cache

@@ -1,6 +1,6 @@
 """The arguments and results of ``jaxbc.batch`` as plain arrays, which can be cut into chunks and joined again."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,26 +14,27 @@ from jaxtyping import Int
 from jaxbc.errors import InputError
 from jaxbc.numerics import chunks, devices, placement
 from jaxbc.numerics.arrays import Numbers, take_rows
+from jaxbc.numerics.store import jitted
 
 
 class Kind(NamedTuple):
     """What a value loses as a plain array."""
 
-    key: Hashable
-    """For a random key its implementation, and otherwise None."""
+    key: Any
+    """For a random key its type, and otherwise None."""
     is_weak: bool
     """Whether it takes on the precision of what it meets, as a Python number does."""
 
     @staticmethod
     def of(value: Array) -> "Kind":
-        """That of an array or a number."""
+        """That of an array, of its shape or of a number."""
         is_key = hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        return Kind(jax.random.key_impl(value) if is_key else None, jax.typeof(value).weak_type)
+        return Kind(value.dtype if is_key else None, jax.typeof(value).weak_type)
 
     def restored(self, array: Array) -> Array:
         """The value of this kind that has these numbers."""
         if self.key is not None:
-            return jax.random.wrap_key_data(array, impl=self.key)
+            return jax.random.wrap_key_data(array, dtype=self.key)
         if self.is_weak:
             return lax.convert_element_type_p.bind(array, new_dtype=array.dtype, weak_type=True, sharding=None)
         return array
@@ -48,7 +49,7 @@ def numbers(value: Array) -> Numbers:
     return plain if is_there and plain.dtype == jax.dtypes.canonicalize_dtype(plain.dtype) else np.asarray(plain)
 
 
-@jax.jit
+@jitted()
 def _taken(arrays: list[Array | None], rows: Int[Numbers, "width"]) -> list[Array | None]:
     return jax.tree.map(lambda x: take_rows(x, rows), arrays)
 
@@ -60,7 +61,7 @@ def cut(arrays: list[Numbers], rows: Int[np.ndarray, "width"]) -> list[Numbers]:
     return [x[rows] if part is None else part for x, part in zip(arrays, taken, strict=True)]
 
 
-@jax.jit(static_argnums=1)
+@jitted("size")
 def _concatenated(by_chunk: list[list[Numbers]], size: int) -> list[Array]:
     return [jnp.concatenate(parts)[:size] for parts in zip(*by_chunk, strict=True)]
 

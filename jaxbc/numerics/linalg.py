@@ -16,8 +16,7 @@ from jaxtyping import Bool, Float
 
 from jaxbc.numerics import devices
 from jaxbc.numerics.arrays import Scalar, epsilon
-from jaxbc.numerics.batching import unbatched_on_cpu
-from jaxbc.numerics.rules import differentiated_as, implicit_root, with_rules, with_slope
+from jaxbc.numerics.rules import differentiated_as, implicit_root, unbatched_on_cpu, with_rules, with_slope
 
 dot = partial(jnp.matmul, precision="highest")
 """A product that a GPU does not round to TF32."""

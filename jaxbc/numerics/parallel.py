@@ -1,18 +1,23 @@
-"""Many problems on every core or device: ``jaxbc.batch``."""
+"""Many problems on every core or device: ``jaxbc.batch``, which sweeps use too."""
 
-from collections.abc import Callable, Hashable, Iterator
+import time
+import weakref
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, subjaxprs
+from jax import Array, lax
+from jax.extend.core import Jaxpr, subjaxprs
 from jax.stages import Compiled, Wrapped
 
-from jaxbc.numerics import chunks, devices, memory, placement
-from jaxbc.numerics.arrays import Numbers
-from jaxbc.numerics.flattened import Batch, Kind, Signature, cut, joined, numbers
+from jaxbc.numerics import chunks, devices, memory, placement, store
+from jaxbc.numerics.arrays import Numbers, even_parts
+from jaxbc.numerics.chunks import Finished
+from jaxbc.numerics.flattened import Batch, Kind, cut, joined, numbers
 from jaxbc.numerics.rules import pruned
 
 MOST_CPU_CHUNK = 512
@@ -23,37 +28,57 @@ WELL_FILLED = 0.5, 1.35
 """Of its share of a GPU's memory, a chunk may take so much. The most is nine tenths of the whole."""
 SHRINKING = 4
 """A chunk for which a GPU has no memory left becomes so many times smaller."""
+CPU_WIDTH = 128
+"""For any size. With so many of the smallest problems in a chunk, a call adds about 3% to their time."""
+GPU_WIDTHS = 32, 256, 2048, 4096, 8192, 16384, 32768
+"""The same for each GPU. Once it is full, an idle lane costs as much as a busy one, so the widths then lie closer."""
+_blank = jax.jit(lambda: None)
+"""JAX traces it anew after any change of a setting that bears on tracing, so its trace stands for all of them."""
+
+
+class Traced(NamedTuple):
+    """The function of one problem, on plain arrays."""
+
+    one: Wrapped
+    problem_bytes: int
+    has_mesh: bool
+    """Whether it spreads its own work over devices, which leaves none of them free."""
+    seconds: float
 
 
 class Program(NamedTuple):
-    """For a chunk of ``width`` problems."""
+    """For a chunk of ``width`` problems. Its last argument says how many of those count."""
 
     jitted: Wrapped
-    compiled: Compiled
     width: int
+    results: Any
+    """Their shapes."""
+    compiling: Future[tuple[Compiled, float]]
+    """With the seconds to trace and to compile. A thread does that, so that the next program can be traced."""
 
-
-def _has_mesh(jaxpr: Jaxpr) -> bool:
-    """Whether a function spreads its own work over devices."""
-    is_spread = any(equation.primitive.name in ("shard_map", "sharding_constraint") for equation in jaxpr.eqns)
-    return is_spread or any(map(_has_mesh, subjaxprs(jaxpr)))
+    @property
+    def compiled(self) -> Compiled:
+        """Wait for it."""
+        return self.compiling.result()[0]
 
 
 class Batched:
-    """What ``batch`` returns."""
+    """What ``batch`` returns.
 
-    def __init__(self, function: Callable[..., object], in_axes: Any = 0, progress: bool = False) -> None:
+    A program suits batches of about one size. One that is ``for_any_size`` has a fixed width instead, and a CPU takes
+    its problems in turn and skips the idle lanes. It then depends on the shapes of one problem alone.
+    """
+
+    def __init__(
+        self, function: Callable[..., object], in_axes: Any = 0, progress: bool = False, for_any_size: bool = False
+    ) -> None:
+        self._function = function
         self._vmapped = jax.vmap(function, in_axes)
         self._in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
         self._progress = progress
-        self._programs: dict[Hashable, Program | None] = {}
-        self._bytes: dict[ClosedJaxpr, int] = {}
-
-        def one(signature: Signature, *arrays: Array) -> object:
-            args, kwargs = signature.rebuilt(arrays)
-            return function(*args, **kwargs)
-
-        self._one = jax.jit(one, static_argnums=0)
+        self._for_any_size = for_any_size
+        self._owner = object()
+        weakref.finalize(self, store.release, self._owner)
 
     def __call__(self, *args: object, **kwargs: object) -> object:
         if placement.is_transformed() or jax.config.values["jax_disable_jit"]:
@@ -63,63 +88,128 @@ class Batched:
             return self._vmapped(*args, **kwargs)
         mesh = jax.sharding.get_mesh()
         with placement.working_at(problems.home), jax.set_mesh(None if mesh.empty else mesh):
-            if (mesh.empty or not mesh.is_multi_process) and self.program(problems):
-                return self._within_memory(problems)
+            if (mesh.empty or not mesh.is_multi_process) and not self._traced(problems).has_mesh:
+                return self._results(problems)
         return jax.jit(self._vmapped)(*args, **kwargs)
 
-    def _traced(self, problems: Batch) -> tuple[ClosedJaxpr, int]:
-        """The function of one problem, and about how many bytes that takes.
+    def _results(self, problems: Batch) -> object:
+        program, by_chunk, _ = self._within_memory(problems, problems.size)
+        shapes, tree = jax.tree.flatten(program.results)
+        wholes = map(jax.device_put, joined(by_chunk, problems.size))
+        results = map(Kind.restored, map(Kind.of, shapes), wholes)
+        return jax.tree.unflatten(tree, [placement.brought(result, problems.home) for result in results])
 
-        JAX caches the trace, and makes a new one whenever a setting such as the precision has changed.
+    def timed(self, problems: Batch, usual_size: int) -> tuple[Any, float]:
+        """The results on the host, from the program for batches of the ``usual_size``.
+
+        Also the seconds that they would take in a long run on all cores or devices. Only the compiled calls count.
         """
-        traced = self._one.trace(problems.signature, *problems.singles).jaxpr
-        if traced not in self._bytes:
-            self._bytes[traced] = memory.working_bytes(traced.jaxpr) - problems.shared_bytes
-        return traced, self._bytes[traced]
+        program, by_chunk, seconds = self._within_memory(problems, usual_size)
+        on_host: list[list[Numbers]] = [list(map(np.asarray, parts)) for parts in by_chunk]
+        if not devices.is_cpu():  # idle lanes repeat the batch, and are as slow as the others
+            seconds *= problems.size / (len(by_chunk) * program.width)
+        results = jax.tree.unflatten(jax.tree.structure(program.results), joined(on_host, problems.size))
+        return results, seconds / chunks.threads()
+
+    def _traced(self, problems: Batch, announce: Callable[[], object] = lambda: None) -> Traced:
+        signature = problems.signature
+        function = self._function  # what the store holds must not hold ``self``
+
+        def one(*arrays: Array) -> object:
+            args, kwargs = signature.rebuilt(arrays)
+            return function(*args, **kwargs)
+
+        def trace() -> Traced:
+            announce()
+            began = time.perf_counter()
+            jitted = jax.jit(store.releasable(one))
+            jaxpr = jitted.trace(*problems.singles).jaxpr.jaxpr
+            problem_bytes = memory.working_bytes(jaxpr) - problems.shared_bytes
+            return Traced(jitted, problem_bytes, _has_mesh(jaxpr), time.perf_counter() - began)
+
+        return store.kept(self._owner, (signature, tuple(problems.singles), _blank.trace().jaxpr), trace)
 
     def full_size(self, problems: Batch) -> int:
         """The least batch of such problems whose chunks are as wide as any. Its multiples have the same program."""
-        return _most_each(self._traced(problems)[1]) * chunks.sharers() * _fewest_chunks()
+        return _most_each(self._traced(problems).problem_bytes) * chunks.sharers() * _fewest_chunks()
 
-    def _name(self, problems: Batch) -> tuple[ClosedJaxpr, int, Hashable]:
+    def _name(self, traced: Traced, size: int) -> tuple[Any, int, Hashable]:
         """The trace, the estimated width of a chunk, and the devices."""
-        traced, problem_bytes = self._traced(problems)
-        return traced, _chunk_width(problems.size, problem_bytes), (devices.current(), chunks.mesh())
+        width = (_fixed_width if self._for_any_size else _chunk_width)(size, traced.problem_bytes)
+        return traced.one, width, (devices.current(), chunks.mesh())
 
-    def program(self, problems: Batch) -> Program | None:
-        """None for a function with a mesh of its own, which leaves no device free."""
-        traced, width, _ = name = self._name(problems)
-        if name not in self._programs:
-            self._programs[name] = None if _has_mesh(traced.jaxpr) else _well_filled(self._one, problems, width)
-        return self._programs[name]
+    def program(self, problems: Batch, size: int, announce: Callable[[], object] = lambda: None) -> Program:
+        """For a batch of ``size`` such problems. ``announce`` is called before any work on a new one."""
+        traced = self._traced(problems, announce)
+        _, width, _ = name = self._name(traced, size)
 
-    def _within_memory(self, problems: Batch) -> object:
+        def make() -> Program:
+            announce()
+            program = self._compile(traced, problems, width)
+            if devices.is_cpu() or self._for_any_size:
+                return program
+            better = _better_width(program, problems, size)
+            return program if better is None else self._compile(traced, problems, better)
+
+        return store.kept(self._owner, name, make)
+
+    def _compile(self, traced: Traced, problems: Batch, width: int) -> Program:
+        began = time.perf_counter()
+        is_mapped = problems.signature.is_mapped
+        mapper = _in_turn if self._for_any_size and devices.is_cpu() else _side_by_side
+
+        def chunk(*arrays: Array) -> object:
+            return mapper(partial(_needed, traced.one), is_mapped, arrays[:-1], arrays[-1])
+
+        count = jax.ShapeDtypeStruct((), np.int32)
+        jitted, shapes = chunks.on_devices(chunk, [*problems.singles, count], [*is_mapped, False], width)
+        lowered = jitted.lower(*shapes)
+        options = chunks.compiler_options()
+
+        def compiled() -> tuple[Compiled, float]:
+            return lowered.compile(options), traced.seconds + time.perf_counter() - began
+
+        thread = ThreadPoolExecutor(1)
+        compiling = thread.submit(compiled)
+        thread.shutdown(wait=False)
+        return Program(jitted, width, lowered.out_info, compiling)
+
+    def _within_memory(self, problems: Batch, usual_size: int) -> tuple[Program, list[list[Numbers]], float]:
         """No compiler knows what the caller holds on a GPU, or how much scratch its libraries will ask for."""
-        name = self._name(problems)
         while True:
-            program = self._programs[name]
-            assert program is not None
+            program = self.program(problems, usual_size)
             lanes = program.width // chunks.sharers()
             try:
-                return self._results(program, problems)
+                return program, *self._run(program, problems)
             except jax.errors.JaxRuntimeError as error:
                 if devices.is_cpu() or lanes == 1 or "RESOURCE_EXHAUSTED" not in str(error):
                     raise
-            self._programs[name] = _compile(self._one, problems, chunks.sharers() * -(-lanes // SHRINKING))
+            traced = self._traced(problems)
+            narrower = self._compile(traced, problems, chunks.sharers() * -(-lanes // SHRINKING))
+            store.keep(self._owner, self._name(traced, usual_size), narrower)
 
-    def _results(self, program: Program, problems: Batch) -> object:
+    def _run(self, program: Program, problems: Batch) -> tuple[list[list[Numbers]], float]:
+        """The results of each chunk, and the seconds of all the calls."""
         from tqdm import tqdm
 
         size = problems.size
-        by_chunk = {}
+        used = program.width
+        if self._for_any_size:  # so that the cores have equal shares
+            _, used = even_parts(-(-size // chunks.threads()), program.width)
+        by_chunk: dict[int, list[Numbers]] = {}
+        seconds = 0.0
         with tqdm(total=size, unit="problem", disable=not self._progress) as bar:
-            for first, result in _chunks(program, problems):
-                leaves, tree = jax.tree.flatten(result)
-                by_chunk[first] = [numbers(x) for x in leaves]
-                bar.update(min(program.width, size - first))
-        wholes = map(jax.device_put, joined([by_chunk[first] for first in sorted(by_chunk)], size))
-        results = map(Kind.restored, map(Kind.of, leaves), wholes)
-        return jax.tree.unflatten(tree, [placement.brought(result, problems.home) for result in results])
+            for first, result, spent in _chunks(program, problems, used):
+                parts = [numbers(x) for x in jax.tree.leaves(result)]
+                by_chunk[first] = parts if used == program.width else [np.asarray(x)[:used] for x in parts]
+                seconds += spent
+                bar.update(min(used, size - first))
+        return [by_chunk[first] for first in sorted(by_chunk)], seconds
+
+
+def _has_mesh(jaxpr: Jaxpr) -> bool:
+    is_spread = any(equation.primitive.name in ("shard_map", "sharding_constraint") for equation in jaxpr.eqns)
+    return is_spread or any(map(_has_mesh, subjaxprs(jaxpr)))
 
 
 def _most_each(problem_bytes: int) -> int:
@@ -141,50 +231,68 @@ def _chunk_width(size: int, problem_bytes: int) -> int:
     return sharers * -(-size // shares)
 
 
-def _compile(one: Wrapped, problems: Batch, width: int) -> Program:
-    signature = problems.signature
-
-    def needed(*arrays: Array) -> object:
-        """JAX prunes nothing from a program that keeps its unused arguments, as that of a chunk does."""
-        if jax.debug_nans.value or jax.debug_infs.value:  # JAX then seeks the cause in the function itself
-            return one(signature, *arrays)
-        traced, shapes = jax.make_jaxpr(partial(one, signature), return_shape=True)(*arrays)
-        results = jax.core.eval_jaxpr(pruned(traced.jaxpr), traced.consts, *arrays)
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    mapped = jax.vmap(needed, [0 if x else None for x in signature.is_mapped])
-    jitted, shapes = chunks.on_devices(mapped, problems.singles, signature.is_mapped, width)
-    return Program(jitted, jitted.lower(*shapes).compile(chunks.compiler_options()), width)
+def _fixed_width(size: int, problem_bytes: int) -> int:
+    """One of a few that hold the batch, as far as the memory allows."""
+    sharers = chunks.sharers()
+    widths = (CPU_WIDTH,) if devices.is_cpu() else GPU_WIDTHS
+    lanes = next((width for width in widths if width * sharers >= size), widths[-1])
+    return sharers * min(lanes, chunks.most_problems(problem_bytes))
 
 
-def _well_filled(one: Wrapped, problems: Batch, width: int) -> Program:
-    """For the estimated ``width``, unless the compiler finds that a GPU would be overfull, or could take far more."""
-    program = _compile(one, problems, width)
-    if devices.is_cpu():
-        return program
+def _better_width(program: Program, problems: Batch, size: int) -> int | None:
+    """None, unless the compiler finds that a GPU would be overfull, or could take far more."""
     least, most = WELL_FILLED
     taken = memory.compiled_bytes(program.compiled) - problems.shared_bytes
-    fitting = _chunk_width(problems.size, taken * chunks.sharers() // width)
-    is_overfull = taken > most * devices.chunk_bytes() and fitting < width
-    return _compile(one, problems, fitting) if is_overfull or width < least * fitting else program
+    fitting = _chunk_width(size, taken * chunks.sharers() // program.width)
+    is_overfull = taken > most * devices.chunk_bytes() and fitting < program.width
+    return fitting if is_overfull or program.width < least * fitting else None
 
 
-def _chunks(program: Program, problems: Batch) -> Iterator[tuple[int, object]]:
-    """The first problem and the result of each chunk, as they finish. The last is filled up with its last problem."""
+def _needed(one: Wrapped, *arrays: Array) -> object:
+    """JAX prunes nothing from a program that keeps its unused arguments, as that of a chunk does."""
+    if jax.debug_nans.value or jax.debug_infs.value:  # JAX then seeks the cause in the function itself
+        return one(*arrays)
+    traced, shapes = jax.make_jaxpr(partial(one), return_shape=True)(*arrays)
+    results = jax.core.eval_jaxpr(pruned(traced.jaxpr), traced.consts, *arrays)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _side_by_side(one: Callable[..., object], is_mapped: Sequence[bool], arrays: Sequence[Array], _: Array) -> object:
+    return jax.vmap(one, [0 if x else None for x in is_mapped])(*arrays)
+
+
+def _in_turn(one: Callable[..., object], is_mapped: Sequence[bool], arrays: Sequence[Array], count: Array) -> object:
+    """The first ``count`` lanes."""
+    width = len(arrays[is_mapped.index(True)])
+
+    def of_lane(lane: Array | int) -> object:
+        take = partial(lax.dynamic_index_in_dim, index=lane, keepdims=False, allow_negative_indices=False)
+        return one(*(take(x) if has_rows else x for x, has_rows in zip(arrays, is_mapped, strict=True)))
+
+    def fill(lane: Array, results: object) -> object:
+        put = partial(lax.dynamic_update_index_in_dim, index=lane, axis=0, allow_negative_indices=False)
+        return jax.tree.map(put, results, of_lane(lane))
+
+    blank = jax.tree.map(lambda x: jnp.zeros((width, *x.shape), x.dtype), jax.eval_shape(of_lane, 0))
+    return lax.fori_loop(0, count, fill, blank)
+
+
+def _chunks(program: Program, problems: Batch, used: int) -> Iterator[Finished]:
+    """Chunks of ``used`` problems, as they finish. Idle lanes take the problems that follow, and then the first."""
     signature, arrays, size, _ = problems
-    pairs = zip(arrays, program.compiled.input_shardings[0], strict=True)
+    pairs = zip(arrays, program.compiled.input_shardings[0][:-1], strict=True)
     shared = [None if x else jax.device_put(*pair) for x, pair in zip(signature.is_mapped, pairs, strict=True)]
     mapped = [x for x, is_mapped in zip(arrays, signature.is_mapped, strict=True) if is_mapped]
 
     def given(first: int) -> list[Numbers]:
-        rows = np.minimum(np.arange(first, first + program.width), size - 1)
-        own = iter(mapped if program.width == size else cut(mapped, rows))
-        return [next(own) if same is None else same for same in shared]
+        own = iter(mapped if program.width == used == size else cut(mapped, (first + np.arange(program.width)) % size))
+        count = np.array(min(used, size - first), np.int32)
+        return [*(next(own) if same is None else same for same in shared), count]
 
-    firsts = range(0, size, program.width)
+    firsts = range(0, size, used)
     if jax.debug_nans.value or jax.debug_infs.value:  # JAX finds the cause by tracing again, under all those contexts
-        return ((first, program.jitted(*given(first))) for first in firsts)
-    return ((chunk.first, chunk.result) for chunk in chunks.finished_chunks(program.compiled, given, firsts))
+        return (Finished(first, program.jitted(*given(first)), 0.0) for first in firsts)
+    return chunks.finished_chunks(program.compiled, given, firsts)
 
 
 def batch(function: Callable[..., Any], *, in_axes: Any = 0, progress: bool = False) -> Callable[..., Any]:

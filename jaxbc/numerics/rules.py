@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, NoReturn, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir, partial_eval
 
@@ -149,6 +149,15 @@ def side_by_side(function: Callable[..., Result], rows: list[Array]) -> Result:
     return jax.vmap(function)(*rows)
 
 
+def one_by_one(function: Callable[..., Result], rows: list[Array]) -> Result:
+    """The ``Mapper`` that loops."""
+    return lax.map(lambda row: function(*row), rows)
+
+
+def _one_by_one_on_cpu(function: Callable[..., Result], rows: list[Array]) -> Result:
+    return lax.platform_dependent(rows, cpu=partial(one_by_one, function), default=partial(side_by_side, function))
+
+
 def with_rules(
     function: Function,
     mapper: Mapper = side_by_side,
@@ -184,6 +193,15 @@ def with_rules(
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call  # type: ignore[return-value]
+
+
+def unbatched_on_cpu(function: Function) -> Function:
+    """Under ``vmap``, take a batch of matrices one by one on a CPU, and batch as usual elsewhere.
+
+    Two batched LAPACK calls in one program can each hold a pool thread and wait for the other for ever. A call for
+    each matrix cannot, so every factorisation in this package goes through here.
+    """
+    return with_rules(function, _one_by_one_on_cpu)
 
 
 def with_slope(slope: Callable[[Any, tuple[Any, ...], tuple[Any, ...]], Any]) -> Callable[[Function], Function]:

@@ -30,7 +30,7 @@ def _varying(sweep: Sweep) -> list[str]:
 
 def panels(sweep: Sweep) -> list[str]:
     """The horizontal axes that have something to show."""
-    return [*_varying(sweep), *["network"] * (len(sweep.settings.get("networks", ())) > 1), "time"]
+    return [*_varying(sweep), *["network"] * (len(sweep.settings["networks"]) > 1), "time"]
 
 
 def _curves(rows: pd.DataFrame, others: list[str]) -> tuple[list[tuple[str, pd.DataFrame]], int]:
@@ -98,7 +98,7 @@ def comparison(sweep: Sweep, *, x: str = "walks", ax: Axes | None = None) -> Axe
     rows = sweep.by_network if x == "network" else sweep.summary
     rows = rows.assign(place=_times(ax, rows) if x == "time" else _levels(ax, rows, x))
     along = next(iter(_varying(sweep)), "walks") if x == "time" else x  # the setting whose levels a line joins
-    goes_with_network = x == "network" and not sweep.settings.get("sensors")
+    goes_with_network = x == "network" and not sweep.settings["sensors"]
     others = [name for name in _varying(sweep) if name != along and not (name == "sensors" and goes_with_network)]
     curves, combinations = _curves(rows, others)
     has_bound = "bound_median" in rows and not (x == "time" and _varying(sweep))  # many lines would belong to no mark

@@ -94,19 +94,19 @@ def _headline(summary: pd.DataFrame) -> str:
 
 def _design(sweep: Sweep) -> str:
     settings = sweep.settings
-    sizes = [x["vertices"] for x in settings.get("networks", [settings])]
+    sizes = [x["vertices"] for x in settings["networks"]]
     networks = f"{len(sizes):,} networks" if len(sizes) > 1 else "one network"
     vertices = " to ".join(dict.fromkeys(map(amount, (min(sizes), max(sizes)))))
     walks, steps, sensors = ("; ".join(map(amount, sweep.summary[name].unique())) for name in SETTINGS)
     by_count = sweep.summary.groupby("sensors")["draws"].first()
-    done = by_count.max() if settings.get("sensors") else by_count.sum()
+    done = by_count.max() if settings["sensors"] else by_count.sum()
     draws = f"{done:,} draws" if done == settings["draws"] else f"So far {done:,} of {settings['draws']:,} draws"
     factors, ratios = ("{:g} to {:g}".format(*settings[name]) for name in ("weight_range", "ratio_range"))
     mu = "mu is given" if settings["mu"] else f"mu / degree is uniform from {ratios}"
     error = settings.get("weight_error")
     return (
         f"{draws} on {networks} of {vertices} vertices. Sensors: {sensors}"
-        f"{', chosen anew for each draw' * bool(settings.get('sensors'))}. Walks a pair: {walks}. Steps: {steps}. "
+        f"{', chosen anew for each draw' * bool(settings['sensors'])}. Walks a pair: {walks}. Steps: {steps}. "
         f"Each weight is multiplied by a uniform factor from {factors}, and {mu}."
         + (f" The methods get weights with log-normal errors of spread {error:g}." if error else "")
     )

@@ -131,8 +131,7 @@ class Trial:
             distinct = Batch.of(0, self._distinct, {})
             full = self._solve.full_size(distinct)
             self._first_size = self._draws or full * math.ceil(FEWEST / full)
-            program = self._solve.program(distinct._replace(size=self._first_size))
-        assert program is not None
+            program = self._solve.program(distinct, self._first_size)
         self._program_bytes = memory.compiled_bytes(program.compiled)
         self._compile_seconds = time.perf_counter() - began
 

@@ -25,10 +25,10 @@ def test_accepted_attempts_are_binomial(n, p, dtype):
 
 
 @pytest.mark.parametrize("walks", [3, 1000, 10**12])
-def test_fast_histograms_have_the_mean_and_covariance_of_a_multinomial(walks):
+def test_histograms_have_the_mean_and_covariance_of_a_multinomial(walks):
     net, mu = randomised(grid())
     keys = jax.random.split(jax.random.key(0), 4000)
-    counts = np.asarray(jax.vmap(lambda key: jaxbc.sample(key, net, mu, 5, walks, sampler="fast").counts)(keys))
+    counts = np.asarray(jax.vmap(lambda key: jaxbc.sample(key, net, mu, 5, walks).counts)(keys))
     r = np.asarray(jaxbc.first_passage(net, mu, 5))
     assert (counts.sum(1) <= walks).all() and not counts[:, r == 0].any()
     z = ((counts - walks * r) / np.sqrt(np.maximum(walks * r * (1 - r), 1e-300)))[:, r > 0]
@@ -36,8 +36,3 @@ def test_fast_histograms_have_the_mean_and_covariance_of_a_multinomial(walks):
     covariance = np.diag(r[:, 0, 1]) - np.outer(r[:, 0, 1], r[:, 0, 1])
     np.testing.assert_allclose(np.cov(counts[:, :, 0, 1].T) / walks, covariance, atol=0.1 * covariance.max())
     assert abs(np.corrcoef(counts[:, 0, 0, 0], counts[:, 0, 1, 1])[0, 1]) < 0.06
-
-
-def test_an_unknown_sampler_is_refused():
-    with pytest.raises(jaxbc.InputError, match="sampler"):
-        jaxbc.sample(jax.random.key(0), *randomised(grid()), 5, 10, sampler="quick")

@@ -15,7 +15,8 @@ from jax.extend.backend import get_backend
 import jaxbc
 from jaxbc import InputError, InputWarning
 from jaxbc.forward import layout
-from jaxbc.numerics import devices, kept
+from jaxbc.numerics import devices
+from jaxbc.numerics.store import kept
 from jaxbc.studies import methods
 from jaxbc.studies.sweeps import plan, runner
 from tests.cases import compilations

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxbc
-from jaxbc.numerics import kept
+from jaxbc.numerics.store import kept
 from jaxbc.studies.sweeps import sweep
 from jaxbc.studies.sweeps.sites import Site, Sites
 

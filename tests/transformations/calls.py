@@ -111,7 +111,6 @@ _BY_KIND = {
     },
     "keys": {
         "sample": lambda net, mu, key: jaxbc.sample(key, net, mu, STEPS, 1000),
-        "sample, fast": lambda net, mu, key: jaxbc.sample(key, net, mu, STEPS, 1000, sampler="fast"),
         "simulate": lambda net, mu, key: jaxbc.simulate(key, net, mu, STEPS, 100),
         "simulate_trajectories": lambda net, mu, key: jaxbc.simulate_trajectories(key, net, mu, 20, 2),
         "simulate_visits": lambda net, mu, key: jaxbc.simulate_visits(key, net, mu, 20, 2),

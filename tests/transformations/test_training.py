@@ -129,7 +129,7 @@ def test_a_slope_that_is_not_finite_stays_so_where_it_is_in_use():
     np.testing.assert_allclose(jax.linear_transpose(pull, jnp.ones(2))((1.0,))[0], [0.25, 0.5])
 
 
-@pytest.mark.parametrize("draw", [jaxbc.sample, partial(jaxbc.sample, sampler="fast"), jaxbc.simulate])
+@pytest.mark.parametrize("draw", [jaxbc.sample, jaxbc.simulate])
 def test_drawn_counts_have_the_gradient_of_their_chances(draw):
     tilt = np.random.default_rng(0).normal(size=(9, 3, 3))
 

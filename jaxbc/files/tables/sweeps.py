@@ -15,8 +15,8 @@ from jaxbc.errors import InputError
 from jaxbc.files.text.output import TEMPORARY, atomic
 from jaxbc.files.text.source import Path
 
-FORMATS = 1, 2
-"""The first is for one network with its own sensors. The second lists ``networks``, and has an axis for the sensors."""
+FORMAT = 2
+"""Its settings list ``networks``, and its columns have an axis for the sensors. Format 1 has neither."""
 COLUMNS = ("error", "status", "condition", "resolved", "guess_error", "frne", "coverage", "wrong")
 Chunk = dict[str, np.ndarray]
 _LOCK = ".lock"
@@ -30,17 +30,18 @@ class SweepFolder:
         self._settings = self.folder / "settings.json"
 
     def settings(self) -> dict[str, Any]:
-        """What the folder was made with."""
+        """What the folder was made with, as ``FORMAT`` has it."""
         try:
             stored = json.loads(self._settings.read_text("utf-8"))
             version = stored["format"]
             settings = dict(stored["settings"])
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise InputError(f"{self.folder} is not a sweep folder: cannot read settings.json ({error})") from None
-        if version not in FORMATS:
-            raise InputError(
-                f"{self.folder} has format {version}, and this jaxbc reads up to {FORMATS[-1]}; upgrade it"
-            )
+        if version not in range(1, FORMAT + 1):
+            raise InputError(f"{self.folder} has format {version}, and this jaxbc reads up to {FORMAT}; upgrade it")
+        if version == 1:
+            network = {name: settings.pop(name, None) for name in ("vertices", "edges", "observed", "weights")}
+            settings = {"networks": [{"name": 0, **network}], "sensors": None, **settings}
         return settings
 
     def _file(self, first: int, stop: int) -> pathlib.Path:
@@ -86,10 +87,10 @@ class SweepFolder:
             raise InputError(f"cannot use {self.folder} as a sweep folder: {error.strerror}") from None
         with lock:
             if not self._settings.exists():
-                version = FORMATS["networks" in settings]
                 with atomic(self._settings) as file:
-                    file.write(json.dumps({"format": version, "settings": settings}, indent=1).encode())
+                    file.write(json.dumps({"format": FORMAT, "settings": settings}, indent=1).encode())
             stored = self.settings()
+            stored.pop("sampler", None)  # every sampler that a folder may name has the same distribution
             changed = [name for name in stored | settings if stored.get(name) != settings.get(name)]
             if changed:
                 raise InputError(

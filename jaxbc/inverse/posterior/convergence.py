@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxbc.inverse.posterior.sampler import Run
 from jaxbc.inverse.posterior.schedule import SCHEDULE
 from jaxbc.model.estimate import Convergence
+from jaxbc.numerics.store import jitted
 
 
 class Demands(NamedTuple):
@@ -29,7 +30,7 @@ class Demands(NamedTuple):
 DEMANDS = Demands()
 
 
-@jax.jit
+@jitted()
 def _diagnostics(values: Float[Array, "chains draws m"]) -> tuple[Float[Array, "m"], Float[Array, "m"]]:
     return ess_bulk(values).reshape(-1), rhat(values).reshape(-1)
 

@@ -16,8 +16,8 @@ from jaxtyping import Bool, Float
 from jaxbc.inverse.posterior.model import Evidence, Position, Walk, log_density, walk_at
 from jaxbc.inverse.posterior.schedule import SCHEDULE
 from jaxbc.numerics.arrays import Numbers
-from jaxbc.numerics.batching import unbatched_on_cpu
 from jaxbc.numerics.parallel import batch
+from jaxbc.numerics.rules import unbatched_on_cpu
 
 
 class Chain(NamedTuple):

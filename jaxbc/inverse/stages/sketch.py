@@ -24,6 +24,7 @@ from jaxbc.inverse.stages.problem import Objective, Problem, Quadratic
 from jaxbc.inverse.unknowns import Point, Unknowns, point_at
 from jaxbc.numerics.arrays import Flag, Numbers, Scalar
 from jaxbc.numerics.linalg import dot, inverse_root, reciprocal_above, solve_transposed, with_ridge
+from jaxbc.numerics.store import jitted
 
 
 class Sketching(NamedTuple):
@@ -133,7 +134,7 @@ class Sketched(Curvature):
         zero = memory[0, 0]
         return Sketched(blocks, members, roots, zero, memory[0] > 0, Point(memory[0], zero, memory[0]), memory, memory)
 
-    @jax.jit
+    @jitted()
     def renewed(self, problem: Problem, objective: Objective, x: Float[Array, "p"], seed: Int[Array, ""]) -> "Sketched":
         point = point_at(problem.unknowns, problem.likelihood, x)
         quadratic = objective.around(point)
@@ -227,12 +228,12 @@ class Sketched(Curvature):
         return partial(Covariance.of, fisher / dispersion)
 
 
-@jax.jit
+@jitted()
 def _point_unless_last(problem: Problem, last: Point, x: Float[Array, "p"]) -> Point:
     return lax.cond(jnp.any(x != last.x), lambda: point_at(problem.unknowns, problem.likelihood, x), lambda: last)
 
 
-@jax.jit
+@jitted()
 def _remembered(moves: Array, changes: Array, last: Point, point: Point) -> tuple[Array, Array]:
     moves = jnp.concatenate([moves[1:], (point.x - last.x)[None]])
     return moves, jnp.concatenate([changes[1:], (point.gradient - last.gradient)[None]])

@@ -95,12 +95,11 @@ class Recipe:
     salt: UInt32[Numbers, ""]
     """It gives each number of walks histograms of its own."""
     steps: int = field(metadata={"static": True})
-    sampler: str | None = field(metadata={"static": True})
-    """None for exact data."""
+    is_exact: bool = field(metadata={"static": True})
 
 
 def draw(recipe: Recipe, frame: Frame) -> dict[str, Array]:
-    """The arrays of a ``Case``, and the columns that no method changes. They must be the same in every version.
+    """The arrays of a ``Case``, and the columns that no method changes. Weights and mu are the same in every version.
 
     Edges and vertices draw in the network's order. The k-th number of a random vector does not depend on its length,
     so padding changes none. A histogram does depend on the pairs that are drawn with it, so sensors are never padded.
@@ -114,11 +113,11 @@ def draw(recipe: Recipe, frame: Frame) -> dict[str, Array]:
     mu = jnp.where(recipe.has_mu & (frame.vertex >= 0), recipe.mu[frame.vertex], drawn)
     is_walk = walk_status(graph.weights, graph.degree, frame.has_edges, mu, graph.degree) == Status.OK
     r = arrival_table(graph, jnp.where(is_walk, mu, jnp.nan), recipe.steps, False)
-    if recipe.sampler is None:
+    if recipe.is_exact:
         data = Passages.exact(r)
     else:
         data_key = jax.random.fold_in(jax.random.fold_in(data_key, recipe.steps), recipe.salt)
-        data = draw_counts(data_key, r, recipe.walks, recipe.sampler)
+        data = draw_counts(data_key, r, recipe.walks)
 
     errors = recipe.weight_error * jax.random.normal(jax.random.fold_in(weight_key, 1), recipe.weights.shape)
     given = graph.with_weights(graph.weights * jnp.exp(errors))

@@ -41,7 +41,6 @@ class Plan:
     steps: tuple[int, ...]
     methods: tuple[str, ...]
     weight_error: float
-    sampler: str
     bound: bool
     dtype: np.dtype
 
@@ -154,12 +153,9 @@ class Plan:
             }
             for net in self.networks
         ]
-        networks: dict[str, Any] = described[0]
-        if self.names or self.sensors:
-            named = [{"name": _as_json(name), **x} for name, x in zip(self.names or (0,), described, strict=True)]
-            networks = {"networks": named, "sensors": self.sensors and list(self.sensors)}
         return {
-            **networks,
+            "networks": [{"name": _as_json(name), **x} for name, x in zip(self.names or (0,), described, strict=True)],
+            "sensors": self.sensors and list(self.sensors),
             "mu": _digest(self.mu, "<f8"),
             "weight_range": list(self.weight_range),
             "ratio_range": list(self.ratio_range),
@@ -171,7 +167,6 @@ class Plan:
             "precision": self.dtype.name,
             # These stand only if they are set, as a folder that lacks them must resume.
             **({"weight_error": self.weight_error} if self.weight_error else {}),
-            **({"sampler": self.sampler} if self.sampler != "stable" else {}),
             **({"bound": True} if self.bound else {}),
         }
 

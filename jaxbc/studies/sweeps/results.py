@@ -28,6 +28,8 @@ from jaxbc.studies.sweeps.paired import Comparison, compare
 from jaxbc.studies.sweeps.plan import Plan
 
 _SETTINGS = ["walks", "steps", "method"]
+SAME_DATA = 1e-4
+"""Histograms whose ``frne`` agree within this share are the same. Those of two samplers differ by about a tenth."""
 
 
 class _Pooled(NamedTuple):
@@ -59,19 +61,18 @@ class Sweep:
 
     @cached_property
     def _names(self) -> pd.Index:
-        stored = [_from_json(x["name"]) for x in self.settings.get("networks", [{"name": 0}])]
+        stored = [_from_json(x["name"]) for x in self.settings["networks"]]
         return pd.Index(self._plan and self._plan.names or stored, tupleize_cols=False)
 
     @cached_property
     def _turns(self) -> Int[np.ndarray, "networks turns"]:
         """The numbers of sensors that a draw on each network is run with."""
-        networks = self.settings.get("networks", [self.settings])
-        return np.array([self.settings.get("sensors") or [len(x.get("observed", ()))] for x in networks])
+        return np.array([self.settings["sensors"] or [len(x["observed"] or ())] for x in self.settings["networks"]])
 
     @cached_property
     def _counts(self) -> list[int]:
         """All numbers of sensors, in the order of ``summary``."""
-        return self.settings.get("sensors") or np.unique(self._turns).tolist()
+        return self.settings["sensors"] or np.unique(self._turns).tolist()
 
     @cached_property
     def _cells(self) -> pd.DataFrame:
@@ -90,11 +91,14 @@ class Sweep:
 
     def tables(self) -> Iterator[pd.DataFrame]:
         """``table``, a chunk at a time."""
+        return (self._table(*chunk) for chunk in self._chunks)
+
+    def _table(self, first: int, chunk: Chunk) -> pd.DataFrame:
         statuses = np.array([status.name.lower() for status in Status])
-        for problems, columns in (self._problems(*chunk) for chunk in self._chunks):
-            table = problems.merge(self._cells, how="cross").assign(**{x: y.ravel() for x, y in columns.items()})
-            table = table.assign(status=statuses[table["status"]], network=self._names[table["network"]])
-            yield table[["draw", *_SETTINGS, *columns, "network", "sensors"]]
+        problems, columns = self._problems(first, chunk)
+        table = problems.merge(self._cells, how="cross").assign(**{x: y.ravel() for x, y in columns.items()})
+        table = table.assign(status=statuses[table["status"]], network=self._names[table["network"]])
+        return table[["draw", *_SETTINGS, *columns, "network", "sensors"]]
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -195,7 +199,8 @@ class Sweep:
     ) -> tuple[Network, Float[Array, "n"], Passages]:
         """The problem behind a row: the network as the methods got it, the true mu, and the data.
 
-        A setting may be left out if the sweep has only one value for it.
+        A setting may be left out if the sweep has only one value for it. A row is refused if its data cannot be drawn
+        again, as those of another version may not.
         """
         plan = self._plan
         if plan is None:
@@ -204,7 +209,17 @@ class Sweep:
         count = _chosen("sensors", sensors, self._turns[draw % len(self._turns)].tolist())
         amounts = _chosen("walks", walks, plan.walks), _chosen("steps", steps, plan.steps)
         with own_settings(), placement.working_at(None), jax.enable_x64(plan.dtype == np.float64):
-            return runner.problem(plan, draw, count if plan.sensors else None, *amounts)
+            net, mu, data, frne = runner.problem(plan, draw, count if plan.sensors else None, *amounts)
+        for first, chunk in self._chunks:
+            if first <= draw < first + len(chunk["frne"]):
+                stored = self._table(first, chunk).groupby(["draw", "sensors", "walks", "steps"])["frne"].first()
+                if not np.isclose(stored[draw, count, *amounts], frne, rtol=SAME_DATA, equal_nan=True):
+                    raise InputError(
+                        f"draw {draw} was made by another version or device, and this one draws other histograms; "
+                        "to look into it, delete its chunk from the folder and resume"
+                    )
+                break
+        return net, mu, data
 
 
 def _chosen(name: str, value: Any, values: Any) -> Any:

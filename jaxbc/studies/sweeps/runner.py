@@ -1,7 +1,7 @@
 """One chunk of a sweep: its draws in groups of equal shapes, through a program for the data and one for each method."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from functools import partial
+from concurrent.futures import wait
 from itertools import islice, product, tee
 from typing import NamedTuple
 
@@ -12,13 +12,14 @@ from jaxtyping import Float, Int
 
 from jaxbc.basics.types import ArrayInput
 from jaxbc.files.tables.sweeps import COLUMNS, Chunk
-from jaxbc.inverse.methods import Method
 from jaxbc.model.arrays import real_array
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
-from jaxbc.numerics import chunks, devices, kept
+from jaxbc.numerics import chunks, devices
 from jaxbc.numerics.arrays import Numbers
+from jaxbc.numerics.flattened import Batch, cut
 from jaxbc.numerics.host import padded
+from jaxbc.numerics.parallel import Batched, Program
 from jaxbc.studies.sweeps import processes, solvers
 from jaxbc.studies.sweeps.draws import Case, Recipe, draw
 from jaxbc.studies.sweeps.plan import Plan
@@ -35,11 +36,30 @@ CHUNK_BYTES = 2**27
 WORK_OVER_DATA = 16
 """A fit works in about so many times the bytes of its network and histograms. So a host that holds this fraction of
 each GPU's share of memory has enough draws to fill them."""
-MOST_HELD = 128
-"""Programs that a sweep holds beside those that the process keeps. Further ones may compile anew in each chunk.
-On a CPU each takes about 250 of the 65,530 memory maps that Linux allows a process."""
 LARGEST_PRIME = 2**32 - 5
 """Of those that a key can fold in."""
+
+
+class Timing(NamedTuple):
+    """How a brief run is timed again."""
+
+    new_seconds: float = 0.3
+    """A new program's first two runs take up to some hundredths of a second longer, so it is timed for at least so
+    long."""
+    least_seconds: float = 0.02
+    """So is any other, since a few milliseconds of other work would spoil a shorter time."""
+    most_repeats: int = 3
+    """Of those runs. More would hardly find a faster one."""
+
+
+TIMING = Timing()
+_DRAW = Batched(draw, for_any_size=True)
+_SCORE = Batched(solvers.score, for_any_size=True)
+_BOUND = Batched(solvers.bound, for_any_size=True)
+
+
+def _batch(*arguments: object) -> Batch:
+    return Batch.of(0, arguments, {})
 
 
 def draws_a_host(plan: Plan) -> int:
@@ -75,33 +95,35 @@ def _recipes(plan: Plan, index: Int[np.ndarray, "draws"], sites: Site, walks: fl
         walks=each(walks),
         salt=each(0 if is_exact else int(walks) % LARGEST_PRIME, np.uint32),
         steps=steps,
-        sampler=None if is_exact else plan.sampler,
+        is_exact=is_exact,
     )
 
 
 def problem(
     plan: Plan, index: int, count: int | None, walks: float, steps: int
-) -> tuple[Network, Float[Array, "n"], Passages]:
-    """One draw in the network's order: the network as the methods get it, the true mu, and the data."""
+) -> tuple[Network, Float[Array, "n"], Passages, float]:
+    """One draw in the network's order: the network as the methods get it, the true mu, the data and their ``frne``."""
     structure = plan.structure(index, count)
     sites = stacked([Site.of(plan, index, count)], np.zeros(1, int))
-    arguments = _recipes(plan, np.array([index]), sites, walks, steps), sites.frame
-    with kept.Compiler(1) as compiler:
-        compiler.ask(draw, *kept.one_of(arguments))
-        (ready,) = compiler.programs()
-    drawn, _ = ready.program(*arguments)
+    drawn, _ = _DRAW.timed(_batch(_recipes(plan, np.array([index]), sites, walks, steps), sites.frame), 1)
     case = Case.of({name: rows[0] for name, rows in drawn.items()}, walks == np.inf)
     net = Network(real_array("weights", case.weights[: len(structure.edges)]), structure)
-    return net, real_array("mu", plan.layout(structure).unpack(case.mu)), jax.device_put(case.data)
+    return net, real_array("mu", plan.layout(structure).unpack(case.mu)), jax.device_put(case.data), drawn["frne"][0]
 
 
-class _Run(NamedTuple):
-    """Of one method on some draws."""
-
-    ready: kept.Ready
-    solver: Method
-    scored: dict[str, np.ndarray]
-    seconds: float
+def _warm_seconds(problems: Batch, usual_size: int, first_run: float, is_new: bool) -> float:
+    """A brief run of a method is timed again. Few problems are repeated to fill the calls, whose cost would show."""
+    size = problems.size
+    repeats = max(chunks.threads() * _SCORE.program(problems, usual_size).width // size, 1)
+    spent = fastest = first_run
+    for _ in range(TIMING.most_repeats):
+        if spent >= (TIMING.new_seconds if is_new else TIMING.least_seconds):
+            break
+        arrays = cut(problems.arrays, np.arange(repeats * size) % size)
+        _, seconds = _SCORE.timed(problems._replace(arrays=arrays, size=repeats * size), usual_size)
+        spent += seconds
+        fastest = min(fastest, seconds / repeats)
+    return fastest
 
 
 class Runner:
@@ -114,22 +136,33 @@ class Runner:
         self.size = self.share * jax.process_count()
         self._announce = announce
         self._counts = sorted({len(x.observed) for x in plan.examples}) if plan.sensors is None else plan.sensors
-        self._programs: dict[Hashable, list[kept.Ready]] = {}
+        self._seen: set[Hashable] = set()
         self._sites = Sites(plan)
 
-    def _compiled(self, recipes: Recipe, sites: Site, size: int) -> list[kept.Ready]:
-        """The programs for the draw, each method and the bound."""
-        is_exact = recipes.sampler is None
-        recipe, site = kept.one_of((recipes, sites))
-        with kept.Compiler(size, partial(self._announce, True)) as compiler:
-            case = Case.of(compiler.ask(draw, recipe, site.frame), is_exact)
-            for solver in site.solvers[recipe.steps, is_exact]:
-                compiler.ask(solvers.score, solver, site.frame, case)
-            if self.plan.bound:
-                compiler.ask(solvers.bound, site.frame, case)
-            programs = compiler.programs()
+    def _compile(self, recipes: Recipe, sites: Site, usual_size: int) -> list[float]:
+        """All programs at once, before there are data. Gives the seconds of each method's, or 0 if it was at hand."""
+
+        def ask(batched: Batched, *arguments: object) -> tuple[Program, bool]:
+            is_new = False
+
+            def announce() -> None:
+                nonlocal is_new
+                is_new = True
+                self._announce(True)
+
+            return batched.program(_batch(*arguments), usual_size, announce), is_new
+
+        drawing, _ = ask(_DRAW, recipes, sites.frame)
+        size = len(recipes.index)
+        blank = jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), (size, *x.shape[1:])), drawing.results)
+        case = Case.of(blank, recipes.is_exact)
+        dearest_first = reversed(sites.solvers[recipes.steps, recipes.is_exact])  # in the usual order of the methods
+        methods = [ask(_SCORE, solver, sites.frame, case) for solver in dearest_first]
+        others = [drawing, ask(_BOUND, sites.frame, case)[0]] if self.plan.bound else [drawing]
+        while wait([program.compiling for program in (*others, *(x for x, _ in methods))], 1).not_done:
+            self._announce(True)
         self._announce(False)
-        return programs
+        return [is_new * program.compiling.result()[1] for program, is_new in reversed(methods)]
 
     def _solved(
         self, group: Group, recipes: Recipe, usual_size: int
@@ -139,27 +172,24 @@ class Runner:
         A whole chunk would have about ``usual_size`` draws of this group.
         """
         shapes, _, sites = group
-        kind = recipes.steps, recipes.sampler is None
-        is_first = (shapes, kind) not in self._programs
-        programs = self._compiled(recipes, sites, usual_size) if is_first else self._programs[shapes, kind]
-        if len(self._programs) * len(programs) < MOST_HELD:
-            self._programs[shapes, kind] = programs
-        drawing, *others = programs
-        drawn, _ = drawing.program(recipes, sites.frame)
-        case = Case.of(drawn, kind[1])
+        kind = recipes.steps, recipes.is_exact
+        compiling = None if (shapes, kind) in self._seen else self._compile(recipes, sites, usual_size)
+        self._seen.add((shapes, kind))
+        drawn, _ = _DRAW.timed(_batch(recipes, sites.frame), usual_size)
+        case = Case.of(drawn, recipes.is_exact)
         common = {"guess_error": drawn["guess_error"], "frne": drawn["frne"]}
         if self.plan.bound:
-            common["bound"], _ = others.pop().program(sites.frame, case)
-        runs = [
-            _Run(ready, solver, *ready.program(solver, sites.frame, case))
-            for ready, solver in zip(others, sites.solvers[kind], strict=True)
-        ]
-        by_name = dict(zip((*self.plan.methods, solvers.REFERENCE), runs, strict=False))
-        for ready, solver, scored, seconds in runs[: len(self.plan.methods)]:
-            reference = by_name[solvers.REFERENCE].scored if solvers.is_checked(solver) else None
-            arguments = solver, sites.frame, case
-            spent = [ready.seconds, ready.warm_seconds(arguments, seconds)] if is_first else [0, seconds]
-            yield solvers.columns(scored, reference, sites.frame, case) | common, spent
+            common["bound"], _ = _BOUND.timed(_batch(sites.frame, case), usual_size)
+        methods = sites.solvers[kind]
+        batches = [_batch(solver, sites.frame, case) for solver in methods]
+        scores, seconds = zip(*(_SCORE.timed(problems, usual_size) for problems in batches), strict=True)
+        by_name = dict(zip((*self.plan.methods, solvers.REFERENCE), scores, strict=False))
+        for k in range(len(self.plan.methods)):
+            reference = by_name[solvers.REFERENCE] if solvers.is_checked(methods[k]) else None
+            spent = [0, seconds[k]]
+            if compiling is not None:
+                spent = [compiling[k], _warm_seconds(batches[k], usual_size, seconds[k], compiling[k] > 0)]
+            yield solvers.columns(scores[k], reference, sites.frame, case) | common, spent
 
     def _share_of(self, span: Span) -> Int[np.ndarray, "draws"]:
         return np.arange(*span)[jax.process_index() * self.share :][: self.share]
@@ -192,7 +222,4 @@ class Runner:
                         for name, values in found.items():
                             columns[name][group.rows, turn, i, j, k] = values
         by_draw = {name: np.concatenate(x)[: stop - first] for name, x in processes.gathered(columns).items()}
-        seconds = processes.gathered(seconds).mean(0)
-        if plan.names or plan.sensors:
-            return {**by_draw, "seconds": seconds}
-        return {**{name: x[:, 0] for name, x in by_draw.items()}, "seconds": seconds[0]}
+        return {**by_draw, "seconds": processes.gathered(seconds).mean(0)}

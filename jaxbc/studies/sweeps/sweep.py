@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +16,6 @@ from jaxbc.basics.types import ArrayInput
 from jaxbc.errors import InputError, whole_number
 from jaxbc.files.tables.sweeps import Chunk, SweepFolder
 from jaxbc.files.text.source import Path
-from jaxbc.forward.multinomial import require_sampler
 from jaxbc.model.network import Network, require_weights
 from jaxbc.model.validation import require_mu, require_network
 from jaxbc.numerics.arrays import epsilon, even_parts
@@ -46,7 +45,6 @@ def sweep(
     chunk: int | None = None,
     progress: bool = True,
     weight_error: float = 0.0,
-    sampler: Literal["stable", "fast"] = "stable",
     bound: bool = False,
 ) -> Sweep:
     """Run every method on the same random problems, on all cores or devices.
@@ -74,7 +72,6 @@ def sweep(
         chunk: The draws that are held at once. It changes no result.
         progress: Whether to show a progress bar.
         weight_error: The methods are given weights with log-normal errors of this spread.
-        sampler: As for `sample`.
         bound: Whether to add the Cramér-Rao bound on each problem's error, as a reference.
 
     Returns:
@@ -110,7 +107,6 @@ def sweep(
         steps=tuple(whole_number("steps", count, most=limits.STEPS) for count in _listed("steps", steps)),
         methods=_methods(methods),
         weight_error=float(weight_error),
-        sampler=require_sampler(sampler),
         bound=bool(bound),
         dtype=np.dtype(jax.dtypes.canonicalize_dtype(float)),
     )

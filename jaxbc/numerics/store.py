@@ -1,0 +1,106 @@
+"""The one store of programs in memory.
+
+``jax.jit`` keeps a program for every shape that it has seen, until the process runs out of memory or of memory maps.
+Here each shape has a ``jit`` of its own, and JAX frees all that belongs to one when the store lets go of it.
+"""
+
+import inspect
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from functools import cache, wraps
+from threading import RLock
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jax import lax
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+Options = tuple[tuple[str, Any], ...]
+
+MOST_KEPT = 256
+"""A plain fit takes 12 entries for each size, and a sweep 8. On a CPU they hold about a gigabyte in all."""
+QUICK = ("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1)
+"""XLA's older code generator for CPUs, with few optimisations, takes under half the time. Its code is about as fast."""
+UNOPTIMISED = QUICK[0], ("xla_backend_optimization_level", 0)
+"""That halves it again, and slows elementwise work fivefold."""
+
+_entries: OrderedDict[tuple[Hashable, Hashable], Any] = OrderedDict()
+"""The most recently used come last."""
+_lock = RLock()
+
+
+def kept(owner: Hashable, name: Hashable, make: Callable[[], Result]) -> Result:
+    """What ``make`` gave for this owner and name, or else what it gives now."""
+    with _lock:
+        if (owner, name) in _entries:
+            _entries.move_to_end((owner, name))
+            return _entries[owner, name]
+    return keep(owner, name, make())
+
+
+def keep(owner: Hashable, name: Hashable, entry: Result) -> Result:
+    """Store an entry, in place of any other of that name. The one that has been idle for longest makes room."""
+    with _lock:
+        _entries[owner, name] = entry
+        while len(_entries) > MOST_KEPT:
+            _entries.popitem(last=False)
+    return entry
+
+
+def release(owner: Hashable) -> None:
+    """Let go of all its entries."""
+    with _lock:
+        for key in [key for key in _entries.copy() if key[0] is owner]:
+            _entries.pop(key, None)
+
+
+@cache
+def known_options(options: Options) -> dict[str, Any]:
+    """The options that this version of XLA has. They change between releases, and none changes a result."""
+
+    def accepted(option: tuple[str, Any]) -> bool:
+        try:
+            jax.jit(lambda: None).lower().compile(dict([option]))
+        except (RuntimeError, ValueError):
+            return False
+        return True
+
+    return dict(filter(accepted, options))
+
+
+def releasable(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """A new function for JAX to keep programs by.
+
+    JAX 0.12 never frees a program from which it can prune nothing, so this one has an idle operation.
+    """
+
+    @wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        lax.iota(np.int32, 1)
+        return function(*args, **kwargs)
+
+    return call
+
+
+def jitted(*static: str, options: Options = ()) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """``jax.jit`` with the ``static`` argument names and the compiler's ``options``, whose programs the store keeps."""
+
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        signature = inspect.signature(function)
+
+        def make() -> Callable[Arguments, Result]:
+            return jax.jit(releasable(function), static_argnames=static, compiler_options=known_options(options))
+
+        @wraps(function)
+        def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+            arguments = signature.bind(*args, **kwargs).arguments
+            fixed = tuple(arguments.pop(name, None) for name in static)
+            leaves, tree = jax.tree.flatten(arguments)
+            shapes = tuple(getattr(x, "shape", ()) for x in leaves)
+            return kept(make, (fixed, tree, shapes), make)(*args, **kwargs)
+
+        return call
+
+    return decorate
