@@ -15,7 +15,7 @@ LAYERS = [
     *("errors", "basics", "timelines", "numerics", "model", "forward", "inverse", "files", "studies", "report"),
     *("paper", "plots", "cli", "__main__"),
 ]
-METHODS = "control", "baseline", "fit", "posterior"
+METHODS = "control", "baseline", "posterior"
 QUESTIONS = {"concrete", "is_plain", "namespace", "on_host"}
 DOOR = "numerics.", "model.", "inverse.calls.", "forward.layout", "forward.passage", "forward.stays", "forward.alias"
 

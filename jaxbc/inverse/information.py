@@ -13,9 +13,8 @@ from jaxtyping import Float, Int
 from jaxbc.basics import limits
 from jaxbc.basics.structure import Structure
 from jaxbc.forward.graph import Graph, Slots
-from jaxbc.inverse.chain import Chain
 from jaxbc.inverse.likelihoods import kind_of
-from jaxbc.inverse.likelihoods.base import Block, Likelihood
+from jaxbc.inverse.likelihoods.base import Block, Chain, Likelihood
 from jaxbc.inverse.unknowns import Unknowns, point_and_fisher, theta_at
 from jaxbc.model.data import Data
 from jaxbc.model.passages import Passages

@@ -2,9 +2,12 @@
 
 theta is log(mu / deg). Under a hypothesis, a group of unknowns is theta_x = c + e_x, with independent
 e_x ~ N(0, spread^2) around a common centre c ~ N(centre, centre_variance).
+How the walk moves, in steps or in clock time, decides its hypotheses and the bound on mu.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxbc.forward.graph import Graph
+from jaxbc.model.totals import Totals
 from jaxbc.numerics.arrays import Scalar
 from jaxbc.numerics.linalg import diagonal_pencil, dot, pencil
 
@@ -200,3 +205,42 @@ def reference_spread(prior: Prior, in_use: GroupPrior) -> Scalar:
     """The spread that the data must halve at a resolved vertex."""
     spread = in_use.spread if prior.spread is not None else jnp.maximum(in_use.spread, BELIEFS.least_reference_spread)
     return jnp.minimum(spread, 1)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Steps:
+    """A walk steps from x to y with the chance w_xy / mu_x. A stay lasts at least a step, so mu >= deg."""
+
+    is_bounded: ClassVar[bool] = True
+
+    def hypotheses(self, prior: Prior, sensor_theta: Float[Array, "b"], is_linked: Bool[Array, "b"]) -> Hypotheses:
+        """The priors on theta at the hidden vertices, which resemble the sensors."""
+        return vertex_hypotheses(prior, sensor_theta, is_linked)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """A walk moves from x to y at the rate w_xy / mu_x. A stay has no least length."""
+
+    log_hidden_stay: Scalar
+    is_bounded: ClassVar[bool] = False
+
+    @staticmethod
+    def of(graph: Graph, totals: Totals, xp: ModuleType = jnp) -> "Clock":
+        """The mean hidden stay is the hidden time over the number of moves that the weights put there."""
+        b = graph.sensors
+        excursions = totals.number[:, :-1].sum()
+        hidden_time = totals.time[:, :-1].sum()
+        hidden_moves = excursions * xp.sum(graph.degree[b:] * graph.unknown) / graph.degree[:b].sum()
+        hidden_stay = hidden_time / xp.where(hidden_moves > 0, hidden_moves, 1)
+        sensor_stay = totals.time[:, -1].sum() / excursions
+        return Clock(xp.log(xp.where(hidden_time * hidden_moves > 0, hidden_stay, sensor_stay)))
+
+    def hypotheses(self, prior: Prior, sensor_theta: Float[Array, "b"], is_linked: Bool[Array, "b"]) -> Hypotheses:
+        """The priors on theta at the hidden vertices. A sensor's stay depends on its range, so it says nothing."""
+        return stay_hypotheses(prior, self.log_hidden_stay)
+
+
+Motion = Steps | Clock

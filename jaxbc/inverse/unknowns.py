@@ -15,8 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxbc.forward.graph import Graph
-from jaxbc.inverse.chain import Chain
-from jaxbc.inverse.likelihoods.base import Block, Likelihood
+from jaxbc.inverse.likelihoods.base import Block, Chain, Likelihood
 from jaxbc.numerics.arrays import Scalar
 from jaxbc.numerics.programs import program
 from jaxbc.numerics.store import jitted

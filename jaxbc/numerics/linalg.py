@@ -12,16 +12,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Bool, Float
 
 from jaxbc.numerics import devices
 from jaxbc.numerics.arrays import Scalar, epsilon
-from jaxbc.numerics.rules import differentiated_as, implicit_root, unbatched_on_cpu, with_rules, with_slope
+from jaxbc.numerics.rules import differentiated_as, implicit_root, opened, unbatched_on_cpu, with_rules, with_slope
 
 dot = partial(jnp.matmul, precision="highest")
 """A product that a GPU does not round to TF32."""
 BATCHED_SVD = 32
 """cuSOLVER's Jacobi SVD takes a whole batch at once, of matrices up to this size."""
+GMRES_LIMITS = {"restart": 30, "maxiter": 4}
+"""An operator near the identity needs about ten products, so these leave a wide margin."""
+Operator = Callable[[Float[Array, "k"]], Float[Array, "k"]]
 
 
 def _change(a: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -92,6 +96,28 @@ def solve_positive(a: Float[Array, "k k"], b: Float[Array, "k *j"]) -> Float[Arr
     columns = b.reshape(len(b), -1)
     x = lax.custom_linear_solve(lambda x: dot(a, x), columns, lambda _, y: _cholesky_solve(fixed, y), symmetric=True)
     return x.reshape(b.shape)
+
+
+def _gmres(operator: Operator, rhs: Float[Array, "k"]) -> Float[Array, "k"]:
+    product, given = opened(operator, rhs)
+
+    @unbatched_on_cpu
+    def solve(given: list[Array], rhs: Float[Array, "k"]) -> Float[Array, "k"]:
+        size = jnp.linalg.norm(rhs)
+        unit = rhs * reciprocal_above(size, 0)
+        times = partial(product, given)
+        x, _ = gmres(times, unit, tol=epsilon() ** (2 / 3), solve_method="incremental", **GMRES_LIMITS)
+        return jnp.where(jnp.linalg.norm(times(x) - unit) <= epsilon() ** (1 / 3), size * x, jnp.nan)
+
+    return solve(given, rhs)
+
+
+def solve_near_identity(operator: Operator, rhs: Float[Array, "k"]) -> Float[Array, "k"]:
+    """By GMRES, with derivatives of every order. NaN if it does not converge, as a wrong derivative would look right.
+
+    That of lineax cannot stop within a cycle, and makes the gradient of a fit two to ten times as slow.
+    """
+    return lax.custom_linear_solve(operator, rhs, _gmres, _gmres)
 
 
 def with_ridge(matrix: Float[Array, "k k"], ridge: Float[Array, "#k"]) -> Float[Array, "k k"]:

@@ -16,6 +16,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Bool
 
 from jaxbc.numerics.arrays import take_rows
+from jaxbc.numerics.rules import opened
 
 State = TypeVar("State")
 
@@ -36,20 +37,8 @@ class Stage(NamedTuple):
 def pooled_loop(stages: Sequence[Stage], state: State) -> State:
     """Take steps until the state waits for no stage. It has no derivative."""
     state = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
-    steps, given = zip(*(_opened(stage.step, state) for stage in stages), strict=True)
+    steps, given = zip(*(opened(stage.step, state) for stage in stages), strict=True)
     return _loop(tuple(map(Stage, (stage.waits for stage in stages), steps)), None)(list(given), state)
-
-
-def _opened(step: Callable[[State], State], state: State) -> tuple[Callable[[list[Array], State], State], list[Array]]:
-    """The step as a function of all that it closes over, and those values."""
-    traced = jax.make_jaxpr(step)(state)
-    tree = jax.tree.structure(state)
-    jaxpr = traced.jaxpr
-
-    def opened(given: list[Array], now: State) -> State:
-        return jax.tree.unflatten(tree, jax.core.eval_jaxpr(jaxpr, given, *jax.tree.leaves(now)))
-
-    return opened, [jnp.asarray(x) for x in traced.consts]
 
 
 def _inner_size(state: Any, has_outer: Any) -> int:

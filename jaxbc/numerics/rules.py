@@ -27,6 +27,7 @@ from jaxbc.numerics.host import concrete
 
 Function = TypeVar("Function", bound=Callable[..., object])
 Result = TypeVar("Result")
+Tree = TypeVar("Tree")
 Tangent: TypeAlias = Array | ad.Zero
 Moving = Sequence[Array | None]
 """For each array, the copy in which a derivative is taken, or None if it stays fixed."""
@@ -118,6 +119,18 @@ def called_by(equation: JaxprEqn) -> list[Jaxpr]:
     if equation.primitive is _CALL:
         return [_in_full(**equation.params).jaxpr]
     return list(jaxprs_in_params(equation.params))
+
+
+def opened(function: Callable[[Tree], Tree], example: Tree) -> tuple[Callable[[list[Array], Tree], Tree], list[Array]]:
+    """A function that keeps the shapes of its argument, as one of all that it closes over too; and those values."""
+    traced = jax.make_jaxpr(function)(example)
+    tree = jax.tree.structure(example)
+    jaxpr = traced.jaxpr
+
+    def of_all(given: list[Array], argument: Tree) -> Tree:
+        return jax.tree.unflatten(tree, jax.core.eval_jaxpr(jaxpr, given, *jax.tree.leaves(argument)))
+
+    return of_all, [jnp.asarray(x) for x in traced.consts]
 
 
 def pruned(jaxpr: Jaxpr) -> Jaxpr:

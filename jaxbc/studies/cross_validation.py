@@ -8,7 +8,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from jaxbc.errors import InputError, InputWarning, MisfitWarning
-from jaxbc.inverse.calls.inputs import require_data
+from jaxbc.inverse.calls.door import require_data
 from jaxbc.inverse.calls.reconstruct import reconstruct
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.posterior.average import Measured

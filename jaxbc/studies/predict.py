@@ -16,7 +16,7 @@ from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.graph import Graph
 from jaxbc.forward.layout import Layout
 from jaxbc.forward.passage import arrivals, require_walk
-from jaxbc.inverse.calls.inputs import require_prior
+from jaxbc.inverse.calls.door import require_prior
 from jaxbc.inverse.information import planned
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.methods import is_large, jacobian_work

@@ -12,9 +12,8 @@ from hypothesis import strategies as st
 
 import jaxbc
 from jaxbc.forward.layout import Layout
-from jaxbc.inverse.chain import Chain
-from jaxbc.inverse.likelihoods import kind_of, sums
-from jaxbc.inverse.likelihoods.base import Likelihood
+from jaxbc.inverse.likelihoods import jacobian, kind_of
+from jaxbc.inverse.likelihoods.base import Chain, Likelihood
 from jaxbc.inverse.likelihoods.circle import Circle, parts
 from jaxbc.numerics import kernels
 from tests.cases import noisy, randomised
@@ -32,7 +31,7 @@ from tests.cases import noisy, randomised
 )
 @pytest.mark.parametrize("columns", [1, 2, 3])
 def test_the_circle_gives_the_automatic_score(graph, steps, is_log, first, edges, columns, monkeypatch):
-    monkeypatch.setattr(sums, "_columns_at_once", lambda *_: columns)
+    monkeypatch.setattr(jacobian, "_columns_at_once", lambda *_: columns)
     net, mu = randomised(jaxbc.Network.from_networkx(graph, [4, 0, 2]))
     data = noisy(net, mu, steps=steps)
     if is_log:  # so short that many excursions are cut off

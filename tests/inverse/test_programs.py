@@ -1,15 +1,18 @@
 """Problems of similar size share their compiled programs, and padding changes no result."""
 
+import gc
+
 import jax
 import networkx as nx
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax.extend.backend import get_backend
 
 import jaxbc
 from jaxbc.forward import layout
-from jaxbc.numerics import programs
+from jaxbc.numerics import store
 from tests.cases import STEPS, compilations, grid, noisy, randomised
 
 METHODS = jaxbc.direct, jaxbc.least_squares, jaxbc.reconstruct
@@ -60,7 +63,46 @@ def test_more_padding_changes_nothing(seed, method):
         np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-12)
 
 
+def test_plain_calls_of_ever_new_sizes_free_their_oldest_programs(monkeypatch):
+    monkeypatch.setattr(store, "MOST_KEPT", 4)
+    net, mu = randomised(grid())
+    alive = []
+    for steps in range(41, 49):
+        jaxbc.sample(jax.random.key(0), net, mu, steps, 10)
+        gc.collect()
+        alive.append(len(get_backend().live_executables()))
+    assert len(set(alive[2:])) == 1
+    with compilations() as compiled:
+        jaxbc.sample(jax.random.key(1), net, mu, 47, 100)
+    assert not compiled
+
+
+@pytest.mark.parametrize(
+    ("options", "absent"),
+    [({"restarts": 0}, "_compare"), ({"restarts": 0, "error_bars": False}, "misfit")],
+    ids=["restarts", "the check"],
+)
+def test_a_stage_that_is_not_asked_for_is_not_in_the_program(options, absent):
+    net, mu = randomised(grid())
+
+    def program(**options):
+        values = jax.jit(lambda data: jaxbc.reconstruct(net, mu[:3], data, **options).mu)
+        return values.lower(noisy(net, mu)).compile().as_text()
+
+    assert f"jit({absent})" in program()
+    assert f"jit({absent})" not in program(**options)
+
+
+def test_the_values_do_not_depend_on_which_stages_follow_them():
+    net, mu = randomised(grid())
+    problem = net, mu[:3], noisy(net, mu, 10**3)
+    whole = jaxbc.reconstruct(*problem, restarts=0)
+    bare = jax.jit(lambda *problem: jaxbc.reconstruct(*problem, restarts=0, error_bars=False).mu)(*problem)
+    np.testing.assert_allclose(bare, whole.mu, rtol=1e-8)
+    assert whole.fit.starts == 1
+
+
 def test_an_option_that_xla_has_dropped_is_left_out():
-    assert programs.known_options((("xla_no_such_option", True), ("xla_backend_optimization_level", 0))) == {
+    assert store.known_options((("xla_no_such_option", True), ("xla_backend_optimization_level", 0))) == {
         "xla_backend_optimization_level": 0
     }

@@ -1,6 +1,8 @@
+import gc
 import os
 import signal
 import threading
+import weakref
 from contextlib import nullcontext
 
 import jax
@@ -11,8 +13,13 @@ import scipy.linalg  # noqa: F401
 import threadpoolctl
 
 import jaxbc
-from jaxbc.numerics import chunks, devices, memory
+from jaxbc.numerics import chunks, devices, memory, parallel, store
 from tests.cases import grid, noisy_batch, randomised, two_devices
+
+
+def programs_of(batched):
+    entries = [entry for (owner, _), entry in store._entries.items() if owner is batched._owner]
+    return [entry for entry in entries if isinstance(entry, parallel.Program)]
 
 
 def noisy_sum(key, x, shared):
@@ -32,7 +39,7 @@ def test_any_size_gives_what_vmap_gives_from_one_program(size, as_gpu, monkeypat
             found = batched(*arguments)
     np.testing.assert_allclose(found["sum"], expected["sum"], rtol=1e-12)
     assert (found["key"] == expected["key"]).all()
-    assert len(batched._programs) == (size > 0)
+    assert len(programs_of(batched)) == (size > 0)
 
 
 @pytest.mark.parametrize("misjudged", [1 / 50, 1, 50])
@@ -43,7 +50,7 @@ def test_the_compiler_has_the_last_word_on_the_chunks_of_a_gpu(misjudged, monkey
     batched, x = jaxbc.batch(lambda x: jnp.sort(jnp.outer(x, x), None)[-1]), np.ones((5000, 30))
     with devices.AS_GPU(True):
         np.testing.assert_array_equal(batched(x), 1)
-    (program,) = batched._programs.values()
+    (program,) = programs_of(batched)
     assert 0.45 < memory.compiled_bytes(program.compiled) / devices.chunk_bytes() < 1 / devices.SHARE
 
 
@@ -70,7 +77,17 @@ def test_a_gpu_that_runs_out_of_memory_gets_smaller_chunks(most, monkeypatch):
 def test_an_argument_that_all_problems_share_does_not_shrink_the_chunks(on_cpu):
     batched = jaxbc.batch(lambda row, table: table[row], in_axes=(0, None))
     np.testing.assert_array_equal(batched(np.arange(10**4), np.arange(2.0**21)), np.arange(10**4))
-    assert [program.width > 400 for program in batched._programs.values()] == [True]
+    assert [program.width > 400 for program in programs_of(batched)] == [True]
+
+
+def test_its_programs_go_with_it():
+    table = np.arange(5.0)
+    batched = jaxbc.batch(lambda row, table=table: jnp.asarray(table)[row])
+    batched(np.arange(5))
+    held = weakref.ref(table)
+    del batched, table
+    gc.collect()
+    assert held() is None
 
 
 def test_estimates_keywords_and_progress(capsys):

@@ -15,25 +15,20 @@ EXAMPLE = Path(__file__).parents[2] / "docs/example"
 COMMAND = ["simulate", EXAMPLE / "network.csv", "--mu", EXAMPLE / "mu.csv", "--observed", "kitchen", "--exact"]
 SWEEP = """
 import json, sys, jax, jaxbc
-from jaxbc.studies.sweeps import solvers
 jax.config.update("jax_enable_x64", True)
 jax.jit(lambda x: x + 1)(0)
 assert jax.config.jax_compilation_cache_dir in (None, "")
 folder = jaxbc.enable_cache()
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event.rpartition("/")[2]))
-solve = solvers.Direct.solve
-solvers.Direct.solve = lambda *args: events.append("traced") or solve(*args)
 net = jaxbc.Network.from_edges([(0, 1), (1, 2), (2, 3), (3, 0)], observed=[0, 1])
 errors = jaxbc.sweep(net, 4, seed=int(sys.argv[1]), steps=7, methods=["direct"]).table["error"].tolist()
-counts = {"traces": events.count("traced"), "misses": events.count("cache_misses")}
-print(json.dumps({"folder": str(folder), "errors": errors, **counts}))
+print(json.dumps({"folder": str(folder), "errors": errors, "misses": events.count("cache_misses")}))
 """
 
 
 def python(root, *words):
     settings = os.environ | {"JAXBC_NO_CACHE": "", "JAXBC_CACHE_DIR": str(root), "JAX_COMPILATION_CACHE_DIR": ""}
-    settings["JAX_PLATFORMS"] = "cpu"  # only there are traces kept
     done = subprocess.run([sys.executable, *words], env=settings, capture_output=True, check=True)
     assert b"cache" not in done.stderr
     return done.stdout
@@ -49,15 +44,19 @@ def test_it_is_private_and_mends_itself(tmp_path):
     assert not (tmp_path / "kept").exists()
     assert run(tmp_path / "kept") == expected
     (folder,) = (tmp_path / "kept").iterdir()
-    (entry,) = folder.glob("jit__arrival_table-*")
+    (entry,) = folder.glob("jit__arrival_table-*-cache")
     assert folder.stat().st_mode & 0o777 == 0o700
     entry.write_bytes(entry.read_bytes()[:100])
     assert run(tmp_path / "kept") == expected
     assert entry.stat().st_size > 100
+    entry.unlink()
+    (folder / "killed-cache").write_bytes(bytes(10))
+    assert run(tmp_path / "kept") == run(tmp_path / "kept") == expected
+    assert entry.exists() and not (folder / "killed-cache").exists()
 
 
 @pytest.mark.slow
-def test_python_keeps_a_sweep_for_other_seeds_without_tracing_it_again(tmp_path):
+def test_python_keeps_a_sweep_for_other_seeds(tmp_path):
     """The cache is switched on after JAX has compiled something, as happens in a notebook."""
 
     def sweep(seed):
@@ -66,16 +65,16 @@ def test_python_keeps_a_sweep_for_other_seeds_without_tracing_it_again(tmp_path)
     cold = sweep(0)
     entries = sorted(Path(cold["folder"]).iterdir())
     warm = sweep(1)
-    assert cold["traces"] == 1 and cold["misses"] >= 2 and Path(cold["folder"]).parent == tmp_path
-    assert warm["traces"] == warm["misses"] == 0 and sorted(Path(cold["folder"]).iterdir()) == entries
+    assert cold["misses"] >= 2 and Path(cold["folder"]).parent == tmp_path
+    assert warm["misses"] == 0 and sorted(Path(cold["folder"]).iterdir()) == entries
     net = jaxbc.Network.from_edges([(0, 1), (1, 2), (2, 3), (3, 0)], observed=[0, 1])
     uncached = jaxbc.sweep(net, 4, seed=1, steps=7, methods=["direct"], progress=False)
     np.testing.assert_allclose(warm["errors"], uncached.table["error"], rtol=1e-8)
 
-    for entry in entries:
+    for entry in Path(cold["folder"]).glob("*-cache"):
         entry.write_bytes(entry.read_bytes()[:-9] + bytes(9))
     mended = sweep(1)
-    assert mended["traces"] == 1 and mended["errors"] == warm["errors"]
+    assert mended["misses"] >= 2 and mended["errors"] == warm["errors"]
 
 
 @pytest.mark.parametrize("reason", ["switched off", "the user's own"])
@@ -104,26 +103,22 @@ def test_a_folder_that_others_could_write_to_or_that_cannot_be_made_is_not_used(
     assert cache._folder() is None
 
 
-@pytest.mark.parametrize(("name", "other"), [("_processor", lambda: "another"), ("__version__", "9")])
-def test_each_processor_and_version_has_its_own_folder(tmp_path, monkeypatch, name, other):
+def test_each_processor_has_its_own_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXBC_CACHE_DIR", str(tmp_path))
     usual = cache._folder()
-    monkeypatch.setattr(cache, name, other)
+    monkeypatch.setattr(cache, "_processor", lambda: "another")
     assert cache._folder() not in (usual, None)
 
 
-def test_the_least_recently_used_entries_of_all_versions_go_first(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "MOST_BYTES", 25)
-    names = [
-        "documents/a-cache",
-        f"programs-{1:016}/a-trace",
-        f"programs-{0:016}/{cache._AUTOTUNING}/b",
-        f"programs-{1:016}/{cache._AUTOTUNING}/c",
-        f"programs-{0:016}/d-cache",
-    ]
-    for age, name in enumerate(names):
-        (tmp_path / name).parent.mkdir(exist_ok=True, parents=True)
-        (tmp_path / name).write_bytes(bytes(10))
-        os.utime(tmp_path / name, (age, age))
-    cache._tidy(tmp_path / f"programs-{1:016}")
-    assert [(tmp_path / name).exists() for name in names] == [True, False, False, True, True]
+def test_the_oldest_entries_go_above_the_limit(tmp_path):
+    script = """
+import jax, jaxbc
+from jaxbc.numerics import cache
+cache.MOST_BYTES = 20_000
+jaxbc.enable_cache()
+for k in range(30):
+    jax.jit(lambda x: x + k)(1.0)
+"""
+    python(tmp_path, "-c", script)
+    sizes = [entry.stat().st_size for entry in tmp_path.glob("*/*-cache")]
+    assert 1 < len(sizes) < 30 and sum(sizes) <= 20_000

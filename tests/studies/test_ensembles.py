@@ -15,10 +15,9 @@ from jax.extend.backend import get_backend
 import jaxbc
 from jaxbc import InputError, InputWarning
 from jaxbc.forward import layout
-from jaxbc.numerics import devices
-from jaxbc.numerics.store import kept
+from jaxbc.numerics import devices, store
 from jaxbc.studies import methods
-from jaxbc.studies.sweeps import plan, runner
+from jaxbc.studies.sweeps import plan
 from tests.cases import compilations
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbc.MisfitWarning")
@@ -138,18 +137,17 @@ def test_only_other_sizes_compile(capsys, on_cpu):
 
 @pytest.mark.slow
 def test_a_process_lets_go_of_its_oldest_programs(monkeypatch):
-    """A sweep holds its own meanwhile, up to a limit."""
-    monkeypatch.setattr(kept, "MOST_KEPT", 1)
-    monkeypatch.setattr(kept, "_kept", {})
-    alive, counts = [], []
-    for steps, most_held in ((1, 2), (2, 2), (3, 0)):
-        monkeypatch.setattr(runner, "MOST_HELD", most_held)
-        with compilations() as compiled:
-            sweep(NETS["ring"], 4, steps=steps, walks=np.inf, methods=["direct"], chunk=2)
+    """A sweep that needs more than the process keeps compiles them again, and finds the same."""
+    options = {"walks": np.inf, "methods": ["direct"], "chunk": 2}
+    expected = sweep(NETS["ring"], 4, steps=3, **options).table
+    monkeypatch.setattr(store, "MOST_KEPT", 1)
+    alive = []
+    for steps in (2, 3):
+        table = sweep(NETS["ring"], 4, steps=steps, **options).table
         gc.collect()
         alive.append(len(get_backend().live_executables()))
-        counts.append(len(compiled))
-    assert alive[2] == alive[1] and counts[1:] == [3, 5]  # the data, the formula and its check
+    assert alive[1] == alive[0]
+    pd.testing.assert_frame_equal(table, expected)
 
 
 def test_sensors_are_fresh_even_nested_and_the_same_in_every_version():

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxbc
-from jaxbc.numerics.store import kept
+from jaxbc.numerics.parallel import Batched
 from jaxbc.studies.sweeps import sweep
 from jaxbc.studies.sweeps.sites import Site, Sites
 
@@ -58,7 +58,7 @@ def test_only_the_networks_of_the_last_draws_are_kept(monkeypatch):
 
 def test_the_next_chunk_is_prepared_while_one_is_solved(monkeypatch):
     is_prepared, overlapped = threading.Event(), []
-    groups, call = Sites.groups, kept.Program.__call__
+    groups, call = Sites.groups, Batched.timed
 
     def preparing(self, index, count):
         if index[0]:
@@ -70,7 +70,7 @@ def test_the_next_chunk_is_prepared_while_one_is_solved(monkeypatch):
         return call(self, *args)
 
     monkeypatch.setattr(Sites, "groups", preparing)
-    monkeypatch.setattr(kept.Program, "__call__", solving)
+    monkeypatch.setattr(Batched, "timed", solving)
     net = jaxbc.Network.from_networkx(GRAPHS[0])
     jaxbc.sweep(net, 8, sensors=3, steps=9, methods=["direct"], chunk=4, progress=False)
     assert overlapped[0]

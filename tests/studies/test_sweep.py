@@ -137,14 +137,11 @@ def test_variants_on_rough_weights_report_their_coverage_and_wrong_verdicts(tmp_
         jaxbc.sweep(NET, 200, out=tmp_path, **options)
 
 
-def test_the_fast_sampler_is_recorded_and_mu_is_taken_by_label(tmp_path):
+def test_mu_is_taken_by_label(tmp_path):
     mu = pd.Series([3.0, 4.0, 5.0, 6.0])
-    options = SETTINGS | {"sampler": "fast"}
-    stored = jaxbc.sweep(NET, 4, mu=mu[::-1], out=tmp_path, **options)
-    assert stored.settings["sampler"] == "fast"
-    pd.testing.assert_frame_equal(stored.table, jaxbc.sweep(NET, 4, mu=mu.to_numpy(), **options).table)
-    with pytest.raises(InputError, match="different settings .sampler"):
-        jaxbc.sweep(NET, 4, mu=mu, out=tmp_path, **SETTINGS)
+    stored = jaxbc.sweep(NET, 4, mu=mu[::-1], out=tmp_path, **SETTINGS)
+    pd.testing.assert_frame_equal(stored.table, jaxbc.sweep(NET, 4, mu=mu.to_numpy(), **SETTINGS).table)
+    assert json.loads((tmp_path / "settings.json").read_text())["format"] == 2
 
 
 @pytest.mark.parametrize(("visible", "expected"), [("0,1,2,3", [2]), ("2", None)])

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 from jax.test_util import check_grads
 
-from jaxbc.numerics import krylov, linalg
+from jaxbc.numerics import linalg
 from jaxbc.numerics.rules import implicit_root, with_slope
 
 RNG = np.random.default_rng(0)
@@ -57,15 +57,15 @@ def test_two_derivatives_of_a_batch_of_factorisations_match_differences(name):
     np.testing.assert_allclose(curvature, (gradient(TALL + step) - gradient(TALL - step)) / 2, rtol=1e-5, atol=1e-12)
 
 
-def test_krylov_solves_beyond_its_memory_and_has_derivatives():
-    size = 2 * krylov.MEMORY
+def test_gmres_solves_beyond_its_memory_and_has_derivatives():
+    size = 2 * linalg.GMRES_LIMITS["restart"]
     rng = np.random.default_rng(0)
     change, rhs = 0.7 * rng.normal(size=(size, size)) / np.sqrt(size), rng.normal(size=size)
-    solve = jax.jit(lambda change, rhs: krylov.solve(lambda x: x + change @ x, rhs))
+    solve = jax.jit(lambda change, rhs: linalg.solve_near_identity(lambda x: x + change @ x, rhs))
     np.testing.assert_allclose(solve(change, rhs), np.linalg.solve(np.eye(size) + change, rhs), atol=1e-8)
     np.testing.assert_array_equal(solve(change, 0 * rhs), 0)
     check_grads(solve, (change, rhs), 1, eps=1e-5, rtol=1e-4)
 
 
-def test_krylov_gives_nan_where_there_is_no_solution():
-    assert np.isnan(krylov.solve(lambda x: x * np.array([1.0, 2.0, 0.0]), jnp.ones(3))).all()
+def test_gmres_gives_nan_where_there_is_no_solution():
+    assert np.isnan(linalg.solve_near_identity(lambda x: x * np.array([1.0, 2.0, 0.0]), jnp.ones(3))).all()

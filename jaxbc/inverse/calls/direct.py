@@ -10,8 +10,16 @@ from jaxbc.basics import limits
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.layout import Layout
 from jaxbc.forward.transition import walks_side_by_side
-from jaxbc.inverse.calls.door import Request, pack, restore, warn_of_misfit, with_doubts
-from jaxbc.inverse.calls.inputs import require_prior, require_problem, require_stays
+from jaxbc.inverse.calls.door import (
+    Request,
+    pack,
+    require_prior,
+    require_problem,
+    require_stays,
+    restore,
+    warn_of_misfit,
+    with_doubts,
+)
 from jaxbc.inverse.calls.reference import checked
 from jaxbc.inverse.control import formula
 from jaxbc.inverse.control.formula import BoundaryControl

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int, Real
 from jaxbc.errors import InputError
 from jaxbc.forward.layout import Layout
 from jaxbc.forward.passage import require_walk
-from jaxbc.inverse.calls.inputs import require_data
+from jaxbc.inverse.calls.door import require_data
 from jaxbc.inverse.information import fisher_matrix, least_errors, log_chance, require_memory
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.model.arrays import PerVertex, real_array

@@ -9,8 +9,15 @@ from jaxtyping import Int
 
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.layout import Layout
-from jaxbc.inverse.calls.door import Request, pack, restore, warn_of_misfit
-from jaxbc.inverse.calls.inputs import require_problem, require_start, require_stays
+from jaxbc.inverse.calls.door import (
+    Request,
+    pack,
+    require_problem,
+    require_start,
+    require_stays,
+    restore,
+    warn_of_misfit,
+)
 from jaxbc.inverse.calls.reference import checked
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.methods import ITERATIONS, Extent, LeastSquares, Options

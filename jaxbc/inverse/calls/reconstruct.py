@@ -17,8 +17,17 @@ from jaxbc.basics.labelled import by_label
 from jaxbc.errors import ConvergenceWarning, InputError, whole_number
 from jaxbc.forward.graph import Graph
 from jaxbc.forward.layout import Layout
-from jaxbc.inverse.calls.door import Request, pack, restore, warn_of_misfit, with_doubts, without_verdicts
-from jaxbc.inverse.calls.inputs import require_prior, require_problem, require_start
+from jaxbc.inverse.calls.door import (
+    Request,
+    pack,
+    require_prior,
+    require_problem,
+    require_start,
+    restore,
+    warn_of_misfit,
+    with_doubts,
+    without_verdicts,
+)
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.likelihoods.testimony import Testimony, testimony
 from jaxbc.inverse.methods import LikelihoodFit, Options

@@ -21,8 +21,8 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxbc.forward.graph import Graph
 from jaxbc.forward.recursion import arrival_table
-from jaxbc.inverse.chain import Chain
 from jaxbc.inverse.control import formula, paper
+from jaxbc.inverse.likelihoods.base import Chain
 from jaxbc.inverse.likelihoods.kind import kind_of
 from jaxbc.inverse.likelihoods.moments import MomentLikelihood, excursion_flows
 from jaxbc.inverse.likelihoods.passages import PassageLikelihood

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxbc.forward.recursion import Recursion
-from jaxbc.inverse.chain import Chain
+from jaxbc.inverse.likelihoods.base import Chain
 from jaxbc.numerics.arrays import take_rows
 from jaxbc.numerics.host import padded
 

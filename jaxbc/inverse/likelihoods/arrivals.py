@@ -18,11 +18,11 @@ from jaxtyping import Float, Int
 from jaxbc.forward.graph import Slots
 from jaxbc.forward.recursion import Recursion, block_width
 from jaxbc.forward.transition import transition
-from jaxbc.inverse.chain import Chain
 from jaxbc.inverse.likelihoods import adjoint, goodness
 from jaxbc.inverse.likelihoods.base import (
     Block,
     Cells,
+    Chain,
     Cost,
     Likelihood,
     Misfit,
@@ -34,8 +34,7 @@ from jaxbc.inverse.likelihoods.base import (
     pseudo_count,
 )
 from jaxbc.inverse.likelihoods.circle import Circle
-from jaxbc.inverse.likelihoods.jacobian import on_circle
-from jaxbc.inverse.likelihoods.sums import Whitening, gradient_and_fisher
+from jaxbc.inverse.likelihoods.jacobian import Whitening, gradient_and_fisher, on_circle
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
 from jaxbc.numerics.arrays import Scalar, epsilon, even_parts

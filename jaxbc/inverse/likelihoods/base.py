@@ -6,7 +6,7 @@ a block of cells at a time, so that memory stays bounded. Derivatives are automa
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
@@ -16,8 +16,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from jaxbc.forward.graph import Slots
-from jaxbc.inverse.chain import Chain
+from jaxbc.forward.graph import Graph, Slots
 from jaxbc.numerics import sharding
 from jaxbc.numerics.arrays import Flag, Scalar, epsilon, root
 from jaxbc.numerics.linalg import dot
@@ -30,6 +29,39 @@ PSEUDO_COUNT = 0.01
 """Added to observed and expected counts alike, so that a cell of probability 0 has a finite loss."""
 DIRECTIONS_AT_ONCE = 2**19
 """Automatic Jacobians take as many directions at once as keep a tangent of the weight matrix within this size."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """Likelihoods differentiate in log mu from slot ``first`` on, and then, if ``edges``, in the log of each weight."""
+
+    graph: Graph
+    mu: Float[Array, "n"]
+    first: int = field(metadata={"static": True})
+    edges: bool = field(metadata={"static": True})
+    chosen: Int[Array, "k"] | None = None
+    """The edges that ``score`` takes, if not all."""
+
+    @property
+    def free_edges(self) -> Int[Array, "k"] | slice:
+        """An index for those whose weights are directions."""
+        return slice(None if self.edges else 0) if self.chosen is None else self.chosen
+
+    @property
+    def directions(self) -> int:
+        """How many there are."""
+        return len(self.mu) - self.first + len(self.graph.weights[self.free_edges])
+
+    def moved(self, change: Float[Array, "p"]) -> "Chain":
+        """The chain after a step in these directions, to first order."""
+        count = len(self.mu) - self.first
+        graph = self.graph
+        if self.edges:
+            graph = graph.with_weights(
+                graph.weights * jnp.ones_like(graph.weights).at[self.free_edges].add(change[count:])
+            )
+        return replace(self, graph=graph, mu=self.mu * (1 + jnp.pad(change[:count], (self.first, 0))))
 
 
 class Terms(NamedTuple):

@@ -14,7 +14,7 @@ from jaxbc.errors import InputError
 from jaxbc.forward.graph import Graph, Slots
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.likelihoods.base import Likelihood
-from jaxbc.inverse.motion import Motion, Steps
+from jaxbc.inverse.prior import Motion, Steps
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.status import Status
@@ -115,3 +115,22 @@ def require_pairs(net: Network, counts: Float[Array, "..."]) -> None:
     b = len(net.observed)
     if counts.shape[1:] != (b, b):
         raise InputError(f"the data have shape {counts.shape}, but {b} observed vertices need (steps, {b}, {b})")
+
+
+class LogKind(Kind):
+    """Data with ``counts`` of excursions, the numbers ``at_risk``, and the ``observed`` set that they were cut at."""
+
+    def is_usable(self) -> Bool[Array, ""]:
+        return self.data.is_valid() & (self.data.at_risk > 0).any()
+
+    def most_walks(self) -> float:
+        return np.max(np.asarray(self.data.at_risk))
+
+    def require_observed(self, net: Network) -> None:
+        """Refuse a log that was cut at other sensors."""
+        if self.data.observed != tuple(net.observed.tolist()):
+            raise InputError("the log was made for another observed set, or for the same set in another order")
+
+    def require_matching(self, net: Network) -> None:
+        require_pairs(net, self.data.counts)
+        self.require_observed(net)

@@ -20,9 +20,8 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxbc.forward.graph import Graph, Slots
-from jaxbc.inverse.chain import Chain
 from jaxbc.inverse.likelihoods import goodness
-from jaxbc.inverse.likelihoods.base import Block, Cells, Cost, Likelihood, Misfit, Noise, Terms, deviance_terms
+from jaxbc.inverse.likelihoods.base import Block, Cells, Chain, Cost, Likelihood, Misfit, Noise, Terms, deviance_terms
 from jaxbc.model.sightings import Sightings
 from jaxbc.model.totals import Totals
 from jaxbc.model.visits import Visits

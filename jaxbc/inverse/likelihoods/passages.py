@@ -15,8 +15,8 @@ from jaxbc.forward.layout import Layout
 from jaxbc.inverse.likelihoods.arrivals import Arrivals, sum_along
 from jaxbc.inverse.likelihoods.base import Cells
 from jaxbc.inverse.likelihoods.circle import Circle
+from jaxbc.inverse.likelihoods.jacobian import Whitening
 from jaxbc.inverse.likelihoods.kind import Kind, kind_of, require_pairs
-from jaxbc.inverse.likelihoods.sums import Whitening
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.numerics.arrays import epsilon, root

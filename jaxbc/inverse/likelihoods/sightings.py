@@ -15,11 +15,10 @@ from jaxbc.forward.layout import Layout
 from jaxbc.inverse.likelihoods.arrivals import Arrivals, sum_along
 from jaxbc.inverse.likelihoods.base import Cells
 from jaxbc.inverse.likelihoods.circle import Circle
-from jaxbc.inverse.likelihoods.kind import kind_of
-from jaxbc.inverse.likelihoods.log import LogKind
+from jaxbc.inverse.likelihoods.jacobian import Whitening
+from jaxbc.inverse.likelihoods.kind import LogKind, kind_of
 from jaxbc.inverse.likelihoods.moments import MomentLikelihood
 from jaxbc.inverse.likelihoods.passages import mean_stays
-from jaxbc.inverse.likelihoods.sums import Whitening
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
 from jaxbc.numerics.arrays import epsilon, root

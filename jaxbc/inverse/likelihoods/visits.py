@@ -13,13 +13,11 @@ from jaxbc.errors import InputError
 from jaxbc.forward.clock import still_away
 from jaxbc.forward.graph import Graph, Slots
 from jaxbc.forward.layout import Layout
-from jaxbc.inverse.chain import Chain
 from jaxbc.inverse.likelihoods import goodness
-from jaxbc.inverse.likelihoods.base import Block, Cells, Cost, Likelihood, Misfit, Noise, Terms, deviance_terms
-from jaxbc.inverse.likelihoods.kind import kind_of
-from jaxbc.inverse.likelihoods.log import LogKind
+from jaxbc.inverse.likelihoods.base import Block, Cells, Chain, Cost, Likelihood, Misfit, Noise, Terms, deviance_terms
+from jaxbc.inverse.likelihoods.kind import LogKind, kind_of
 from jaxbc.inverse.likelihoods.moments import MomentLikelihood
-from jaxbc.inverse.motion import Clock
+from jaxbc.inverse.prior import Clock
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.visits import Visits

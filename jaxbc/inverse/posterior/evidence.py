@@ -4,9 +4,8 @@ import numpy as np
 
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.likelihoods.moments import CROSSINGS
-from jaxbc.inverse.motion import Clock
 from jaxbc.inverse.posterior.model import HYPERPRIOR, Evidence
-from jaxbc.inverse.prior import Prior
+from jaxbc.inverse.prior import Clock, Prior
 from jaxbc.model.network import Network
 from jaxbc.model.totals import Totals
 from jaxbc.numerics.arrays import Numbers

@@ -15,8 +15,8 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxbc.forward.graph import Graph
-from jaxbc.inverse.chain import Chain
 from jaxbc.inverse.likelihoods import goodness
+from jaxbc.inverse.likelihoods.base import Chain
 from jaxbc.inverse.prior import BELIEFS, reference_spread
 from jaxbc.inverse.stages.derivatives import following
 from jaxbc.inverse.stages.descent import Dense, Minimum

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxbc.inverse.likelihoods.base import Misfit
 from jaxbc.inverse.stages.descent import Minimum, relearnt
 from jaxbc.inverse.stages.problem import Problem
-from jaxbc.numerics import krylov
+from jaxbc.numerics.linalg import solve_near_identity
 from jaxbc.numerics.rules import differentiated_as, implicit_root
 
 
@@ -49,7 +49,8 @@ def _implicit(problem: Problem, best: Minimum, misfit: Misfit, rise: Float[Array
     problem = problem.smooth()
     fit = _Fit(problem, best)
     state = ravel_pytree((best.x, best.objective.hyperparameters))[0]
-    moved = fit.visit(implicit_root(_Fit.imbalance, lambda _, operator, rhs: krylov.solve(operator, rhs), fit, state))
+    state = implicit_root(_Fit.imbalance, lambda _, operator, rhs: solve_near_identity(operator, rhs), fit, state)
+    moved = fit.visit(state)
     return moved._replace(curvature=best.curvature.followed(problem, moved.x + rise)[1]), problem.misfit(moved.x)
 
 

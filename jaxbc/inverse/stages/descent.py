@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.inverse.chain import Chain
+from jaxbc.inverse.likelihoods.base import Chain
 from jaxbc.inverse.stages.problem import Objective, Problem, Quadratic
 from jaxbc.inverse.unknowns import Point, point_and_fisher
 from jaxbc.model.status import Status

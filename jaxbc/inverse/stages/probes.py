@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxbc.inverse.chain import Chain
-from jaxbc.inverse.likelihoods.base import Block, Likelihood
+from jaxbc.inverse.likelihoods.base import Block, Chain, Likelihood
 from jaxbc.inverse.unknowns import Unknowns
 from jaxbc.numerics.arrays import root
 

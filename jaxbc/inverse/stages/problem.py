@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxbc.forward.graph import Graph
 from jaxbc.inverse.likelihoods.base import Likelihood, Misfit, Noise
 from jaxbc.inverse.likelihoods.kind import kind_of
-from jaxbc.inverse.motion import Motion
-from jaxbc.inverse.prior import BELIEFS, GroupPrior, Hypotheses, Prior, average, learn, weight_hypotheses
+from jaxbc.inverse.prior import BELIEFS, GroupPrior, Hypotheses, Motion, Prior, average, learn, weight_hypotheses
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import Point, Unknowns
 from jaxbc.numerics.arrays import Flag, Numbers, Scalar, diagonal
@@ -237,6 +236,7 @@ def pose(
     cells = likelihood.of(packed.data, graph.slots, is_large)
     unknowns, weight_spread = _unknowns(packed, learns_weights, least_variance=1 / cells.events)
     given, log_factor = _given_start(packed, learns_weights, unknowns)
+    given = lax.stop_gradient(given)  # its NaN would reach every gradient
     edge_hypotheses = None
     if unknowns.edge_scale is not None:
         edge_hypotheses = weight_hypotheses(None if learns_weights else weight_spread, log_factor)

@@ -20,9 +20,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.inverse.chain import Chain
 from jaxbc.inverse.likelihoods import goodness
-from jaxbc.inverse.likelihoods.base import Misfit, most_trials
+from jaxbc.inverse.likelihoods.base import Chain, Misfit, most_trials
 from jaxbc.inverse.prior import reference_spread
 from jaxbc.inverse.stages.descent import (
     Curvature,
