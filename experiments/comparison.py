@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from suite import METHODS, SAMPLE, random_batch, unchecked
 
 import jaxbc
-from jaxbc.model.resolved import tolerance
+from jaxbc.model.status import tolerance
 
 WITHOUT_INTERVALS = "direct", "least_squares"
 WALKS = 10**2, 10**4, 10**6, 10**8

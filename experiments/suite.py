@@ -8,7 +8,7 @@ import numpy as np
 from common import observe_at_random, problems
 
 import jaxbc
-from jaxbc.inverse.calls import reference
+from jaxbc.inverse.calls import checked
 
 WALKS = 10**6
 STEPS = 31
@@ -27,7 +27,7 @@ def unchecked(method):
     """To time it by itself: the verdicts of the formula and of least squares take a run of ``reconstruct`` too."""
 
     def alone(*problem):
-        with reference.IS_WANTED(False):
+        with checked.IS_WANTED(False):
             return method(*problem)
 
     return alone

@@ -12,7 +12,7 @@ from jaxbc.forward.layout import Layout
 from jaxbc.inverse.calls.door import Request, pack, restore
 from jaxbc.inverse.control import around, formula
 from jaxbc.inverse.methods import Direct
-from jaxbc.model.resolved import TOLERANCE
+from jaxbc.model.status import TOLERANCE
 
 FACTORS = (0.1, 0.3, 1, 3, 10)
 

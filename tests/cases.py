@@ -10,6 +10,7 @@ import pytest
 import jaxbc
 from jaxbc.inverse.calls.door import pack
 from jaxbc.inverse.methods import LikelihoodFit
+from jaxbc.numerics import parallel, store
 
 STEPS = 17
 DEVICES = min(jax.device_count(), 2)
@@ -120,3 +121,8 @@ def posed(request, options):
     layout = extent.layout(request.net)
     fit = LikelihoodFit.of(extent, layout, request.dtype, wants_formula=False)
     return layout, fit.problem(pack(layout, request, np.int32(0))), fit
+
+
+def programs_of(batched):
+    entries = [entry for (owner, _), entry in store._entries.items() if owner is batched._owner]
+    return [entry for entry in entries if isinstance(entry, parallel.Program)]

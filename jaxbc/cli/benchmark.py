@@ -15,12 +15,12 @@ import pandas as pd
 
 import jaxbc
 from jaxbc.cli import inputs
-from jaxbc.cli.outputs import require_outputs
+from jaxbc.cli.inputs import require_outputs
 from jaxbc.errors import InputError, some, whole_number
 from jaxbc.files.text.output import atomic
-from jaxbc.inverse.calls import reference
+from jaxbc.inverse.calls import checked
 from jaxbc.numerics import devices
-from jaxbc.studies import gpu, methods, rates
+from jaxbc.studies import methods, rates
 from jaxbc.studies.rates import NETWORKS, WALKS, Case, Trial
 
 FEW = 0.02
@@ -74,14 +74,14 @@ def _compile_only(networks: list[str], method_names: list[str], draws: int) -> i
     if not os.environ.get("JAX_PLATFORMS"):
         jax.config.update("jax_platforms", "cpu")  # so that the plugin looks for no driver
     jax.config.update("jax_enable_compilation_cache", False)  # a program for an absent device cannot be loaded
-    device = gpu.a100()
+    device = rates.a100()
     inputs.say(f"JAX {jax.__version__}: compiling batches of up to {draws:,} for an A100; nothing is run")
     rows = []
     for name, precision in product(networks, ("float32", "float64")):
-        with jax.enable_x64(precision == "float64"), reference.IS_WANTED(False):
+        with jax.enable_x64(precision == "float64"), checked.IS_WANTED(False):
             for label, function, arguments in _batched_calls(name, method_names):
                 with inputs.ticking(f"{name}, {precision}, {label}"):
-                    found = gpu.profile(function, arguments, draws, device)
+                    found = rates.profile(function, arguments, draws, device)
                 names = {"network": name, "precision": precision, "function": label}
                 rows.append(names | found._asdict() | found.counts._asdict())
     table = pd.DataFrame(rows).drop(columns="counts")
@@ -141,7 +141,7 @@ def _rows(
         longest = max(longest, time.monotonic() - began)
 
 
-def run(args: Namespace) -> int:
+def benchmark(args: Namespace) -> int:
     """Solve the same problems on the default device and on the CPU. Returns 1 if they disagree."""
     if unknown := [name for name in args.networks if name not in NETWORKS]:
         raise InputError(f"--networks must be among {', '.join(NETWORKS)}, not {some(map(repr, unknown))}")

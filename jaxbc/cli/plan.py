@@ -1,4 +1,4 @@
-"""``jaxbc plan``."""
+"""``jaxbc plan`` and ``jaxbc check``."""
 
 from argparse import Namespace
 
@@ -8,7 +8,7 @@ import numpy as np
 import jaxbc
 from jaxbc.basics.rounding import rough_percent, significant
 from jaxbc.cli import inputs
-from jaxbc.cli.outputs import require_outputs
+from jaxbc.cli.inputs import require_outputs
 from jaxbc.errors import InputError
 from jaxbc.files.text.output import write_table
 from jaxbc.forward.layout import Layout
@@ -16,7 +16,7 @@ from jaxbc.inverse.unknowns import typical_theta
 from jaxbc.model.display import text_table
 
 
-def run(args: Namespace) -> int:
+def plan(args: Namespace) -> int:
     """Write a row per vertex: whether to observe it, its predicted error and the data that it needs."""
     if not 0 < args.precision < 1:
         raise InputError(f"--precision is a relative error such as 0.01, not {args.precision}")
@@ -74,4 +74,17 @@ def run(args: Namespace) -> int:
     inputs.say(f"An error of {100 * args.precision:g}% needs {amount}.")
     if np.isinf(each).any():
         inputs.say(f"No number of walks would reach it at {net.structure.names(np.flatnonzero(np.isinf(each)))}.")
+    return 0
+
+
+def check(args: Namespace) -> int:
+    """Print the explanation. A known mu below its degree is explained too, and is bad input."""
+    if args.known is None and not args.observed:
+        raise InputError("give the observed set with --known or --observed")
+    net, known = inputs.with_known(args, inputs.network(args), feasible=False)
+    with inputs.ticking("checking"):
+        result = jaxbc.check(net, known, steps=args.steps, walks=args.walks, weight_spread=args.weight_spread)
+    print(result)
+    if result.below_degree.size and not args.weight_spread:
+        raise InputError(f"{args.known}: mu is below the degree at {net.structure.names(result.below_degree)}")
     return 0

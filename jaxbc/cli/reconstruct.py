@@ -12,25 +12,25 @@ from tqdm import tqdm
 
 import jaxbc
 from jaxbc.cli import inputs
-from jaxbc.cli.outputs import require_outputs
+from jaxbc.cli.inputs import require_outputs
 from jaxbc.errors import InputError, InputWarning, whole_number
 from jaxbc.files.logs.sheets import log_files
 from jaxbc.files.logs.visits import load_visits
 from jaxbc.files.text.output import write_table
-from jaxbc.model.data import Data
 from jaxbc.model.display import text_table
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network
 from jaxbc.model.status import Status
+from jaxbc.model.validation import Data
 from jaxbc.model.verdict import rounded_table
-from jaxbc.report.cross_validation import cross_validation_sentence, cross_validation_table
+from jaxbc.studies.occupancy import cross_validation_sentence, cross_validation_table
 from jaxbc.timelines.description import Options
 from jaxbc.timelines.lengths import length
 
 _OF_VISITS = ("rows", "gap", "day_first", "time_format", "time_unit", "duration_unit", "timezone")
 
 
-def run(args: Namespace) -> int:
+def reconstruct(args: Namespace) -> int:
     """Read, solve and write."""
     _require_consistent(args)
     logs = [file for path in (*(args.visits or ()), *(args.sightings or ())) for file in log_files(path)]

@@ -1,5 +1,7 @@
-"""``jaxbc sweep``."""
+"""``jaxbc sweep``, and its devices and processes. Those must be set up before JAX first computes."""
 
+import os
+import zlib
 from argparse import Namespace
 from pathlib import Path
 
@@ -7,17 +9,71 @@ import jax
 import pandas as pd
 
 import jaxbc
-from jaxbc.cli import cluster, inputs
-from jaxbc.cli.outputs import require_outputs
-from jaxbc.errors import InputError
+from jaxbc.cli import inputs
+from jaxbc.cli.inputs import require_outputs
+from jaxbc.errors import InputError, whole_number
 from jaxbc.files.text.output import atomic, write_table
 from jaxbc.model.network import Network
 from jaxbc.studies.sweeps import processes
 from jaxbc.studies.sweeps.results import Sweep
 
+PORTS = range(61440, 65536)
+"""Above those that Linux hands out by itself. A job's name picks one, so that two jobs on a host seldom meet."""
 _FILES = ("table.csv", "summary.csv", "pairs.csv", "comparison.png")
 _PASSED_ON = ["sensors", "seed", "weight_range", "ratio_range", "walks", "steps", "methods", "out", "chunk"]
 _PASSED_ON += ["weight_error", "bound"]
+
+
+def _open_mpi(args: Namespace) -> tuple[str, int, int, list[int]]:
+    """The coordinator, the processes, this one's number and its device. JAX detects only Open MPI up to 4."""
+    size, rank, here, place = (
+        int(os.environ[f"OMPI_COMM_WORLD_{x}"]) for x in ("SIZE", "RANK", "LOCAL_SIZE", "LOCAL_RANK")
+    )
+    if args.coordinator is None and here < size:
+        raise InputError("Open MPI 5 does not say where process 0 runs; give --coordinator HOST:PORT with its host")
+    port = PORTS[zlib.crc32(os.environ.get("PMIX_NAMESPACE", "").encode()) % len(PORTS)]
+    return args.coordinator or f"127.0.0.1:{port}", size, rank, [place]
+
+
+def _slurm_device() -> list[int] | None:
+    """A task that Slurm shows all the GPUs of its host takes the one with its own number, as JAX's detection would."""
+    place = os.environ.get("SLURM_LOCALID")
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    if place is None or visible is not None and "," not in visible:
+        return None
+    return (
+        [int(place)]
+        if int(os.environ.get("SLURM_STEP_TASKS_PER_NODE", "2").partition("(")[0].partition(",")[0]) > 1
+        else None
+    )
+
+
+def join(args: Namespace) -> None:
+    """Set the number of CPU threads, and meet the other processes if there are any."""
+    if args.cpu_devices is not None:
+        jax.config.update("jax_num_cpu_devices", whole_number("--cpu-devices", args.cpu_devices, most=1024))
+    address = args.coordinator
+    size = args.processes
+    rank = args.process_id
+    devices = None
+    if not args.distributed and address is size is rank is None:
+        return
+    # That service catches SIGTERM for programs that poll it. A sweep is always ready to stop.
+    jax.config.update("jax_enable_preemption_service", False)
+    is_undetected = "OMPI_MCA_orte_hnp_uri" not in os.environ or address is not None
+    if "OMPI_COMM_WORLD_SIZE" in os.environ and is_undetected and size is rank is None:
+        address, size, rank, devices = _open_mpi(args)
+    if address is size is rank is None:
+        try:
+            jax.distributed.initialize()
+        except ValueError as error:
+            raise InputError(f"--distributed found no Slurm or MPI job ({error}); use --coordinator") from None
+        return
+    if None in (address, size, rank) or not 0 <= rank < size or not address.rpartition(":")[2].isdecimal():
+        raise InputError("give --coordinator HOST:PORT, --processes N and a --process-id from 0 to N - 1 together")
+    devices = _slurm_device() if devices is None else devices
+    bind = address if address.startswith(("127.", "localhost:", "[::1]")) else None
+    jax.distributed.initialize(address, size, rank, devices, "deactivate", coordinator_bind_address=bind)
 
 
 def _networks(args: Namespace) -> Network | dict[str, Network]:
@@ -44,7 +100,7 @@ def _require_outputs(args: Namespace) -> None:
 
 
 def _write_folder(folder: str, result: Sweep) -> None:
-    from jaxbc.report.comparison import picture
+    from jaxbc.report.sweeps import picture
 
     table, summary, pairs, comparison = (Path(folder, name) for name in _FILES)
     rows = (row for part in result.tables() for row in part.itertuples(index=False))
@@ -60,11 +116,11 @@ def _shown(table: pd.DataFrame) -> str:
     return table.to_string(index=False, float_format="{:.3g}".format)
 
 
-def run(args: Namespace) -> int:
+def sweep(args: Namespace) -> int:
     """Run or resume the sweep, then write its tables and plots."""
     if (args.observed is None) == (args.sensors is None):
         raise InputError("give either --observed A,B,C, or --sensors N for random sets of them")
-    cluster.join(args)
+    join(args)
     net = _networks(args)
     with processes.refusing_together("the outputs"):
         if not jax.process_index():

@@ -1,23 +1,34 @@
-"""From a network's order of vertices to slots, and back.
+"""A network as the numerical core sees it, which is arrays alone, and the way there from its order of vertices.
+
+Its vertices sit in slots, the observed ones first.
+
+Its harmonic basis is the chance that a walk from each hidden vertex meets each sensor before any other.
+
+A solve with the Laplacian subtracts weights from degrees, and so loses all that leaves a cluster by weak edges. The
+elimination of Grassmann, Taksar and Heyman, Oper. Res. 33 (1985) 1107, only adds, multiplies and divides positive
+numbers, so every chance keeps its digits.
 
 For concrete input the observed and the hidden vertices are each padded to one of a few sizes, with vertices that have
 no edge. So one compiled program serves many networks.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float, Int, Shaped
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxbc.basics.structure import Structure
-from jaxbc.forward.graph import Graph, Slots, Table
 from jaxbc.model.network import Network
-from jaxbc.numerics.arrays import Numbers
-from jaxbc.numerics.host import concrete, namespace, on_host, padded
+from jaxbc.numerics.arrays import Numbers, concrete, namespace, on_host, padded, pytree
+from jaxbc.numerics.linalg import dot
 
+BLOCK = 32
+"""So many vertices are eliminated together, by a matrix product. Singly, each would pass over the whole table."""
 SIZES = (4, 8, 12, 16, 24, 32, 48, 64, 80, 96, 128, 160, 192, 256, 320, 384, 512, 640, 768, 1024)
 """What counts are padded to. Padding at most doubles the work of a fit, except of those that take milliseconds."""
 MOST_PADDED = 256
@@ -26,6 +37,116 @@ TABLE_COST = 12
 """A matrix product does about this many entries in the time that a neighbour table does one."""
 NARROWEST = 4
 """Vertices with up to this many neighbours share one table."""
+
+
+class Table(NamedTuple):
+    """The edges at some vertices. Missing ones point past the last edge."""
+
+    edge: Int[Numbers, "rows width"]
+    neighbour: Int[Numbers, "rows width"] | None
+    """The row at the other end; None for a square table with a column for each slot."""
+
+
+@pytree
+class Graph:
+    """One square table, or a table for each group of vertices with about as many neighbours."""
+
+    sensors: int = field(metadata={"static": True})
+    """How many slots are set aside for observed vertices."""
+    reached: Bool[Array, "n"]
+    """False for padding, and for vertices that no walk from a sensor reaches."""
+    ends: Int[Numbers, "edges 2"]
+    tables: tuple[Table, ...]
+    row: Int[Numbers, "n"] | None
+    """Where each slot stands in the tables, if not in its own place."""
+    weights: Float[Array, "edges"]
+    couplings: tuple[Float[Array, "_ _"], ...]
+    """The weights, in the shape of each table."""
+    degree: Float[Array, "n"]
+
+    @property
+    def unknown(self) -> Bool[Array, "m"]:
+        """Which hidden slots the data can speak of."""
+        return self.reached[self.sensors :]
+
+    @property
+    def divisor(self) -> Float[Array, "n"]:
+        """The degree, or 1 at a slot without edges."""
+        return jnp.where(self.degree > 0, self.degree, 1)
+
+    @property
+    def slots(self) -> "Slots":
+        """Its sizes."""
+        return Slots(self.sensors, len(self.reached) - self.sensors, len(self.ends), self.row is not None)
+
+    def with_weights(self, weights: Float[Array, "edges"], xp: ModuleType = jnp) -> "Graph":
+        """The same edges with other weights."""
+        couplings = tuple(xp.append(weights, xp.zeros(1, weights.dtype))[table.edge] for table in self.tables)
+        degree = xp.concatenate([coupling.sum(1) for coupling in couplings])
+        degree = degree if self.row is None else degree[self.row]
+        return replace(self, weights=weights, couplings=couplings, degree=degree)
+
+    def laplacian(self) -> Float[Array, "n n"]:
+        """L = diag(deg) - w."""
+        w = self.couplings[0]
+        if self.row is not None:
+            w = jnp.zeros((len(self.row),) * 2).at[self.ends[:, 0], self.ends[:, 1]].set(self.weights)
+            w += w.T
+        return self.degree[:, None] * np.eye(len(w), dtype=bool) - w
+
+    def grounded(self) -> Float[Array, "m m"]:
+        """The Laplacian between the hidden slots, with the identity where no walk goes."""
+        unknown = self.unknown
+        b = self.sensors
+        return jnp.where(unknown[:, None] & unknown, self.laplacian()[b:, b:], jnp.eye(len(unknown)))
+
+
+@dataclass(frozen=True)
+class Slots:
+    """The sizes of a ``Graph``. There is always a hidden slot, so that no matrix is empty."""
+
+    sensors: int
+    hidden: int
+    edges: int
+    sparse: bool
+
+    @property
+    def size(self) -> int:
+        """The number of slots."""
+        return self.sensors + self.hidden
+
+
+def hitting_chances(graph: Graph) -> Float[Array, "m b"]:
+    """They are 0 where no walk goes, and NaN if weights of 0 cut a vertex off."""
+    b = graph.sensors
+    is_off_diagonal = ~np.eye(len(graph.reached), dtype=bool)[b:]
+    weights = jnp.where(is_off_diagonal, -graph.laplacian()[b:], 0)
+    unknown = graph.unknown[:, None]
+    return unknown * _exits(jnp.where(unknown, weights, 1), b)[:, :b]
+
+
+def _exits(rows: Float[Array, "k n"], first: Int[Array, ""] | int) -> Float[Array, "k n"]:
+    """From the odds of the moves out of k slots, from ``first`` on, to the chances of where a walk leaves them for.
+
+    To eliminate x, each move into it is shared out among the moves out of it:
+
+        odds[y, z] += odds[y, x] odds[x, z] / (sum over z' != x of odds[x, z'])
+    """
+    count, n = rows.shape
+    if count == 1:
+        onward = jnp.where(np.arange(n) == first, 0, rows)
+        return onward / onward.sum()
+    size = BLOCK if count > BLOCK else 1
+
+    def eliminate(odds: Float[Array, "k n"], start: Int[Array, ""]) -> tuple[Array, None]:
+        exits = _exits(lax.dynamic_slice_in_dim(odds, start, size), first + start)
+        into = lax.dynamic_slice_in_dim(odds, first + start, size, 1)
+        is_eliminated = (np.arange(n) >= first + start) & (np.arange(n) < first + start + size)
+        odds = jnp.where(is_eliminated, 0, odds + (into * exits if size == 1 else dot(into, exits)))
+        return lax.dynamic_update_slice_in_dim(odds, exits, start, 0), None
+
+    starts = np.minimum(np.arange(0, count, size), count - size)  # to eliminate a vertex again changes nothing
+    return lax.scan(eliminate, rows, jnp.asarray(starts))[0]
 
 
 def is_sparse(structure: Structure) -> bool:

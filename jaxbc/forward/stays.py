@@ -16,10 +16,9 @@ from jaxbc.model.arrays import PerVertex
 from jaxbc.model.display import Display, displayed, shown_rows, unless_plain
 from jaxbc.model.network import Network
 from jaxbc.model.validation import model_status, nan_unless_ok, require_mu, require_network
-from jaxbc.numerics import placement
-from jaxbc.numerics.arrays import epsilon, in_float32
+from jaxbc.numerics import guest
+from jaxbc.numerics.arrays import epsilon, in_float32, on_host
 from jaxbc.numerics.guest import entry_point_for_draws
-from jaxbc.numerics.host import on_host
 from jaxbc.numerics.programs import run
 from jaxbc.numerics.store import jitted
 
@@ -96,7 +95,7 @@ def simulate_visits(
             f"this float type cannot time a walk of {moves:,} moves; "
             f"draw more walks{in_float32(', or switch on jax_enable_x64')}"
         )
-    with placement.on_cpu_if(walks <= FEW_WALKS):
+    with guest.on_cpu_if(walks <= FEW_WALKS):
         found = run(
             _simulate,
             net,

@@ -4,7 +4,7 @@ It minimises (r(mu) - frequencies)^2 over the steps of the measured pairs. The o
 needs no bounds. It is posed and concluded as the likelihood fit is, and shares no search with it.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,10 +16,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxbc.forward.recursion import arrival_table
+from jaxbc.inverse.likelihoods.arrivals import PassageLikelihood
 from jaxbc.inverse.likelihoods.base import Block, Cells, Terms, most_trials, square_terms
-from jaxbc.inverse.likelihoods.circle import Circle
 from jaxbc.inverse.likelihoods.goodness import EXACT_WALKS
-from jaxbc.inverse.likelihoods.passages import PassageLikelihood
+from jaxbc.inverse.likelihoods.jacobian import Circle
 from jaxbc.inverse.prior import BELIEFS
 from jaxbc.inverse.stages.conclusion import condition_number, with_sensors
 from jaxbc.inverse.stages.problem import Budget, Packed, pose
@@ -27,13 +27,11 @@ from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import Unknowns, point_and_fisher, point_at
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.passages import Passages
-from jaxbc.model.resolved import is_resolved
-from jaxbc.model.status import Status
+from jaxbc.model.status import Status, is_resolved
 from jaxbc.model.validation import first_status
-from jaxbc.numerics.arrays import Flag, Scalar, epsilon, select
+from jaxbc.numerics.arrays import Flag, Scalar, epsilon, pytree, select
 from jaxbc.numerics.linalg import dot, eigh, inverse_root, truncated_solve, with_ridge
-from jaxbc.numerics.pool import Stage
-from jaxbc.numerics.programs import program, work_through
+from jaxbc.numerics.programs import Stage, program, work_through
 from jaxbc.numerics.rules import with_slope
 
 BACKTRACKING = 0.25
@@ -82,8 +80,7 @@ OPTIMISING = Optimising()
 MARGINS = Margins()
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class SquareCells(PassageLikelihood):
     """The sum as a likelihood, whose Fisher matrix is the Gauss-Newton matrix J' J."""
 

@@ -4,10 +4,9 @@ A method is a pytree of what it works out from a network's structure and the siz
 solves a ``Packed``. A public call makes one for its network, and a sweep stacks them with a row for each draw.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -18,20 +17,17 @@ from jaxbc.basics.structure import Structure
 from jaxbc.forward.layout import TABLE_COST, Layout, is_sparse
 from jaxbc.inverse import baseline
 from jaxbc.inverse.control import around, formula
-from jaxbc.inverse.likelihoods.base import Cost
-from jaxbc.inverse.likelihoods.kind import kind_of
-from jaxbc.inverse.stages import windows
+from jaxbc.inverse.likelihoods.base import Cost, kind_of
 from jaxbc.inverse.stages.conclusion import conclude
 from jaxbc.inverse.stages.descent import Curvature, Dense, Progress, descend
 from jaxbc.inverse.stages.problem import Budget, Packed, Problem, pose
 from jaxbc.inverse.stages.regions import RegionalRestarts
 from jaxbc.inverse.stages.restarts import Policy, WholeRestarts, restart, without_restarts
-from jaxbc.inverse.stages.sketch import Sketched
+from jaxbc.inverse.stages.sketch import WINDOWING, Sketched
 from jaxbc.inverse.symmetry import has_lookalikes
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network
-from jaxbc.numerics.arrays import Numbers
-from jaxbc.numerics.host import frozen
+from jaxbc.numerics.arrays import Numbers, frozen, pytree
 
 ITERATIONS = 3000
 """The default limit of least squares, which an optimiser without a line search may need."""
@@ -124,15 +120,14 @@ class Extent(NamedTuple):
         cost = self.cost
         limits.require_memory("this kind of fit", cost.matrices * n * n, cost.advice)
         if self.is_large:
-            numbers = cost.steps * (3 * b * b + 16 * n) + 2 * windows.WINDOWING.fewest_rows * p
+            numbers = cost.steps * (3 * b * b + 16 * n) + 2 * WINDOWING.fewest_rows * p
             limits.require_memory("reconstruct", numbers, "Use fewer steps.")
         else:
             numbers = 12 * p * p + 12 * cost.steps * b * max(p, n) + 4 * cost.cells_held * p
             limits.require_memory("the Jacobian", numbers, "Use matrix_free=True.")
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Direct:
     """The boundary control formula."""
 
@@ -157,8 +152,7 @@ class Direct:
         return formula.estimate(formula.Inputs.of(packed, self.subspace), packed.tol)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class LeastSquares:
     """The baseline."""
 
@@ -171,8 +165,7 @@ class LeastSquares:
         return baseline.solve(packed, self.most, self.is_large, self.optimizer)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class LikelihoodFit:
     """The best fit under one likelihood. It holds the parts of a search, as they are before the first step."""
 

@@ -5,7 +5,6 @@ e_x ~ N(0, spread^2) around a common centre c ~ N(centre, centre_variance).
 How the walk moves, in steps or in clock time, decides its hypotheses and the bound on mu.
 """
 
-from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, ClassVar, NamedTuple
 
@@ -15,9 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxbc.forward.graph import Graph
+from jaxbc.forward.layout import Graph
 from jaxbc.model.totals import Totals
-from jaxbc.numerics.arrays import Scalar
+from jaxbc.numerics.arrays import Scalar, pytree
 from jaxbc.numerics.linalg import diagonal_pencil, dot, pencil
 
 SPREADS = np.geomspace(0.004, 3, 25)
@@ -207,8 +206,7 @@ def reference_spread(prior: Prior, in_use: GroupPrior) -> Scalar:
     return jnp.minimum(spread, 1)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Steps:
     """A walk steps from x to y with the chance w_xy / mu_x. A stay lasts at least a step, so mu >= deg."""
 
@@ -219,8 +217,7 @@ class Steps:
         return vertex_hypotheses(prior, sensor_theta, is_linked)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Clock:
     """A walk moves from x to y at the rate w_xy / mu_x. A stay has no least length."""
 

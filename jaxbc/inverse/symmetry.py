@@ -17,12 +17,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Shaped, UInt32
 
 from jaxbc.basics.structure import Structure
-from jaxbc.forward.graph import Graph
-from jaxbc.forward.layout import Layout
+from jaxbc.forward.layout import Graph, Layout
 from jaxbc.model.network import Network
 from jaxbc.numerics.arrays import Numbers, Scalar, scramble
-from jaxbc.numerics.pool import Stage
-from jaxbc.numerics.programs import work_through
+from jaxbc.numerics.programs import Stage, work_through
 
 EQUAL = 1e-6
 """Weights that differ by less than this fraction count as equal."""

@@ -4,7 +4,7 @@ x holds theta = log(mu / deg) at the hidden slots. If mu at the sensors is not k
 If the weights are not, the log of each one's factor comes after, over its share of the common spread.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import NamedTuple
 
 import jax
@@ -14,9 +14,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxbc.forward.graph import Graph
+from jaxbc.forward.layout import Graph
 from jaxbc.inverse.likelihoods.base import Block, Chain, Likelihood
-from jaxbc.numerics.arrays import Scalar
+from jaxbc.numerics.arrays import Scalar, pytree
 from jaxbc.numerics.programs import program
 from jaxbc.numerics.store import jitted
 
@@ -28,8 +28,7 @@ class Measurements(NamedTuple):
     precision: Float[Array, "b"]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Unknowns:
     """How x makes a walk."""
 

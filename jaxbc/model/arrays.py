@@ -10,8 +10,7 @@ from jax import Array
 from jaxtyping import Float, Real
 
 from jaxbc.errors import InputError
-from jaxbc.numerics.arrays import epsilon
-from jaxbc.numerics.host import concrete
+from jaxbc.numerics.arrays import concrete, epsilon
 
 PerVertex: TypeAlias = Real[Array | np.ndarray, "n"] | Sequence[float]
 PerSensor: TypeAlias = Real[Array | np.ndarray, "b"] | Sequence[float]

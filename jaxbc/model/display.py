@@ -13,8 +13,7 @@ import jax
 import numpy as np
 
 from jaxbc.basics.rounding import amount
-from jaxbc.numerics.arrays import Numbers
-from jaxbc.numerics.host import concrete
+from jaxbc.numerics.arrays import Numbers, concrete
 
 Cells = Mapping[str, Sequence[str]]
 """The texts of a table, by column. The first column holds labels."""

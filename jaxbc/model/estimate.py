@@ -16,9 +16,8 @@ from jaxbc.model.arrays import real_array
 from jaxbc.model.display import Display, displayed, short, shown_rows, unless_plain
 from jaxbc.model.status import Status
 from jaxbc.model.verdict import Findings, Values, rounded_table, verdict, vertex_statuses
-from jaxbc.numerics.arrays import Flag, Numbers, Scalar
-from jaxbc.numerics.host import concrete, namespace
-from jaxbc.numerics.placement import follows_inputs
+from jaxbc.numerics.arrays import Flag, Numbers, Scalar, concrete, namespace
+from jaxbc.numerics.guest import follows_inputs
 
 if TYPE_CHECKING:
     import networkx as nx

@@ -7,9 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Shaped
 
-from jaxbc.basics.labelled import square_frame
-from jaxbc.basics.types import ArrayInput
-from jaxbc.basics.vertices import By
+from jaxbc.basics.vertices import ArrayInput, By, square_frame
 from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array
 from jaxbc.model.network import Network

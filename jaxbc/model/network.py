@@ -11,16 +11,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Shaped
 
-from jaxbc.basics.labelled import square_frame
 from jaxbc.basics.rounding import amount, counted
 from jaxbc.basics.structure import Structure
-from jaxbc.basics.types import ArrayInput
-from jaxbc.basics.vertices import By, returned, vertex_positions
+from jaxbc.basics.vertices import ArrayInput, By, returned, square_frame, vertex_positions
 from jaxbc.errors import InputError, InputWarning, some
 from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.display import Display, displayed, short, shown_rows, unless_plain
-from jaxbc.numerics.host import concrete, on_host, padded
-from jaxbc.numerics.placement import follows_inputs
+from jaxbc.numerics.arrays import concrete, on_host, padded
+from jaxbc.numerics.guest import follows_inputs
 from jaxbc.numerics.store import jitted
 
 if TYPE_CHECKING:

@@ -9,13 +9,12 @@ from jax import Array
 from jaxtyping import Bool, Float, Shaped
 
 from jaxbc.basics.rounding import amount, counted, percent, significant
-from jaxbc.basics.types import ArrayInput
+from jaxbc.basics.vertices import ArrayInput
 from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.display import Display, displayed, shown_rows, unless_plain
-from jaxbc.numerics.arrays import Numbers
-from jaxbc.numerics.host import concrete, on_host
-from jaxbc.numerics.placement import follows_inputs
+from jaxbc.numerics.arrays import Numbers, concrete, on_host
+from jaxbc.numerics.guest import follows_inputs
 
 EXCESS = 1e-6
 """How far above 1 a pair's probabilities may sum, so that values printed with few digits pass."""

@@ -16,16 +16,15 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxbc.basics import limits
 from jaxbc.basics.rounding import amount, counted, significant
-from jaxbc.basics.types import ArrayInput, Place
-from jaxbc.basics.vertices import By
+from jaxbc.basics.vertices import ArrayInput, By, Place
 from jaxbc.errors import InputWarning, whole_number
 from jaxbc.model.arrays import real_array
 from jaxbc.model.display import Display, displayed, shown_rows, unless_plain
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.totals import Totals
+from jaxbc.numerics.arrays import concrete, on_host
 from jaxbc.numerics.guest import entry_point
-from jaxbc.numerics.host import concrete, on_host
 from jaxbc.numerics.programs import program
 from jaxbc.numerics.store import jitted
 

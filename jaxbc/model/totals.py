@@ -7,8 +7,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxbc.model.display import displayed
-from jaxbc.numerics.arrays import Numbers
-from jaxbc.numerics.host import namespace, padded
+from jaxbc.numerics.arrays import Numbers, namespace, padded
 from jaxbc.timelines.records import PairTotals
 
 POOLED = 10

@@ -1,17 +1,23 @@
 """Input checks in two forms: errors for concrete values, and status codes for traced ones."""
 
+from typing import TypeAlias
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxbc.basics.labelled import by_label
+from jaxbc.basics.vertices import by_label
 from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.network import Network, host_degree, require_weights
+from jaxbc.model.passages import Passages
+from jaxbc.model.sightings import Sightings
 from jaxbc.model.status import Status
-from jaxbc.numerics.arrays import Flag, Numbers
-from jaxbc.numerics.host import concrete
+from jaxbc.model.visits import Visits
+from jaxbc.numerics.arrays import Flag, Numbers, concrete
+
+Data: TypeAlias = Passages | Sightings | Visits
 
 
 def require_network(net: Network, *, observed: bool = True) -> None:

@@ -9,8 +9,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jaxbc.basics.rounding import counted, percent, rough_percent, rounded
 from jaxbc.basics.structure import Structure
 from jaxbc.model.display import Cells, short
-from jaxbc.model.resolved import greatest_error
-from jaxbc.model.status import Status
+from jaxbc.model.status import Status, greatest_error
 
 METHOD_NAMES = {"reconstruct": "the likelihood fit", "direct": "the direct formula", "least_squares": "least squares"}
 QUOTED = 3

@@ -11,14 +11,13 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxbc.basics.rounding import amount, counted, significant
-from jaxbc.basics.types import ArrayInput, Length, Place, Zone
-from jaxbc.basics.vertices import By
+from jaxbc.basics.vertices import ArrayInput, By, Length, Place, Zone
 from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array
 from jaxbc.model.display import Display, displayed, short, shown_rows, unless_plain
 from jaxbc.model.network import Network
 from jaxbc.model.totals import Totals
-from jaxbc.numerics.host import on_host
+from jaxbc.numerics.arrays import on_host
 from jaxbc.timelines.records import Doubts, PairTotals, Records, Tallies
 
 TOO_MANY_SENSORS = "this log has too many sensors for a table of all pairs; use reconstruct, outside jit"
@@ -111,7 +110,7 @@ class Visits:
             >>> log.totals().time.tolist()
             [[15.0, 15.0]]
         """
-        from jaxbc.timelines.events import from_columns  # pandas is slow to import, and histograms need none
+        from jaxbc.timelines.reading import from_columns  # pandas is slow to import, and histograms need none
 
         columns = {"walk": walk, "vertex": vertex, "enter": enter, "leave": leave, "duration": duration}
         units = {"time_format": time_format, "time_unit": time_unit, "duration_unit": duration_unit}

@@ -8,7 +8,7 @@ The word travels in a token, which is zero in value and leads from the arguments
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,10 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxbc.numerics.arrays import is_float32
+from jaxbc.numerics.arrays import Result, is_float32
 from jaxbc.numerics.guest import own_settings
 from jaxbc.numerics.rules import Tangent, require_precision
 
-Result = TypeVar("Result")
 Rule = Callable[[Array, Array], tuple[Array, Array]]
 """From an array and a token of its shape to the same, entry by entry."""
 

@@ -1,4 +1,4 @@
-"""Factorisations that are safe under ``vmap``, with derivatives that hold at repeated singular values.
+"""Factorisations that are safe under ``vmap``, and forms of products that XLA turns into faster kernels for a CPU.
 
 The derivatives of JAX's ``eigh``, ``svd`` and ``lstsq`` divide by the gaps between all values, and grids have equal
 ones. Here a factorisation is never differentiated: each result has a smooth twin, written around the fixed factors.
@@ -16,7 +16,7 @@ from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Bool, Float
 
 from jaxbc.numerics import devices
-from jaxbc.numerics.arrays import Scalar, epsilon
+from jaxbc.numerics.arrays import Result, Scalar, epsilon
 from jaxbc.numerics.rules import differentiated_as, implicit_root, opened, unbatched_on_cpu, with_rules, with_slope
 
 dot = partial(jnp.matmul, precision="highest")
@@ -26,6 +26,11 @@ BATCHED_SVD = 32
 GMRES_LIMITS = {"restart": 30, "maxiter": 4}
 """An operator near the identity needs about ten products, so these leave a wide margin."""
 Operator = Callable[[Float[Array, "k"]], Float[Array, "k"]]
+
+INLINED = 4096
+"""Up to this many multiplications, a call to a CPU's matrix library costs more than it saves."""
+HALVED = 96
+"""From this many rows on, three products of their halves take a tenth to a fifth less time than the whole."""
 
 
 def _change(a: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -319,3 +324,35 @@ def pencil(
     """For each positive definite M = I + slope a: log det M, and vectors^T M^-1 vectors."""
     values, basis = eigh(a)
     return diagonal_pencil(jnp.maximum(values, 0), slopes, dot(basis.T, vectors))
+
+
+def stored(function: Callable[[], Result]) -> Result:
+    """``function()``, which reads its operands from memory and writes its results there in their own shapes.
+
+    XLA would fuse it with its neighbours, and a kernel that holds a reshape or a concatenation gets no vector
+    instructions. Nothing is fused across a branch, and the barrier hides that this one is always taken.
+    """
+    if not devices.is_cpu():
+        return function()
+    taken = jax.jit(function)
+
+    def never_taken() -> Result:
+        return jax.tree.map(jnp.zeros_like, taken.eval_shape())
+
+    return lax.cond(lax.optimization_barrier(jnp.array(True)), taken, never_taken)
+
+
+def small_dot(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"]:
+    """``dot``, in a loop over matrices that may be tiny."""
+    return jnp.sum(a[..., None] * b, 1) if len(a) * b.size <= INLINED and devices.is_cpu() else dot(a, b)
+
+
+def gram(rows: Float[Array, "p k"]) -> Float[Array, "p p"]:
+    """rows @ rows.T. XLA does not know that it is symmetric."""
+    inner = partial(jnp.inner, precision="highest")
+    p, k = rows.shape
+    if not (devices.is_cpu() and HALVED <= p <= 2 * k):  # with short rows, joining the blocks costs what they save
+        return inner(rows, rows)
+    upper, lower = jnp.split(rows, [p // 2])
+    across = inner(upper, lower)
+    return jnp.block([[inner(upper, upper), across], [across.T, inner(lower, lower)]])

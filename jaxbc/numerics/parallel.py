@@ -14,10 +14,9 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, subjaxprs
 from jax.stages import Compiled, Wrapped
 
-from jaxbc.numerics import chunks, devices, memory, placement, store
+from jaxbc.numerics import chunks, devices, guest, memory, store
 from jaxbc.numerics.arrays import Numbers, even_parts
-from jaxbc.numerics.chunks import Finished
-from jaxbc.numerics.flattened import Batch, Kind, cut, joined, numbers
+from jaxbc.numerics.chunks import Batch, Finished, Kind, cut, joined, numbers
 from jaxbc.numerics.rules import pruned
 
 MOST_CPU_CHUNK = 512
@@ -81,13 +80,13 @@ class Batched:
         weakref.finalize(self, store.release, self._owner)
 
     def __call__(self, *args: object, **kwargs: object) -> object:
-        if placement.is_transformed() or jax.config.values["jax_disable_jit"]:
+        if guest.is_transformed() or jax.config.values["jax_disable_jit"]:
             return self._vmapped(*args, **kwargs)
         problems = Batch.of(self._in_axes, args, kwargs)
         if not problems.size:
             return self._vmapped(*args, **kwargs)
         mesh = jax.sharding.get_mesh()
-        with placement.working_at(problems.home), jax.set_mesh(None if mesh.empty else mesh):
+        with guest.working_at(problems.home), jax.set_mesh(None if mesh.empty else mesh):
             if (mesh.empty or not mesh.is_multi_process) and not self._traced(problems).has_mesh:
                 return self._results(problems)
         return jax.jit(self._vmapped)(*args, **kwargs)
@@ -97,7 +96,7 @@ class Batched:
         shapes, tree = jax.tree.flatten(program.results)
         wholes = map(jax.device_put, joined(by_chunk, problems.size))
         results = map(Kind.restored, map(Kind.of, shapes), wholes)
-        return jax.tree.unflatten(tree, [placement.brought(result, problems.home) for result in results])
+        return jax.tree.unflatten(tree, [guest.brought(result, problems.home) for result in results])
 
     def timed(self, problems: Batch, usual_size: int) -> tuple[Any, float]:
         """The results on the host, from the program for batches of the ``usual_size``.
@@ -163,7 +162,8 @@ class Batched:
 
         count = jax.ShapeDtypeStruct((), np.int32)
         jitted, shapes = chunks.on_devices(chunk, [*problems.singles, count], [*is_mapped, False], width)
-        lowered = jitted.lower(*shapes)
+        whole = jitted.trace(*shapes)
+        lowered = whole.lower()
         options = chunks.compiler_options()
 
         def compiled() -> tuple[Compiled, float]:
@@ -172,7 +172,7 @@ class Batched:
         thread = ThreadPoolExecutor(1)
         compiling = thread.submit(compiled)
         thread.shutdown(wait=False)
-        return Program(jitted, width, lowered.out_info, compiling)
+        return Program(jitted, width, whole.out_info, compiling)
 
     def _within_memory(self, problems: Batch, usual_size: int) -> tuple[Program, list[list[Numbers]], float]:
         """No compiler knows what the caller holds on a GPU, or how much scratch its libraries will ask for."""

@@ -21,13 +21,10 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fu
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jaxbc.errors import InputError
-from jaxbc.numerics.arrays import is_float32
+from jaxbc.numerics.arrays import Result, Tree, concrete, is_float32
 from jaxbc.numerics.guest import own_settings
-from jaxbc.numerics.host import concrete
 
 Function = TypeVar("Function", bound=Callable[..., object])
-Result = TypeVar("Result")
-Tree = TypeVar("Tree")
 Tangent: TypeAlias = Array | ad.Zero
 Moving = Sequence[Array | None]
 """For each array, the copy in which a derivative is taken, or None if it stays fixed."""

@@ -7,7 +7,6 @@ share of a batch of problems, or of the blocks of one large problem.
 
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import TypeVar
 
 import jax
 import numpy as np
@@ -17,10 +16,8 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxbc.numerics import devices
+from jaxbc.numerics.arrays import Result, Tree
 from jaxbc.numerics.rules import Mapper
-
-Result = TypeVar("Result")
-Tree = TypeVar("Tree")
 
 
 def by_shard(mapper: Mapper, function: Callable[..., Result], rows: list[Array]) -> Result:

@@ -9,14 +9,14 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from functools import cache, wraps
 from threading import RLock
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
 
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
+from jaxbc.numerics.arrays import Arguments, Result
+
 Options = tuple[tuple[str, Any], ...]
 
 MOST_KEPT = 256

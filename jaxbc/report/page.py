@@ -7,21 +7,20 @@ import numpy as np
 from jaxtyping import Shaped
 
 from jaxbc import __version__
-from jaxbc.basics.types import ArrayInput
+from jaxbc.basics.vertices import ArrayInput
 from jaxbc.files.text.source import Path
-from jaxbc.inverse.calls import direct, reference
+from jaxbc.inverse.calls import checked
 from jaxbc.inverse.control.formula import working_numbers
 from jaxbc.inverse.likelihoods import kind_of
-from jaxbc.model.data import Data
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network
 from jaxbc.model.status import Status
+from jaxbc.model.validation import Data
 from jaxbc.model.verdict import METHOD_NAMES, rounded_table
 from jaxbc.numerics.guest import entry_point
-from jaxbc.report import fits, markup, plots
-from jaxbc.report.cross_validation import cross_validation_sentence, cross_validation_table
+from jaxbc.report import markup, plots
 from jaxbc.report.markup import figure
-from jaxbc.report.occupancy import occupancy as draw_occupancy
+from jaxbc.studies.occupancy import cross_validation_sentence, cross_validation_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,10 +43,10 @@ def _fits(net: Network, estimate: Estimate, data: Any) -> str:
         )
     elif estimate.fit is not None:
         caption += f" Over all pairs, the fit has a p-value of {float(estimate.fit.p_value):.2g}."
-    figures = figure(lambda ax: fits.histograms(net, estimate, data, ax=ax), caption)
+    figures = figure(lambda ax: plots.histograms(net, estimate, data, ax=ax), caption)
     if kind_of(data).is_log:
         caption = "Each dot is an ordered pair of sensors, and would lie on the line if the fit were perfect."
-        figures += figure(lambda ax: fits.excursions(net, estimate, data, ax=ax), caption)
+        figures += figure(lambda ax: plots.excursions(net, estimate, data, ax=ax), caption)
     return figures
 
 
@@ -70,8 +69,8 @@ def _spectra(net: Network, estimate: Estimate, data: Any, tol: float | None) -> 
         and working_numbers(net.structure, data.steps) < 1e8
         and np.all(np.asarray(data.walks) > 0)
     ):
-        with reference.IS_WANTED(False):
-            parts = direct.boundary_control(net, mu[net.observed], data, tol)
+        with checked.IS_WANTED(False):
+            parts = checked.boundary_control(net, mu[net.observed], data, tol)
         caption = "Singular values of {}. The direct formula drops those below the cut."
         return figure(
             lambda ax: plots.singular_values(parts.connecting_values, cut=float(parts.tolerances[0]), ax=ax),

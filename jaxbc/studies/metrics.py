@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Shaped
 
-from jaxbc.basics.types import ArrayInput
+from jaxbc.basics.vertices import ArrayInput
 from jaxbc.errors import InputError
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.unknowns import guess

@@ -1,23 +1,35 @@
-"""The time that each walk spent at each vertex, in each period."""
+"""What is made of the rows of a log: each walk's time at each vertex in each period, and a test on its sensors."""
 
-from typing import NamedTuple
+import warnings
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 from scipy.sparse import csr_array
+from tqdm import tqdm
 
-from jaxbc.basics.types import Length
-from jaxbc.errors import InputError
-from jaxbc.inverse.posterior import hidden_time
-from jaxbc.inverse.posterior.hidden_time import Spent
+from jaxbc.basics.rounding import percent
+from jaxbc.basics.vertices import Length
+from jaxbc.errors import InputError, InputWarning, MisfitWarning
+from jaxbc.inverse.calls.door import require_data
+from jaxbc.inverse.calls.reconstruct import reconstruct
+from jaxbc.inverse.likelihoods import kind_of
+from jaxbc.inverse.posterior import sharing
+from jaxbc.inverse.posterior.average import Measured
+from jaxbc.inverse.posterior.sharing import Spent
+from jaxbc.model.display import Cells
 from jaxbc.model.estimate import Estimate
-from jaxbc.model.network import Network
+from jaxbc.model.network import Network, host_degree
 from jaxbc.model.status import Status
-from jaxbc.model.visits import Visits
-from jaxbc.timelines import periods
+from jaxbc.model.validation import require_network
+from jaxbc.model.visits import Visits, visits_of
+from jaxbc.timelines import lengths
 from jaxbc.timelines.records import Records
-from jaxbc.timelines.spans import Spans, distinct_pairs, spans_of
+from jaxbc.timelines.stays import Spans, distinct_pairs, spans_of, tally
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 DRAWS = 200
 """Behind each interval. Five lie beyond each end."""
@@ -25,6 +37,8 @@ ENTRIES_AT_ONCE = 2**25
 """Of the draws for some cells, which then take 256 MB."""
 MOST_ROWS = 50_000_000
 """A longer table would not fit in memory."""
+CLEAR_LEAD = 0.05
+"""On a handful of sensors, an error that is smaller by less than this share is a tie."""
 
 
 def require_records(visits: object, function: str) -> Records:
@@ -66,7 +80,7 @@ def _hidden_times(
     if draws is None:
         weights = np.asarray(estimate.weights, float)[None]
         mu = np.maximum(np.asarray(estimate.mu, float), np.finfo(float).tiny)[None]
-        (mean,) = hidden_time.expected_times(structure, weights, mu, spent)
+        (mean,) = sharing.expected_times(structure, weights, mu, spent)
         if estimate._share_spread is None:
             return np.stack([mean, np.nan * mean, np.nan * mean])
         least, greatest, log_sd, _ = (np.asarray(x, float)[hidden] for x in estimate._share_spread)
@@ -78,12 +92,12 @@ def _hidden_times(
     else:
         chosen = slice(None, None, max(len(draws.mu) // DRAWS, 1))
         weights, mu, stays = (np.asarray(x, float)[chosen] for x in (draws.weights, draws.mu, draws.stay))
-        expected = np.array(list(hidden_time.expected_times(structure, weights, mu, spent)))
+        expected = np.array(list(sharing.expected_times(structure, weights, mu, spent)))
         as_given = np.asarray(given.weights, float)
-        (plain,) = hidden_time.expected_times(structure, as_given[None], structure.degrees(as_given)[None], spent)
+        (plain,) = sharing.expected_times(structure, as_given[None], structure.degrees(as_given)[None], spent)
         mean = (1 - float(draws.fallback)) * expected.mean(0) + float(draws.fallback) * plain
         stay = stays[:, None, hidden]
-    low, high = np.quantile(hidden_time.by_chance(rng, expected, stay, stay_variance), [0.025, 0.975], 0)
+    low, high = np.quantile(sharing.by_chance(rng, expected, stay, stay_variance), [0.025, 0.975], 0)
     return np.stack([mean, np.minimum(low, mean), np.maximum(high, mean)])
 
 
@@ -122,7 +136,7 @@ def occupancy(estimate: Estimate, visits: Visits, period: Length | None = None) 
     if int(estimate.status) >= Status.FAILED:
         raise InputError(f"there is no estimate to share the time by. {estimate.message}")
     net = Network(estimate.weights if estimate._draws is None else estimate._draws.given_weights, structure)
-    starts, names = periods.period_starts(records, period, MOST_ROWS // structure.size)
+    starts, names = lengths.period_starts(records, period, MOST_ROWS // structure.size)
     at_sensors, hidden = (_cut(spans, starts) for spans in spans_of(net.structure, records))
     cells = np.union1d(at_sensors.cell, hidden.cell)
     if len(cells) * structure.size > MOST_ROWS:
@@ -135,7 +149,7 @@ def occupancy(estimate: Estimate, visits: Visits, period: Length | None = None) 
     if len(structure.unknown) and len(hidden.time):
         pairs, which = distinct_pairs(hidden.ends, len(structure.observed))
         by_pair = csr_array((hidden.time, (np.searchsorted(cells, hidden.cell), which)), (len(cells), len(pairs)))
-        variance = hidden_time.stay_variance(visits._pair_totals())
+        variance = sharing.stay_variance(visits._pair_totals())
         at_once = max(ENTRIES_AT_ONCE // (DRAWS * len(structure.unknown)), 1)
         for first in range(0, len(cells), at_once):
             part = slice(first, first + at_once)
@@ -149,4 +163,85 @@ def occupancy(estimate: Estimate, visits: Visits, period: Length | None = None) 
             "vertex": pd.Index(list(structure.labels), tupleize_cols=False)[np.tile(range(structure.size), len(cells))],
             **dict(zip(("time", "low", "high"), times.reshape(3, -1), strict=True)),
         }
+    )
+
+
+def cross_validate(net: Network, visits: Visits, *, progress: bool = False, **options: Any) -> pd.DataFrame:
+    """Hide each sensor in turn, and estimate its share of the time from the others.
+
+    It takes as long as one `reconstruct` for each sensor, less the compilation.
+
+    Args:
+        net: The network, with at least two observed vertices.
+        visits: The log, as `read_visits` or `Visits.from_events` gave it.
+        progress: Whether to show a progress bar on standard error.
+        **options: Passed on to `reconstruct`, such as `key` or `weight_spread`.
+
+    Returns:
+        A data frame with a row for each sensor: `vertex`, its `measured` share of all the time, the `share` that is
+        estimated when it is hidden with the 95% interval `low` to `high`, and `by_degree`, the share that it gets if
+        the hidden time is divided by degree. A sensor that the others cannot stand in for has no estimate.
+
+    Raises:
+        InputError: If there is only one sensor, or the log does not belong to the network.
+
+    Examples:
+        >>> two = net.with_observed([0, 2])
+        >>> table = jaxbc.cross_validate(two, jaxbc.Visits.from_events(two, *stays), weight_spread=0)
+        >>> bool(abs(table["share"] / table["measured"] - 1).max() < 0.3)
+        True
+    """
+    require_network(net)
+    records = require_records(visits, "cross_validate")
+    require_data(net, kind_of(visits))
+    if len(net.observed) < 2:
+        raise InputError("cross_validate hides each sensor in turn, so it needs at least two")
+    measured = Measured.of(net, visits)
+    shares = measured.sensor_time / (measured.sensor_time.sum() + measured.spent.time.sum())
+    degree = host_degree(net)
+    rows = []
+    for k, vertex in enumerate(tqdm(net.observed, "hiding each sensor", unit="sensor", disable=not progress)):
+        others = np.delete(np.arange(len(shares)), k)
+        row = {"vertex": net.labels[vertex], "measured": shares[k]}
+        row |= dict.fromkeys(("share", "low", "high", "by_degree"), np.nan)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", InputWarning)  # they were given when the log was read
+                warnings.simplefilter("ignore", MisfitWarning)
+                fewer = net.with_observed(net.observed[others], by="position")
+                log = visits_of(fewer, tally(fewer.structure, records, "row {}".format))
+                estimate = reconstruct(fewer, None, log, **options)
+        except InputError as error:
+            warnings.warn(f"{net.labels[vertex]!r} cannot be hidden: {error}", InputWarning, stacklevel=2)
+        else:
+            low, high = (float(np.asarray(x)[vertex]) for x in estimate.share_interval())
+            by_degree = (1 - shares[others].sum()) * degree[vertex] / degree[fewer.structure.unknown].sum()
+            row |= {
+                "share": float(np.asarray(estimate.share)[vertex]),
+                "low": low,
+                "high": high,
+                "by_degree": by_degree,
+            }
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def cross_validation_table(table: "pd.DataFrame") -> Cells:
+    """A 95% interval is about four standard errors wide."""
+    error = (table["high"] - table["low"]) / 4
+    shares = {name: list(map(percent, table[name], error)) for name in table.columns.drop("vertex")}
+    return {"vertex": list(map(str, table["vertex"])), **shares}
+
+
+def cross_validation_sentence(table: "pd.DataFrame") -> str:
+    """Whether the method beat the guess by degree, on the sensors that could be hidden."""
+    table = table.dropna()
+    if not len(table) or not table["measured"].sum():
+        return "No sensor could be hidden to test the method."
+    method, guess = (abs(table[x] - table["measured"]).sum() / table["measured"].sum() for x in ("share", "by_degree"))
+    covered = ((table["low"] <= table["measured"]) & (table["measured"] <= table["high"])).sum()
+    outcome = "beats" if method < (1 - CLEAR_LEAD) * guess else "does no better than"
+    return (
+        f"With each sensor hidden in turn, the method {outcome} a guess by degree: it misses their measured shares by "
+        f"{method:.0%}, against {guess:.0%}, and {covered:,} of its {len(table):,} intervals hold."
     )

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxbc.basics.structure import label_key
-from jaxbc.basics.types import Place
+from jaxbc.basics.vertices import Place
 from jaxbc.errors import InputError, InputWarning, some
 
 ABSENT = "\0"

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 
 from jaxbc.basics.structure import label_key, plain_name
-from jaxbc.basics.types import ColumnChoices
+from jaxbc.basics.vertices import ColumnChoices
 from jaxbc.errors import InputError, some
 from jaxbc.timelines import spellings
 from jaxbc.timelines.cells import EMPTY, Sheet, note, words

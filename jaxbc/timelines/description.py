@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import numpy as np
 
 from jaxbc.basics.structure import label_key
-from jaxbc.basics.types import ColumnChoices, Length, Zone
+from jaxbc.basics.vertices import ColumnChoices, Length, Zone
 from jaxbc.errors import InputError
 from jaxbc.timelines import spellings
 from jaxbc.timelines.cells import Sheet

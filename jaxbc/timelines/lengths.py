@@ -1,15 +1,20 @@
-"""Lengths of time as users type them. Every character must have a meaning, since pandas would read 1,5h as 15 hours."""
+"""Lengths of time as users type them, and the periods into which they cut a log.
+
+Every character must have a meaning, since pandas would read 1,5h as 15 hours.
+"""
 
 import datetime
 import re
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from jaxbc.basics.types import Length
+from jaxbc.basics.vertices import Length
 from jaxbc.errors import InputError
 from jaxbc.timelines import spellings
-from jaxbc.timelines.records import TimeScale
+from jaxbc.timelines.calendar import seconds_of
+from jaxbc.timelines.records import Records, TimeScale
 from jaxbc.timelines.spellings import DAY
 
 _SECONDS = spellings.SECONDS | dict.fromkeys(("w", "week", "weeks"), 7.0 * DAY)
@@ -21,6 +26,8 @@ _NUMBER = rf"{_GROUPED}|(?:\d+(?:,\d+|\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
 _TERM = re.compile(rf"({_NUMBER})\s*([^\W\d_]+)(?:,?\s*(?=[\d+])|$)")
 _CLOCK = re.compile(r"\+?(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
 _ISO = re.compile("P(?:{0}W)?(?:{0}D)?(?:T(?:{0}H)?(?:{0}M)?(?:{0}S)?)?".format(r"(\d+(?:[.,]\d+)?)"))
+SHORTEST_SEASON = 7 * DAY
+"""No clock is changed twice in so short a time."""
 
 
 def length(name: str, value: Length, scale: TimeScale) -> float:
@@ -77,3 +84,34 @@ def _spelt_seconds(name: str, text: str) -> float:
             f"1:30:00, not {text!r}"
         )
     return seconds
+
+
+def period_starts(records: Records, period: Length | None, most: int) -> tuple[Float[np.ndarray, "periods"], pd.Index]:
+    """When each period starts, as a number and as it is shown. In a time zone, periods follow the clock on the wall."""
+    scale = records.scale
+    first = records.rows.enter.min()
+    last = records.rows.leave.max()
+    if period is None:
+        starts = np.array([first])
+        return starts, scale.as_dates(starts) if scale.is_dated else pd.Index(starts)
+    step = length("period", period, scale)
+    if not step or (last - first) / step > most:
+        raise InputError(f"a period of {period} is too short for a log that lasts {last - first:.6g}")
+    if not scale.is_dated:
+        starts = step * np.arange(np.floor(first / step) - 1, np.floor(last / step) + 1)
+        return starts, pd.Index(starts)
+    seconds = scale.seconds or 1
+    since = np.array([time * seconds for time, _ in scale.zones] or [-np.inf])
+    if np.any(np.diff(since) < SHORTEST_SEASON):
+        raise InputError(
+            "the log goes back and forth between zones, so it has no one midnight; read it with --timezone "
+            "(timezone= in Python) to name the zone of the periods"
+        )
+    begin, end = (date.tz_localize(None) for date in scale.as_dates(np.array([first, last])))
+    walls = pd.date_range(begin.normalize(), end, freq=pd.Timedelta(seconds=step * seconds))
+    parts = []
+    for start, stop, (_, zone) in zip(since, [*since[1:], np.inf], scale.zones or [(0, None)], strict=True):
+        own = seconds_of(walls.tz_localize(zone, ambiguous=np.ones(len(walls), bool), nonexistent="shift_forward"))
+        parts.append(own[(start <= own) & (own < stop)])
+    starts = np.unique(np.concatenate(parts)) / seconds
+    return starts, scale.as_dates(starts)

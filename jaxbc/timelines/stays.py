@@ -1,16 +1,21 @@
-"""From the rows of a log in clock time to its stays and excursions. This runs on the host, before any tracing."""
+"""From the rows of a log in clock time to its stays and excursions, and on to their histograms and totals.
+
+This runs on the host, before any tracing.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jaxbc.basics import limits
 from jaxbc.basics.structure import Structure
-from jaxbc.basics.types import Place
+from jaxbc.basics.vertices import Place
 from jaxbc.errors import InputError, some
 from jaxbc.timelines.cells import note
 from jaxbc.timelines.excursions import STOP, sensor_numbers, ways_between
-from jaxbc.timelines.records import Rows
+from jaxbc.timelines.records import Doubts, PairTotals, Records, Rows, Tallies
 
 MOST_FORBIDDEN = 0.1
 """With a greater share of forbidden moves, missed reads are not the likely cause; the graph is."""
@@ -22,6 +27,14 @@ GROSS_BIAS = 5
 """In units of the noise. A lesser bias leaves a rough picture, which is given with nothing resolved."""
 COMPLETE = 0.9
 """If this share of the rows begin as the one before ends, the log records every position."""
+BINS = 24
+"""Spaced evenly in log time. Even from milliseconds to hours they keep nearly all the information."""
+SHORTEST = 0.02
+"""The share of durations that the first bin holds."""
+FIRST_TICKS = 3.5
+"""The first bin is at least this many ticks of the clock wide, so that rounding moves few durations out of it."""
+STRAY_MOVES = 1e-3
+"""Up to this share of the moves may be forbidden ones, as stray rows make them. More are a misfit."""
 
 
 class Stays(NamedTuple):
@@ -261,3 +274,156 @@ def _without_forbidden(structure: Structure, found: Stays, is_fine: bool, place:
     away = np.where(forbidden | ended & ~roundabout, 0, found.away)
     target = np.where(forbidden, STOP, found.target)
     return found._replace(target=target, away=away, forbidden_share=forbidden.sum() / ended.sum())
+
+
+class Spans(NamedTuple):
+    """Stretches of time, each of one walk."""
+
+    walk: Int[np.ndarray, "k"]
+    start: Float[np.ndarray, "k"]
+    stop: Float[np.ndarray, "k"]
+    ends: Int[np.ndarray, "k 2"]
+    """The sensors before and after, the lesser first, with -1 for one that was not seen. A stay has its own twice."""
+
+    def take(self, rows: np.ndarray) -> "Spans":
+        """Some of them."""
+        return Spans._make(column[rows] for column in self)
+
+
+def spans_of(structure: Structure, records: Records) -> tuple[Spans, Spans]:
+    """The stays at sensors, and the hidden spans.
+
+    A recording runs from a walk's first row to its last, but not from an end mark to the row after it. Time between two
+    neighbouring sensors with no hidden way between them is that of passing a door, and belongs to no vertex.
+    """
+    rows = records.rows
+    begins = np.append(True, (rows.walk[1:] != rows.walk[:-1]) | (rows.vertex[:-1] == STOP))
+    firsts = np.flatnonzero(begins)
+    seen, row = joined(structure, rows, records.gap)
+    is_stay = seen.vertex != STOP
+    seen = seen.take(is_stay)
+    recording = np.searchsorted(firsts, row[is_stay], side="right") - 1
+
+    # A recording with k stays has k + 1 hidden spans, of which some are empty.
+    before = np.searchsorted(recording, np.arange(len(firsts)))
+    after = np.searchsorted(recording, np.arange(len(firsts)), side="right")
+    ends = np.column_stack([np.insert(seen.vertex, before, STOP), np.insert(seen.vertex, after, STOP)])
+    hidden = Spans(
+        walk=np.insert(seen.walk, before, rows.walk[firsts]),
+        start=np.insert(seen.leave, before, rows.enter[firsts]),
+        stop=np.insert(seen.enter, after, np.maximum.reduceat(rows.leave, firsts)),
+        ends=np.sort(ends, 1),
+    )
+    hidden = hidden.take(hidden.stop > hidden.start)
+    is_adjacent, has_hidden_way = ways_between(structure, *hidden.ends.T)
+    is_door = (hidden.ends[:, 0] != STOP) & is_adjacent & ~has_hidden_way
+    return Spans(seen.walk, seen.enter, seen.leave, np.column_stack([seen.vertex] * 2)), hidden.take(~is_door)
+
+
+def distinct_pairs(ends: Int[np.ndarray, "k 2"], b: int) -> tuple[Int[np.ndarray, "pairs 2"], Int[np.ndarray, "k"]]:
+    """The distinct rows of ``ends``, and which of them each row is."""
+    codes, which = np.unique((ends[:, 0].astype(np.int64) + 1) * (b + 1) + ends[:, 1] + 1, return_inverse=True)
+    return np.column_stack(np.divmod(codes, b + 1)) - 1, which
+
+
+class Durations(NamedTuple):
+    """Excursions, or stays. A stay that ended has the target 0."""
+
+    source: Int[np.ndarray, "k"]
+    target: Int[np.ndarray, "k"]
+    """``STOP`` for one that was cut short."""
+    duration: Float[np.ndarray, "k"]
+
+
+def _edges(found: Stays) -> Float[np.ndarray, "bins+1"]:
+    """From the data alone, so that the unit of time changes nothing. Edges fall between the ticks of the clock."""
+    durations = np.concatenate([x[x > 0] for x in (found.stay, found.away)])
+    if not durations.size:
+        raise InputError("no stay or excursion in the log takes any time")
+    # The factors keep both ends just off the values themselves.
+    longest = 1.001 * durations.max() + found.tick
+    shortest = max(0.999 * np.quantile(durations, SHORTEST, overwrite_input=True), FIRST_TICKS * found.tick)
+    ticks = np.floor(np.geomspace(shortest, max(longest, 2 * shortest), BINS) / found.tick + 0.25)
+    ticks = np.maximum.accumulate(ticks - np.arange(BINS)) + np.arange(BINS)  # each bin is at least a tick wide
+    return np.append(0, (ticks + 0.5) * found.tick)
+
+
+def _kaplan_meier_weights(durations: Durations) -> Float[np.ndarray, "k"]:
+    """How many each stands for: one that was cut short passes its weight on to the longer ones of its source.
+
+    The longest of a source keep theirs if they were cut short.
+    """
+    source, target, duration = durations
+    has_ended = target != STOP
+    weight = has_ended.astype(float)
+    for sensor in np.unique(source[~has_ended & (duration > 0)]):
+        own = np.flatnonzero((source == sensor) & (has_ended | (duration > 0)))
+        own = own[np.lexsort((~has_ended[own], duration[own]))]
+        keeps = has_ended[own] | ~np.logical_or.accumulate(has_ended[own][::-1])[::-1]
+        longer = np.maximum(np.arange(len(own))[::-1], 1)
+        weight[own] = keeps * np.cumprod(np.where(keeps, 1, 1 + 1 / longer))
+    return weight
+
+
+def _totals(
+    durations: Durations, b: int
+) -> tuple[Int[np.ndarray, "pairs"], Float[np.ndarray, "4 pairs"], Float[np.ndarray, "b"]]:
+    """The pairs that occur as source * b + target, their sums, and each source's unfinished time."""
+    source, target, duration = durations
+    has_ended = target != STOP
+    weight = _kaplan_meier_weights(durations)
+    unfinished = np.bincount(source[~has_ended], weight[~has_ended] * duration[~has_ended], b)
+    which, pairs = pd.factorize(source[has_ended].astype(np.int64) * b + target[has_ended])
+    weight = weight[has_ended]
+    lasted = duration[has_ended]
+    sums = [np.bincount(which, weight * f(lasted), len(pairs)) for f in (np.ones_like, np.sign, np.abs, np.square)]
+    return pairs, np.array(sums), unfinished
+
+
+def _histograms(
+    edges: Float[np.ndarray, "bins+1"], durations: Durations, b: int, targets: int
+) -> tuple[Int[np.ndarray, "bins b targets"], Float[np.ndarray, "bins b"]]:
+    """The counts by bin, source and target, and the numbers at risk. One cut short counts as far as it goes."""
+    source, target, duration = durations
+    has_ended = target != STOP
+    bin_ = np.searchsorted(edges, duration, side="right").astype(np.int32) - 1
+    cell = ((bin_ * b + source) * targets + target)[has_ended]
+    counts = np.bincount(cell, minlength=BINS * b * targets).reshape(BINS, b, targets)
+    bin_, source, duration = (x[~has_ended] for x in (bin_, source, duration))
+    covered = (duration - edges[bin_]) / np.diff(edges)[bin_]
+    cut = np.bincount(bin_ * b + source, minlength=BINS * b).reshape(BINS, b)
+    part = np.bincount(bin_ * b + source, covered, BINS * b).reshape(BINS, b)
+    return counts, np.cumsum((counts.sum(2) + cut)[::-1], 0)[::-1] - cut + part
+
+
+def tally(structure: Structure, records: Records, place: Place) -> Tallies:
+    """Check a log whose times are numbers, cut it at the sensors, and count."""
+    b = len(structure.observed)
+    rows, place = checked(structure, records.rows, records.gap, place)
+    records = records._replace(rows=rows)
+    near_forbidden, forbidden_share = near_forbidden_moves(structure, rows, place)
+    found = cut_at_sensors(structure, rows, records.gap, records.ends_unseen, place)
+    is_misfit = np.bool_(max(forbidden_share, found.forbidden_share) > STRAY_MOVES)
+    doubts = Doubts(near_forbidden | found.lacks_ends, is_misfit)
+    edges = _edges(found)
+    excursions = Durations(found.sensor, found.target, found.away)
+    least_stay = min(found.tick / 2, edges[1] / 2)  # a single read is a stay of less than a tick
+    ending = np.where(found.stay_ended, np.int32(0), np.int32(STOP))
+    at_sensors = Durations(
+        found.sensor, ending, np.maximum(found.stay, least_stay * (found.stay_ended | (not records.ends_unseen)))
+    )
+
+    pairs, pair_sums, unfinished_away = _totals(excursions, b)
+    sensors, stay_sums, unfinished_stay = _totals(at_sensors, b)
+    pair_totals = PairTotals(
+        source=np.append(pairs // b, sensors // b),
+        target=np.append(pairs % b, np.full(len(sensors), b)),
+        sums=np.hstack([pair_sums, stay_sums]),
+        unfinished=np.column_stack([unfinished_away, unfinished_stay]),
+    )
+    counts = at_risk = None
+    if BINS * b * b <= limits.CELLS:
+        counts, at_risk = _histograms(edges, excursions, b, b)
+    stay_counts, stay_at_risk = _histograms(edges, at_sensors, b, 1)
+    records = records._replace(pair_totals=pair_totals, labels=structure.labels)
+    return Tallies(edges, counts, at_risk, stay_counts[..., 0], stay_at_risk, pair_totals, doubts, records)

@@ -7,8 +7,8 @@ from pathlib import Path
 import openpyxl
 import pytest
 
+from jaxbc.cli.inputs import is_result
 from jaxbc.cli.main import main
-from jaxbc.cli.outputs import is_result
 
 SIMULATE = "simulate net.csv --mu mu.csv --observed a,c --exact --steps 7"
 FIT = "reconstruct net.csv --known known.csv --passages exact.csv --method direct"

@@ -11,7 +11,7 @@ from scipy.stats import chi2
 
 import jaxbc
 from jaxbc import Network
-from jaxbc.forward import alias
+from jaxbc.forward import walks
 from jaxbc.forward.layout import is_sparse
 from jaxbc.forward.walks import BLOCK
 from jaxbc.numerics import devices
@@ -78,8 +78,8 @@ def test_alias_tables_hold_the_transition_matrix(seed, graph):
     rng, net = np.random.default_rng(seed), Network.from_networkx(graph)
     net = net.with_weights(10.0 ** rng.integers(-3, 3, len(net.edges)) if seed % 2 else np.ones(len(net.edges)))
     mu = np.asarray(net.degree) * rng.choice([1, 1, 2, 1.3, 100], len(net.labels))
-    slots, states = alias.slots(net, mu), alias.states(net.structure)
-    threshold, destination = (np.asarray(x, np.int64) for x in jax.jit(alias.balance)(slots))
+    slots, states = walks.slots(net, mu), walks.states(net.structure)
+    threshold, destination = (np.asarray(x, np.int64) for x in jax.jit(walks.balance)(slots))
     real = slots.owner <= states[-1]
     shares = np.column_stack([threshold, 2 ** (slots.owner % 32).astype(np.int64) - threshold])[real] / 2**31
     ends = (

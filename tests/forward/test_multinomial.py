@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxbc
-from jaxbc.forward.multinomial import binomial_attempt
+from jaxbc.forward.passage import binomial_attempt
 from tests.cases import grid, randomised
 
 

@@ -14,8 +14,8 @@ import jaxbc
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.likelihoods import jacobian, kind_of
 from jaxbc.inverse.likelihoods.base import Chain, Likelihood
-from jaxbc.inverse.likelihoods.circle import Circle, parts
-from jaxbc.numerics import kernels
+from jaxbc.inverse.likelihoods.jacobian import Circle, parts
+from jaxbc.numerics import linalg
 from tests.cases import noisy, randomised
 
 
@@ -74,11 +74,11 @@ def test_a_product_on_the_circle_is_a_convolution_summed_over_bins(steps, is_fin
 @pytest.mark.parametrize("shape", [(5, 7), (97, 60), (97, 3)])
 def test_the_gram_matrix_of_any_shape(shape):
     rows = np.random.default_rng(0).normal(size=shape)
-    np.testing.assert_allclose(jax.jit(kernels.gram)(rows), rows @ rows.T, atol=1e-12)
+    np.testing.assert_allclose(jax.jit(linalg.gram)(rows), rows @ rows.T, atol=1e-12)
 
 
 def test_a_stored_result_keeps_its_branch_through_the_compiler_even_in_a_batch(on_cpu):
-    squares = jax.jit(jax.vmap(lambda x: kernels.stored(lambda: x * x).ravel()))
+    squares = jax.jit(jax.vmap(lambda x: linalg.stored(lambda: x * x).ravel()))
     x = np.arange(12.0).reshape(3, 2, 2)
     np.testing.assert_array_equal(squares(x), x.reshape(3, 4) ** 2)
     assert " conditional(" in squares.lower(x).compile().as_text()

@@ -13,7 +13,6 @@ from jaxbc.inverse.likelihoods import arrivals, kind_of
 from jaxbc.inverse.methods import Options
 from jaxbc.inverse.stages import descent, restarts, sketch
 from jaxbc.inverse.stages.regions import regional_sum
-from jaxbc.inverse.stages.windows import windows
 from jaxbc.inverse.unknowns import Unknowns, point_and_fisher, point_at
 from jaxbc.studies.sweeps.runner import problem
 from tests.cases import coverage, noisy, posed, randomised, two_devices
@@ -68,10 +67,10 @@ def test_windows_give_the_variances_of_the_whole_matrix(monkeypatch, edges):
     unknowns = Unknowns(HIDDEN.graph, None, edge_scale=np.ones(180)) if edges else HIDDEN
     cells, x = likelihood("passages"), np.append(THETA, np.zeros(180)) if edges else THETA[25:]
     covariance = np.linalg.inv(point_and_fisher(unknowns, replace(cells, width=25), x)[1] + 25 * np.eye(len(x)))
-    monkeypatch.setattr(windows, "WINDOWING", windows.WINDOWING._replace(size=192 if edges else 48))
-    members = windows.windows.__wrapped__(LAYOUT, unknowns.first, edges)
-    assert sorted(k for k in members[:, : windows.WINDOWING.core].ravel() if k < len(x)) == list(range(len(x)))
-    rows = jax.jit(lambda: windows.covariances(unknowns, cells, x, 1.0, members)(jnp.full(len(x), 25.0)).rows)()
+    monkeypatch.setattr(sketch, "WINDOWING", sketch.WINDOWING._replace(size=192 if edges else 48))
+    members = sketch.windows.__wrapped__(LAYOUT, unknowns.first, edges)
+    assert sorted(k for k in members[:, : sketch.WINDOWING.core].ravel() if k < len(x)) == list(range(len(x)))
+    rows = jax.jit(lambda: sketch.covariances(unknowns, cells, x, 1.0, members)(jnp.full(len(x), 25.0)).rows)()
     low, middle, high = np.percentile(np.sqrt(np.sum(rows**2, 0) / np.diag(covariance)), [5, 50, 95])
     assert low > 0.75 and 0.9 < middle < 1.1 and high < 1.2
 

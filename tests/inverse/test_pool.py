@@ -7,9 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxbc
-from jaxbc.numerics import devices, memory, pool
-from jaxbc.numerics.pool import Stage
-from jaxbc.numerics.programs import work_through
+from jaxbc.numerics import devices, memory, programs
+from jaxbc.numerics.programs import Stage, work_through
 from tests.cases import noisy_batch, randomised
 
 
@@ -56,12 +55,12 @@ def test_a_pass_takes_every_problem_that_waits():
 
 
 def test_stragglers_do_not_keep_a_full_device_busy(monkeypatch):
-    monkeypatch.setattr(pool, "FULL", 256)
+    monkeypatch.setattr(programs, "FULL", 256)
     assert lanes_of_passes(np.append(np.full(240, 5), np.arange(185, 201))) == [256] * 5 + [16] * 195
 
 
 def test_narrow_passes_end_each_problem_as_it_ends_alone(monkeypatch):
-    monkeypatch.setattr(pool, "FULL", 0)
+    monkeypatch.setattr(programs, "FULL", 0)
     starts = np.arange(1, 100)
     np.testing.assert_array_equal(jax.vmap(collatz, (0, None))(starts, 1), [collatz(start, 1) for start in starts])
 

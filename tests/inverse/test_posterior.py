@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 import jaxbc
 from jaxbc import ConvergenceWarning, InputError, Network, Visits
-from jaxbc.inverse.posterior import convergence, sharing
+from jaxbc.inverse.posterior import sampler, sharing
 from jaxbc.inverse.posterior.sampler import Run
 
 BARE = Network.from_networkx(nx.connected_watts_strogatz_graph(10, 4, 0.3, seed=0), observed=[0, 3, 5, 8])
@@ -79,7 +79,7 @@ def test_chains_run_until_they_converge_or_warn(fits):
 
 @pytest.mark.slow
 def test_a_budget_that_ends_too_soon_warns_and_resolves_nothing(fits, monkeypatch):
-    monkeypatch.setattr(convergence, "DEMANDS", convergence.DEMANDS._replace(least_size=10**6))
+    monkeypatch.setattr(sampler, "DEMANDS", sampler.DEMANDS._replace(least_size=10**6))
     with pytest.warns(ConvergenceWarning, match="not converged at 1, 2, .* --max-draws"):
         estimate = jaxbc.reconstruct(BARE, None, fits[0][2], max_draws=2000)
     assert estimate._draws.convergence.draws == 1600
@@ -92,8 +92,8 @@ def test_slow_stuck_and_divergent_chains_are_told_from_good_ones():
     good, slow, stuck, fixed = noise[0], noise[1].cumsum(1), noise[2] + 3 * np.eye(8, 1), 1e-14 * noise[3].cumsum(1)
     times = 100 + np.stack([good, slow, stuck, fixed], -1).reshape(800, 4)
     run = Run(None, 800, 0.8, 0.0)
-    assert convergence.convergence_of(run, times).is_converged.tolist() == [True, False, False, True]
-    assert convergence.convergence_of(run._replace(divergent=0.05), times).is_converged.tolist() == [0, 0, 0, 1]
+    assert sampler.convergence_of(run, times).is_converged.tolist() == [True, False, False, True]
+    assert sampler.convergence_of(run._replace(divergent=0.05), times).is_converged.tolist() == [0, 0, 0, 1]
 
 
 @pytest.mark.parametrize("period", [None, 500, 37.5])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jaxbc
-from jaxbc.timelines import periods
+from jaxbc.timelines import lengths
 
 NET = jaxbc.Network.from_edges([(0, 1), (1, 2), (0, 3), (3, 2)], observed=[0, 2], labels=["den", "a", "pond", "b"])
 
@@ -54,7 +54,7 @@ def assert_same(visits, log, seconds=1.0):
 
 def period_starts(visits):
     """As text, so that both the clock on the wall and its offset count."""
-    starts, shown = periods.period_starts(visits._records, "12h", 10**6)
+    starts, shown = lengths.period_starts(visits._records, "12h", 10**6)
     return [str(x) for x in shown[np.searchsorted(starts, visits._records.rows.enter.min(), "right") - 1 :]]
 
 

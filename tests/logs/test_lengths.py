@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import jaxbc
 from jaxbc import InputError, Visits
-from jaxbc.cli.arguments import length as typed
+from jaxbc.cli.main import length as typed
 from jaxbc.timelines.lengths import length
 from jaxbc.timelines.records import TimeScale
 from tests.logs.layouts import NET, clean, stays

@@ -13,13 +13,8 @@ import scipy.linalg  # noqa: F401
 import threadpoolctl
 
 import jaxbc
-from jaxbc.numerics import chunks, devices, memory, parallel, store
-from tests.cases import grid, noisy_batch, randomised, two_devices
-
-
-def programs_of(batched):
-    entries = [entry for (owner, _), entry in store._entries.items() if owner is batched._owner]
-    return [entry for entry in entries if isinstance(entry, parallel.Program)]
+from jaxbc.numerics import chunks, devices, memory
+from tests.cases import grid, noisy_batch, programs_of, randomised, two_devices
 
 
 def noisy_sum(key, x, shared):

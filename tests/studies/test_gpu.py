@@ -9,10 +9,10 @@ import pytest
 
 import jaxbc
 from jaxbc.numerics import chunks, devices, linalg, memory
-from jaxbc.numerics.flattened import Batch
+from jaxbc.numerics.chunks import Batch
 from jaxbc.numerics.parallel import Batched
-from jaxbc.studies import gpu, rates
-from tests.cases import noisy, randomised
+from jaxbc.studies import rates
+from tests.cases import noisy, programs_of, randomised
 
 SimpleEstimate = namedtuple("SimpleEstimate", "mu resolved status")
 PROGRAM = """
@@ -37,7 +37,7 @@ ENTRY %main (x: f32[]) -> f32[] {
 
 
 def test_kernels_loops_and_slow_calls_are_counted():
-    assert gpu.count(PROGRAM) == (5, 12, 1, 7, 2, 1)
+    assert rates.count(PROGRAM) == (5, 12, 1, 7, 2, 1)
 
 
 @pytest.mark.parametrize("shape", [(40, 6), (40, 40), (70, 35)])
@@ -70,7 +70,7 @@ def test_the_memory_of_a_problem_does_not_shrink_as_the_batch_outgrows_a_chunk(m
     monkeypatch.setattr(devices, "UNKNOWN_MEMORY", 2**20)
     net, mu = randomised(jaxbc.Network.from_networkx(nx.cycle_graph(12), range(4)))
     arguments = net, mu[net.observed], noisy(net, mu, steps=15)
-    few, many = (gpu.profile(jaxbc.direct, arguments, size, jax.devices("cpu")[0]).megabytes for size in (2, 64))
+    few, many = (rates.profile(jaxbc.direct, arguments, size, jax.devices("cpu")[0]).megabytes for size in (2, 64))
     assert many == pytest.approx(few, rel=0.25)
 
 
@@ -78,7 +78,11 @@ def test_les_miserables_gets_thousands_of_lanes_on_a_card_of_80_gb():
     net, steps = rates.network("miserables")
     data = jaxbc.Passages.from_counts(np.zeros((steps, 23, 23)), 10**6)
     problems = Batch.of(0, jax.tree.map(lambda x: x[None], (net, np.ones(23), data)), {})
-    with devices.AS_GPU(True), devices.ROOM(devices.SHARE * gpu.POOL * 80e9), devices.CHOSEN(tuple(jax.devices()[:1])):
+    with (
+        devices.AS_GPU(True),
+        devices.ROOM(devices.SHARE * rates.POOL * 80e9),
+        devices.CHOSEN(tuple(jax.devices()[:1])),
+    ):
         assert Batched(jaxbc.reconstruct).full_size(problems) >= 4096
 
 
@@ -110,7 +114,7 @@ def test_a_batch_grows_through_one_program_until_its_rate_levels_off(monkeypatch
     monkeypatch.setattr(rates.Trial, "_timed", levelling)
     trial.compile()
     assert trial.rate(60).draws == 8 * sizes[0] and sizes == [k * sizes[0] for k in (1, 2, 4, 8)]
-    assert len(trial._solve._programs) == 1
+    assert len(programs_of(trial._solve)) == 1
 
 
 @pytest.mark.parametrize(("precision", "share"), [("float64", 0.2), ("float32", 0.4)])

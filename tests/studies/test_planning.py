@@ -6,7 +6,7 @@ import pytest
 
 import jaxbc
 from jaxbc import InputError, Network
-from jaxbc.studies.pairs import Pairs
+from jaxbc.studies.choose import Pairs
 from tests.cases import grid, noisy, paper_experiment, randomised, twins
 
 

@@ -13,7 +13,7 @@ import pytest
 
 import jaxbc
 from jaxbc import InputError
-from jaxbc.cli import cluster
+from jaxbc.cli import sweep
 from jaxbc.files.tables.sweeps import SweepFolder
 
 NET = jaxbc.Network.from_edges([(0, 1), (1, 2), (2, 3), (3, 0)], observed=[0, 1])
@@ -147,10 +147,10 @@ def test_mu_is_taken_by_label(tmp_path):
 @pytest.mark.parametrize(("visible", "expected"), [("0,1,2,3", [2]), ("2", None)])
 def test_a_slurm_task_keeps_one_gpu_when_the_coordinator_is_given(visible, expected, monkeypatch):
     calls = []
-    monkeypatch.setattr(cluster.jax.distributed, "initialize", lambda *args, **_: calls.append(args))
-    monkeypatch.setattr(cluster.jax.config, "update", lambda *_: None)
+    monkeypatch.setattr(sweep.jax.distributed, "initialize", lambda *args, **_: calls.append(args))
+    monkeypatch.setattr(sweep.jax.config, "update", lambda *_: None)
     for name, value in {"SLURM_LOCALID": "2", "SLURM_STEP_TASKS_PER_NODE": "4(x2)"}.items():
         monkeypatch.setenv(name, value)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
-    cluster.join(Namespace(cpu_devices=None, distributed=True, coordinator="127.0.0.1:1", processes=8, process_id=6))
+    sweep.join(Namespace(cpu_devices=None, distributed=True, coordinator="127.0.0.1:1", processes=8, process_id=6))
     assert calls[0][3] == expected

@@ -13,9 +13,9 @@ from jax.sharding import AxisType, NamedSharding
 import jaxbc
 from jaxbc import paper
 from jaxbc.forward import stays, walks
-from jaxbc.inverse.calls import direct
+from jaxbc.inverse.calls import checked
 from jaxbc.inverse.posterior import average
-from jaxbc.numerics import devices, flattened, parallel, placement
+from jaxbc.numerics import chunks, devices, guest, parallel
 from jaxbc.studies.sweeps import sweep
 from tests.cases import noisy, noisy_batch, randomised, two_devices
 
@@ -100,8 +100,8 @@ def test_a_batch_runs_on_the_device_of_its_arguments(as_gpu):
 
 
 def test_a_batch_on_one_gpu_sends_nothing_through_the_host(monkeypatch):
-    numbers, kinds = flattened.numbers, set()
-    for module in (flattened, parallel):
+    numbers, kinds = chunks.numbers, set()
+    for module in (chunks, parallel):
         monkeypatch.setattr(module, "numbers", lambda x: kinds.add(isinstance(numbers(x), jax.Array)) or numbers(x))
     monkeypatch.setattr(devices, "chunk_bytes", lambda: 2**10)
     keys, x = jax.device_put((jax.random.split(KEY, 101), jnp.arange(303.0).reshape(3, 101)), jax.devices()[0])
@@ -145,7 +145,7 @@ def test_a_function_of_a_batch_may_use_the_mesh_of_its_caller():
 
 def test_networks_in_a_mapping_are_found_whatever_its_keys():
     placed = jax.device_put(NET, jax.devices()[-1])
-    assert placement.home_of(({"ring": NET, ("tree", 7): placed},)).device_set == {jax.devices()[-1]}
+    assert guest.home_of(({"ring": NET, ("tree", 7): placed},)).device_set == {jax.devices()[-1]}
 
 
 class Reached(Exception):
@@ -169,15 +169,15 @@ def test_only_work_that_can_fill_a_gpu_goes_there(monkeypatch):
     large = jaxbc.Network.from_networkx(nx.cycle_graph(280), [0, 1])
     log = jaxbc.Visits.from_events(large, *jaxbc.simulate_visits(KEY, large, large.degree, 500, 200))
     small = [
-        (direct, "run", lambda: jaxbc.direct(NET, MU[:2], DATA)),
+        (checked, "run", lambda: jaxbc.direct(NET, MU[:2], DATA)),
         (walks, "run", lambda: jaxbc.simulate(KEY, NET, MU, 7, 100)),
         (walks, "run", lambda: jaxbc.simulate_trajectories(KEY, large, large.degree, 10**5)),
         (stays, "run", lambda: jaxbc.simulate_visits(KEY, NET, MU, 10**5, 10)),
         (average, "_by_posterior", lambda: jaxbc.reconstruct(large, None, log)),
     ]
     great = [
-        (direct, "run", lambda: jaxbc.direct(large, [2, 2], DATA)),
-        (direct, "run", lambda: jax.jit(jaxbc.direct)(NET, MU[:2], DATA)),
+        (checked, "run", lambda: jaxbc.direct(large, [2, 2], DATA)),
+        (checked, "run", lambda: jax.jit(jaxbc.direct)(NET, MU[:2], DATA)),
         (walks, "run", lambda: jaxbc.simulate(KEY, NET, MU, 7, 10**6)),
         (sweep, "_run", lambda: jaxbc.sweep(NET, 100)),
     ]
@@ -188,8 +188,8 @@ def test_only_work_that_can_fill_a_gpu_goes_there(monkeypatch):
 def test_small_work_stays_where_the_user_has_placed_it(monkeypatch):
     seen = []
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    run = direct.run
-    monkeypatch.setattr(direct, "run", lambda *args, **kwargs: seen.append(devices.current()) or run(*args, **kwargs))
+    run = checked.run
+    monkeypatch.setattr(checked, "run", lambda *args, **kwargs: seen.append(devices.current()) or run(*args, **kwargs))
     jaxbc.direct(NET, MU[:2], jax.device_put(DATA, jax.devices()[1]))
     with jax.default_device(jax.devices()[1]):
         jaxbc.direct(NET, MU[:2], DATA)

@@ -5,18 +5,14 @@ from collections.abc import Callable, Hashable, Iterable
 
 import numpy as np
 
-from jaxbc.basics.types import ColumnChoices
-from jaxbc.basics.vertices import By, vertex_positions
+from jaxbc.basics.vertices import By, ColumnChoices, vertex_positions
 from jaxbc.errors import InputError
-from jaxbc.files.graphs.arrays import read_arrays
+from jaxbc.files.graphs.attributes import read_dictionaries, read_gml, read_json, read_xml
 from jaxbc.files.graphs.edge_tables import read_edge_table
 from jaxbc.files.graphs.edges import COMBINE, Listing, undirected_edges
-from jaxbc.files.graphs.foreign import require_table
-from jaxbc.files.graphs.graph_formats import read_dictionaries, read_gml, read_json
-from jaxbc.files.graphs.line_formats import read_matrix_market, read_pajek, tntp_table
-from jaxbc.files.graphs.xml_formats import read_xml
-from jaxbc.files.text.containers import ZIP
-from jaxbc.files.text.source import Path, Source
+from jaxbc.files.graphs.line_formats import read_matrix_market, read_pajek, require_table, tntp_table
+from jaxbc.files.graphs.matrices import read_arrays
+from jaxbc.files.text.source import ZIP, Path, Source
 from jaxbc.model.network import Network
 
 _FORMATS: dict[str, Callable[[Source, str, str | None], Listing]] = {

@@ -14,13 +14,11 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
-from jaxbc.basics.types import ColumnChoices
+from jaxbc.basics.vertices import ColumnChoices
 from jaxbc.errors import InputError
-from jaxbc.files.text.containers import PARQUET
-from jaxbc.files.text.headers import read_pieces
-from jaxbc.files.text.numbers import is_number
-from jaxbc.files.text.source import NoRows, Path, Source
-from jaxbc.files.text.table import MARKS, Table
+from jaxbc.files.text.rows import read_pieces
+from jaxbc.files.text.source import PARQUET, NoRows, Path, Source
+from jaxbc.files.text.table import MARKS, Table, is_number
 from jaxbc.timelines import spellings
 from jaxbc.timelines.cells import FrameSheet, Sheet, in_pandas
 from jaxbc.timelines.columns import NAMES, PLACE, TIME

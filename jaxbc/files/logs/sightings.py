@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Shaped
 
-from jaxbc.basics.types import ColumnChoices
-from jaxbc.basics.vertices import By
+from jaxbc.basics.vertices import By, ColumnChoices
 from jaxbc.errors import InputError
-from jaxbc.files.graphs.arrays import numpy_arrays
+from jaxbc.files.graphs.matrices import numpy_arrays
 from jaxbc.files.logs.sheets import LogSource, log_parts, naming, parquet_frame, with_partition
 from jaxbc.files.tables.values import label_index, vertex_table
 from jaxbc.files.text.output import write_table
@@ -23,8 +22,7 @@ from jaxbc.model.validation import require_network
 from jaxbc.timelines import excursions
 from jaxbc.timelines.cells import FrameSheet, Sheet, places_of, spelt
 from jaxbc.timelines.columns import CLOCK_CONTENTS, VERTEX, Columns
-from jaxbc.timelines.excursions import CLOCK_ADVICE, STOP, Events
-from jaxbc.timelines.walks import Walks
+from jaxbc.timelines.excursions import CLOCK_ADVICE, STOP, Events, Walks
 
 GAP = -2
 """Stands for NaN among the positions of a file's states."""

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbc.basics.structure import label_key
-from jaxbc.basics.types import ColumnChoices, Length, Zone
-from jaxbc.basics.vertices import By
+from jaxbc.basics.vertices import By, ColumnChoices, Length, Zone
 from jaxbc.errors import InputError
 from jaxbc.files.logs.sheets import LogSource, log_parts, naming, sheets_of
 from jaxbc.files.tables.values import label_index, vertex_table

@@ -9,14 +9,13 @@ from jaxtyping import Shaped
 
 from jaxbc.basics import limits
 from jaxbc.basics.structure import plain_name
-from jaxbc.basics.types import ColumnChoices
+from jaxbc.basics.vertices import ColumnChoices
 from jaxbc.errors import InputError, whole_number
-from jaxbc.files.graphs.edge_roles import SOURCE, TARGET
+from jaxbc.files.graphs.edge_tables import SOURCE, TARGET
 from jaxbc.files.tables.values import label_index, vertex_table
-from jaxbc.files.text.numbers import is_number
 from jaxbc.files.text.output import write_table
 from jaxbc.files.text.source import Path, Source
-from jaxbc.files.text.table import Table
+from jaxbc.files.text.table import Table, is_number
 from jaxbc.model.arrays import real_array
 from jaxbc.model.network import Network
 from jaxbc.model.passages import EXCESS, Passages

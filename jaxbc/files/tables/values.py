@@ -6,13 +6,11 @@ import numpy as np
 from jaxtyping import Shaped
 
 from jaxbc.basics.structure import label_key
-from jaxbc.basics.types import ColumnChoices
-from jaxbc.basics.vertices import By, require_by
-from jaxbc.files.text.headers import read_table
-from jaxbc.files.text.numbers import is_number
+from jaxbc.basics.vertices import By, ColumnChoices, require_by
 from jaxbc.files.text.output import as_text
+from jaxbc.files.text.rows import read_table
 from jaxbc.files.text.source import Path, Source
-from jaxbc.files.text.table import Table
+from jaxbc.files.text.table import Table, is_number
 from jaxbc.model.arrays import slack
 from jaxbc.model.network import Network, host_degree
 from jaxbc.timelines.columns import VERTEX, Columns, Roles

@@ -1,11 +1,19 @@
-"""From text or a workbook to rows of cells: finding the delimiter, and telling comments from data."""
+"""From text or an xlsx workbook to rows of cells: finding the delimiter, and telling comments from data.
+
+The table is then found among the rows: its titles, its header and its width.
+"""
 
 import csv
+import io
 import re
+import sys
+import warnings
+import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain, islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,13 +21,16 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from jaxtyping import Int, Shaped
 
-from jaxbc.basics.structure import ERROR_VALUE
+from jaxbc.basics.structure import ERROR_VALUE, plain_name
+from jaxbc.basics.vertices import ColumnChoices
 from jaxbc.files.text.aligned import RULE, aligned_rows, alignment
-from jaxbc.files.text.numbers import SHEET, is_number
-from jaxbc.files.text.source import DELIMITERS, Source
-from jaxbc.files.text.table import MARKS, Row, Table
-from jaxbc.files.text.workbooks import sheet_rows
+from jaxbc.files.text.source import DELIMITERS, ZIP, NoRows, Source
+from jaxbc.files.text.table import MARKS, SHEET, Row, Table, is_number
 from jaxbc.timelines.cells import ABSENT
+from jaxbc.timelines.columns import Roles
+
+if TYPE_CHECKING:
+    from openpyxl.cell.read_only import ReadOnlyCell
 
 Coded = tuple[Shaped[np.ndarray, "texts"], Int[np.ndarray, "rows columns"], Int[np.ndarray, "rows"]]
 """The pool, the codes and the lines of a ``Table``."""
@@ -35,6 +46,59 @@ _FOOTER = re.compile(r"(?:\n(?:[-=+| ]{3,}|\(\d+ rows?(?: affected)?\)|\d+ rows?
 """How a database closes a table that it prints."""
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?=[ \t]|$)|([^ \t]+)')
 _NUMERIC = re.compile(r"[-+.]?\d")
+
+
+def _cell_text(cell: "ReadOnlyCell", decimal: str) -> str:
+    value = cell.value
+    if isinstance(value, float):
+        value = int(value) if value.is_integer() and abs(value) < 1e15 else str(value).replace(".", decimal)
+    if isinstance(value, int) and re.fullmatch("0+", cell.number_format or ""):
+        return str(value).zfill(len(cell.number_format))
+    return "" if value is None else str(value)
+
+
+def _unworked_formulas(raw: bytes) -> dict[str, str]:
+    """For each sheet that has one, the first cell with a formula and no value."""
+    from openpyxl import load_workbook
+
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        if not any(re.search(rb"<(\w+:)?f[ >]", archive.read(x)) for x in archive.namelist() if "worksheets/" in x):
+            return {}
+    found: dict[str, str] = {}
+    books = (load_workbook(io.BytesIO(raw), read_only=True, data_only=flag).worksheets for flag in (False, True))
+    for formulas, values in zip(*books, strict=True):
+        for sheet in (formulas, values):
+            sheet.reset_dimensions()
+        for written, stored in zip(*(chain.from_iterable(x.iter_rows()) for x in (formulas, values)), strict=True):
+            if written.data_type == "f" and stored.value is None and stored.data_type != "str":
+                found.setdefault(formulas.title, written.coordinate)
+    return found
+
+
+def sheet_rows(source: Source, raw: bytes, is_header: Callable[[list[str]], bool]) -> list[Row]:
+    """Those of the named sheet, of the only one, or of the only one with a known header."""
+    from openpyxl import load_workbook
+
+    sheets = {}
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            for sheet in load_workbook(io.BytesIO(raw), read_only=True, data_only=True).worksheets:
+                sheet.reset_dimensions()
+                rows = ([_cell_text(cell, source.decimal or ".") for cell in row] for row in sheet.iter_rows())
+                sheets[sheet.title] = [(line, cells) for line, cells in enumerate(rows, 1) if any(cells)]
+            unworked = _unworked_formulas(raw)
+    except Exception as error:  # openpyxl lets all kinds through from a damaged file
+        raise source.error(f"cannot read this as an xlsx workbook: {error}") from None
+    choices = filled = [title for title, rows in sheets.items() if rows]
+    if len(filled) > 1:
+        named = (title for title in filled if any(is_header(cells) for _, cells in sheets[title]))
+        choices = list(named) if source.sheet is None else [title for title in filled if title == source.sheet]
+    if len(choices) != 1:
+        raise source.error(f"cannot tell which sheet to read; those with data are {filled}. Name one with --sheet")
+    if choices[0] in unworked:
+        advice = "open the workbook in a spreadsheet program and save it again"
+        raise source.error(f"the formula in cell {unworked[choices[0]]} has no stored value; {advice}")
+    return sheets[choices[0]]
 
 
 def words(line: str) -> list[str]:
@@ -261,3 +325,97 @@ def _split_by_arrow(source: Source, text: str, delimiter: str, width: int, first
     if swallows.any():
         raise source.error("a quotation mark opens here and swallows the next lines", lines[swallows.argmax()])
     return pool, codes, lines
+
+
+def read_table(source: Source, raw: bytes | str, roles: Roles, required: int, chosen: ColumnChoices | None) -> Table:
+    """A table whose header, if it has one, names the first ``required`` roles. What stands above it is a title."""
+    return next(read_pieces(source, raw, roles, required, chosen, sys.maxsize // 2))
+
+
+def read_pieces(
+    source: Source, raw: bytes | str, roles: Roles, required: int, chosen: ColumnChoices | None, piece: int
+) -> Iterator[Table]:
+    """``read_table``, for ``piece`` characters at a time."""
+    named = {role: plain_name(str(name)) for role, name in (chosen or {}).items() if not str(name).isdigit()}
+    wanted = [{named[role]} if role in named else {role, *roles[role]} for role in islice(roles, required)]
+
+    def is_header(cells: list[str]) -> bool:
+        names = {plain_name(cell) for cell in cells[:200] if named or not cell[:4].isdecimal()}  # dates are slow
+        return bool(wanted) and all(names & options for options in wanted)
+
+    if isinstance(raw, bytes) and raw.startswith(ZIP):
+        tables = iter([workbook_table(source, raw, is_header)])
+    else:
+        tables = text_tables(source, raw if isinstance(raw, str) else source.decode(raw), is_header, piece)
+    del raw
+    filled = filter(len, (table.take(np.flatnonzero((table.codes > 1).any(1))) for table in tables))
+    if (first := next(filled, None)) is None:
+        raise NoRows(f"{source.place()}: the file holds no rows")
+    first, columns = _below_titles(first, is_header)
+    for table in chain([first], filled):
+        yield _without_headers(_cut_to(replace(table, names=first.names, header_line=first.header_line), columns))
+
+
+def _filled(cells: list[str]) -> int:
+    """The number of cells up to the last one that is not empty."""
+    return next((k for k in range(len(cells), 0, -1) if cells[k - 1]), 0)
+
+
+def _header_row(table: Table, rows: list[list[str]], usual: int, is_header: IsHeader) -> int | None:
+    """Rows like data above a header show that it is none: vertices may have the names of columns, such as a and b."""
+    for k, cells in enumerate(rows):
+        if not is_header(cells) or any(map(is_number, cells)):
+            continue
+        below = {cell for row in rows[k + 1 :] for cell in row if cell}
+        full = [row[:usual] for row in rows[:k] if _filled(row) == usual and all(row[:usual])]
+        data = [row for row in full if below & set(row) or usual > 2 and is_number(row[-1])]
+        if not data:
+            return k
+        if not below.union(*data) & set(cells) and max(map(len, cells)) > 1:
+            raise table.error(k, f"this looks like the header, but rows such as {data[0]} stand above it; move them")
+    return None
+
+
+def _below_titles(table: Table, is_header: IsHeader) -> tuple[Table, slice]:
+    """The rows of data with their header, and the columns that they take up."""
+    rows = [table.row(k) for k in range(min(len(table), SAMPLE))]
+    usual = max(Counter(map(_filled, rows)).items(), key=lambda item: item[::-1])[0]
+    if (k := _header_row(table, rows, usual, is_header)) is not None:
+        width = _filled(rows[k])
+        below = table.take(slice(k + 1, k + SAMPLE))
+        # R's write.table gives the numbers of the rows no heading.
+        has_row_names = usual == width + 1 > len(rows[k]) and table.delimiter != "," and below.counts_rows(0)
+        table = table.take(slice(k, None)).with_header()
+        return replace(table, names=[""] * has_row_names + rows[k][:width]), slice(width + has_row_names)
+
+    k = next(k for k, x in enumerate(rows) if _filled(x) == usual or _filled(x) >= usual - 1 and sum(map(bool, x)) > 1)
+    table = replace(table.take(slice(k, None)), titles=list(zip(table.lines[:k].tolist(), rows, strict=False)))
+    for line, text in reversed(table.comments[:SAMPLE]):
+        names = split(text.lstrip(MARKS + " \t"), table.delimiter)
+        if line < table.lines[0] and len(names) == usual and is_header(names):
+            return replace(table, names=names, header_line=line), slice(usual)
+    margin = int((table.codes > 1).any(0).argmax())  # a sheet's table may start further right
+    return table, slice(margin, max(usual, _filled(rows[k])))
+
+
+def _cut_to(table: Table, columns: slice) -> Table:
+    is_outside = np.ones(table.width, bool)
+    is_outside[columns] = False
+    if (is_long := (table.codes[:, is_outside] > 1).any(1)).any():
+        cause = f"this row has {_filled(table.row(int(is_long.argmax())))} cells and the table {columns.stop}"
+        raise table.error(is_long, f"{cause}; look for a delimiter in a value")
+    codes = np.pad(table.codes, ((0, 0), (0, max(columns.stop - table.width, 0))))
+    return replace(table, codes=codes[:, columns])
+
+
+def _without_headers(table: Table) -> Table:
+    """Files that were joined, and printed pages, repeat their header."""
+    if table.names is None:
+        return table
+    suspects = np.flatnonzero((table.pool == table.names[-1])[table.codes[:, -1]])
+    if again := [k for k in suspects.tolist() if table.row(k) == table.names]:
+        table.source.note(f"skipped {len(again):,} row(s) that repeat the header", table.lines[again[0]])
+        table = table.take(np.delete(np.arange(len(table)), again))
+    if not len(table):
+        raise NoRows(f"{table.heading()}: the table has a header and no rows")
+    return table

@@ -5,7 +5,7 @@ Behind it, all is plain JAX.
 """
 
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any
 
 import jax
@@ -14,12 +14,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.basics.labelled import by_label
+from jaxbc.basics.vertices import by_label
 from jaxbc.errors import InputError, InputWarning, MisfitWarning
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.likelihoods import kind_of
-from jaxbc.inverse.likelihoods.base import most_trials
-from jaxbc.inverse.likelihoods.kind import Kind
+from jaxbc.inverse.likelihoods.base import Kind, most_trials
 from jaxbc.inverse.methods import Extent, Options
 from jaxbc.inverse.prior import FLAT_SPREAD, Prior
 from jaxbc.inverse.stages.problem import Packed
@@ -27,16 +26,13 @@ from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.model.arrays import PerSensor, PerVertex, real_array
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network
-from jaxbc.model.resolved import lowered_status
-from jaxbc.model.status import Status
+from jaxbc.model.status import Status, lowered_status
 from jaxbc.model.validation import first_status, model_status, require_mu, require_network
-from jaxbc.numerics.arrays import Scalar, is_float32
-from jaxbc.numerics.host import concrete, on_host, padded
+from jaxbc.numerics.arrays import Scalar, concrete, is_float32, on_host, padded, pytree
 from jaxbc.timelines.records import Doubts
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Request:
     """The checked arguments of a method that may be traced, in the network's order."""
 
@@ -64,7 +60,7 @@ class Request:
         return Extent(self.net.structure, cost, options, fits_sensors, fits_weights, self.learns_weights)
 
     def check(self) -> Int[Array, ""]:
-        """The traceable form of the checks in ``inputs.py``."""
+        """The traceable form of the checks below."""
         kind = kind_of(self.data)
         is_all_exact = not self.learns_weights and self.weight_spread is None and self.known_spread is None
         feasible = is_all_exact and kind.MOTION.is_bounded and self.known is not None

@@ -13,10 +13,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxbc.basics.labelled import by_label
+from jaxbc.basics.vertices import by_label
 from jaxbc.errors import ConvergenceWarning, InputError, whole_number
-from jaxbc.forward.graph import Graph
-from jaxbc.forward.layout import Layout
+from jaxbc.forward.layout import Graph, Layout
 from jaxbc.inverse.calls.door import (
     Request,
     pack,
@@ -29,21 +28,19 @@ from jaxbc.inverse.calls.door import (
     without_verdicts,
 )
 from jaxbc.inverse.likelihoods import kind_of
-from jaxbc.inverse.likelihoods.testimony import Testimony, testimony
+from jaxbc.inverse.likelihoods.moments import Testimony, testimony
 from jaxbc.inverse.methods import LikelihoodFit, Options
 from jaxbc.inverse.posterior.schedule import SCHEDULE
 from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.stages.descent import Progress
 from jaxbc.inverse.stages.problem import Packed
 from jaxbc.model.arrays import PerSensor, PerVertex, WeightSpread
-from jaxbc.model.data import Data
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network
 from jaxbc.model.status import Status
-from jaxbc.model.validation import require_network, require_spread
-from jaxbc.numerics.arrays import Flag
+from jaxbc.model.validation import Data, require_network, require_spread
+from jaxbc.numerics.arrays import Flag, concrete, frozen, is_plain
 from jaxbc.numerics.guest import entry_point
-from jaxbc.numerics.host import concrete, frozen, is_plain
 from jaxbc.numerics.programs import branch, program, run
 
 MOST_FITTED_SPREAD = 0.3

@@ -19,22 +19,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxbc.forward.graph import Graph
+from jaxbc.forward.layout import Graph
 from jaxbc.forward.recursion import arrival_table
 from jaxbc.inverse.control import formula, paper
-from jaxbc.inverse.likelihoods.base import Chain
-from jaxbc.inverse.likelihoods.kind import kind_of
-from jaxbc.inverse.likelihoods.moments import MomentLikelihood, excursion_flows
-from jaxbc.inverse.likelihoods.passages import PassageLikelihood
-from jaxbc.inverse.likelihoods.testimony import testimony
+from jaxbc.inverse.likelihoods.arrivals import PassageLikelihood
+from jaxbc.inverse.likelihoods.base import Chain, kind_of
+from jaxbc.inverse.likelihoods.moments import MomentLikelihood, excursion_flows, testimony
 from jaxbc.inverse.prior import reference_spread
 from jaxbc.inverse.stages.conclusion import Errors, Findings, condition_of, error_rows, judged
 from jaxbc.inverse.stages.descent import Dense, Minimum, relearnt, some_steps
 from jaxbc.inverse.stages.problem import OFF_BOUND, Budget, Packed, Problem, pose
 from jaxbc.inverse.unknowns import Point, point_at, theta_at
 from jaxbc.model.estimate import Estimate, Inexact
-from jaxbc.model.resolved import is_resolved
-from jaxbc.model.status import Status
+from jaxbc.model.status import Status, is_resolved
 from jaxbc.model.totals import Totals
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import Numbers, Scalar, epsilon, root

@@ -10,19 +10,16 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxbc.basics.structure import Structure
-from jaxbc.forward.graph import Graph
-from jaxbc.forward.layout import Layout
+from jaxbc.forward.layout import Graph, Layout
 from jaxbc.inverse.control import paper
 from jaxbc.inverse.stages.conclusion import condition_number, with_sensors
 from jaxbc.inverse.stages.problem import Packed
 from jaxbc.model.display import displayed
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.passages import Passages
-from jaxbc.model.resolved import TOLERANCE
-from jaxbc.model.status import Status
+from jaxbc.model.status import TOLERANCE, Status
 from jaxbc.model.validation import first_status
-from jaxbc.numerics.arrays import Numbers, Scalar, epsilon
-from jaxbc.numerics.host import padded
+from jaxbc.numerics.arrays import Numbers, Scalar, epsilon, padded
 from jaxbc.numerics.linalg import Factors, dot, least_norm, reciprocal_above, solve_positive, span, truncated_solve
 from jaxbc.numerics.programs import program
 

@@ -11,9 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxbc.forward.graph import Graph
-from jaxbc.forward.hitting import hitting_chances
-from jaxbc.forward.layout import Layout
+from jaxbc.forward.layout import Graph, Layout, hitting_chances
 from jaxbc.model.network import Network
 from jaxbc.numerics.guest import entry_point
 from jaxbc.numerics.linalg import dot, least_norm

@@ -1,7 +1,7 @@
-"""How the walk is observed. Each kind of data has a file with its likelihood and its ``Kind``."""
+"""How the walk is observed. Each kind of data has a ``Likelihood`` and a ``Kind``."""
 
-# Importing a file registers its kind.
-from jaxbc.inverse.likelihoods import passages, sightings, visits
-from jaxbc.inverse.likelihoods.kind import kind_of
+# Importing a file registers its kinds.
+from jaxbc.inverse.likelihoods import arrivals, visits
+from jaxbc.inverse.likelihoods.base import kind_of
 
-__all__ = ["kind_of", "passages", "sightings", "visits"]
+__all__ = ["arrivals", "kind_of", "visits"]

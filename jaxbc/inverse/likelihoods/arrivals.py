@@ -1,50 +1,63 @@
-"""What the likelihoods of data in steps share: both are multinomials over a (steps, b, b) table of arrival chances.
+"""The likelihoods of data in steps, which are multinomials over a (steps, b, b) table of arrival chances.
+
+In first-passage histograms, each ordered pair of sensors is one multinomial over time. In a log, each source and step
+is one, over where the excursions still under way end.
 
 No multinomial spans two columns of the table, and a block is some of its columns.
+
+Raising log mu at x changes P v by v - P v at x and nowhere else. Raising the log of a weight changes it at the two
+ends, by the drop of v along the edge. As diag(mu) P is symmetric, the adjoint follows the same recursion backwards.
+Automatic differentiation would transpose each gather from the neighbour tables into a scatter, which is far slower.
 """
 
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxbc.forward.graph import Slots
-from jaxbc.forward.recursion import Recursion, block_width
-from jaxbc.forward.transition import transition
-from jaxbc.inverse.likelihoods import adjoint, goodness
+from jaxbc.errors import InputError
+from jaxbc.forward.layout import Layout, Slots
+from jaxbc.forward.recursion import Recursion, block_width, transition
+from jaxbc.inverse.likelihoods import goodness
 from jaxbc.inverse.likelihoods.base import (
     Block,
     Cells,
     Chain,
     Cost,
+    Kind,
     Likelihood,
+    LogKind,
     Misfit,
     Noise,
     Score,
     Terms,
     deviance_terms,
+    kind_of,
     most_trials,
     pseudo_count,
+    require_pairs,
 )
-from jaxbc.inverse.likelihoods.circle import Circle
-from jaxbc.inverse.likelihoods.jacobian import Whitening, gradient_and_fisher, on_circle
+from jaxbc.inverse.likelihoods.jacobian import Circle, Whitening, gradient_and_fisher, on_circle
+from jaxbc.inverse.likelihoods.moments import MomentLikelihood
+from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
-from jaxbc.numerics.arrays import Scalar, epsilon, even_parts
-from jaxbc.numerics.host import padded
+from jaxbc.numerics.arrays import Scalar, epsilon, even_parts, padded, pytree, root, take_rows
 from jaxbc.numerics.linalg import reciprocal_above
 
 HISTORY_ENTRIES = 2**22
 """A fit by gradients alone keeps about this many entries of its history."""
 FEWEST_COLUMNS = 8
 """Narrower blocks of a history do not fill a vector register."""
+USUAL_STAY = 1.5
+"""In steps, for a sensor whose own stays were not measured."""
 
 
 def history_width(slots: Slots, steps: int) -> int:
@@ -152,7 +165,7 @@ class Arrivals(Likelihood):
         return terms._replace(weight=trials * reciprocal_above(cells, 8 * epsilon())) if self.is_planned else terms
 
     def transpose(self, chain: Chain, block: Block) -> tuple[Cells, Callable[[Cells], Float[Array, "k p"]]]:
-        table, backwards = adjoint.table_and_pullback(chain, self._recursion(chain, block), len(self.counts))
+        table, backwards = table_and_pullback(chain, self._recursion(chain, block), len(self.counts))
         cells, pull = jax.vjp(lambda values: self.cells(values * self._reversal(chain, block)), table)
         return cells, lambda weights: backwards(pull(weights)[0])
 
@@ -188,3 +201,198 @@ class Arrivals(Likelihood):
         total = self.summed(add, chain, jnp.zeros((4, b, b)))
         misfit = Misfit(*(total.mT if self.TO_SET else total))
         return misfit._replace(impossible=misfit.impossible * (not self.noise.is_exact))
+
+
+class _Backward(NamedTuple):
+    adjoint: Float[Array, "n k"]
+    by_vertex: Float[Array, "n k"]
+    by_edge: Float[Array, "edges k"]
+
+
+def table_and_pullback(
+    chain: Chain, recursion: Recursion, steps: int
+) -> tuple[Float[Array, "steps b k"], Callable[[Float[Array, "steps b k"]], Float[Array, "k p"]]]:
+    """The table, and a function from a weight on each entry to the gradient of each column's weighted sum.
+
+    With ``recursion.to_set``, the gradient includes that of the factor mu_i / mu_j which reverses the table.
+    """
+    walk = recursion.walk
+    tail, head = walk.row[chain.graph.ends].T
+
+    def drops(values: Float[Array, "n k"]) -> Float[Array, "edges k"]:
+        return take_rows(values, tail) - take_rows(values, head)
+
+    def forwards(values: Float[Array, "n k"], _: None) -> tuple[Array, tuple[Array, Array]]:
+        going_on, seen = recursion.advance(values)
+        return going_on, (seen, values)
+
+    def at_step(t: Int[Array, ""]) -> Float[Array, "n k"]:
+        """Read in place. As an input of the scan, the history would be copied."""
+        return lax.dynamic_index_in_dim(history, t, keepdims=False, allow_negative_indices=False)
+
+    def backwards(state: _Backward, inputs: tuple[Array, Array]) -> tuple[_Backward, None]:
+        source, t = inputs
+        earlier = at_step(t)
+        adjoint = recursion.advance(state.adjoint)[0]
+        if walk.matrix is None:
+            adjoint = adjoint.at[recursion.sources].add(source, mode="promise_in_bounds")
+        else:  # the sensors come first, and this fuses with the rest of the step
+            adjoint += padded(source, adjoint.shape)
+        by_vertex = state.by_vertex + adjoint * (earlier - at_step(t + 1))
+        by_edge = state.by_edge + drops(adjoint) * drops(earlier) if chain.edges else state.by_edge
+        return _Backward(adjoint, by_vertex, by_edge), None
+
+    table, history = lax.scan(forwards, recursion.start(), length=steps + 1)[1]
+    table = table[:-1]
+
+    def pull(weights: Float[Array, "steps b k"]) -> Float[Array, "k p"]:
+        zero = jnp.zeros_like(history[0])
+        edges = chain.edges * len(chain.graph.weights)
+        start = _Backward(zero, zero, jnp.zeros((edges, zero.shape[1])))
+        sources = weights / chain.mu[: recursion.sensors, None]
+        last = lax.scan(backwards, start, (sources, jnp.arange(steps)), reverse=True)[0]
+        gradient = chain.mu[chain.first :, None] * walk.at(last.by_vertex, slice(chain.first, None))
+        if not chain.first:  # the history lacks the walks that stopped
+            columns = jnp.arange(len(recursion.targets))
+            stopped = jnp.sum(weights * table, 0)
+            stopped = stopped.sum(0) if recursion.to_set else stopped[recursion.targets, columns]
+            gradient = gradient.at[recursion.targets, columns].subtract(stopped)
+        return jnp.concatenate([gradient, -chain.graph.weights[:edges, None] * last.by_edge]).T
+
+    return table, pull
+
+
+@pytree
+class PassageLikelihood(Arrivals):
+    """The cells of a pair are its steps, and then the walks that never arrived."""
+
+    TO_SET = False
+
+    @classmethod
+    def of(cls, data: Passages, slots: Slots, matrix_free: bool) -> Self:
+        return cls.from_counts(data.counts, data.walks[None], data.is_exact, slots, matrix_free)
+
+    def sharing(self, data: Passages) -> Self:
+        return replace(self, counts=jnp.asarray(data.counts))
+
+    def cells(self, table: Float[Array, "steps b k"]) -> Cells:
+        return jnp.concatenate([table, 1 - sum_along(table, 0)])
+
+    def whitening(self, points: Circle, table: Float[Array, "bins b b"]) -> Whitening:
+        weight = self.weight(points, self.cells(table), self.trials * self.scale)
+        return Whitening(jnp.moveaxis(root(weight), 0, -1))
+
+
+def mean_stays(trials: Float[Array, "b"], stayed: Float[Array, "b"], fewest_left: float = 0.5) -> Float[Array, "b"]:
+    """In steps a stay is geometric, with the mean trials / walks that left. If none left, half a walk counts."""
+    left = jnp.maximum(trials - stayed, fewest_left)
+    return jnp.where(trials > 0, jnp.maximum(trials / left, 1), USUAL_STAY)
+
+
+@kind_of.register(Passages)
+class PassageKind(Kind):
+    """Histograms have one likelihood, and no totals."""
+
+    LIKELIHOODS = {"markov": PassageLikelihood}
+
+    @property
+    def is_exact(self) -> bool:
+        return self.data.is_exact
+
+    def in_slots(self, layout: Layout) -> Passages:
+        return replace(self.data, counts=layout.pairs(self.data.counts), walks=layout.pairs(self.data.walks))
+
+    def sensor_stays(self) -> Float[Array, "b"]:
+        stayed = jnp.diagonal(self.data.counts[0])
+        return mean_stays(jnp.diagonal(self.data.walks), stayed, epsilon() if self.is_exact else 0.5)
+
+    def is_usable(self) -> Bool[Array, ""]:
+        return self.data.is_valid() & jnp.any(self.data.walks > 0)
+
+    def require_matching(self, net: Network) -> None:
+        require_pairs(net, self.data.counts)
+
+    def require_usable(self) -> None:
+        self.data.require_valid()
+        if not np.any(np.asarray(self.data.walks) > 0):
+            raise InputError("no pair was measured: all walks are 0")
+
+    def require_likelihood(self) -> None:
+        if not self.data.independent:
+            raise InputError(
+                "these histograms share their walks, so they have no likelihood and error bars would not hold; "
+                "pass the Sightings"
+            )
+
+    def require_stays(self) -> None:
+        if not np.diagonal(self.data.walks).all():
+            raise InputError("without mu_observed, each sensor's pair with itself must be measured; or use reconstruct")
+
+    def most_walks(self) -> float:
+        return np.max(np.asarray(self.data.walks))
+
+    def passages(self, method: str) -> Passages:
+        return self.data
+
+
+def _survival(table: Float[Array, "steps b k"]) -> Float[Array, "steps 1 k"]:
+    """The chance that an excursion is still under way before each step."""
+    ending = sum_along(table, 1)
+    return jnp.maximum(1 - jnp.cumsum(ending, 0) + ending, 16 * epsilon())
+
+
+@pytree
+class SightingLikelihood(Arrivals):
+    """A column is a source. Its cells at a step are the hazards of ending on each sensor, and then that of going on."""
+
+    TO_SET = True
+
+    @classmethod
+    def of(cls, data: Sightings, slots: Slots, matrix_free: bool) -> Self:
+        return cls.from_counts(data.counts.mT, data.at_risk[:, None], False, slots, matrix_free)
+
+    def cells(self, table: Float[Array, "steps b k"]) -> Cells:
+        """The hazard is q(t) / S(t - 1), where S is the chance of being still under way."""
+        hazard = table / _survival(table)
+        return jnp.concatenate([hazard, 1 - sum_along(hazard, 1)], 1)
+
+    def _merged_trials(self, points: Circle) -> Float[Array, "bins 1 b"]:
+        """An excursion that is cut short inside a bin counts for the share of the bin that it was followed."""
+        cut_short = jnp.maximum(self.rest[:-1] - self.trials[1:], 0)  # between each step and the next
+        steps_left = np.cumsum(points.membership[:, ::-1], 1)[:, ::-1] - 1
+        unfollowed = points.membership * steps_left / points.membership.sum(1, keepdims=True)
+        lost = jnp.tensordot(unfollowed[:, :-1].astype(cut_short.dtype), cut_short, 1, precision="highest")
+        return (self.trials[points.first_steps] - lost) * self.scale[points.first_steps]
+
+    def whitening(self, points: Circle, table: Float[Array, "bins b b"]) -> Whitening:
+        """A hazard h = q / S changes by (dq - h dS) / S, where dS is the last row of dq summed over the earlier bins.
+
+        That row is minus the sum of the others. So the same holds for going on, with h - 1 in place of h.
+        """
+        bins, b, _ = table.shape
+        cells = self.cells(table)
+        own = root(self.weight(points, cells, self._merged_trials(points))) / _survival(table)
+        hazard = cells - (np.arange(b + 1) == b)[:, None]
+        return Whitening(*(padded(jnp.moveaxis(x, 0, -1), (b + 1, b, bins + 1)) for x in (own, -own * hazard)))
+
+    def by_pair(self, sums: Float[Array, "4 b+1 k"], targets: Int[Array, "k"]) -> Float[Array, "4 b k"]:
+        """The excursions that go on are booked on their source's pair with itself, and are never impossible."""
+        going_on = sums[:, -1:] * (jnp.arange(sums.shape[1] - 1)[:, None] == targets)
+        return sums[:, :-1] + going_on * np.array([1, 1, 1, 0], sums.dtype)[:, None, None]
+
+
+@kind_of.register(Sightings)
+class SightingKind(LogKind):
+    """A log in steps takes its likelihood by default."""
+
+    LIKELIHOODS = {"markov": SightingLikelihood, "any": MomentLikelihood}
+
+    def in_slots(self, layout: Layout) -> Sightings:
+        sensors = tuple(range(layout.sensors))
+        return Sightings(layout.pairs(self.data.counts), layout.by_sensor(self.data.at_risk), sensors)
+
+    def sensor_stays(self) -> Float[Array, "b"]:
+        return mean_stays(self.data.at_risk[0], jnp.diagonal(self.data.counts[0]))
+
+    def passages(self, method: str) -> Passages:
+        raise InputError(f"{method} needs first-passage histograms; pass log.to_passages(steps)")

@@ -1,9 +1,8 @@
 """A log in clock time. If every stay is exponential, its histograms of stays and excursions are multinomials."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,18 +10,27 @@ from jaxtyping import Bool, Float
 
 from jaxbc.errors import InputError
 from jaxbc.forward.clock import still_away
-from jaxbc.forward.graph import Graph, Slots
-from jaxbc.forward.layout import Layout
+from jaxbc.forward.layout import Graph, Layout, Slots
 from jaxbc.inverse.likelihoods import goodness
-from jaxbc.inverse.likelihoods.base import Block, Cells, Chain, Cost, Likelihood, Misfit, Noise, Terms, deviance_terms
-from jaxbc.inverse.likelihoods.kind import LogKind, kind_of
+from jaxbc.inverse.likelihoods.base import (
+    Block,
+    Cells,
+    Chain,
+    Cost,
+    Likelihood,
+    LogKind,
+    Misfit,
+    Noise,
+    Terms,
+    deviance_terms,
+    kind_of,
+)
 from jaxbc.inverse.likelihoods.moments import MomentLikelihood
 from jaxbc.inverse.prior import Clock
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.visits import Visits
-from jaxbc.numerics.arrays import Scalar, epsilon
-from jaxbc.numerics.host import frozen
+from jaxbc.numerics.arrays import Scalar, epsilon, frozen, pytree
 from jaxbc.numerics.programs import program
 from jaxbc.timelines.records import Doubts
 
@@ -36,8 +44,7 @@ def _stay_hazards(edges: Float[Array, "bins+1"], mean: Float[Array, "b"]) -> Flo
     return jnp.stack([-jnp.expm1(-exposure), jnp.exp(-exposure)], 1)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class DurationLikelihood(Likelihood):
     """For each bin and source: excursions that end on each sensor, those that go on, stays that end, and the rest."""
 

@@ -16,22 +16,20 @@ from scipy.stats import chi2
 
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.likelihoods.moments import CROSSINGS
-from jaxbc.inverse.posterior import hidden_time
-from jaxbc.inverse.posterior.evidence import evidence_of
-from jaxbc.inverse.posterior.hidden_time import Spent
-from jaxbc.inverse.posterior.sharing import harmonic_basis
+from jaxbc.inverse.posterior import sharing
+from jaxbc.inverse.posterior.model import evidence_of
+from jaxbc.inverse.posterior.sharing import Spent, harmonic_basis
 from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.model.arrays import real_array
 from jaxbc.model.estimate import Convergence, Draws, Estimate, Fit, Inexact
 from jaxbc.model.network import Network
-from jaxbc.model.resolved import TOLERANCE
-from jaxbc.model.status import Status
+from jaxbc.model.status import TOLERANCE, Status
 from jaxbc.model.totals import Totals
 from jaxbc.model.visits import Visits
-from jaxbc.numerics import placement
+from jaxbc.numerics import guest
 from jaxbc.timelines.records import PairTotals
-from jaxbc.timelines.spans import distinct_pairs, spans_of
+from jaxbc.timelines.stays import distinct_pairs, spans_of
 
 MOST_SAMPLED = 300
 """With more vertices the chains would take many minutes. The time is then shared out by the weights as given."""
@@ -155,9 +153,7 @@ def _by_given_weights(net: Network, measured: Measured) -> _Times:
     degree = structure.degrees(weights)
     time = np.zeros(structure.size)
     time[net.observed] = measured.sensor_time
-    time[structure.unknown] = next(hidden_time.expected_times(structure, weights[None], degree[None], measured.spent))[
-        0
-    ]
+    time[structure.unknown] = next(sharing.expected_times(structure, weights[None], degree[None], measured.spent))[0]
     is_timed = measured.sensor_time > 0
     amount = measured.sensor_time if is_timed.all() else measured.sensor_stays
     unevenness = max(float(np.std(np.log(amount / degree[net.observed]))), TRUST.least_unevenness)
@@ -169,13 +165,13 @@ def _by_given_weights(net: Network, measured: Measured) -> _Times:
 
 def _sensor_errors(measured: Measured) -> Float[np.ndarray, "b"]:
     """The relative error of each sensor's time, as a measure of its share in the long run."""
-    return np.sqrt((hidden_time.RUN + hidden_time.stay_variance(measured.totals)) / measured.sensor_stays)
+    return np.sqrt((sharing.RUN + sharing.stay_variance(measured.totals)) / measured.sensor_stays)
 
 
 def _sampled(net: Network, measured: Measured, prior: Prior, sampling: Sampling) -> _Posterior:
     """Sample on until the error of sampling is small, or the budget is spent."""
     from jaxbc.inverse.posterior import sampler  # BlackJAX takes a second to import
-    from jaxbc.inverse.posterior.convergence import convergence_of, is_ample
+    from jaxbc.inverse.posterior.sampler import convergence_of, is_ample
 
     structure = net.structure
     slot = Layout.of(net, pad=False).slot
@@ -184,7 +180,7 @@ def _sampled(net: Network, measured: Measured, prior: Prior, sampling: Sampling)
         weights = np.concatenate(run.walks.weights)
         stay = unit * np.concatenate(run.walks.stay)[:, slot]
         mu = structure.degrees(weights) * stay
-        expected = np.concatenate(list(hidden_time.expected_times(structure, weights, mu, measured.spent)))
+        expected = np.concatenate(list(sharing.expected_times(structure, weights, mu, measured.spent)))
         convergence = convergence_of(run, expected)
         if is_ample(convergence):
             break
@@ -209,7 +205,7 @@ def _by_posterior(net: Network, measured: Measured, plain: _Times, prior: Prior,
 
     rng = np.random.default_rng(np.asarray(jax.random.key_data(chance_key)))
     times = plain.time * np.exp(plain.log_sd * rng.normal(size=stay.shape))
-    spent = hidden_time.by_chance(rng, expected, stay[:, hidden], hidden_time.stay_variance(measured.totals))
+    spent = sharing.by_chance(rng, expected, stay[:, hidden], sharing.stay_variance(measured.totals))
     times[:, hidden] = spent * np.exp(
         np.sum(plain.log_sd[net.observed] ** -2) ** -0.5 * rng.normal(size=(len(stay), 1))
     )
@@ -240,7 +236,7 @@ def _by_posterior(net: Network, measured: Measured, plain: _Times, prior: Prior,
 def averaged(net: Network, known: Float[Array, "b"] | None, log: Visits, prior: Prior, sampling: Sampling) -> Estimate:
     """The estimate."""
     measured = Measured.of(net, log)
-    with jax.enable_x64(True), placement.on_cpu_if(net.structure.size <= MOST_SAMPLED):  # a few chains fill no GPU
+    with jax.enable_x64(True), guest.on_cpu_if(net.structure.size <= MOST_SAMPLED):  # a few chains fill no GPU
         found = _by_given_weights(net, measured)
         if net.structure.size <= MOST_SAMPLED and len(net.structure.unknown):
             found = _by_posterior(net, measured, found, prior, sampling)

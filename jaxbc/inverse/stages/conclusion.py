@@ -1,7 +1,8 @@
 """The last stage, ``conclude``: error bars, the check of the fit, a verdict on each vertex, and the ``Estimate``.
 
 The formula and least squares join it further down, at ``judged`` if they have errors and at ``assemble`` if not. No
-value of mu depends on the errors or on the check, so ``jit`` drops those if only mu is used.
+value of mu depends on the errors or on the check, so ``jit`` drops those if only mu is used. Derivatives are those of
+the minimum, by the implicit function theorem.
 """
 
 from dataclasses import replace
@@ -12,27 +13,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.forward.graph import Graph
+from jaxbc.forward.layout import Graph
 from jaxbc.inverse.likelihoods import goodness
-from jaxbc.inverse.likelihoods.base import Chain
+from jaxbc.inverse.likelihoods.base import Chain, Misfit
 from jaxbc.inverse.prior import BELIEFS, reference_spread
-from jaxbc.inverse.stages.derivatives import following
-from jaxbc.inverse.stages.descent import Dense, Minimum
+from jaxbc.inverse.stages.descent import Dense, Minimum, relearnt
 from jaxbc.inverse.stages.problem import Problem, variances
 from jaxbc.inverse.stages.restarts import RIVALRY, Minima, both_ways, checked, loose, margin, reported
 from jaxbc.inverse.symmetry import EQUAL, Classes, alike_gap
 from jaxbc.inverse.unknowns import guess
 from jaxbc.model.estimate import Estimate, Fit, Inexact
-from jaxbc.model.resolved import greatest_error, is_resolved
-from jaxbc.model.status import Status
+from jaxbc.model.status import Status, greatest_error, is_resolved
 from jaxbc.model.validation import first_status
-from jaxbc.numerics.arrays import Flag, Scalar, diagonal, root
-from jaxbc.numerics.host import frozen
-from jaxbc.numerics.linalg import dot, eigh, solve_positive, with_ridge
+from jaxbc.numerics.arrays import Flag, Scalar, diagonal, frozen, root
+from jaxbc.numerics.linalg import dot, eigh, solve_near_identity, solve_positive, with_ridge
 from jaxbc.numerics.programs import branch, program
-from jaxbc.numerics.rules import differentiated_as
+from jaxbc.numerics.rules import differentiated_as, implicit_root
 
 MOST_COVARIANCE = 4096
 """The covariance of more vertices than this would take more memory than the fit."""
@@ -405,3 +404,48 @@ def condition_of(fisher: Float[Array, "p p"], count: Int[Array, ""]) -> Scalar:
     """The condition number of the Jacobian whose Gram matrix this is, in its ``count`` active directions."""
     values, _ = eigh(jnp.nan_to_num(lax.stop_gradient(fisher)))
     return jnp.sqrt(condition_number(values, count))
+
+
+class _Fit(NamedTuple):
+    """A problem, and its best fit, which stays fixed. A state is a vector of x and the hyperparameters."""
+
+    problem: Problem
+    best: Minimum
+
+    def visit(self, state: Float[Array, "k"]) -> Minimum:
+        """The fit, moved to a state."""
+        problem, best = self
+        x, hyperparameters = ravel_pytree((best.x, best.objective.hyperparameters))[1](state)
+        point, curvature = best.curvature.followed(problem, x)
+        return best._replace(point=point, curvature=curvature, objective=problem.objective(hyperparameters), x=x)
+
+    def imbalance(self, state: Float[Array, "k"]) -> Float[Array, "k"]:
+        """Zero at the fit, with a Jacobian near the identity: the Newton step, and what learning would change."""
+        problem, best = self
+        is_free = problem.unknowns.active() & (best.x > best.objective.floor)
+        now = self.visit(state)
+        slope = now.objective.around(now.point).slope
+        newton = best.curvature.precondition(best.objective.around(best.point), is_free * slope)
+        learnt = relearnt(problem, now.objective, now.point, now.curvature)[0].hyperparameters
+        relearning = jax.tree.map(jnp.subtract, now.objective.hyperparameters, learnt)
+        return ravel_pytree((jnp.where(is_free, newton, now.x - best.x), relearning))[0]
+
+
+def _implicit(problem: Problem, best: Minimum, misfit: Misfit, rise: Float[Array, "p"]) -> tuple[Minimum, Misfit]:
+    """The derivatives that keep ``best`` a minimum under the prior that is learnt from it.
+
+    Unknowns on their bound stay there.
+    """
+    best, rise = lax.stop_gradient((best, rise))
+    problem = problem.smooth()
+    fit = _Fit(problem, best)
+    state = ravel_pytree((best.x, best.objective.hyperparameters))[0]
+    state = implicit_root(_Fit.imbalance, lambda _, operator, rhs: solve_near_identity(operator, rhs), fit, state)
+    moved = fit.visit(state)
+    return moved._replace(curvature=best.curvature.followed(problem, moved.x + rise)[1]), problem.misfit(moved.x)
+
+
+@differentiated_as(_implicit)
+def following(problem: Problem, best: Minimum, misfit: Misfit, rise: Float[Array, "p"]) -> tuple[Minimum, Misfit]:
+    """The best fit and its misfit, which follow the problem under differentiation. Its curvature is ``rise`` away."""
+    return best, misfit

@@ -7,7 +7,6 @@ anew, until that no longer moves the minimum.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from enum import IntEnum
 from functools import partial
 from typing import ClassVar, NamedTuple, Self
@@ -22,10 +21,9 @@ from jaxbc.inverse.likelihoods.base import Chain
 from jaxbc.inverse.stages.problem import Objective, Problem, Quadratic
 from jaxbc.inverse.unknowns import Point, point_and_fisher
 from jaxbc.model.status import Status
-from jaxbc.numerics.arrays import Flag, Scalar, epsilon, select
+from jaxbc.numerics.arrays import Flag, Scalar, epsilon, pytree, select
 from jaxbc.numerics.linalg import dot, inverse_root, solve_positive, with_ridge
-from jaxbc.numerics.pool import Stage
-from jaxbc.numerics.programs import program, work_through
+from jaxbc.numerics.programs import Stage, program, work_through
 
 Progress = Callable[[int, float], None]
 """Is told the iterations so far, and the deviance."""
@@ -129,25 +127,6 @@ class State(NamedTuple):
         return self.proposal.remaining < tolerance
 
 
-class Standing(NamedTuple):
-    """How near a fit is to its minimum, once the prior has been learnt anew."""
-
-    had_converged: Flag
-    """Under the prior before."""
-    is_settled: Flag
-    """Whether so little is left to gain that no round is needed."""
-    is_near: Flag
-    """Whether one short step would gain nearly all that is left."""
-
-
-class Finish(NamedTuple):
-    """Where a fit stands if it takes no further round."""
-
-    point: Point
-    x: Float[Array, "p"]
-    is_settled: Flag
-
-
 class Covariance(NamedTuple):
     """The inverse of the Fisher matrix plus a prior's precision."""
 
@@ -197,8 +176,11 @@ class Curvature(ABC):
         return False
 
     @abstractmethod
-    def finish(self, problem: Problem, state: State, standing: Standing) -> Finish:
-        """With a last step, if the curvature is good enough to take one unseen."""
+    def finish(self, problem: Problem, state: State, had_converged: Flag) -> tuple[Point, Float[Array, "p"], Flag]:
+        """Under a prior that was just learnt: the point, the estimate, and whether no further round is needed.
+
+        The estimate has a last step, if the curvature is good enough to take one unseen.
+        """
 
     @abstractmethod
     def precondition(self, quadratic: Quadratic, vector: Float[Array, "p"]) -> Float[Array, "p"]:
@@ -215,8 +197,7 @@ class Curvature(ABC):
         """A function from a prior's precision to a covariance that is good enough for error bars."""
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Dense(Curvature):
     """For small and medium problems: the whole Fisher matrix, anew at every point."""
 
@@ -254,18 +235,18 @@ class Dense(Curvature):
     def tolerance(self, problem: Problem) -> float:
         return SCORING.tolerance
 
-    def finish(self, problem: Problem, state: State, standing: Standing) -> Finish:
+    def finish(self, problem: Problem, state: State, had_converged: Flag) -> tuple[Point, Float[Array, "p"], Flag]:
         """The point after the last step is as the quadratic model has it."""
         point = state.current
         is_short = jnp.abs(state.proposal.trial - point.x).max() < SCORING.longest_last_step
+        is_settled = state.is_within(STOPPING.settled * SCORING.tolerance)
         if problem.noise.is_exact:  # their loss must be seen to fall to rounding
-            x = jnp.where(standing.is_settled & is_short, state.proposal.trial, point.x)
-            return Finish(point, x, standing.is_settled)
-        is_settled = standing.is_settled | is_short & standing.is_near
+            return point, jnp.where(is_settled & is_short, state.proposal.trial, point.x), is_settled
+        is_settled |= is_short & state.is_within(STOPPING.first_tolerance)
         x = jnp.where(is_settled & is_short, state.proposal.trial, point.x)
         gradient = point.gradient + dot(self.fisher, x - point.x)
         loss = jnp.maximum(point.loss + dot(point.gradient + gradient, x - point.x), 0)
-        return Finish(Point(x, loss, gradient), x, is_settled)
+        return Point(x, loss, gradient), x, is_settled
 
     def precondition(self, quadratic: Quadratic, vector: Float[Array, "p"]) -> Float[Array, "p"]:
         return Covariance.of(self.fisher / quadratic.dispersion, quadratic.precision).times(vector)
@@ -487,12 +468,7 @@ def _learn(problem: Problem, descent: Descent) -> Descent:
     point, curvature, _, damping = descent.state
     objective, covariance = relearnt(problem, descent.objective, point, curvature)
     state = propose(objective, point, curvature, damping * ~descent.converged)
-    standing = Standing(
-        had_converged=descent.converged,
-        is_settled=state.is_within(STOPPING.settled * curvature.tolerance(problem)),
-        is_near=state.is_within(STOPPING.first_tolerance),
-    )
-    point, x, is_settled = curvature.finish(problem, state, standing)
+    point, x, is_settled = curvature.finish(problem, state, descent.converged)
     refinements = descent.refinements + descent.converged
     is_over = is_settled | descent.is_exhausted(problem) | (refinements > STOPPING.most_refinements)
     descent = descent._replace(

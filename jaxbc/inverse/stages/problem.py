@@ -3,22 +3,20 @@
 The objective is half the loss over its dispersion, plus a prior that is learnt from the data.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.forward.graph import Graph
-from jaxbc.inverse.likelihoods.base import Likelihood, Misfit, Noise
-from jaxbc.inverse.likelihoods.kind import kind_of
+from jaxbc.forward.layout import Graph
+from jaxbc.inverse.likelihoods.base import Likelihood, Misfit, Noise, kind_of
 from jaxbc.inverse.prior import BELIEFS, GroupPrior, Hypotheses, Motion, Prior, average, learn, weight_hypotheses
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import Point, Unknowns
-from jaxbc.numerics.arrays import Flag, Numbers, Scalar, diagonal
+from jaxbc.numerics.arrays import Flag, Numbers, Scalar, diagonal, pytree
 from jaxbc.numerics.programs import program
 from jaxbc.numerics.sharding import block_mesh, replicated
 
@@ -127,8 +125,7 @@ class Objective(NamedTuple):
         return Quadratic(slope, self.precision, dispersion, point.x - self.floor)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Problem:
     """Arrays alone, so that one compiled program serves every problem of the same shape."""
 

@@ -5,7 +5,7 @@ in a few clusters of vertices, and the sensors nearest to a cluster tell which i
 the trial and some the best fit, the next trial starts from their merger.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.forward.graph import Graph
+from jaxbc.forward.layout import Graph
 from jaxbc.inverse.likelihoods import goodness
 from jaxbc.inverse.likelihoods.base import Misfit
 from jaxbc.inverse.stages.descent import State
 from jaxbc.inverse.stages.problem import Problem
 from jaxbc.inverse.stages.restarts import Minima, Rivals, Start, Trial, drawn, overall_lead, start_from, with_loser
-from jaxbc.numerics.arrays import Flag, Scalar, select
+from jaxbc.numerics.arrays import Flag, Scalar, pytree, select
 
 LEAST_APART = 0.03
 """Two fits agree at a vertex if theta differs by less, or by less than two standard errors."""
@@ -68,8 +68,7 @@ def _regional_lead(problem: Problem, found: Minima, trial: Trial) -> tuple[Float
     return lead, jnp.any(is_marked & (lead > 0)) & jnp.any(is_marked & (lead < 0))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class RegionalRestarts:
     """A ``Policy``: first whole starts, and then repairs of what lies beside the poorly fitted sensors."""
 

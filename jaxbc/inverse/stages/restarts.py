@@ -10,11 +10,10 @@ descent has ended, the search decides what follows:
 The first descent runs in the same loop as the others, so that a descent is compiled once.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Protocol, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -39,11 +38,9 @@ from jaxbc.inverse.stages.descent import (
 from jaxbc.inverse.stages.problem import OFF_BOUND, Problem, variances
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import Point
-from jaxbc.model.resolved import is_resolved
-from jaxbc.model.status import Status
-from jaxbc.numerics.arrays import Flag, Scalar, diagonal, root, select
-from jaxbc.numerics.pool import Stage
-from jaxbc.numerics.programs import branch, program, work_through
+from jaxbc.model.status import Status, is_resolved
+from jaxbc.numerics.arrays import Flag, Scalar, diagonal, pytree, root, select
+from jaxbc.numerics.programs import Stage, branch, program, work_through
 
 LEAST_LEAD = 0.05
 """A trial that leads by less has found the same minimum again."""
@@ -421,8 +418,7 @@ def start_from(problem: Problem, best: Minimum, theta: Float[Array, "m"], is_who
     return jnp.where(unknowns.active(), jnp.maximum(x, best.objective.floor), 0)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class WholeRestarts:
     """The ``Policy`` of a fit that holds its whole Fisher matrix. Its restarts cost about what they find.
 

@@ -1,11 +1,17 @@
 """The Fisher matrix of a large problem, estimated from random backward passes.
 
 A local fit with it is projected L-BFGS, preconditioned by a fresh sketch in each round.
+
+The data tie an unknown only to those near it. So its variance is taken from the Fisher matrix of a window around it,
+with the rest held fixed. ``experiments/accuracy.py approximation`` compares that with the whole matrix.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import heapq
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import lru_cache, partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import jax
@@ -15,16 +21,21 @@ import optax
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from jaxbc.basics import limits
 from jaxbc.forward.layout import Layout
-from jaxbc.inverse.likelihoods.base import Likelihood
-from jaxbc.inverse.stages import windows
-from jaxbc.inverse.stages.descent import Covariance, Curvature, Finish, Phase, Proposal, Standing, State
-from jaxbc.inverse.stages.probes import fold_rows
+from jaxbc.inverse.likelihoods.base import Block, Chain, Likelihood
+from jaxbc.inverse.stages import descent
+from jaxbc.inverse.stages.descent import Covariance, Curvature, Phase, Proposal, State
 from jaxbc.inverse.stages.problem import Objective, Problem, Quadratic
 from jaxbc.inverse.unknowns import Point, Unknowns, point_at
-from jaxbc.numerics.arrays import Flag, Numbers, Scalar
-from jaxbc.numerics.linalg import dot, inverse_root, reciprocal_above, solve_transposed, with_ridge
+from jaxbc.numerics.arrays import Flag, Numbers, Scalar, Tree, pytree, root
+from jaxbc.numerics.linalg import dot, inverse_root, reciprocal_above, solve_positive, solve_transposed, with_ridge
 from jaxbc.numerics.store import jitted
+
+WORD = 32
+"""One random word holds a cell's signs in a whole group of probes."""
+GROUP_ENTRIES = 2**23
+"""The rows of a group take about 64 MB at most."""
 
 
 class Sketching(NamedTuple):
@@ -103,8 +114,7 @@ def patch_fisher(
     return fold_rows(unknowns, likelihood, x, seed, probes, fold, jnp.zeros((count, size, size)))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
+@pytree
 class Sketched(Curvature):
     """For large problems."""
 
@@ -128,7 +138,7 @@ class Sketched(Curvature):
     def blank(layout: Layout, first: int, fits_weights: bool, size: int, dtype: np.dtype) -> "Sketched":
         """Before the first round, for ``size`` unknowns from the slot ``first`` on."""
         blocks = patches(layout, first, fits_weights)
-        members = windows.windows(layout, first, fits_weights) if len(blocks) > 1 else None
+        members = windows(layout, first, fits_weights) if len(blocks) > 1 else None
         roots: Any = np.zeros((*blocks.shape, blocks.shape[1]), dtype)
         memory: Any = np.zeros((SKETCHING.memory, size), dtype)
         zero = memory[0, 0]
@@ -205,8 +215,9 @@ class Sketched(Curvature):
     def is_spent(self, quadratic: Quadratic, iterations: Int[Array, ""]) -> Flag:
         return (quadratic.dispersion < SKETCHING.outdated * self.dispersion) | (iterations > SKETCHING.memory)
 
-    def finish(self, problem: Problem, state: State, standing: Standing) -> Finish:
-        return Finish(state.current, state.current.x, standing.is_settled & standing.had_converged)
+    def finish(self, problem: Problem, state: State, had_converged: Flag) -> tuple[Point, Float[Array, "p"], Flag]:
+        is_settled = had_converged & state.is_within(descent.STOPPING.settled * self.tolerance(problem))
+        return state.current, state.current.x, is_settled
 
     def precondition(self, quadratic: Quadratic, vector: Float[Array, "p"]) -> Float[Array, "p"]:
         half = dot(self.roots, _gather(vector, self.patches)[..., None])
@@ -223,7 +234,7 @@ class Sketched(Curvature):
     ) -> Callable[[Float[Array, "p"]], Covariance]:
         """The inverse of an unbiased estimate is too large on average, so these err a little on the safe side."""
         if self.windows is not None:
-            return windows.covariances(problem.unknowns, problem.likelihood, x, dispersion, self.windows)
+            return covariances(problem.unknowns, problem.likelihood, x, dispersion, self.windows)
         fisher = patch_fisher(problem.unknowns, problem.likelihood, x, self.patches, 0, SKETCHING.fine)[0]
         return partial(Covariance.of, fisher / dispersion)
 
@@ -237,3 +248,164 @@ def _point_unless_last(problem: Problem, last: Point, x: Float[Array, "p"]) -> P
 def _remembered(moves: Array, changes: Array, last: Point, point: Point) -> tuple[Array, Array]:
     moves = jnp.concatenate([moves[1:], (point.x - last.x)[None]])
     return moves, jnp.concatenate([changes[1:], (point.gradient - last.gradient)[None]])
+
+
+def probe_plan(probes: float, entries: int) -> tuple[int, int]:
+    """Groups, and probes in a group, when each probe gives so many ``entries``."""
+    groups = int(np.ceil(probes / np.clip(GROUP_ENTRIES // entries, 1, WORD)))
+    return groups, int(np.ceil(probes / groups))
+
+
+def fold_rows(
+    unknowns: Unknowns,
+    likelihood: Likelihood,
+    x: Float[Array, "p"],
+    seed: Int[Array, ""] | int,
+    probes: float,
+    fold: Callable[[Tree, Array, Float[Array, "rows p"]], Tree],
+    start: Tree,
+) -> Tree:
+    """Fold over rows Z whose Z^T Z, summed, estimates the Fisher matrix without bias.
+
+    A probe gives random signs to the cells of a block, and one backward pass then gives all its rows at once.
+    ``fold`` gets the total so far, the number of the group among those of all blocks, and its rows. It must add to it.
+    """
+    chain = unknowns.chain(x)
+    groups, size = probe_plan(probes, likelihood.rows * len(x))
+    key = jax.random.key(seed)
+    measured = unknowns.measurements(chain)
+
+    def add(likelihood: Likelihood, chain: Chain, total: Tree, block: Block) -> Tree:
+        cells, pull = likelihood.transpose(chain, block)
+        scale = root(likelihood.terms(cells, block).weight / (groups * size))
+
+        def add_group(group: Array, total: Tree) -> Tree:
+            cell_key, measured_key = jax.random.split(jax.random.fold_in(key, block * groups + group))
+            words = jax.random.bits(cell_key, scale.shape, jnp.uint32)
+            rows = lax.map(
+                lambda bit: pull(jnp.where(words >> bit & 1, scale, -scale)), np.arange(size, dtype=np.uint32)
+            )
+            rows = rows.reshape(-1, len(x))
+            if measured is not None:
+                share = root(measured.precision / (likelihood.blocks * groups * len(rows)))
+                signs = jax.random.rademacher(measured_key, (len(rows), len(share)), rows.dtype)
+                rows = rows.at[:, : len(share)].add(signs * share)
+            return fold(total, block * groups + group, unknowns.pull(chain, rows))
+
+        return lax.fori_loop(0, groups, add_group, total)
+
+    return likelihood.summed(add, chain, start)
+
+
+class Windowing(NamedTuple):
+    """The sizes of a window, and of the sketch that all windows read."""
+
+    core: int = 16
+    """The most unknowns that a window answers for."""
+    size: int = 192
+    """All that a window holds: two steps around its core, even on an expander."""
+    candidates_per_core: int = 4
+    """A core is picked among this many times as many unknowns, so that the gaps between earlier cores fill up."""
+    rows: int = 2560
+    """Of the sketch: over ten for each unknown of a window, which makes error bars about 5% too wide."""
+    fewest_probes: int = 20
+    """An unknown is seen by few targets, so each needs its own share of probes however many there are."""
+    fewest_rows: int = 800
+    """Where memory allows no more, a sketch of so many rows still gives error bars that are only about a sixth too
+    wide."""
+    draws: int = 256
+    """Solves with perturbed data. They give the correlations, and so the variance of a share to 9%."""
+
+
+WINDOWING = Windowing()
+
+
+@lru_cache(maxsize=4)
+def windows(layout: Layout, first: int, edges: bool) -> Int[np.ndarray, "windows size"]:
+    """Each row has the places of its core, and then those around. Padding is an index past the last."""
+    adjacency = layout.structure.adjacency().tocsr()
+    n = layout.size
+    vertex = np.append(layout.pack(np.arange(n))[first:], layout.structure.edges[:, 0] if edges else []).astype(int)
+    lying: list[list[int]] = [[] for _ in range(n)]
+    for unknown, x in enumerate(vertex.tolist()):
+        lying[x].append(unknown)
+
+    def nearest(sources: Iterable[int]) -> Iterator[int]:
+        """A way through a vertex is as long as the log of its choices, so that a hub does not flood the window."""
+        seen = set(vertex[list(sources)].tolist())
+        queue = [(0.0, x) for x in sorted(seen)]
+        while queue:
+            distance, x = heapq.heappop(queue)
+            yield from lying[x]
+            around = adjacency.indices[adjacency.indptr[x] : adjacency.indptr[x + 1]]
+            for y in islice((y for y in around.tolist() if y not in seen), WINDOWING.size):
+                seen.add(y)
+                heapq.heappush(queue, (distance + math.log(1 + len(around)), y))
+
+    count = len(vertex)
+    most = WINDOWING.core
+    rows = []
+    free = np.ones(count, bool)
+    for seed in range(count):
+        if free[seed]:
+            candidates = islice(nearest([seed]), WINDOWING.candidates_per_core * most)
+            core = [seed, *(k for k in candidates if free[k] and k != seed)][:most]
+            free[core] = False
+            halo = list(islice((k for k in nearest(core) if k not in core), WINDOWING.size - most))
+            rows.append(core + [count] * (most - len(core)) + halo + [count] * (WINDOWING.size - most - len(halo)))
+    return np.array(rows, np.int32)
+
+
+def _sketch(unknowns: Unknowns, likelihood: Likelihood, x: Float[Array, "p"]) -> Float[Array, "rows p"]:
+    """Random rows. Sums of independent rows are rows as good, so the blocks share them in turn."""
+    wanted = int(
+        np.clip(limits.WORKING_BYTES / (2 * 8 * len(x)), WINDOWING.fewest_rows, WINDOWING.rows)
+    )  # it is held twice
+    probes = max(wanted / (likelihood.rows * likelihood.blocks), WINDOWING.fewest_probes)
+    size = probe_plan(probes, likelihood.rows * len(x))[1]
+    shared = jnp.zeros((max(round(wanted / (size * likelihood.rows)), 1), size * likelihood.rows, len(x)))
+    total = fold_rows(unknowns, likelihood, x, 0, probes, lambda z, k, rows: z.at[k % len(shared)].add(rows), shared)
+    return total.reshape(-1, len(x))
+
+
+def covariances(
+    unknowns: Unknowns,
+    likelihood: Likelihood,
+    x: Float[Array, "p"],
+    dispersion: Scalar,
+    members: Int[Numbers, "w size"],
+) -> Callable[[Float[Array, "p"]], Covariance]:
+    """From a prior's precision to a covariance that is made of each window's rows for its core."""
+    p = len(x)
+    sketch = _sketch(unknowns, likelihood, x).T / jnp.sqrt(dispersion)
+    noise = jax.random.normal(jax.random.key(0), (WINDOWING.draws, sum(sketch.shape)))
+    by_data, by_prior = jnp.split(noise, [sketch.shape[1]], 1)
+    by_data = dot(by_data, sketch.T)
+
+    def of(values: Float[Array, "p ..."], window: Numbers, fill: float = 0) -> Array:
+        return values.at[window].get(mode="fill", fill_value=fill)
+
+    def by_unknown(values: Float[Array, "w core ..."]) -> Float[Array, "p ..."]:
+        return jnp.zeros((p, *values.shape[2:])).at[members[:, : WINDOWING.core]].set(values, mode="drop")
+
+    def covariance(precision: Float[Array, "p"]) -> Covariance:
+        perturbed = (by_data + by_prior * jnp.sqrt(precision)).T
+
+        def local(window: Int[Array, "size"]) -> tuple[Float[Array, "core size"], Float[Array, "core draws"]]:
+            part = of(sketch, window)
+            own = solve_positive(
+                with_ridge(dot(part, part.T), of(precision, window, 1)), jnp.eye(len(window), WINDOWING.core)
+            ).T
+            draws = dot(own, of(perturbed, window))
+            length = jnp.sum(draws**2, 1)  # they are scaled to the variance, which is known better
+            return own, draws * jnp.sqrt(jnp.diagonal(own) / jnp.where(length > 0, length, 1))[:, None]
+
+        own, draws = lax.map(local, members)
+        rows = by_unknown(draws).T
+        if unknowns.edge_scale is not None:  # no window sees that all weights and mu may grow together
+            common = unknowns.join(0.0, 0.0, reciprocal_above(unknowns.edge_scale, 0))
+            stiffness = jnp.sum(dot(common, sketch) ** 2) + dot(precision, common**2)
+            rows = jnp.concatenate([rows, common[None] * lax.rsqrt(jnp.where(stiffness > 0, stiffness, 1))])
+        return Covariance(rows, lambda vector: by_unknown(dot(own, of(vector, members)[..., None])[..., 0]))
+
+    return covariance

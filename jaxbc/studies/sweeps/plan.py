@@ -14,7 +14,7 @@ from jaxbc.basics import limits
 from jaxbc.basics.structure import Structure
 from jaxbc.errors import InputError, InputWarning, some
 from jaxbc.forward.layout import MOST_PADDED, Layout, padded_hidden
-from jaxbc.inverse import information
+from jaxbc.inverse.calls import information
 from jaxbc.model.network import Network
 from jaxbc.model.validation import require_network
 from jaxbc.numerics.arrays import Numbers

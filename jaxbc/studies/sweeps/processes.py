@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TypeVar
 
 import jax
 import numpy as np
@@ -10,9 +9,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Shaped
 
 from jaxbc.errors import InputError
-from jaxbc.numerics.arrays import Numbers
-
-Tree = TypeVar("Tree")
+from jaxbc.numerics.arrays import Numbers, Tree
 
 
 def gathered(own: Tree) -> Tree:

@@ -1,5 +1,9 @@
-"""What a sweep returns: its rows, and what they add up to."""
+"""What a sweep returns: its rows, and what they add up to.
 
+Errors have long tails, so two methods on the same draws are compared by signs and ranks alone.
+"""
+
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -21,15 +25,51 @@ from jaxbc.model.display import Display, displayed, shown_rows
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
 from jaxbc.model.status import Status
-from jaxbc.numerics import placement
+from jaxbc.numerics import guest
 from jaxbc.numerics.guest import own_settings
 from jaxbc.studies.sweeps import runner
-from jaxbc.studies.sweeps.paired import Comparison, compare
 from jaxbc.studies.sweeps.plan import Plan
 
+LEVEL = 0.95
+"""That of every interval in jaxbc's tables."""
 _SETTINGS = ["walks", "steps", "method"]
 SAME_DATA = 1e-4
 """Histograms whose ``frne`` agree within this share are the same. Those of two samplers differ by about a tenth."""
+
+
+class Comparison(NamedTuple):
+    """Of one method against another."""
+
+    draws: int
+    """Those in which at least one of them has an estimate."""
+    wins: float
+    """The share of them in which the first has the smaller error. A tie counts half."""
+    ratio: float
+    """The median of the first one's error over the other's."""
+    ratio_low: float
+    ratio_high: float
+
+
+def compare(one: Float[np.ndarray, "draws"], other: Float[np.ndarray, "draws"]) -> Comparison:
+    """No estimate counts as an infinite error.
+
+    The number of n ratios that lie below their true median is binomial with the chance 1/2. So the k-th least ratio is
+    above it with the chance P(B < k), whatever their distribution, and the interval takes the greatest k that allows.
+    """
+    from scipy.special import bdtr
+
+    errors = np.array([one, other], float)
+    errors = errors[:, np.isfinite(errors).any(0)]
+    one, other = np.where(np.isnan(errors), np.inf, errors)
+    n = len(one)
+    if not n:
+        return Comparison(0, np.nan, np.nan, np.nan, np.nan)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_ratios = np.sort(np.where(one == other, 0, np.log(one) - np.log(other)))
+        median = np.median(log_ratios)
+    k = bisect_right(range(n), (1 - LEVEL) / 2, key=lambda count: bdtr(count, n, 0.5))
+    low, high = (log_ratios[k - 1], log_ratios[-k]) if k else (-np.inf, np.inf)
+    return Comparison(n, np.mean(1 - np.sign(log_ratios)) / 2, *np.exp([median, low, high]))
 
 
 class _Pooled(NamedTuple):
@@ -208,7 +248,7 @@ class Sweep:
         draw = whole_number("draw", draw, 0, plan.draws - 1)
         count = _chosen("sensors", sensors, self._turns[draw % len(self._turns)].tolist())
         amounts = _chosen("walks", walks, plan.walks), _chosen("steps", steps, plan.steps)
-        with own_settings(), placement.working_at(None), jax.enable_x64(plan.dtype == np.float64):
+        with own_settings(), guest.working_at(None), jax.enable_x64(plan.dtype == np.float64):
             net, mu, data, frne = runner.problem(plan, draw, count if plan.sensors else None, *amounts)
         for first, chunk in self._chunks:
             if first <= draw < first + len(chunk["frne"]):

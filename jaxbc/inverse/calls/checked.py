@@ -1,45 +1,58 @@
-"""The boundary control formula, as users call it."""
+"""The boundary control formula and least squares, as users call them, and their check on histograms.
 
+The formula takes the network on trust, and one descent knows of no other minimum. So neither may resolve a value that
+``reconstruct`` does not bear out. The check is a call of its own, which ``jit`` drops unless a verdict is used.
+"""
+
+import math
 from dataclasses import replace
+from typing import Literal
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
-from jaxtyping import Int
+from jaxtyping import Bool, Float, Int
 
 from jaxbc.basics import limits
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.layout import Layout
-from jaxbc.forward.transition import walks_side_by_side
+from jaxbc.forward.recursion import walks_side_by_side
+from jaxbc.inverse.baseline import MARGINS
 from jaxbc.inverse.calls.door import (
     Request,
     pack,
     require_prior,
     require_problem,
+    require_start,
     require_stays,
     restore,
     warn_of_misfit,
     with_doubts,
 )
-from jaxbc.inverse.calls.reference import checked
+from jaxbc.inverse.calls.reconstruct import fit
 from jaxbc.inverse.control import formula
 from jaxbc.inverse.control.formula import BoundaryControl
 from jaxbc.inverse.likelihoods import kind_of
-from jaxbc.inverse.methods import Direct
+from jaxbc.inverse.methods import ITERATIONS, Direct, Extent, LeastSquares, Options
 from jaxbc.inverse.prior import Prior
-from jaxbc.model.arrays import PerSensor, real_array
-from jaxbc.model.data import Data
+from jaxbc.model.arrays import PerSensor, PerVertex, real_array
 from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network
 from jaxbc.model.passages import Passages
-from jaxbc.model.status import Status
+from jaxbc.model.status import STANDARD_ERRORS, Status, Verdicts, tolerance
+from jaxbc.model.validation import Data
+from jaxbc.numerics.arrays import Numbers, concrete, frozen, namespace, on_host
 from jaxbc.numerics.guest import entry_point
-from jaxbc.numerics.host import concrete, on_host
 from jaxbc.numerics.programs import run
 
 CHUNKS = (2e4, 64), (8e4, 32), (3e5, 16)
 """If each holds at most so many numbers, a CPU solves so many problems side by side: within its cache, and on several
 cores. Larger ones use the cores one by one."""
 INSTEAD = "Use reconstruct (--method best)."
+IS_WANTED = jax.make_user_context(True)
+"""Set it to False for a method's own verdicts and cost: to time it, or on data that were made from the network."""
 
 
 @entry_point
@@ -179,3 +192,117 @@ def _objects(request: Request, status: Int[Array, ""]) -> BoundaryControl:
         products=parts.products[:m],
         product_values=parts.product_values[:m],
     )
+
+
+@entry_point
+def least_squares(
+    net: Network,
+    mu_observed: PerSensor | None,
+    data: Passages,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    start: PerVertex | None = None,
+    max_iterations: int = ITERATIONS,
+    verdicts: Literal["own", "reconstruct"] = "own",
+) -> Estimate:
+    """Minimise the sum of (r(mu) - frequencies)^2 over the measured pairs, under mu >= deg.
+
+    The optimiser moves z in mu = deg exp(z^2), from one start, until the loss has stopped falling. Derivatives are
+    those of the minimum, by the implicit function theorem. The verdicts take a run of `reconstruct` too, which
+    `jit` leaves out if only the values are used.
+
+    Args:
+        net: The network, with its observed vertices.
+        mu_observed: mu at `net.observed`, of shape (b,), or None to take it from the stays there.
+        data: First-passage histograms. Pairs that were not measured are left out.
+        optimizer: An optax optimiser. The default is L-BFGS, in coordinates that make the Gauss-Newton matrix the
+            identity. Build your own once, because each new one is compiled anew.
+        start: mu to start from, of shape (n,). The default follows the degrees.
+        max_iterations: The most evaluations of the loss and its gradient.
+        verdicts: What `resolved` rests on, beside that `reconstruct` resolves the vertex at about the same value. With
+            "own" it needs a small error at this minimum and no lookalike; on a network that is too large for a
+            Jacobian, none is resolved. With "reconstruct" it needs only to be near enough to that method's value.
+
+    Returns:
+        An estimate without error bars.
+
+    Raises:
+        InputError: If an argument cannot be used. Bad traced input gives a status instead.
+
+    Examples:
+        >>> jaxbc.least_squares(net, mu[net.observed], data).mu.round(1).tolist()
+        [2.0, 3.0, 1.5]
+    """
+    kind = kind_of(data)
+    passages = kind.passages("least_squares")
+    known = require_problem(net, mu_observed, kind)
+    require_stays(known, kind)
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise InputError(f"optimizer must be an optax optimiser such as optax.adam(0.01), not {optimizer!r}")
+    if verdicts not in ("own", "reconstruct"):
+        raise InputError(f"verdicts must be 'own' or 'reconstruct', not {verdicts!r}")
+    most = min(whole_number("max_iterations", max_iterations), np.iinfo(np.int32).max)
+    request = Request(net, known, passages, start=require_start(net, start))
+    estimate = run(_least_squares, request, check=Request.check, optimizer=optimizer, most=most)
+    if verdicts == "reconstruct" or not _extent(request).is_large:
+        estimate = checked(estimate, request, has_own_verdicts=verdicts == "own")
+    warn_of_misfit(estimate)
+    return estimate
+
+
+def _extent(request: Request) -> Extent:
+    return request.extent(Options())._replace(fits_sensors=False)  # their stays give mu, if it is not known
+
+
+def _least_squares(
+    request: Request, status: Int[Array, ""], optimizer: optax.GradientTransformation | None, most: int
+) -> Estimate:
+    is_large = _extent(request).is_large
+    layout = Layout.of(request.net, pad=not is_large)
+    return restore(layout, LeastSquares(is_large, most, optimizer).solve(pack(layout, request, status)))
+
+
+def checked(estimate: Estimate, request: Request, has_own_verdicts: bool = True) -> Estimate:
+    """With only those of its verdicts that ``reconstruct`` shares, by default and on the same histograms."""
+    if not IS_WANTED.value:
+        return estimate
+    is_exact = request.data.is_exact
+    is_hidden = np.isin(np.arange(estimate.structure.size), estimate.structure.hidden)
+    problem = frozen(Request(request.net, request.known, request.data))
+    fitted, stderr = run(_fitted, problem, check=Request.check, outline=_blank)
+    own = Verdicts(frozen(estimate.mu), estimate.resolved, estimate.status)
+    if not has_own_verdicts:
+        own = _by_nearness(own, fitted.mu, stderr, is_hidden, is_exact)
+    _, resolved, status = own.borne_out(fitted, is_hidden, is_exact)
+    return replace(estimate, **jax.device_put({"resolved": resolved, "status": status}))
+
+
+def _fitted(request: Request, status: Int[Array, ""]) -> tuple[Verdicts, Float[Array, "n"]]:
+    data = on_host(request.data)
+    if not data.independent:  # so that each walk counts once
+        request = replace(request, data=Passages(data.counts / MARGINS.shared_walks, data.walks / MARGINS.shared_walks))
+    estimate = fit(request, status, Options(), is_auto=False, progress=None)
+    assert estimate.stderr is not None
+    return Verdicts(estimate.mu, estimate.resolved, estimate.status), estimate.stderr
+
+
+def _blank(request: Request) -> tuple[Verdicts, Float[Array, "n"]]:
+    values = jnp.zeros(request.net.structure.size)
+    return Verdicts(values, values > 0, jnp.int32(0)), values
+
+
+def _by_nearness(
+    own: Verdicts,
+    fitted: Float[Numbers, "n"],
+    stderr: Float[Array, "n"],
+    is_hidden: Bool[np.ndarray, "n"],
+    is_exact: bool,
+) -> Verdicts:
+    """A value is resolved if its way to the fit and that fit's error together lie within the tolerance."""
+    xp = namespace(own, fitted)
+    (mu, _, status), fitted, stderr = on_host((own, fitted, stderr))
+    has_verdicts = status <= Status.PARTIAL.value
+    error = abs(xp.log(mu / fitted)) + STANDARD_ERRORS * stderr / fitted
+    resolved = ~is_hidden | has_verdicts & (error < math.log1p(tolerance(is_exact)))
+    judged = xp.where(resolved.all(), np.int32(Status.OK), np.int32(Status.PARTIAL))
+    return Verdicts(mu, resolved, xp.where(has_verdicts, judged, status))
