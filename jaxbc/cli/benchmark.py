@@ -17,7 +17,7 @@ import jaxbc
 from jaxbc.cli import inputs
 from jaxbc.cli.inputs import require_outputs
 from jaxbc.errors import InputError, some, whole_number
-from jaxbc.files.text.output import atomic
+from jaxbc.files.text.source import atomic
 from jaxbc.inverse.calls import checked
 from jaxbc.numerics import devices
 from jaxbc.studies import methods, rates

@@ -19,12 +19,12 @@ import numpy as np
 from jaxtyping import Shaped
 from tqdm import tqdm
 
-from jaxbc.basics.vertices import vertex_positions
+from jaxbc.basics.structure import vertex_positions
 from jaxbc.errors import InputError
 from jaxbc.files.graphs.networks import load_network
 from jaxbc.files.tables.values import read_known
 from jaxbc.files.text.source import Source
-from jaxbc.model.network import Network
+from jaxbc.model import Network
 
 HEAD = 4096
 """So many bytes show who wrote a text."""

@@ -10,7 +10,7 @@ from jaxbc.basics.rounding import rough_percent, significant
 from jaxbc.cli import inputs
 from jaxbc.cli.inputs import require_outputs
 from jaxbc.errors import InputError
-from jaxbc.files.text.output import write_table
+from jaxbc.files.text.source import write_table
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.unknowns import typical_theta
 from jaxbc.model.display import text_table

@@ -16,12 +16,9 @@ from jaxbc.cli.inputs import require_outputs
 from jaxbc.errors import InputError, InputWarning, whole_number
 from jaxbc.files.logs.sheets import log_files
 from jaxbc.files.logs.visits import load_visits
-from jaxbc.files.text.output import write_table
+from jaxbc.files.text.source import write_table
+from jaxbc.model import Data, Estimate, Network, Status
 from jaxbc.model.display import text_table
-from jaxbc.model.estimate import Estimate
-from jaxbc.model.network import Network
-from jaxbc.model.status import Status
-from jaxbc.model.validation import Data
 from jaxbc.model.verdict import rounded_table
 from jaxbc.studies.occupancy import cross_validation_sentence, cross_validation_table
 from jaxbc.timelines.description import Options

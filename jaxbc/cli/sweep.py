@@ -12,8 +12,8 @@ import jaxbc
 from jaxbc.cli import inputs
 from jaxbc.cli.inputs import require_outputs
 from jaxbc.errors import InputError, whole_number
-from jaxbc.files.text.output import atomic, write_table
-from jaxbc.model.network import Network
+from jaxbc.files.text.source import atomic, write_table
+from jaxbc.model import Network
 from jaxbc.studies.sweeps import processes
 from jaxbc.studies.sweeps.results import Sweep
 

@@ -1,7 +1,6 @@
 """Exact first-passage probabilities, and histograms drawn from them.
 
 A multinomial draw is a binomial one for each step: of the walks still under way, how many arrive.
-
 ``jax.random.binomial`` would repeat each step for all pairs until the last has been accepted, and take five times as
 long. Here every pair goes on at its own pace.
 """
@@ -19,9 +18,8 @@ from jaxbc.basics import limits
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.layout import Graph, Layout
 from jaxbc.forward.recursion import arrival_table
+from jaxbc.model import Network, Passages
 from jaxbc.model.arrays import PerVertex
-from jaxbc.model.network import Network
-from jaxbc.model.passages import Passages
 from jaxbc.model.validation import check_walk, nan_unless_ok, require_mu, require_network
 from jaxbc.numerics.arrays import Numbers, Scalar, epsilon, in_float32, on_host
 from jaxbc.numerics.guest import entry_point

@@ -9,12 +9,12 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxbc.basics.rounding import counted
-from jaxbc.basics.vertices import returned
+from jaxbc.basics.structure import returned
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.walks import FEW_WALKS, trajectories
+from jaxbc.model import Network
 from jaxbc.model.arrays import PerVertex
 from jaxbc.model.display import Display, displayed, shown_rows, unless_plain
-from jaxbc.model.network import Network
 from jaxbc.model.validation import model_status, nan_unless_ok, require_mu, require_network
 from jaxbc.numerics import guest
 from jaxbc.numerics.arrays import epsilon, in_float32, on_host

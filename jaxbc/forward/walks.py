@@ -1,9 +1,8 @@
 """Real random walks.
 
-Alias tables (Walker 1977) make a step in two lookups, however many neighbours the vertex has.
-
-Each vertex has 2^k equally likely slots. A slot holds a move of its own below a threshold, and above it the move of
-a slot that had chance to spare. Chances are whole numbers of 2^-31, so every sum here is exact.
+Alias tables (Walker 1977) make a step in two lookups, however many neighbours the vertex has. Each vertex has 2^k
+equally likely slots. A slot holds a move of its own below a threshold, and above it the move of a slot that had chance
+to spare. Chances are whole numbers of 2^-31, so every sum in the tables is exact.
 """
 
 from collections.abc import Callable, Hashable
@@ -17,14 +16,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, UInt32
 
-from jaxbc.basics.structure import Structure
-from jaxbc.basics.vertices import By, returned, vertex_positions
+from jaxbc.basics.structure import By, Structure, returned, vertex_positions
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.passage import arrivals, require_walk, with_fixed_noise
+from jaxbc.model import Network, Passages, Status
 from jaxbc.model.arrays import PerVertex
-from jaxbc.model.network import Network
-from jaxbc.model.passages import Passages
-from jaxbc.model.status import Status
 from jaxbc.model.validation import check_walk, nan_unless_ok, require_mu, require_network
 from jaxbc.numerics import devices, guest
 from jaxbc.numerics.arrays import Numbers, even_parts, namespace, padded, scramble, take_rows

@@ -25,8 +25,7 @@ from jaxbc.inverse.stages.conclusion import condition_number, with_sensors
 from jaxbc.inverse.stages.problem import Budget, Packed, pose
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import Unknowns, point_and_fisher, point_at
-from jaxbc.model.estimate import Estimate
-from jaxbc.model.passages import Passages
+from jaxbc.model import Estimate, Passages
 from jaxbc.model.status import Status, is_resolved
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import Flag, Scalar, epsilon, pytree, select
@@ -284,14 +283,6 @@ def _descend(
     return _End(_theta(last.best_z), last.iterations, last.idle >= patience)
 
 
-class _Evidence(NamedTuple):
-    """What one minimum shows by itself: whether it fits, and which hidden slots it determines."""
-
-    complaint: Int[Array, ""]
-    condition: Scalar
-    resolved: Bool[Array, "m"]
-
-
 def _noise(data: Passages) -> Float[Array, "steps b b"]:
     """The variance of each frequency."""
     walks = min(EXACT_WALKS, most_trials()) if data.is_exact else jnp.maximum(data.walks, 1)
@@ -306,8 +297,10 @@ def _resolved(information: Float[Array, "m m"], lookalikes: Lookalikes, is_exact
     return is_resolved(jnp.sum(rows**2, 0), BELIEFS.typical_spread, is_exact) & (lookalikes.size == 1)
 
 
-def _weigh(squares: Squares, found: _End, lookalikes: Lookalikes) -> _Evidence:
-    """The estimate has the sandwich covariance A^-1 B A^-1, with A = J' J and B the covariance of the gradient.
+def _weigh(squares: Squares, found: _End, lookalikes: Lookalikes) -> tuple[Int[Array, ""], Scalar, Bool[Array, "m"]]:
+    """What one minimum shows by itself: a complaint of its fit, its condition number, and which slots it resolves.
+
+    The estimate has the sandwich covariance A^-1 B A^-1, with A = J' J and B the covariance of the gradient.
 
     A fit that ran out of iterations within its noise has converged. Without a Jacobian nothing is resolved.
     """
@@ -337,6 +330,4 @@ def _weigh(squares: Squares, found: _End, lookalikes: Lookalikes) -> _Evidence:
         white = dot(inverse_root(with_ridge(meat, ridge[None])), bread)
         resolved = _resolved(dot(white.T, white), lookalikes, data.is_exact)
     is_misfit = loss > MARGINS.excess * noise.sum() + MARGINS.excess_deviations * jnp.sqrt(jnp.sum(noise**2))
-    return _Evidence(
-        first_status((~has_stopped, Status.NOT_CONVERGED), (is_misfit, Status.MISFIT)), condition, resolved
-    )
+    return first_status((~has_stopped, Status.NOT_CONVERGED), (is_misfit, Status.MISFIT)), condition, resolved

@@ -17,7 +17,8 @@ from jaxbc.basics.structure import Structure
 from jaxbc.forward.layout import TABLE_COST, Layout, is_sparse
 from jaxbc.inverse import baseline
 from jaxbc.inverse.control import around, formula
-from jaxbc.inverse.likelihoods.base import Cost, kind_of
+from jaxbc.inverse.likelihoods.base import Cost
+from jaxbc.inverse.likelihoods.kind import kind_of
 from jaxbc.inverse.stages.conclusion import conclude
 from jaxbc.inverse.stages.descent import Curvature, Dense, Progress, descend
 from jaxbc.inverse.stages.problem import Budget, Packed, Problem, pose
@@ -25,8 +26,7 @@ from jaxbc.inverse.stages.regions import RegionalRestarts
 from jaxbc.inverse.stages.restarts import Policy, WholeRestarts, restart, without_restarts
 from jaxbc.inverse.stages.sketch import WINDOWING, Sketched
 from jaxbc.inverse.symmetry import has_lookalikes
-from jaxbc.model.estimate import Estimate
-from jaxbc.model.network import Network
+from jaxbc.model import Estimate, Network
 from jaxbc.numerics.arrays import Numbers, frozen, pytree
 
 ITERATIONS = 3000

@@ -1,8 +1,8 @@
 """Normal priors on the unknowns, whose centre and spread are learnt by averaging hypotheses by their evidence.
 
 theta is log(mu / deg). Under a hypothesis, a group of unknowns is theta_x = c + e_x, with independent
-e_x ~ N(0, spread^2) around a common centre c ~ N(centre, centre_variance).
-How the walk moves, in steps or in clock time, decides its hypotheses and the bound on mu.
+e_x ~ N(0, spread^2) around a common centre c ~ N(centre, centre_variance). How the walk moves, in steps or in clock
+time, decides the hypotheses and the bound on mu.
 """
 
 from types import ModuleType

@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float, Int, Shaped, UInt32
 
 from jaxbc.basics.structure import Structure
 from jaxbc.forward.layout import Graph, Layout
-from jaxbc.model.network import Network
+from jaxbc.model import Network
 from jaxbc.numerics.arrays import Numbers, Scalar, scramble
 from jaxbc.numerics.programs import Stage, work_through
 
@@ -111,14 +111,6 @@ def colours(net: Network, gap: Scalar | float = EQUAL) -> Int[Numbers, "n"]:
     return _by_weight(np, net.edges, plain, np.asarray(net.weights), gap) if has_lookalikes(net.structure) else plain
 
 
-def _by_slot(layout: Layout, colour: Int[Numbers, "vertices"]) -> Int[Numbers, "n"]:
-    """Each slot of padding gets a class of its own."""
-    size = layout.structure.size
-    number = layout.pack(colour, -1)
-    spare = size + np.cumsum(layout.pack(np.zeros(size, int), 1)) - 1
-    return np.where(number < 0, spare.astype(np.int32), number)
-
-
 class Lookalikes(NamedTuple):
     """The hidden vertices that a symmetry would swap if all weights were equal."""
 
@@ -129,9 +121,11 @@ class Lookalikes(NamedTuple):
     """Within (-1/2, 1/2), and different inside each class. An even start would sit on a saddle."""
 
     @staticmethod
+    @lru_cache(maxsize=32)
     def of(layout: Layout, dtype: np.dtype | type) -> "Lookalikes":
         """They follow from the structure alone."""
-        return Lookalikes._numbered(_by_slot(layout, _plain_colours(layout.structure))[layout.sensors :], dtype)
+        graphs = jax.tree.map(lambda x: x[None], layout.unweighted)
+        return Lookalikes._make(x[0] for x in Lookalikes.of_each(graphs, dtype))
 
     @staticmethod
     def of_each(graphs: Graph, dtype: np.dtype | type) -> "Lookalikes":
@@ -144,16 +138,13 @@ class Lookalikes(NamedTuple):
         ends = np.asarray(graphs.ends)
         ends = (first[..., None] + ends)[ends[..., 0] != ends[..., 1]]
         refined = _refined(np, ends, colour.ravel(), np.zeros(len(ends), np.int32)).reshape(count, n)
-        together = Lookalikes._numbered(refined[:, graphs.sensors :].ravel(), dtype)
-        number, size, offset = (x.reshape(count, -1) for x in together)
-        return Lookalikes(number - number.min(1, keepdims=True), size, offset)
-
-    @staticmethod
-    def _numbered(number: Int[Numbers, "m"], dtype: np.dtype | type) -> "Lookalikes":
+        number = refined[:, graphs.sensors :].ravel()
         order = np.argsort(number, kind="stable")
         rank = np.argsort(order) - np.searchsorted(number[order], number)
         size = np.bincount(number)[number].astype(np.int32)
-        return Lookalikes(number, size, ((rank + 0.5) / size - 0.5).astype(dtype))
+        offset = ((rank + 0.5) / size - 0.5).astype(dtype)
+        found = Lookalikes._make(x.reshape(count, -1) for x in (number, size, offset))
+        return found._replace(number=found.number - found.number.min(1, keepdims=True))
 
     def pairs(self) -> Bool[Numbers, "m m"]:
         """Which two slots are of one class."""

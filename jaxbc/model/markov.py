@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Shaped
 
-from jaxbc.basics.vertices import ArrayInput, By, square_frame
+from jaxbc.basics.structure import ArrayInput, By, square_frame
 from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array
 from jaxbc.model.network import Network

@@ -12,8 +12,7 @@ from jax import Array
 from jaxtyping import Float, Int, Shaped
 
 from jaxbc.basics.rounding import amount, counted
-from jaxbc.basics.structure import Structure
-from jaxbc.basics.vertices import ArrayInput, By, returned, square_frame, vertex_positions
+from jaxbc.basics.structure import ArrayInput, By, Structure, returned, square_frame, vertex_positions
 from jaxbc.errors import InputError, InputWarning, some
 from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.display import Display, displayed, short, shown_rows, unless_plain

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Shaped
 
 from jaxbc.basics.rounding import amount, counted, percent, significant
-from jaxbc.basics.vertices import ArrayInput
+from jaxbc.basics.structure import ArrayInput
 from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.display import Display, displayed, shown_rows, unless_plain

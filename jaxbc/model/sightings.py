@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxbc.basics import limits
 from jaxbc.basics.rounding import amount, counted, significant
-from jaxbc.basics.vertices import ArrayInput, By, Place
+from jaxbc.basics.structure import ArrayInput, By, Place
 from jaxbc.errors import InputWarning, whole_number
 from jaxbc.model.arrays import real_array
 from jaxbc.model.display import Display, displayed, shown_rows, unless_plain

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxbc.basics.vertices import by_label
+from jaxbc.basics.structure import by_label
 from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array, slack
 from jaxbc.model.network import Network, host_degree, require_weights

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxbc.basics.rounding import amount, counted, significant
-from jaxbc.basics.vertices import ArrayInput, By, Length, Place, Zone
+from jaxbc.basics.structure import ArrayInput, By, Length, Place, Zone
 from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array
 from jaxbc.model.display import Display, displayed, short, shown_rows, unless_plain

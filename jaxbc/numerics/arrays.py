@@ -1,7 +1,7 @@
 """Names for the kinds of array, and small helpers for those in JAX and for those in front of the door.
 
-JAX would compile each operation there anew for each network. So NumPy works on values that are concrete, and the same
-code takes ``jax.numpy`` for traced ones. Nothing behind the door asks which it has.
+There shapes belong to one network, and JAX would compile each operation anew for each. So NumPy works on values that
+are concrete, and the same code takes ``jax.numpy`` for traced ones. Nothing behind the door asks which it has.
 """
 
 from dataclasses import dataclass, field

@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import NamedSharding, PartitionSpec, Sharding
 
-from jaxbc.basics.vertices import reading_of, returned
+from jaxbc.basics.structure import reading_of, returned
 from jaxbc.numerics import devices
 from jaxbc.numerics.arrays import Arguments, Result, concrete
 

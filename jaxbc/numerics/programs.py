@@ -2,10 +2,6 @@
 
 Traced, everything becomes one program. A plain call runs the same code as several small programs, which Python joins.
 They are shared by all networks of a size, only those with real work are optimised, and between them Ctrl-C is obeyed.
-
-JAX's own rule runs every problem of a batch until the last has ended, and through both sides of every branch. Here
-each pass gathers all problems that wait for one stage, takes them through it side by side, and puts them back. A pass
-has a lane for each problem of the batch, until so few are left that a narrow one holds them all.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -23,7 +19,6 @@ from jaxbc.numerics import devices, memory, sharding, store
 from jaxbc.numerics.arrays import Arguments, Flag, Result, Tree, concrete, even_parts, gated, is_plain, take_rows
 from jaxbc.numerics.gates import guarded
 from jaxbc.numerics.guest import SMALL
-from jaxbc.numerics.programs import Stage
 from jaxbc.numerics.rules import one_by_one, opened, side_by_side, with_rules
 
 Check = Callable[..., Int[Array, ""]]
@@ -34,6 +29,13 @@ NARROWER = 16
 FULL = 2**25
 """With so many numbers in its data and states, a batch keeps a GPU busy. A pass over fewer takes as long as its
 launches do, so a narrower one would gain nothing, and it takes as long again to compile."""
+
+
+class Stage(NamedTuple):
+    """One kind of step. No problem waits for two stages at once."""
+
+    waits: Callable[[Any], Bool[Array, ""]]
+    step: Callable[..., Any]
 
 
 def run(
@@ -144,15 +146,13 @@ def _whole(
     return sharding.unvarying(with_rules(checked, mapper, behind_gate, outline), *args)
 
 
-class Stage(NamedTuple):
-    """One kind of step. No problem waits for two stages at once."""
-
-    waits: Callable[[Any], Bool[Array, ""]]
-    step: Callable[..., Any]
-
-
 def pooled_loop(stages: Sequence[Stage], state: Tree) -> Tree:
-    """Take steps until the state waits for no stage. It has no derivative."""
+    """The traced ``work_through``, in which under ``vmap`` a slow problem holds up no other. It has no derivative.
+
+    JAX's own rule runs every problem of a batch until the last has ended, and through both sides of every branch. Here
+    each pass gathers all problems that wait for one stage, takes them through it side by side, and puts them back. A
+    pass has a lane for each problem of the batch, until so few are left that a narrow one holds them all.
+    """
     state = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), state)
     steps, given = zip(*(opened(stage.step, state) for stage in stages), strict=True)
     return _loop(tuple(map(Stage, (stage.waits for stage in stages), steps)), None)(list(given), state)

@@ -9,8 +9,7 @@ from importlib.resources import files
 import matplotlib
 from matplotlib.figure import Figure
 
-from jaxbc.files.text.output import atomic
-from jaxbc.files.text.source import Path
+from jaxbc.files.text.source import Path, atomic
 from jaxbc.model.display import Cells, html_table, table_style
 
 OPEN_ROWS = 40

@@ -7,15 +7,12 @@ import numpy as np
 from jaxtyping import Shaped
 
 from jaxbc import __version__
-from jaxbc.basics.vertices import ArrayInput
+from jaxbc.basics.structure import ArrayInput
 from jaxbc.files.text.source import Path
 from jaxbc.inverse.calls import checked
 from jaxbc.inverse.control.formula import working_numbers
 from jaxbc.inverse.likelihoods import kind_of
-from jaxbc.model.estimate import Estimate
-from jaxbc.model.network import Network
-from jaxbc.model.status import Status
-from jaxbc.model.validation import Data
+from jaxbc.model import Data, Estimate, Network, Status
 from jaxbc.model.verdict import METHOD_NAMES, rounded_table
 from jaxbc.numerics.guest import entry_point
 from jaxbc.report import markup, plots
@@ -27,10 +24,10 @@ if TYPE_CHECKING:
 
 
 def _occupancy(table: "pd.DataFrame") -> str:
-    figures = figure(lambda ax: draw_occupancy(table, ax=ax), "Each walk's share of time at each vertex.")
+    figures = figure(lambda ax: plots.occupancy(table, ax=ax), "Each walk's share of time at each vertex.")
     if table["start"].nunique() > 1:
         figures += figure(
-            lambda ax: draw_occupancy(table, by="start", ax=ax), "The same for all walks, in each period."
+            lambda ax: plots.occupancy(table, by="start", ax=ax), "The same for all walks, in each period."
         )
     return figures
 

@@ -14,22 +14,16 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import LogLocator, MaxNLocator
 from scipy.sparse.csgraph import shortest_path
 
-from jaxbc.basics.structure import Structure
-from jaxbc.basics.vertices import ArrayInput
+from jaxbc.basics.structure import ArrayInput, Structure
 from jaxbc.errors import InputError
 from jaxbc.forward.clock import still_away
 from jaxbc.forward.layout import Layout
 from jaxbc.forward.passage import arrivals
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.likelihoods.moments import excursion_flows
+from jaxbc.model import Data, Estimate, Passages, Sightings, Status, Visits
 from jaxbc.model.display import short
-from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network, host_degree
-from jaxbc.model.passages import Passages
-from jaxbc.model.sightings import Sightings
-from jaxbc.model.status import Status
-from jaxbc.model.validation import Data
-from jaxbc.model.visits import Visits
 from jaxbc.numerics.arrays import epsilon
 from jaxbc.numerics.guest import entry_point
 from jaxbc.numerics.programs import program

@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 from scipy.sparse import csr_array, diags_array
 
 from jaxbc.basics import limits
-from jaxbc.basics.vertices import ArrayInput, By, returned, vertex_positions
+from jaxbc.basics.structure import ArrayInput, By, returned, vertex_positions
 from jaxbc.errors import InputError, whole_number
 from jaxbc.inverse.prior import WEIGHT_SPREADS, Prior
 from jaxbc.model.arrays import WeightSpread

@@ -5,12 +5,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Shaped
 
-from jaxbc.basics.vertices import ArrayInput
+from jaxbc.basics.structure import ArrayInput
 from jaxbc.errors import InputError
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.unknowns import guess
+from jaxbc.model import Network
 from jaxbc.model.arrays import PerSensor
-from jaxbc.model.network import Network
 from jaxbc.model.validation import require_mu, require_network
 from jaxbc.numerics.guest import entry_point
 from jaxbc.numerics.programs import program, run

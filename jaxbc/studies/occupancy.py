@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from tqdm import tqdm
 
 from jaxbc.basics.rounding import percent
-from jaxbc.basics.vertices import Length
+from jaxbc.basics.structure import Length
 from jaxbc.errors import InputError, InputWarning, MisfitWarning
 from jaxbc.inverse.calls.door import require_data
 from jaxbc.inverse.calls.reconstruct import reconstruct
@@ -18,10 +18,9 @@ from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.posterior import sharing
 from jaxbc.inverse.posterior.average import Measured
 from jaxbc.inverse.posterior.sharing import Spent
+from jaxbc.model import Estimate, Status
 from jaxbc.model.display import Cells
-from jaxbc.model.estimate import Estimate
 from jaxbc.model.network import Network, host_degree
-from jaxbc.model.status import Status
 from jaxbc.model.validation import require_network
 from jaxbc.model.visits import Visits, visits_of
 from jaxbc.timelines import lengths

@@ -11,8 +11,7 @@ from jaxtyping import Float, Shaped
 
 from jaxbc.basics import limits
 from jaxbc.basics.rounding import counted, rough_percent
-from jaxbc.basics.structure import Structure
-from jaxbc.basics.vertices import ArrayInput, by_label
+from jaxbc.basics.structure import ArrayInput, Structure, by_label
 from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.layout import Graph, Layout
 from jaxbc.forward.passage import arrivals, first_passage, require_walk
@@ -26,11 +25,10 @@ from jaxbc.inverse.prior import BELIEFS, Prior
 from jaxbc.inverse.stages import sketch
 from jaxbc.inverse.symmetry import alike_gap, colours
 from jaxbc.inverse.unknowns import Unknowns, log_ratios, point_and_fisher, theta_at
+from jaxbc.model import Passages, Sightings
 from jaxbc.model.arrays import WeightSpread, real_array, slack
 from jaxbc.model.display import Display, displayed, short, shown_rows
 from jaxbc.model.network import Network, host_degree
-from jaxbc.model.passages import Passages
-from jaxbc.model.sightings import Sightings
 from jaxbc.model.status import Status, greatest_error
 from jaxbc.model.validation import require_mu, require_network, require_spread
 from jaxbc.numerics.arrays import epsilon, padded

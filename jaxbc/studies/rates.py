@@ -25,9 +25,7 @@ from jaxtyping import Float
 import jaxbc
 from jaxbc.errors import InputError
 from jaxbc.inverse.calls import checked
-from jaxbc.model.estimate import Estimate
-from jaxbc.model.network import Network
-from jaxbc.model.passages import Passages
+from jaxbc.model import Estimate, Network, Passages
 from jaxbc.numerics import chunks, devices, guest, memory
 from jaxbc.numerics.arrays import Tree
 from jaxbc.numerics.chunks import Batch

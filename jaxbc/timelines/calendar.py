@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxbc.basics.vertices import Place
+from jaxbc.basics.structure import Place
 from jaxbc.errors import InputError, InputWarning
 from jaxbc.timelines import spellings
 from jaxbc.timelines.cells import Complaint

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxbc.basics.structure import label_key
-from jaxbc.basics.vertices import Place
+from jaxbc.basics.structure import Place, label_key
 from jaxbc.errors import InputError, InputWarning, some
 
 ABSENT = "\0"

@@ -4,8 +4,7 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 
-from jaxbc.basics.structure import label_key, plain_name
-from jaxbc.basics.vertices import ColumnChoices
+from jaxbc.basics.structure import ColumnChoices, label_key, plain_name
 from jaxbc.errors import InputError, some
 from jaxbc.timelines import spellings
 from jaxbc.timelines.cells import EMPTY, Sheet, note, words

@@ -7,8 +7,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
-from jaxbc.basics.structure import label_key
-from jaxbc.basics.vertices import ColumnChoices, Length, Zone
+from jaxbc.basics.structure import ColumnChoices, Length, Zone, label_key
 from jaxbc.errors import InputError
 from jaxbc.timelines import spellings
 from jaxbc.timelines.cells import Sheet

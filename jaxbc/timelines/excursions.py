@@ -10,8 +10,18 @@ import pandas as pd
 from jaxtyping import Bool, Int, Shaped
 
 from jaxbc.basics import limits
-from jaxbc.basics.structure import ERROR_VALUE, FAILED_FORMULA, Structure, label_key, spelt_alike
-from jaxbc.basics.vertices import ArrayInput, By, Place, positions, reading_of
+from jaxbc.basics.structure import (
+    ERROR_VALUE,
+    FAILED_FORMULA,
+    ArrayInput,
+    By,
+    Place,
+    Structure,
+    label_key,
+    positions,
+    reading_of,
+    spelt_alike,
+)
 from jaxbc.errors import InputError, whole_number
 from jaxbc.timelines.cells import FrameSheet, Sheet, note, places_of
 

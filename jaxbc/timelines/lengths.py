@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxbc.basics.vertices import Length
+from jaxbc.basics.structure import Length
 from jaxbc.errors import InputError
 from jaxbc.timelines import spellings
 from jaxbc.timelines.calendar import seconds_of

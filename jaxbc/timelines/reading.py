@@ -13,8 +13,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from jaxbc.basics.structure import Structure
-from jaxbc.basics.vertices import ArrayInput, By, Place
+from jaxbc.basics.structure import ArrayInput, By, Place, Structure
 from jaxbc.errors import InputError, some
 from jaxbc.timelines import spellings
 from jaxbc.timelines.cells import EMPTY, FrameSheet, Sheet, in_pandas, note, places_of

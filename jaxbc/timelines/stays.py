@@ -10,8 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxbc.basics import limits
-from jaxbc.basics.structure import Structure
-from jaxbc.basics.vertices import Place
+from jaxbc.basics.structure import Place, Structure
 from jaxbc.errors import InputError, some
 from jaxbc.timelines.cells import note
 from jaxbc.timelines.excursions import STOP, sensor_numbers, ways_between

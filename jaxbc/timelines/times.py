@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.basics.vertices import Place
+from jaxbc.basics.structure import Place
 from jaxbc.errors import InputError
 from jaxbc.timelines import spellings
 from jaxbc.timelines.calendar import FORMAT_ADVICE, NO_ZONE, Calendar, Dates, Day, distinct_zones, in_utc, seconds_of

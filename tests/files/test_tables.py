@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import jaxbc
 from jaxbc import InputError, InputWarning, Network, Passages, Sightings
-from jaxbc.files.text.output import atomic, write_table
+from jaxbc.files.text.source import atomic, write_table
 
 NET = Network.from_edges([(0, 1), (1, 2)], observed=[0, 2], labels=["café", "NA", "007"])
 TABLES = {

@@ -8,8 +8,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxbc.basics.structure import label_key, plain_name, spelt_alike
-from jaxbc.basics.vertices import ColumnChoices
+from jaxbc.basics.structure import ColumnChoices, label_key, plain_name, spelt_alike
 from jaxbc.errors import InputError
 from jaxbc.files.graphs.edges import Listing, note_relations
 from jaxbc.files.graphs.line_formats import ADJACENCY_LIST, SIF

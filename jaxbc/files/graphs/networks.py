@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Iterable
 
 import numpy as np
 
-from jaxbc.basics.vertices import By, ColumnChoices, vertex_positions
+from jaxbc.basics.structure import By, ColumnChoices, vertex_positions
 from jaxbc.errors import InputError
 from jaxbc.files.graphs.attributes import read_dictionaries, read_gml, read_json, read_xml
 from jaxbc.files.graphs.edge_tables import read_edge_table
@@ -13,7 +13,7 @@ from jaxbc.files.graphs.edges import COMBINE, Listing, undirected_edges
 from jaxbc.files.graphs.line_formats import read_matrix_market, read_pajek, require_table, tntp_table
 from jaxbc.files.graphs.matrices import read_arrays
 from jaxbc.files.text.source import ZIP, Path, Source
-from jaxbc.model.network import Network
+from jaxbc.model import Network
 
 _FORMATS: dict[str, Callable[[Source, str, str | None], Listing]] = {
     r"\s*<(\?xml|!--|!DOCTYPE|graphml\b|gexf\b)": read_xml,

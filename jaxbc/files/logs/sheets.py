@@ -14,7 +14,7 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
-from jaxbc.basics.vertices import ColumnChoices
+from jaxbc.basics.structure import ColumnChoices
 from jaxbc.errors import InputError
 from jaxbc.files.text.rows import read_pieces
 from jaxbc.files.text.source import PARQUET, NoRows, Path, Source

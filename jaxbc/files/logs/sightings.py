@@ -8,15 +8,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Shaped
 
-from jaxbc.basics.vertices import By, ColumnChoices
+from jaxbc.basics.structure import By, ColumnChoices
 from jaxbc.errors import InputError
 from jaxbc.files.graphs.matrices import numpy_arrays
 from jaxbc.files.logs.sheets import LogSource, log_parts, naming, parquet_frame, with_partition
 from jaxbc.files.tables.values import label_index, vertex_table
-from jaxbc.files.text.output import write_table
-from jaxbc.files.text.source import Path, Source
+from jaxbc.files.text.source import Path, Source, write_table
 from jaxbc.files.text.table import Table
-from jaxbc.model.network import Network
+from jaxbc.model import Network
 from jaxbc.model.sightings import Sightings, sightings_of
 from jaxbc.model.validation import require_network
 from jaxbc.timelines import excursions

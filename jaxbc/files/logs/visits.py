@@ -7,14 +7,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxbc.basics.structure import label_key
-from jaxbc.basics.vertices import By, ColumnChoices, Length, Zone
+from jaxbc.basics.structure import By, ColumnChoices, Length, Zone, label_key
 from jaxbc.errors import InputError
 from jaxbc.files.logs.sheets import LogSource, log_parts, naming, sheets_of
 from jaxbc.files.tables.values import label_index, vertex_table
-from jaxbc.files.text.output import write_table
-from jaxbc.files.text.source import Path, Source
-from jaxbc.model.network import Network
+from jaxbc.files.text.source import Path, Source, write_table
+from jaxbc.model import Network
 from jaxbc.model.validation import require_network
 from jaxbc.model.visits import Visits, visits_of
 from jaxbc.timelines.cells import FrameSheet, Sheet

@@ -8,16 +8,14 @@ import pandas as pd
 from jaxtyping import Shaped
 
 from jaxbc.basics import limits
-from jaxbc.basics.structure import plain_name
-from jaxbc.basics.vertices import ColumnChoices
+from jaxbc.basics.structure import ColumnChoices, plain_name
 from jaxbc.errors import InputError, whole_number
 from jaxbc.files.graphs.edge_tables import SOURCE, TARGET
 from jaxbc.files.tables.values import label_index, vertex_table
-from jaxbc.files.text.output import write_table
-from jaxbc.files.text.source import Path, Source
+from jaxbc.files.text.source import Path, Source, write_table
 from jaxbc.files.text.table import Table, is_number
+from jaxbc.model import Network
 from jaxbc.model.arrays import real_array
-from jaxbc.model.network import Network
 from jaxbc.model.passages import EXCESS, Passages
 from jaxbc.model.validation import require_network
 from jaxbc.timelines.columns import Columns

@@ -12,8 +12,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from jaxbc.errors import InputError
-from jaxbc.files.text.output import TEMPORARY, atomic
-from jaxbc.files.text.source import Path
+from jaxbc.files.text.source import TEMPORARY, Path, atomic
 
 FORMAT = 2
 """Its settings list ``networks``, and its columns have an axis for the sensors. Format 1 has neither."""

@@ -5,11 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Shaped
 
-from jaxbc.basics.structure import label_key
-from jaxbc.basics.vertices import By, ColumnChoices, require_by
-from jaxbc.files.text.output import as_text
+from jaxbc.basics.structure import By, ColumnChoices, label_key, require_by
 from jaxbc.files.text.rows import read_table
-from jaxbc.files.text.source import Path, Source
+from jaxbc.files.text.source import Path, Source, as_text
 from jaxbc.files.text.table import Table, is_number
 from jaxbc.model.arrays import slack
 from jaxbc.model.network import Network, host_degree

@@ -21,8 +21,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from jaxtyping import Int, Shaped
 
-from jaxbc.basics.structure import ERROR_VALUE, plain_name
-from jaxbc.basics.vertices import ColumnChoices
+from jaxbc.basics.structure import ERROR_VALUE, ColumnChoices, plain_name
 from jaxbc.files.text.aligned import RULE, aligned_rows, alignment
 from jaxbc.files.text.source import DELIMITERS, ZIP, NoRows, Source
 from jaxbc.files.text.table import MARKS, SHEET, Row, Table, is_number

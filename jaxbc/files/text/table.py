@@ -1,6 +1,6 @@
 """A table of text cells with its header, which every reader of tables works on, and the numbers in its columns.
 
-Numbers as people write them. One convention must fit a whole column, and no value may be left in doubt.
+Those are as people write them. One convention must fit a whole column, and no value may be left in doubt.
 """
 
 import re
@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxbc.basics.structure import label_key
-from jaxbc.basics.vertices import Place
+from jaxbc.basics.structure import Place, label_key
 from jaxbc.errors import InputError
 from jaxbc.files.text.source import NoRows, Source
 from jaxbc.timelines.cells import ABSENT, Complaint, Sheet

@@ -20,29 +20,17 @@ from jaxbc.errors import InputError, whole_number
 from jaxbc.forward.layout import Layout
 from jaxbc.forward.recursion import walks_side_by_side
 from jaxbc.inverse.baseline import MARGINS
-from jaxbc.inverse.calls.door import (
-    Request,
-    pack,
-    require_prior,
-    require_problem,
-    require_start,
-    require_stays,
-    restore,
-    warn_of_misfit,
-    with_doubts,
-)
+from jaxbc.inverse.calls import door
+from jaxbc.inverse.calls.door import Request
 from jaxbc.inverse.calls.reconstruct import fit
 from jaxbc.inverse.control import formula
 from jaxbc.inverse.control.formula import BoundaryControl
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.methods import ITERATIONS, Direct, Extent, LeastSquares, Options
 from jaxbc.inverse.prior import Prior
+from jaxbc.model import Data, Estimate, Network, Passages
 from jaxbc.model.arrays import PerSensor, PerVertex, real_array
-from jaxbc.model.estimate import Estimate
-from jaxbc.model.network import Network
-from jaxbc.model.passages import Passages
 from jaxbc.model.status import STANDARD_ERRORS, Status, Verdicts, tolerance
-from jaxbc.model.validation import Data
 from jaxbc.numerics.arrays import Numbers, concrete, frozen, namespace, on_host
 from jaxbc.numerics.guest import entry_point
 from jaxbc.numerics.programs import run
@@ -98,18 +86,18 @@ def direct(
     """
     refine = whole_number("refine", refine, least=0)
     kind = kind_of(data)
-    checked_prior = require_prior(True if prior is None else prior, kind.MOTION.is_bounded)
+    checked_prior = door.require_prior(True if prior is None else prior, kind.MOTION.is_bounded)
     if kind.is_log:
         if tol is not None:
             raise InputError(
                 "tol cuts the controls, and a log needs none; leave it out, or pass log.to_passages(steps)"
             )
-        request = Request(net, require_problem(net, mu_observed, kind), data, checked_prior)
+        request = Request(net, door.require_problem(net, mu_observed, kind), data, checked_prior)
         n = net.structure.size
         b = len(net.observed)
         limits.require_memory("direct", 8 * n * n + (3 + 6 * bool(refine)) * n * b * b, INSTEAD)
         found = run(_direct, request, check=Request.check, prior=True, refine=refine)
-        estimate = with_doubts(found, kind.doubts())
+        estimate = door.with_doubts(found, kind.doubts())
     else:
         request = _on_passages(net, mu_observed, data, tol)
         has_prior = bool(refine) or not (prior is None or prior is False)
@@ -122,7 +110,7 @@ def direct(
             chunk = next((size for most, size in CHUNKS if numbers < most), 1)
         found = run(_direct, request, chunk=chunk, check=Request.check, prior=has_prior, refine=refine)
         estimate = checked(found, request)
-    warn_of_misfit(estimate)
+    door.warn_of_misfit(estimate)
     return estimate
 
 
@@ -153,15 +141,15 @@ def boundary_control(
         raise InputError("the network has no hidden vertex that a walk can reach")
     parts = run(_objects, request, check=Request.check)
     estimate = checked(parts.estimate, request)
-    warn_of_misfit(estimate)
+    door.warn_of_misfit(estimate)
     return parts._replace(estimate=estimate)
 
 
 def _on_passages(net: Network, mu_observed: PerSensor | None, data: Data, tol: float | None) -> Request:
     kind = kind_of(data)
     passages = kind.passages("direct")
-    known = require_problem(net, mu_observed, kind)
-    require_stays(known, kind)
+    known = door.require_problem(net, mu_observed, kind)
+    door.require_stays(known, kind)
     limits.require_memory("direct", formula.working_numbers(net.structure, passages.steps), INSTEAD)
     if concrete(passages.walks) and not np.all(np.asarray(passages.walks) > 0):
         x, y = (net.labels[k] for k in net.observed[np.argwhere(np.asarray(passages.walks) <= 0)[0]])
@@ -178,16 +166,16 @@ def _direct(request: Request, status: Int[Array, ""], prior: bool, refine: int) 
     method = Direct(refine=refine)
     if not kind_of(data).is_log:
         method = Direct.of(layout, data.steps, data.is_exact, request.dtype, prior, refine)
-    return restore(layout, method.solve(pack(layout, request, status)))
+    return door.restore(layout, method.solve(door.pack(layout, request, status)))
 
 
 def _objects(request: Request, status: Int[Array, ""]) -> BoundaryControl:
     layout = Layout.of(request.net, pad=False)
     m = len(request.net.structure.unknown)
     method = Direct.of(layout, request.data.steps, request.data.is_exact, request.dtype)
-    parts = on_host(formula.solve(formula.Inputs.of(pack(layout, request, status), method.subspace), request.tol))
+    parts = on_host(formula.solve(formula.Inputs.of(door.pack(layout, request, status), method.subspace), request.tol))
     return parts._replace(
-        estimate=restore(layout, parts.estimate),
+        estimate=door.restore(layout, parts.estimate),
         harmonic=layout.unpack(parts.harmonic),
         products=parts.products[:m],
         product_values=parts.product_values[:m],
@@ -235,18 +223,18 @@ def least_squares(
     """
     kind = kind_of(data)
     passages = kind.passages("least_squares")
-    known = require_problem(net, mu_observed, kind)
-    require_stays(known, kind)
+    known = door.require_problem(net, mu_observed, kind)
+    door.require_stays(known, kind)
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise InputError(f"optimizer must be an optax optimiser such as optax.adam(0.01), not {optimizer!r}")
     if verdicts not in ("own", "reconstruct"):
         raise InputError(f"verdicts must be 'own' or 'reconstruct', not {verdicts!r}")
     most = min(whole_number("max_iterations", max_iterations), np.iinfo(np.int32).max)
-    request = Request(net, known, passages, start=require_start(net, start))
+    request = Request(net, known, passages, start=door.require_start(net, start))
     estimate = run(_least_squares, request, check=Request.check, optimizer=optimizer, most=most)
     if verdicts == "reconstruct" or not _extent(request).is_large:
         estimate = checked(estimate, request, has_own_verdicts=verdicts == "own")
-    warn_of_misfit(estimate)
+    door.warn_of_misfit(estimate)
     return estimate
 
 
@@ -259,7 +247,7 @@ def _least_squares(
 ) -> Estimate:
     is_large = _extent(request).is_large
     layout = Layout.of(request.net, pad=not is_large)
-    return restore(layout, LeastSquares(is_large, most, optimizer).solve(pack(layout, request, status)))
+    return door.restore(layout, LeastSquares(is_large, most, optimizer).solve(door.pack(layout, request, status)))
 
 
 def checked(estimate: Estimate, request: Request, has_own_verdicts: bool = True) -> Estimate:

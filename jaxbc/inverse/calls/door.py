@@ -14,18 +14,18 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.basics.vertices import by_label
+from jaxbc.basics.structure import by_label
 from jaxbc.errors import InputError, InputWarning, MisfitWarning
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.likelihoods import kind_of
-from jaxbc.inverse.likelihoods.base import Kind, most_trials
+from jaxbc.inverse.likelihoods.base import most_trials
+from jaxbc.inverse.likelihoods.kind import Kind
 from jaxbc.inverse.methods import Extent, Options
 from jaxbc.inverse.prior import FLAT_SPREAD, Prior
 from jaxbc.inverse.stages.problem import Packed
 from jaxbc.inverse.symmetry import Lookalikes
+from jaxbc.model import Estimate, Network
 from jaxbc.model.arrays import PerSensor, PerVertex, real_array
-from jaxbc.model.estimate import Estimate
-from jaxbc.model.network import Network
 from jaxbc.model.status import Status, lowered_status
 from jaxbc.model.validation import first_status, model_status, require_mu, require_network
 from jaxbc.numerics.arrays import Scalar, concrete, is_float32, on_host, padded, pytree

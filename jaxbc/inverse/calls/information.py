@@ -19,10 +19,8 @@ from jaxbc.inverse.calls.door import require_data
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.likelihoods.base import Block, Chain, Likelihood
 from jaxbc.inverse.unknowns import Unknowns, point_and_fisher, theta_at
+from jaxbc.model import Network, Passages, Sightings
 from jaxbc.model.arrays import PerVertex, real_array
-from jaxbc.model.network import Network
-from jaxbc.model.passages import Passages
-from jaxbc.model.sightings import Sightings
 from jaxbc.model.validation import Data, check_walk, model_status, nan_unless_ok, require_mu, require_network
 from jaxbc.numerics.arrays import Scalar, concrete, epsilon, on_host, root, select
 from jaxbc.numerics.guest import entry_point

@@ -13,20 +13,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxbc.basics.vertices import by_label
+from jaxbc.basics.structure import by_label
 from jaxbc.errors import ConvergenceWarning, InputError, whole_number
 from jaxbc.forward.layout import Graph, Layout
-from jaxbc.inverse.calls.door import (
-    Request,
-    pack,
-    require_prior,
-    require_problem,
-    require_start,
-    restore,
-    warn_of_misfit,
-    with_doubts,
-    without_verdicts,
-)
+from jaxbc.inverse.calls import door
+from jaxbc.inverse.calls.door import Request
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.likelihoods.moments import Testimony, testimony
 from jaxbc.inverse.methods import LikelihoodFit, Options
@@ -34,10 +25,8 @@ from jaxbc.inverse.posterior.schedule import SCHEDULE
 from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.stages.descent import Progress
 from jaxbc.inverse.stages.problem import Packed
+from jaxbc.model import Estimate, Network, Status
 from jaxbc.model.arrays import PerSensor, PerVertex, WeightSpread
-from jaxbc.model.estimate import Estimate
-from jaxbc.model.network import Network
-from jaxbc.model.status import Status
 from jaxbc.model.validation import Data, require_network, require_spread
 from jaxbc.numerics.arrays import Flag, concrete, frozen, is_plain
 from jaxbc.numerics.guest import entry_point
@@ -130,10 +119,10 @@ def reconstruct(
     is_all_exact = not learns_weights and weight_spreads is None and known_spreads is None
     request = Request(
         net=net,
-        known=require_problem(net, mu_observed, kind, feasible=is_all_exact),
+        known=door.require_problem(net, mu_observed, kind, feasible=is_all_exact),
         data=data,
-        prior=require_prior(prior, kind.MOTION.is_bounded),
-        start=require_start(net, start),
+        prior=door.require_prior(prior, kind.MOTION.is_bounded),
+        start=door.require_start(net, start),
         known_spread=known_spreads,
         weight_spread=weight_spreads,
         learns_weights=learns_weights,
@@ -160,16 +149,16 @@ def reconstruct(
     else:
         estimate = best_fit()
         if averages:
-            estimate = without_verdicts(estimate, _is_rough(estimate))
+            estimate = door.without_verdicts(estimate, _is_rough(estimate))
     is_averaged = averages and is_plain_call and estimate._is_shared_out
     trusts_weights = kind.is_log and not asks_to_learn and weight_spreads is None
     if trusts_weights and net.structure.size <= MOST_FITTED and not is_averaged:
         contradicts, may_miss_reads = run(_testimony, frozen(request), check=Request.check)
-        estimate = without_verdicts(estimate, contradicts)
+        estimate = door.without_verdicts(estimate, contradicts)
         if not kind.MOTION.is_bounded:
-            estimate = without_verdicts(estimate, may_miss_reads, are_doubted=False)
-    estimate = with_doubts(estimate, kind.doubts())
-    warn_of_misfit(estimate)
+            estimate = door.without_verdicts(estimate, may_miss_reads, are_doubted=False)
+    estimate = door.with_doubts(estimate, kind.doubts())
+    door.warn_of_misfit(estimate)
     if estimate._draws is not None and not np.all(estimate._draws.convergence.is_converged):
         warnings.warn(estimate._draws.convergence.remark(estimate.structure), ConvergenceWarning, stacklevel=3)
     return estimate
@@ -182,7 +171,7 @@ def _is_rough(estimate: Estimate) -> Flag:
 
 def _testimony(request: Request, status: Int[Array, ""]) -> Testimony:
     """A fit would take missed reads or a missing edge for rough weights or scatter, and be sure of wrong values."""
-    packed = pack(Layout.of(request.net), request, status)
+    packed = door.pack(Layout.of(request.net), request, status)
     known = packed.known if request.known_spread is None else None
     return _testimony_in_slots(packed.graph, packed.data, known, request.learns_weights)
 
@@ -252,7 +241,7 @@ def fit(
     extent = request.extent(options)
     options = options._replace(matrix_free=extent.is_large)  # so that both likelihoods give the same fields
     layout = extent.layout(request.net)
-    packed = pack(layout, request, status)
+    packed = door.pack(layout, request, status)
 
     def under(stays: str, problem: Packed) -> Estimate:
         own = request.extent(options._replace(stays=stays))
@@ -261,13 +250,13 @@ def fit(
         return LikelihoodFit.of(own, layout, request.dtype, wants_formula).solve(problem, progress)
 
     if not is_auto:
-        return restore(layout, under(options.stays, packed))
+        return door.restore(layout, under(options.stays, packed))
     may_pass = kind_of(packed.data).may_be_markov(packed.graph.slots)
     if concrete(may_pass) and not may_pass:
-        return restore(layout, under("any", packed))
+        return door.restore(layout, under("any", packed))
     first = under("markov", _only_if(may_pass, packed))
     passes = first.status <= Status.PARTIAL
-    return restore(layout, branch(passes, lambda: first, lambda: under("any", _only_if(~passes, packed))))
+    return door.restore(layout, branch(passes, lambda: first, lambda: under("any", _only_if(~passes, packed))))
 
 
 def _only_if(is_wanted: Flag | bool, packed: Packed) -> Packed:

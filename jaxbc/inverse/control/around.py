@@ -23,7 +23,8 @@ from jaxbc.forward.layout import Graph
 from jaxbc.forward.recursion import arrival_table
 from jaxbc.inverse.control import formula, paper
 from jaxbc.inverse.likelihoods.arrivals import PassageLikelihood
-from jaxbc.inverse.likelihoods.base import Chain, kind_of
+from jaxbc.inverse.likelihoods.base import Chain
+from jaxbc.inverse.likelihoods.kind import kind_of
 from jaxbc.inverse.likelihoods.moments import MomentLikelihood, excursion_flows, testimony
 from jaxbc.inverse.prior import reference_spread
 from jaxbc.inverse.stages.conclusion import Errors, Findings, condition_of, error_rows, judged

@@ -14,9 +14,8 @@ from jaxbc.forward.layout import Graph, Layout
 from jaxbc.inverse.control import paper
 from jaxbc.inverse.stages.conclusion import condition_number, with_sensors
 from jaxbc.inverse.stages.problem import Packed
+from jaxbc.model import Estimate, Passages
 from jaxbc.model.display import displayed
-from jaxbc.model.estimate import Estimate
-from jaxbc.model.passages import Passages
 from jaxbc.model.status import TOLERANCE, Status
 from jaxbc.model.validation import first_status
 from jaxbc.numerics.arrays import Numbers, Scalar, epsilon, padded

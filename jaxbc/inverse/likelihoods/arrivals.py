@@ -1,13 +1,8 @@
 """The likelihoods of data in steps, which are multinomials over a (steps, b, b) table of arrival chances.
 
 In first-passage histograms, each ordered pair of sensors is one multinomial over time. In a log, each source and step
-is one, over where the excursions still under way end.
-
-No multinomial spans two columns of the table, and a block is some of its columns.
-
-Raising log mu at x changes P v by v - P v at x and nowhere else. Raising the log of a weight changes it at the two
-ends, by the drop of v along the edge. As diag(mu) P is symmetric, the adjoint follows the same recursion backwards.
-Automatic differentiation would transpose each gather from the neighbour tables into a scatter, which is far slower.
+is one, over where the excursions still under way end. None spans two columns of the table, and a block is some
+of its columns.
 """
 
 from abc import abstractmethod
@@ -31,24 +26,19 @@ from jaxbc.inverse.likelihoods.base import (
     Cells,
     Chain,
     Cost,
-    Kind,
     Likelihood,
-    LogKind,
     Misfit,
     Noise,
     Score,
     Terms,
     deviance_terms,
-    kind_of,
     most_trials,
     pseudo_count,
-    require_pairs,
 )
 from jaxbc.inverse.likelihoods.jacobian import Circle, Whitening, gradient_and_fisher, on_circle
+from jaxbc.inverse.likelihoods.kind import Kind, LogKind, kind_of, require_pairs
 from jaxbc.inverse.likelihoods.moments import MomentLikelihood
-from jaxbc.model.network import Network
-from jaxbc.model.passages import Passages
-from jaxbc.model.sightings import Sightings
+from jaxbc.model import Network, Passages, Sightings
 from jaxbc.numerics.arrays import Scalar, epsilon, even_parts, padded, pytree, root, take_rows
 from jaxbc.numerics.linalg import reciprocal_above
 
@@ -215,6 +205,11 @@ def table_and_pullback(
     """The table, and a function from a weight on each entry to the gradient of each column's weighted sum.
 
     With ``recursion.to_set``, the gradient includes that of the factor mu_i / mu_j which reverses the table.
+
+    This is a backward recursion, for fits that cannot hold a Jacobian. Raising log mu at x changes P v by v - P v at x
+    and nowhere else. Raising the log of a weight changes it at the two ends, by the drop of v along the edge. As
+    diag(mu) P is symmetric, the adjoint follows the same recursion backwards. Automatic differentiation would transpose
+    each gather from the neighbour tables into a scatter, which is far slower.
     """
     walk = recursion.walk
     tail, head = walk.row[chain.graph.ends].T

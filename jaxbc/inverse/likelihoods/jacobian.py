@@ -15,8 +15,8 @@ Differentiating the inverse turns every convolution into a product:
     passages:      dF_ij / d log mu_x = -(1 - z) mu_x phi_xj (g_xi - F_ij g_xj) + [x = i = j] (1 - F_jj)
     excursions:    dF_ij / d log mu_x = -(1 - z) mu_x phi_xj phi_xi / mu_j      + [x = j] ([i = j] - F_ij)
 
-For the log of a weight, z w takes the place of (1 - z) mu_x, and drops along the edge that of values at x.
-The gradient and the Fisher matrix are then sums over the points.
+For the log of a weight, z w takes the place of (1 - z) mu_x, and drops along the edge that of values at x. The gradient
+and the Fisher matrix are then sums over the points.
 """
 
 from dataclasses import dataclass

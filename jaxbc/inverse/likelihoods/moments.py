@@ -7,8 +7,6 @@ With phi the harmonic basis, and up to one common factor, the excursions between
 
 A mean is scored by the gamma quasi-likelihood, whose slope is linear in it, so that it has no bias however skewed the
 durations are. The derivatives are closed forms: automatic ones would solve with the Laplacian for each unknown.
-
-This needs no fit: the counts of the excursions depend on w alone, and the stays at the sensors show their mu / deg.
 """
 
 from collections.abc import Callable
@@ -24,9 +22,8 @@ from jaxtyping import Float
 from jaxbc.forward.layout import Graph, Slots
 from jaxbc.inverse.likelihoods import goodness
 from jaxbc.inverse.likelihoods.base import Block, Cells, Chain, Cost, Likelihood, Misfit, Noise, Terms, deviance_terms
-from jaxbc.model.sightings import Sightings
+from jaxbc.model import Sightings, Visits
 from jaxbc.model.totals import Totals
-from jaxbc.model.visits import Visits
 from jaxbc.numerics.arrays import Flag, Scalar, epsilon, pytree, root
 from jaxbc.numerics.linalg import dot, solve_positive
 
@@ -209,8 +206,9 @@ class Testimony(NamedTuple):
 
 
 def testimony(graph: Graph, totals: Totals, known: Float[Array, "b"] | None, any_unit: bool) -> Testimony:
-    """If ``any_unit``, the weights may be in another unit than the known mu.
+    """Whether a log bears out the network and the known mu. If ``any_unit``, the two may be in different units.
 
+    This needs no fit: the counts of the excursions depend on w alone, and the stays at the sensors show their mu / deg.
     A missed read joins two excursions. To first order in the share q that is missed, their chances T become
 
         (1 - q) T + q T^2

@@ -12,24 +12,11 @@ from jaxbc.errors import InputError
 from jaxbc.forward.clock import still_away
 from jaxbc.forward.layout import Graph, Layout, Slots
 from jaxbc.inverse.likelihoods import goodness
-from jaxbc.inverse.likelihoods.base import (
-    Block,
-    Cells,
-    Chain,
-    Cost,
-    Likelihood,
-    LogKind,
-    Misfit,
-    Noise,
-    Terms,
-    deviance_terms,
-    kind_of,
-)
+from jaxbc.inverse.likelihoods.base import Block, Cells, Chain, Cost, Likelihood, Misfit, Noise, Terms, deviance_terms
+from jaxbc.inverse.likelihoods.kind import LogKind, kind_of
 from jaxbc.inverse.likelihoods.moments import MomentLikelihood
 from jaxbc.inverse.prior import Clock
-from jaxbc.model.network import Network
-from jaxbc.model.passages import Passages
-from jaxbc.model.visits import Visits
+from jaxbc.model import Network, Passages, Visits
 from jaxbc.numerics.arrays import Scalar, epsilon, frozen, pytree
 from jaxbc.numerics.programs import program
 from jaxbc.timelines.records import Doubts

@@ -21,12 +21,11 @@ from jaxbc.inverse.posterior.model import evidence_of
 from jaxbc.inverse.posterior.sharing import Spent, harmonic_basis
 from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.symmetry import Lookalikes
+from jaxbc.model import Network, Visits
 from jaxbc.model.arrays import real_array
 from jaxbc.model.estimate import Convergence, Draws, Estimate, Fit, Inexact
-from jaxbc.model.network import Network
 from jaxbc.model.status import TOLERANCE, Status
 from jaxbc.model.totals import Totals
-from jaxbc.model.visits import Visits
 from jaxbc.numerics import guest
 from jaxbc.timelines.records import PairTotals
 from jaxbc.timelines.stays import distinct_pairs, spans_of

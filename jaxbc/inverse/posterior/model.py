@@ -20,7 +20,7 @@ from jaxtyping import Bool, Float, Int
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.likelihoods.moments import CROSSINGS
 from jaxbc.inverse.prior import Clock, Prior
-from jaxbc.model.network import Network
+from jaxbc.model import Network
 from jaxbc.model.totals import Totals
 from jaxbc.numerics.arrays import Numbers, Scalar
 from jaxbc.numerics.linalg import dot, solve_positive

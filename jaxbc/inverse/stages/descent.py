@@ -20,7 +20,7 @@ from jaxtyping import Bool, Float, Int
 from jaxbc.inverse.likelihoods.base import Chain
 from jaxbc.inverse.stages.problem import Objective, Problem, Quadratic
 from jaxbc.inverse.unknowns import Point, point_and_fisher
-from jaxbc.model.status import Status
+from jaxbc.model import Status
 from jaxbc.numerics.arrays import Flag, Scalar, epsilon, pytree, select
 from jaxbc.numerics.linalg import dot, inverse_root, solve_positive, with_ridge
 from jaxbc.numerics.programs import Stage, program, work_through

@@ -2,8 +2,9 @@
 
 A local fit with it is projected L-BFGS, preconditioned by a fresh sketch in each round.
 
-The data tie an unknown only to those near it. So its variance is taken from the Fisher matrix of a window around it,
-with the rest held fixed. ``experiments/accuracy.py approximation`` compares that with the whole matrix.
+With very many unknowns, error bars need memory that grows with their number, and not with its square. The data tie an
+unknown only to those near it. So its variance is taken from the Fisher matrix of a window around it, with the rest held
+fixed. ``experiments/accuracy.py approximation`` compares that with the whole matrix.
 """
 
 import heapq

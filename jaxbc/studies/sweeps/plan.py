@@ -15,7 +15,7 @@ from jaxbc.basics.structure import Structure
 from jaxbc.errors import InputError, InputWarning, some
 from jaxbc.forward.layout import MOST_PADDED, Layout, padded_hidden
 from jaxbc.inverse.calls import information
-from jaxbc.model.network import Network
+from jaxbc.model import Network
 from jaxbc.model.validation import require_network
 from jaxbc.numerics.arrays import Numbers
 from jaxbc.studies.sweeps import solvers

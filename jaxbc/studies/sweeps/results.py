@@ -21,10 +21,8 @@ from jaxbc.basics.rounding import amount, counted, rough_percent, significant
 from jaxbc.errors import InputError, whole_number
 from jaxbc.files.tables.sweeps import COLUMNS, Chunk, SweepFolder
 from jaxbc.files.text.source import Path
+from jaxbc.model import Network, Passages, Status
 from jaxbc.model.display import Display, displayed, shown_rows
-from jaxbc.model.network import Network
-from jaxbc.model.passages import Passages
-from jaxbc.model.status import Status
 from jaxbc.numerics import guest
 from jaxbc.numerics.guest import own_settings
 from jaxbc.studies.sweeps import runner

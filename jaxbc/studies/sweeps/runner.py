@@ -1,6 +1,6 @@
 """One chunk of a sweep: its draws in groups of equal shapes, through a program for the data and one for each method.
 
-Each draw's network and sensors, as the programs take them. NumPy prepares all the draws of a chunk at once.
+NumPy prepares each draw's network and sensors as the programs take them, for all the draws of a chunk at once.
 """
 
 from collections import defaultdict
@@ -14,12 +14,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxbc.basics.vertices import ArrayInput
+from jaxbc.basics.structure import ArrayInput
 from jaxbc.files.tables.sweeps import COLUMNS, Chunk
 from jaxbc.inverse.methods import Method
+from jaxbc.model import Network, Passages
 from jaxbc.model.arrays import real_array
-from jaxbc.model.network import Network
-from jaxbc.model.passages import Passages
 from jaxbc.numerics import chunks, devices
 from jaxbc.numerics.arrays import Numbers, padded
 from jaxbc.numerics.chunks import Batch, cut

@@ -24,7 +24,7 @@ from jaxbc.inverse.methods import Direct, Extent, LeastSquares, LikelihoodFit, M
 from jaxbc.inverse.stages.problem import Packed
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import guess
-from jaxbc.model.passages import Passages
+from jaxbc.model import Passages
 from jaxbc.model.status import Status, Verdicts, tolerance
 from jaxbc.model.validation import first_status, walk_status
 from jaxbc.numerics.arrays import Numbers, Scalar, pytree

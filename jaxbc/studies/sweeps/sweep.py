@@ -11,7 +11,7 @@ from jaxtyping import Float, Shaped
 from tqdm import tqdm
 
 from jaxbc.basics import limits
-from jaxbc.basics.vertices import ArrayInput, rows_by_label
+from jaxbc.basics.structure import ArrayInput, rows_by_label
 from jaxbc.errors import InputError, whole_number
 from jaxbc.files.tables.sweeps import Chunk, SweepFolder
 from jaxbc.files.text.source import Path
