@@ -109,12 +109,15 @@ def conclude(problem: Problem, found: Minima, error_bars: bool = True) -> Estima
     best = found.best
     is_dense = isinstance(best.curvature, Dense)
     point, is_too_sure = _error_point(frozen(outline), best)
+    taken_at = best.x
     if is_dense:
         if problem.unknowns.edge_scale is None and not problem.noise.is_exact:
             found = found._replace(suspected=_with_suspects(fixed, found))
-        curvature = branch(is_too_sure, lambda: best.curvature.visit(fixed, point)[1], lambda: best.curvature)
+        curvature, taken_at = branch(
+            is_too_sure, lambda: (best.curvature.visit(fixed, point)[1], point), lambda: (best.curvature, best.x)
+        )
         best = best._replace(curvature=curvature)
-    best, misfit = following(problem, best, found.check.misfit, is_too_sure * (point - best.x))
+    best, misfit = following(problem, best, found.check.misfit, taken_at)
     found = found._replace(best=best, check=found.check._replace(misfit=misfit))
     if is_dense:
         errors, variance = _errors_by_matrix(outline, best)
@@ -431,12 +434,12 @@ class _Fit(NamedTuple):
         return ravel_pytree((jnp.where(is_free, newton, now.x - best.x), relearning))[0]
 
 
-def _implicit(problem: Problem, best: Minimum, misfit: Misfit, rise: Float[Array, "p"]) -> tuple[Minimum, Misfit]:
+def _implicit(problem: Problem, best: Minimum, misfit: Misfit, taken_at: Float[Array, "p"]) -> tuple[Minimum, Misfit]:
     """The derivatives that keep ``best`` a minimum under the prior that is learnt from it.
 
     Unknowns on their bound stay there.
     """
-    best, rise = lax.stop_gradient((best, rise))
+    best, rise = lax.stop_gradient((best, taken_at - best.x))
     problem = problem.smooth()
     fit = _Fit(problem, best)
     state = ravel_pytree((best.x, best.objective.hyperparameters))[0]
@@ -446,6 +449,9 @@ def _implicit(problem: Problem, best: Minimum, misfit: Misfit, rise: Float[Array
 
 
 @differentiated_as(_implicit)
-def following(problem: Problem, best: Minimum, misfit: Misfit, rise: Float[Array, "p"]) -> tuple[Minimum, Misfit]:
-    """The best fit and its misfit, which follow the problem under differentiation. Its curvature is ``rise`` away."""
+def following(problem: Problem, best: Minimum, misfit: Misfit, taken_at: Float[Array, "p"]) -> tuple[Minimum, Misfit]:
+    """The best fit and its misfit, which follow the problem under differentiation.
+
+    ``taken_at`` is the point of its curvature, which keeps its distance from the fit.
+    """
     return best, misfit
