@@ -8,6 +8,7 @@ import inspect
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from functools import cache, wraps
+from itertools import count
 from threading import RLock
 from typing import Any
 
@@ -20,7 +21,10 @@ from jaxbc.numerics.arrays import Arguments, Result
 Options = tuple[tuple[str, Any], ...]
 
 MOST_KEPT = 256
-"""A plain fit takes 12 entries for each size, and a sweep 8. On a CPU they hold about a gigabyte in all."""
+"""A plain fit takes up to 17 for each size, and a sweep 8. All hold 1 GB, and a third of Linux's memory maps."""
+FRESH_START = 4 * MOST_KEPT
+"""JAX also keeps a trace of its own functions for every shape, 0.3 MB for each entry, and frees those only together
+with every program in the process. That is done when so many entries have had to make room."""
 QUICK = ("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1)
 """XLA's older code generator for CPUs, with few optimisations, takes under half the time. Its code is about as fast."""
 UNOPTIMISED = QUICK[0], ("xla_backend_optimization_level", 0)
@@ -28,6 +32,7 @@ UNOPTIMISED = QUICK[0], ("xla_backend_optimization_level", 0)
 
 _entries: OrderedDict[tuple[Hashable, Hashable], Any] = OrderedDict()
 """The most recently used come last."""
+_evictions = count(1)
 _lock = RLock()
 
 
@@ -46,6 +51,8 @@ def keep(owner: Hashable, name: Hashable, entry: Result) -> Result:
         _entries[owner, name] = entry
         while len(_entries) > MOST_KEPT:
             _entries.popitem(last=False)
+            if next(_evictions) % FRESH_START == 0:
+                jax.clear_caches()
     return entry
 
 

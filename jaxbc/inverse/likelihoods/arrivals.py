@@ -268,7 +268,7 @@ class PassageLikelihood(Arrivals):
         return cls.from_counts(data.counts, data.walks[None], data.is_exact, slots, matrix_free)
 
     def sharing(self, data: Passages) -> Self:
-        return replace(self, counts=jnp.asarray(data.counts))
+        return replace(self, counts=jax.device_put(data.counts))
 
     def cells(self, table: Float[Array, "steps b k"]) -> Cells:
         return jnp.concatenate([table, 1 - sum_along(table, 0)])
