@@ -29,7 +29,7 @@ from common import (
 import jaxbc
 from jaxbc.inverse.calls.door import Request
 from jaxbc.inverse.methods import Options
-from jaxbc.inverse.stages.sketch import windows
+from jaxbc.inverse.stages.large import windows
 from jaxbc.inverse.unknowns import point_and_fisher
 
 SHIPPED = {

@@ -44,7 +44,7 @@ def in_slots(net, known, data):
 @partial(jax.vmap, in_axes=(0, 0, 0, None))
 def solve(net, known, data, cuts):
     layout, packed, subspace = in_slots(net, known, data)
-    return restore(layout, formula.solve(formula.Inputs.of(packed, subspace), None, cuts).estimate)
+    return restore(layout, formula.solve(packed, subspace, cuts).estimate)
 
 
 @jax.jit

@@ -52,6 +52,6 @@ def test_the_architecture_names_files_that_exist_and_what_they_define():
     paths = re.findall(r"`([\w/]+/(?:\w+\.py)?)`", page)
     assert [x for x in paths if not (ROOT / "jaxbc" / x).exists() and not (ROOT / x).exists()] == []
     route = re.findall(r"^\| \d \| `(.*?)` \| `(\w+)`", page, re.MULTILINE)
-    assert len(route) == 9
+    assert len(route) == 8
     for path, name in route:
         assert re.search(rf"^(def|class) {name}\b", (ROOT / "jaxbc" / path).read_text("utf-8"), re.MULTILINE)

@@ -31,9 +31,6 @@ if TYPE_CHECKING:
     import pandas as pd
     from scipy.sparse import csr_array
 
-ERROR_VALUE = re.compile(r"#(?:N/?[ABDV]|[¡¿]?[^\W\d_a-z]{3,}(?:/0)?[!?]|#{2,})|Err:\d{3}")
-"""What a spreadsheet shows for a formula that failed, in many languages: #N/A, #REF!, #NAME?, #DIV/0! or #NV."""
-FAILED_FORMULA = "is what a spreadsheet shows for a formula that failed; mend that cell"
 _WHOLE_NUMBER = re.compile(r"\+?(\d+)(?:\.0*)?")
 By: TypeAlias = Literal["label", "position"] | None
 Indices = TypeVar("Indices")

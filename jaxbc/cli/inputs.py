@@ -22,7 +22,7 @@ from tqdm import tqdm
 from jaxbc.basics.structure import vertex_positions
 from jaxbc.errors import InputError
 from jaxbc.files.graphs.networks import load_network
-from jaxbc.files.tables.values import read_known
+from jaxbc.files.tables.by_vertex import read_known
 from jaxbc.files.text.source import Source
 from jaxbc.model import Network
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 from optax import GradientTransformation
 
 from jaxbc.basics import limits
@@ -17,17 +16,15 @@ from jaxbc.basics.structure import Structure
 from jaxbc.forward.layout import TABLE_COST, Layout, is_sparse
 from jaxbc.inverse import baseline
 from jaxbc.inverse.control import around, formula
-from jaxbc.inverse.likelihoods.base import Cost
-from jaxbc.inverse.likelihoods.kind import kind_of
+from jaxbc.inverse.likelihoods.base import Cost, kind_of
 from jaxbc.inverse.stages.conclusion import conclude
 from jaxbc.inverse.stages.descent import Curvature, Dense, Progress, descend
+from jaxbc.inverse.stages.large import WINDOWING, RegionalRestarts, Sketched
 from jaxbc.inverse.stages.problem import Budget, Packed, Problem, pose
-from jaxbc.inverse.stages.regions import RegionalRestarts
 from jaxbc.inverse.stages.restarts import Policy, WholeRestarts, restart, without_restarts
-from jaxbc.inverse.stages.sketch import WINDOWING, Sketched
 from jaxbc.inverse.symmetry import has_lookalikes
 from jaxbc.model import Estimate, Network
-from jaxbc.numerics.arrays import Numbers, frozen, pytree
+from jaxbc.numerics.arrays import frozen, pytree
 
 ITERATIONS = 3000
 """The default limit of least squares, which an optimiser without a line search may need."""
@@ -131,7 +128,7 @@ class Extent(NamedTuple):
 class Direct:
     """The boundary control formula."""
 
-    subspace: Float[Numbers, "Tb n"] | None = None
+    subspace: formula.Subspace = None
     prior: bool = field(default=False, metadata={"static": True})
     """Whether it solves around a guess. On a log it always does."""
     refine: int = field(default=0, metadata={"static": True})
@@ -149,7 +146,7 @@ class Direct:
             return around.on_log(packed, self.refine)
         if self.prior:
             return around.on_passages(packed, self.subspace, self.refine)
-        return formula.estimate(formula.Inputs.of(packed, self.subspace), packed.tol)
+        return formula.estimate(packed, self.subspace)
 
 
 @pytree

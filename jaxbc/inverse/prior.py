@@ -94,44 +94,6 @@ class Hypotheses(NamedTuple):
     """The hypotheses that set the spread for error bars."""
 
 
-def vertex_hypotheses(prior: Prior, sensor_theta: Float[Array, "b"], is_linked: Bool[Array, "b"]) -> Hypotheses:
-    """Hidden vertices either share the distribution of theta at the sensors, or have a broad one of their own.
-
-    With v the sensors' variance on f degrees of freedom, a shared spread s has the log likelihood
-    -f (log s + v / 2 s^2). Either way, log s has a normal prior.
-    """
-    dtype = sensor_theta.dtype
-    learns_centre = prior.ratio is None
-    count = jnp.maximum(is_linked.sum(), 1)
-    centre = jnp.sum(is_linked * sensor_theta) / count if learns_centre else jnp.log(prior.ratio)
-    freedom = count - learns_centre
-    variance = jnp.sum(is_linked * (sensor_theta - centre) ** 2) / jnp.maximum(freedom, 1)
-
-    spread = SPREADS.astype(dtype) if prior.spread is None else prior.spread[None]
-    log_spread = jnp.log(spread)
-    alike = -jnp.minimum(freedom, BELIEFS.most_sensors_counted) * (log_spread + variance / (2 * spread**2))
-    alike -= jnp.log(spread / BELIEFS.typical_spread) ** 2 / (2 * BELIEFS.alike_width**2)
-    apart = -((log_spread - jnp.log(jnp.maximum(variance, BELIEFS.typical_spread**2)) / 2) ** 2) / (
-        2 * BELIEFS.apart_width**2
-    )
-    log_chance = np.log([[BELIEFS.chance_alike], [1 - BELIEFS.chance_alike]], dtype=dtype)
-    log_weight = jnp.ravel(jax.nn.log_softmax(jnp.stack([alike, apart])) + log_chance)
-
-    is_apart = np.repeat([False, True], len(spread))
-    spreads = jnp.tile(spread, 2)
-    centre_variance = jnp.minimum(spreads, 1) ** 2 / count + jnp.where(is_apart, BELIEFS.typical_spread**2, 0)
-    return Hypotheses(centre, log_weight, spreads, centre_variance * learns_centre, is_apart)
-
-
-def stay_hypotheses(prior: Prior, log_typical_stay: Scalar) -> Hypotheses:
-    """In clock time: around the typical stay, which is itself uncertain by a factor of e."""
-    spread = jnp.asarray(SPREADS, log_typical_stay.dtype) if prior.spread is None else prior.spread[None]
-    log_weight = -(jnp.log(spread / BELIEFS.stay_spread) ** 2) / (2 * BELIEFS.apart_width**2)
-    centre = log_typical_stay if prior.ratio is None else jnp.log(prior.ratio)
-    centre_variance = jnp.full_like(spread, prior.ratio is None)
-    return Hypotheses(centre, log_weight, spread, centre_variance, np.ones(len(spread), bool))
-
-
 def weight_hypotheses(spread: Scalar | None, centre: Scalar | None) -> Hypotheses:
     """For the logs of the factors on the weights. A ``spread`` of None is learnt, and so is a given ``centre``."""
     zero = jnp.zeros(())
@@ -213,8 +175,32 @@ class Steps:
     is_bounded: ClassVar[bool] = True
 
     def hypotheses(self, prior: Prior, sensor_theta: Float[Array, "b"], is_linked: Bool[Array, "b"]) -> Hypotheses:
-        """The priors on theta at the hidden vertices, which resemble the sensors."""
-        return vertex_hypotheses(prior, sensor_theta, is_linked)
+        """Hidden vertices either share the distribution of theta at the sensors, or have a broad one of their own.
+
+        With v the sensors' variance on f degrees of freedom, a shared spread s has the log likelihood
+        -f (log s + v / 2 s^2). Either way, log s has a normal prior.
+        """
+        dtype = sensor_theta.dtype
+        learns_centre = prior.ratio is None
+        count = jnp.maximum(is_linked.sum(), 1)
+        centre = jnp.sum(is_linked * sensor_theta) / count if learns_centre else jnp.log(prior.ratio)
+        freedom = count - learns_centre
+        variance = jnp.sum(is_linked * (sensor_theta - centre) ** 2) / jnp.maximum(freedom, 1)
+
+        spread = SPREADS.astype(dtype) if prior.spread is None else prior.spread[None]
+        log_spread = jnp.log(spread)
+        alike = -jnp.minimum(freedom, BELIEFS.most_sensors_counted) * (log_spread + variance / (2 * spread**2))
+        alike -= jnp.log(spread / BELIEFS.typical_spread) ** 2 / (2 * BELIEFS.alike_width**2)
+        apart = -((log_spread - jnp.log(jnp.maximum(variance, BELIEFS.typical_spread**2)) / 2) ** 2) / (
+            2 * BELIEFS.apart_width**2
+        )
+        log_chance = np.log([[BELIEFS.chance_alike], [1 - BELIEFS.chance_alike]], dtype=dtype)
+        log_weight = jnp.ravel(jax.nn.log_softmax(jnp.stack([alike, apart])) + log_chance)
+
+        is_apart = np.repeat([False, True], len(spread))
+        spreads = jnp.tile(spread, 2)
+        centre_variance = jnp.minimum(spreads, 1) ** 2 / count + jnp.where(is_apart, BELIEFS.typical_spread**2, 0)
+        return Hypotheses(centre, log_weight, spreads, centre_variance * learns_centre, is_apart)
 
 
 @pytree
@@ -236,8 +222,12 @@ class Clock:
         return Clock(xp.log(xp.where(hidden_time * hidden_moves > 0, hidden_stay, sensor_stay)))
 
     def hypotheses(self, prior: Prior, sensor_theta: Float[Array, "b"], is_linked: Bool[Array, "b"]) -> Hypotheses:
-        """The priors on theta at the hidden vertices. A sensor's stay depends on its range, so it says nothing."""
-        return stay_hypotheses(prior, self.log_hidden_stay)
+        """Around the typical stay, which is uncertain by a factor of e. A sensor's own depends on its range."""
+        spread = jnp.asarray(SPREADS, self.log_hidden_stay.dtype) if prior.spread is None else prior.spread[None]
+        log_weight = -(jnp.log(spread / BELIEFS.stay_spread) ** 2) / (2 * BELIEFS.apart_width**2)
+        centre = self.log_hidden_stay if prior.ratio is None else jnp.log(prior.ratio)
+        centre_variance = jnp.full_like(spread, prior.ratio is None)
+        return Hypotheses(centre, log_weight, spread, centre_variance, np.ones(len(spread), bool))
 
 
 Motion = Steps | Clock

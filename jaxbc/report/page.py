@@ -1,26 +1,92 @@
-"""The report of an estimate."""
+"""The report of an estimate, and the parts of an HTML page that needs nothing else. Users' text stays text."""
 
-from collections.abc import Iterable
+import io
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from html import escape
+from importlib.resources import files
 from typing import TYPE_CHECKING, Any
 
+import matplotlib
 import numpy as np
 from jaxtyping import Shaped
+from matplotlib.figure import Figure
 
 from jaxbc import __version__
 from jaxbc.basics.structure import ArrayInput
-from jaxbc.files.text.source import Path
+from jaxbc.files.text.source import Path, atomic
 from jaxbc.inverse.calls import checked
 from jaxbc.inverse.control.formula import working_numbers
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.model import Data, Estimate, Network, Status
+from jaxbc.model.display import Cells, html_table, table_style
 from jaxbc.model.verdict import METHOD_NAMES, rounded_table
 from jaxbc.numerics.guest import entry_point
-from jaxbc.report import markup, plots
-from jaxbc.report.markup import figure
+from jaxbc.report import plots
 from jaxbc.studies.occupancy import cross_validation_sentence, cross_validation_table
 
 if TYPE_CHECKING:
     import pandas as pd
+
+OPEN_ROWS = 40
+"""A longer table starts folded."""
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+
+
+def figure(draw: Callable[..., object], caption: str, height: float = 3.6) -> str:
+    """Text stays text in the SVG, so that the browser's fonts show any script."""
+    with (
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": caption, "text.usetex": False}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support|constrained_layout not applied")
+        canvas = Figure((8.4, height), layout="constrained")
+        svg = io.StringIO()
+        draw(ax=canvas.subplots())
+        canvas.savefig(svg, format="svg", dpi=150, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    return (
+        f"<figure>{svg.getvalue()[svg.getvalue().index('<svg') :]}<figcaption>{escape(caption)}</figcaption></figure>"
+    )
+
+
+def folded(cells: Cells, what: str) -> str:
+    """A table that can be folded. Its rows are ``what``."""
+    rows = len(next(iter(cells.values())))
+    return (
+        f"<details{' open' * (rows <= OPEN_ROWS)}><summary>All {rows:,} {what}</summary>{html_table(cells)}</details>"
+    )
+
+
+def paragraph(text: str) -> str:
+    """Of plain text."""
+    return f"<p>{escape(text)}</p>"
+
+
+def listed(lines: Iterable[str]) -> str:
+    """Nothing if there are no lines."""
+    items = "".join(f"<li>{escape(line)}</li>" for line in lines)
+    return items and f"<ul>{items}</ul>"
+
+
+def origin(sentence: str, inputs: Iterable[str], command: str | None) -> dict[str, str]:
+    """The last section of a page."""
+    typed = f"<pre>{escape(command)}</pre>" if command else ""
+    return {"How this was made": paragraph(sentence) + listed(inputs) + typed}
+
+
+def write_page(path: Path, tone: str, headline: str, explanation: str, sections: Mapping[str, str]) -> None:
+    """Whole or not at all. The ``tone`` of the header is "good", "partial" or "bad"."""
+    page = (
+        f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><title>jaxbc: {escape(headline)}</title>'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<style>{table_style()}{files('jaxbc.report').joinpath('page.css').read_text('utf-8')}</style></head>\n"
+        f'<body><header class="{tone}"><h1>{escape(headline)}</h1>{paragraph(explanation)}</header>\n'
+        + "\n".join(f"<section><h2>{title}</h2>{body}</section>" for title, body in sections.items())
+        + "</body></html>\n"
+    )
+    with atomic(path) as file:
+        file.write(page.encode(errors="replace"))
 
 
 def _occupancy(table: "pd.DataFrame") -> str:
@@ -138,19 +204,19 @@ def write_report(
     if status < Status.FAILED:
         caption = "The hidden vertices" + ("." if estimate.stderr is None else ", with 95% intervals.")
         sections["Estimates"] = figure(lambda ax: plots.estimates(net, estimate, truth=truth, ax=ax), caption)
-        sections["Estimates"] += markup.table(rounded_table(findings), "vertices")
+        sections["Estimates"] += folded(rounded_table(findings), "vertices")
     if occupancy is not None:
         sections["Where each walk spent its time"] = _occupancy(occupancy)
     if cross_validation is not None:
         sentence = cross_validation_sentence(cross_validation)
         explanation += f" {sentence}"
-        table = markup.table(cross_validation_table(cross_validation), "sensors")
-        sections["Each sensor, hidden in turn"] = markup.paragraph(sentence) + table
+        table = folded(cross_validation_table(cross_validation), "sensors")
+        sections["Each sensor, hidden in turn"] = paragraph(sentence) + table
     if status < Status.FAILED and data.counts is not None:  # a log with too many sensors has no tables of pairs
         sections["Measured against fitted"] = _fits(net, estimate, data)
         sections["Singular values"] = _spectra(net, estimate, data, tol)
-    sections["Warnings"] = markup.listed(notes) or "<p>None.</p>"
+    sections["Warnings"] = listed(notes) or "<p>None.</p>"
     method = "sharing out the measured time" if findings.is_shared_out else METHOD_NAMES[estimate.method]
     remarks = [remark for remark in estimate.remarks() if remark not in notes and status <= Status.PARTIAL]
-    sections |= markup.origin(" ".join([f"By {method}, with jaxbc {__version__}.", *remarks]), inputs, command)
-    markup.write_page(path, ("good", "partial", "bad")[min(status, 2)], headline, explanation, sections)
+    sections |= origin(" ".join([f"By {method}, with jaxbc {__version__}.", *remarks]), inputs, command)
+    write_page(path, ("good", "partial", "bad")[min(status, 2)], headline, explanation, sections)

@@ -16,7 +16,7 @@ from jaxbc.basics.rounding import amount
 from jaxbc.errors import InputError
 from jaxbc.files.text.source import Path
 from jaxbc.model.display import short
-from jaxbc.report import markup
+from jaxbc.report import page
 from jaxbc.report.plots import COLOURS, LITERAL, prepared
 from jaxbc.studies.sweeps.results import Sweep
 
@@ -182,7 +182,7 @@ def _percent(value: float) -> str:
 
 
 def _table(rows: pd.DataFrame) -> str:
-    return markup.table({name: list(map(str, rows[name])) for name in rows}, "rows")
+    return page.folded({name: list(map(str, rows[name])) for name in rows}, "rows")
 
 
 def _settings(rows: pd.DataFrame) -> dict[str, pd.Series]:
@@ -258,15 +258,15 @@ def write_sweep_report(path: Path, sweep: Sweep, *, inputs: Iterable[str] = (), 
     trust = _shares(summary, _TRUST_COLUMNS, "method").assign(**{"ms a draw": summary["ms_per_draw"].map(_digits)})
     sections = {
         "Median errors": "".join(
-            markup.figure(partial(comparison, sweep, x=x), _CAPTIONS[x], 4.4) for x in panels(sweep)
+            page.figure(partial(comparison, sweep, x=x), _CAPTIONS[x], 4.4) for x in panels(sweep)
         ),
-        "Each method": markup.paragraph(_ERRORS + _BOUND * ("bound" in settings)) + _table(errors),
-        "Reliability and time": markup.paragraph(_TRUST) + _table(trust),
+        "Each method": page.paragraph(_ERRORS + _BOUND * ("bound" in settings)) + _table(errors),
+        "Reliability and time": page.paragraph(_TRUST) + _table(trust),
     }
     if len(sweep.pairs):
-        sections["In pairs"] = markup.paragraph(_PAIRS) + _table(_pairs(sweep.pairs))
+        sections["In pairs"] = page.paragraph(_PAIRS) + _table(_pairs(sweep.pairs))
     if "network" in panels(sweep):
         sections["Each network"] = _table(_shares(sweep.by_network, _ERROR_COLUMNS, "network", "method"))
     made = f"With the seed {settings['seed']}, in {settings['precision']}. This page is by jaxbc {__version__}."
     tone = "bad" if summary["error_median"].isna().all() else "good"
-    markup.write_page(path, tone, _headline(summary), _design(sweep), sections | markup.origin(made, inputs, command))
+    page.write_page(path, tone, _headline(summary), _design(sweep), sections | page.origin(made, inputs, command))

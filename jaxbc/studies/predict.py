@@ -22,7 +22,7 @@ from jaxbc.inverse.control import formula
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.methods import is_large, jacobian_work
 from jaxbc.inverse.prior import BELIEFS, Prior
-from jaxbc.inverse.stages import sketch
+from jaxbc.inverse.stages import large
 from jaxbc.inverse.symmetry import alike_gap, colours
 from jaxbc.inverse.unknowns import Unknowns, log_ratios, point_and_fisher, theta_at
 from jaxbc.model import Passages, Sightings
@@ -184,10 +184,10 @@ def predict(
     if length is not None:  # long enough for nearly all excursions
         steps = int(np.clip(2 ** np.ceil(np.log2(12 * typical.sum() / typical[net.observed].sum())), 16, 512))
     spreads = planning_spreads(net, weight_spread)
-    if (count := unknown_count(net, spreads)) > sketch.SKETCHING.whole:
+    if (count := unknown_count(net, spreads)) > large.SKETCHING.whole:
         what = "hidden vertices" if spreads is None else "vertices and uncertain weights"
         raise InputError(
-            f"predicting takes at most {sketch.SKETCHING.whole:,} {what}, not {count:,}. Use a sweep instead."
+            f"predicting takes at most {large.SKETCHING.whole:,} {what}, not {count:,}. Use a sweep instead."
         )
     if not m:
         return Prediction(amount, spread, structure, np.zeros((1, 0)), np.zeros((1, 0, 0)), np.zeros(0))
@@ -221,12 +221,12 @@ def _axes(
     spreads: Float[np.ndarray, "edges"] | None,
 ) -> tuple[Float[np.ndarray, "p"], Float[np.ndarray, "m p"]]:
     """The fields of a ``Prediction`` for one mu."""
-    large = is_large(net.structure, data.steps, unknown_count(net, spreads))
+    is_sketched = is_large(net.structure, data.steps, unknown_count(net, spreads))
     values = np.asarray(real_array("mu", mu))
-    layout = Layout.of(net, pad=not large, fitted_edges=spreads is not None)
+    layout = Layout.of(net, pad=not is_sketched, fitted_edges=spreads is not None)
     edge_scale = None if spreads is None else padded(spreads, (layout.edges,))
     given = layout.graph(net.weights), layout.pack(values, 1), kind_of(data).in_slots(layout), edge_scale
-    fisher, widths, in_log_mu = jax.device_get(_information(*given, spread, large))
+    fisher, widths, in_log_mu = jax.device_get(_information(*given, spread, is_sketched))
     information, axes = np.linalg.eigh(widths[:, None] * np.asarray(fisher, float) * widths)
     information[information <= 8 * epsilon() * information[-1]] = 0
     effect = widths[:, None] * axes
@@ -251,7 +251,7 @@ def _information(
     x = unknowns.join(log_ratios(graph, mu[:b]), theta_at(graph, mu)[b:], 0.0)
     likelihood = planned(graph.slots, data, is_large)
     if is_large:
-        fisher = sketch.patch_fisher(unknowns, likelihood, x, np.arange(len(x))[None], 0, sketch.SKETCHING.fine)[0]
+        fisher = large.patch_fisher(unknowns, likelihood, x, np.arange(len(x))[None], 0, large.SKETCHING.fine)[0]
     else:
         fisher = point_and_fisher(unknowns, likelihood, x)[1]
     in_log_mu = None if edge_scale is None else unknowns.push(unknowns.chain(x), jnp.eye(len(x)))
@@ -394,7 +394,7 @@ def check(
     by_fit = np.full(structure.size, "too large", dtype=object)
     if spreads is not None:
         by_formula[by_formula == DETERMINED] = "rough weights"
-    if unknown_count(net, spreads) <= sketch.SKETCHING.whole:
+    if unknown_count(net, spreads) <= large.SKETCHING.whole:
         prediction = predict(net, typical, steps=steps, walks=walks, prior=prior, weight_spread=weight_spread)
         errors = prediction.errors()
         half = min(prediction.spread / 2, greatest_error(is_exact=False))

@@ -18,6 +18,9 @@ ABSENT = "\0"
 """The text of a cell that its row does not reach."""
 EMPTY = frozenset(("", ABSENT, "NA", "NaN", "nan", "NaT"))
 """The texts of a cell without a value."""
+ERROR_VALUE = re.compile(r"#(?:N/?[ABDV]|[¡¿]?[^\W\d_a-z]{3,}(?:/0)?[!?]|#{2,})|Err:\d{3}")
+"""What a spreadsheet shows for a formula that failed, in many languages: #N/A, #REF!, #NAME?, #DIV/0! or #NV."""
+FAILED_FORMULA = "is what a spreadsheet shows for a formula that failed; mend that cell"
 SAMPLE = 2000
 """So many rows of typed values are spelt out to see what a column holds."""
 

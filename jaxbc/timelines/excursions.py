@@ -10,20 +10,9 @@ import pandas as pd
 from jaxtyping import Bool, Int, Shaped
 
 from jaxbc.basics import limits
-from jaxbc.basics.structure import (
-    ERROR_VALUE,
-    FAILED_FORMULA,
-    ArrayInput,
-    By,
-    Place,
-    Structure,
-    label_key,
-    positions,
-    reading_of,
-    spelt_alike,
-)
+from jaxbc.basics.structure import ArrayInput, By, Place, Structure, label_key, positions, reading_of, spelt_alike
 from jaxbc.errors import InputError, whole_number
-from jaxbc.timelines.cells import FrameSheet, Sheet, note, places_of
+from jaxbc.timelines.cells import ERROR_VALUE, FAILED_FORMULA, FrameSheet, Sheet, note, places_of
 
 _SCIENTIFIC = re.compile(r"\d(?:[.,](\d+))?[eE]\+(\d\d)")
 ROUNDED_FROM = 11

@@ -11,8 +11,8 @@ from jaxbc.forward.layout import Layout
 from jaxbc.inverse.calls.door import Request
 from jaxbc.inverse.likelihoods import arrivals, kind_of
 from jaxbc.inverse.methods import Options
-from jaxbc.inverse.stages import descent, restarts, sketch
-from jaxbc.inverse.stages.regions import regional_sum
+from jaxbc.inverse.stages import descent, large, restarts
+from jaxbc.inverse.stages.large import regional_sum
 from jaxbc.inverse.unknowns import Unknowns, point_and_fisher, point_at
 from jaxbc.studies.sweeps.runner import problem
 from tests.cases import coverage, noisy, posed, randomised, two_devices
@@ -67,10 +67,10 @@ def test_windows_give_the_variances_of_the_whole_matrix(monkeypatch, edges):
     unknowns = Unknowns(HIDDEN.graph, None, edge_scale=np.ones(180)) if edges else HIDDEN
     cells, x = likelihood("passages"), np.append(THETA, np.zeros(180)) if edges else THETA[25:]
     covariance = np.linalg.inv(point_and_fisher(unknowns, replace(cells, width=25), x)[1] + 25 * np.eye(len(x)))
-    monkeypatch.setattr(sketch, "WINDOWING", sketch.WINDOWING._replace(size=192 if edges else 48))
-    members = sketch.windows.__wrapped__(LAYOUT, unknowns.first, edges)
-    assert sorted(k for k in members[:, : sketch.WINDOWING.core].ravel() if k < len(x)) == list(range(len(x)))
-    rows = jax.jit(lambda: sketch.covariances(unknowns, cells, x, 1.0, members)(jnp.full(len(x), 25.0)).rows)()
+    monkeypatch.setattr(large, "WINDOWING", large.WINDOWING._replace(size=192 if edges else 48))
+    members = large.windows.__wrapped__(LAYOUT, unknowns.first, edges)
+    assert sorted(k for k in members[:, : large.WINDOWING.core].ravel() if k < len(x)) == list(range(len(x)))
+    rows = jax.jit(lambda: large.covariances(unknowns, cells, x, 1.0, members)(jnp.full(len(x), 25.0)).rows)()
     low, middle, high = np.percentile(np.sqrt(np.sum(rows**2, 0) / np.diag(covariance)), [5, 50, 95])
     assert low > 0.75 and 0.9 < middle < 1.1 and high < 1.2
 
@@ -79,8 +79,8 @@ def test_windows_give_the_variances_of_the_whole_matrix(monkeypatch, edges):
 @pytest.mark.slow
 def test_two_devices_give_the_same_fit_as_one(monkeypatch):
     """In three blocks, with patches and windows."""
-    monkeypatch.setattr(sketch, "SKETCHING", sketch.SKETCHING._replace(whole=60))
-    monkeypatch.setattr(sketch, "patches", sketch.patches.__wrapped__)
+    monkeypatch.setattr(large, "SKETCHING", large.SKETCHING._replace(whole=60))
+    monkeypatch.setattr(large, "patches", large.patches.__wrapped__)
     monkeypatch.setattr(arrivals, "history_width", lambda *_: 9)
     data = noisy(NET, MU, steps=11)
     _, whole, fit = posed(Request(NET, MU[:25], data), Options(matrix_free=True))
@@ -95,9 +95,9 @@ def test_two_devices_give_the_same_fit_as_one(monkeypatch):
 def test_patches_precondition(monkeypatch):
     cells, theta = likelihood("passages"), THETA[25:]
     curvature = np.asarray(point_and_fisher(HIDDEN, replace(cells, width=25), theta)[1]) + 25 * np.eye(65)
-    monkeypatch.setattr(sketch, "SKETCHING", sketch.SKETCHING._replace(whole=60))
-    patches = sketch.patches.__wrapped__(LAYOUT, 25, False)
-    blocks = jax.jit(lambda: sketch.patch_fisher(HIDDEN, cells, theta, patches, 0, 10))()
+    monkeypatch.setattr(large, "SKETCHING", large.SKETCHING._replace(whole=60))
+    patches = large.patches.__wrapped__(LAYOUT, 25, False)
+    blocks = jax.jit(lambda: large.patch_fisher(HIDDEN, cells, theta, patches, 0, 10))()
     estimate = 25 * np.eye(66)
     for patch, block in zip(patches, blocks, strict=True):
         estimate[np.ix_(patch, patch)] += block

@@ -10,8 +10,7 @@ import pytest
 
 import jaxbc
 from jaxbc.forward.layout import Layout
-from jaxbc.inverse.likelihoods.base import Likelihood, Noise, square_terms
-from jaxbc.inverse.likelihoods.kind import Kind, kind_of
+from jaxbc.inverse.likelihoods.base import Kind, Likelihood, Noise, kind_of, square_terms
 from jaxbc.numerics.linalg import solve_positive
 from tests.cases import coverage, error, randomised
 

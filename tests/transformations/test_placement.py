@@ -12,7 +12,7 @@ from jax.sharding import AxisType, NamedSharding
 
 import jaxbc
 from jaxbc import paper
-from jaxbc.forward import stays, walks
+from jaxbc.forward import clock, walks
 from jaxbc.inverse.calls import checked
 from jaxbc.inverse.posterior import average
 from jaxbc.numerics import chunks, devices, guest, parallel
@@ -172,7 +172,7 @@ def test_only_work_that_can_fill_a_gpu_goes_there(monkeypatch):
         (checked, "run", lambda: jaxbc.direct(NET, MU[:2], DATA)),
         (walks, "run", lambda: jaxbc.simulate(KEY, NET, MU, 7, 100)),
         (walks, "run", lambda: jaxbc.simulate_trajectories(KEY, large, large.degree, 10**5)),
-        (stays, "run", lambda: jaxbc.simulate_visits(KEY, NET, MU, 10**5, 10)),
+        (clock, "run", lambda: jaxbc.simulate_visits(KEY, NET, MU, 10**5, 10)),
         (average, "_by_posterior", lambda: jaxbc.reconstruct(large, None, log)),
     ]
     great = [

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Shaped
 
 from jaxbc.basics import limits
-from jaxbc.basics.structure import ERROR_VALUE, FAILED_FORMULA, label_key
+from jaxbc.basics.structure import label_key
 from jaxbc.errors import some
 from jaxbc.files.text.source import Source
+from jaxbc.timelines.cells import ERROR_VALUE, FAILED_FORMULA
 
 COMBINE = ("sum", "mean", "min", "max", "first")
 

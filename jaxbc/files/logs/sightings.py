@@ -12,7 +12,7 @@ from jaxbc.basics.structure import By, ColumnChoices
 from jaxbc.errors import InputError
 from jaxbc.files.graphs.matrices import numpy_arrays
 from jaxbc.files.logs.sheets import LogSource, log_parts, naming, parquet_frame, with_partition
-from jaxbc.files.tables.values import label_index, vertex_table
+from jaxbc.files.tables.by_vertex import label_index, vertex_table
 from jaxbc.files.text.source import Path, Source, write_table
 from jaxbc.files.text.table import Table
 from jaxbc.model import Network

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxbc.basics.structure import By, ColumnChoices, Length, Zone, label_key
 from jaxbc.errors import InputError
 from jaxbc.files.logs.sheets import LogSource, log_parts, naming, sheets_of
-from jaxbc.files.tables.values import label_index, vertex_table
+from jaxbc.files.tables.by_vertex import label_index, vertex_table
 from jaxbc.files.text.source import Path, Source, write_table
 from jaxbc.model import Network
 from jaxbc.model.validation import require_network

@@ -21,11 +21,11 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from jaxtyping import Int, Shaped
 
-from jaxbc.basics.structure import ERROR_VALUE, ColumnChoices, plain_name
+from jaxbc.basics.structure import ColumnChoices, plain_name
 from jaxbc.files.text.aligned import RULE, aligned_rows, alignment
 from jaxbc.files.text.source import DELIMITERS, ZIP, NoRows, Source
 from jaxbc.files.text.table import MARKS, SHEET, Row, Table, is_number
-from jaxbc.timelines.cells import ABSENT
+from jaxbc.timelines.cells import ABSENT, ERROR_VALUE
 from jaxbc.timelines.columns import Roles
 
 if TYPE_CHECKING:

@@ -173,7 +173,7 @@ def _objects(request: Request, status: Int[Array, ""]) -> BoundaryControl:
     layout = Layout.of(request.net, pad=False)
     m = len(request.net.structure.unknown)
     method = Direct.of(layout, request.data.steps, request.data.is_exact, request.dtype)
-    parts = on_host(formula.solve(formula.Inputs.of(door.pack(layout, request, status), method.subspace), request.tol))
+    parts = on_host(formula.solve(door.pack(layout, request, status), method.subspace))
     return parts._replace(
         estimate=door.restore(layout, parts.estimate),
         harmonic=layout.unpack(parts.harmonic),

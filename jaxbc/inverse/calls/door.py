@@ -18,8 +18,7 @@ from jaxbc.basics.structure import by_label
 from jaxbc.errors import InputError, InputWarning, MisfitWarning
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.likelihoods import kind_of
-from jaxbc.inverse.likelihoods.base import most_trials
-from jaxbc.inverse.likelihoods.kind import Kind
+from jaxbc.inverse.likelihoods.base import Kind, most_trials
 from jaxbc.inverse.methods import Extent, Options
 from jaxbc.inverse.prior import FLAT_SPREAD, Prior
 from jaxbc.inverse.stages.problem import Packed

@@ -74,6 +74,7 @@ def reconstruct(
         prior: True learns the prior, a `Prior` sets it, and False or None turns it off.
         start: mu to start from, (n,), in place of the degrees and the direct formula.
         restarts: The most further starts to try. By default a poor or loose fit gets as many as its size allows.
+            With 0 the program is smaller, and compiles faster.
         max_iterations: The most iterations for each start.
         error_bars: False skips them, which saves time on a large network. No vertex is then called resolved there.
         matrix_free: Whether to fit by gradients alone, with approximate error bars. By default the size decides.

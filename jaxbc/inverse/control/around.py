@@ -23,19 +23,19 @@ from jaxbc.forward.layout import Graph
 from jaxbc.forward.recursion import arrival_table
 from jaxbc.inverse.control import formula, paper
 from jaxbc.inverse.likelihoods.arrivals import PassageLikelihood
-from jaxbc.inverse.likelihoods.base import Chain
-from jaxbc.inverse.likelihoods.kind import kind_of
+from jaxbc.inverse.likelihoods.base import Chain, kind_of
 from jaxbc.inverse.likelihoods.moments import MomentLikelihood, excursion_flows, testimony
 from jaxbc.inverse.prior import reference_spread
 from jaxbc.inverse.stages.conclusion import Errors, Findings, condition_of, error_rows, judged
 from jaxbc.inverse.stages.descent import Dense, Minimum, relearnt, some_steps
 from jaxbc.inverse.stages.problem import OFF_BOUND, Budget, Packed, Problem, pose
 from jaxbc.inverse.unknowns import Point, point_at, theta_at
+from jaxbc.model import Passages
 from jaxbc.model.estimate import Estimate, Inexact
 from jaxbc.model.status import Status, is_resolved
 from jaxbc.model.totals import Totals
 from jaxbc.model.validation import first_status
-from jaxbc.numerics.arrays import Numbers, Scalar, epsilon, root
+from jaxbc.numerics.arrays import Scalar, epsilon, root
 from jaxbc.numerics.linalg import dot, inverse_root, solve_positive, with_ridge
 from jaxbc.numerics.programs import program
 
@@ -82,19 +82,17 @@ class Solution(NamedTuple):
 
 @program("refine", "smoothing")
 def on_passages(
-    packed: Packed,
-    subspace: Float[Numbers, "Tb n"] | None,
-    refine: int,
-    smoothing: float = ERROR_MODEL.smoothing,
+    packed: Packed, subspace: formula.Subspace, refine: int, smoothing: float = ERROR_MODEL.smoothing
 ) -> Estimate:
     """By slot, after ``refine`` steps on the likelihood."""
-    inputs = formula.Inputs.of(packed, subspace)
-    graph, known, data, *_ = inputs
+    graph = packed.graph
+    data = packed.data
     b = graph.sensors
-    problem = pose(packed._replace(known=known, status=inputs.final_status()), PassageLikelihood, Budget())
-    found = _solved(problem, _by_controls(inputs, _guess(problem), packed.tol, smoothing))
+    known = packed.sensor_mu()
+    problem = pose(packed._replace(known=known, status=formula.final_status(packed)), PassageLikelihood, Budget())
+    found = _solved(problem, _by_controls(packed, _guess(problem), smoothing))
     if data.is_exact:  # where the paper's own formula is exact, smoothing could only harm
-        plain = formula.solve(inputs, packed.tol).estimate
+        plain = formula.estimate(packed, subspace)
         chain = replace(found.chain, mu=jnp.where(plain.resolved, plain.mu, found.chain.mu))
         found = found._replace(chain=chain, rows=found.rows * jnp.where(plain.resolved[b:], epsilon() ** (1 / 3), 1))
     may_resolve = jnp.array(True)
@@ -134,28 +132,29 @@ def _guess(problem: Problem) -> Float[Array, "n"]:
     return unknowns.chain(jnp.full(unknowns.size, problem.vertex_hypotheses.centre)).mu
 
 
-def _noise(inputs: formula.Inputs, r: Float[Array, "steps b b"], u: Float[Array, "times b b"]) -> Scalar:
+def _noise(data: Passages, known: Float[Array, "b"], real: Bool[Array, "b"], u: Float[Array, "times b b"]) -> Scalar:
     """Along a row of W*W: that of the counts, or that by which the two directions of the pairs disagree."""
-    real = inputs.graph.reached[: len(inputs.known)]
-    scale = jnp.sqrt(inputs.known)
+    scale = jnp.sqrt(known)
     balanced = scale[:, None] * u / scale
     least = root(jnp.sum((balanced - balanced.mT) ** 2) / (4 * real.sum())) + epsilon() ** (2 / 3)
-    if inputs.data.is_exact:
+    if data.is_exact:
         return least
-    sampled = formula.sampling_noise(r, inputs.data.walks, real)
+    sampled = formula.sampling_noise(data.frequencies[: len(u) - 1], data.walks, real)
     return jnp.maximum(sampled, least / ERROR_MODEL.noise_margin)
 
 
-def _by_controls(inputs: formula.Inputs, guess: Float[Array, "n"], tol: Scalar | None, smoothing: float) -> Equations:
-    graph, known, data, *_ = inputs
+def _by_controls(packed: Packed, guess: Float[Array, "n"], smoothing: float) -> Equations:
+    graph = packed.graph
+    known = packed.sensor_mu()
+    data = packed.data
     b = graph.sensors
     half = (data.steps + 1) // 2
     real = graph.reached[:b]
     r = data.frequencies[: 2 * half - 1]
     tables = lax.map(paper.transition_probabilities, jnp.stack([r, arrival_table(graph, guess, len(r), False)])) * real
-    noise = _noise(inputs, r, tables[0])
+    noise = _noise(data, known, real, tables[0])
     phi = paper.harmonic_slots(graph)
-    ridge = smoothing * noise if tol is None else jnp.maximum(tol, noise)
+    ridge = smoothing * noise if packed.tol is None else jnp.maximum(packed.tol, noise)
     delta_phi = -dot(graph.laplacian()[:b], phi) / known[:, None]
     scale = jnp.tile(jnp.sqrt(known), half)[:, None]
 

@@ -22,6 +22,8 @@ from jaxbc.numerics.arrays import Numbers, Scalar, epsilon, padded
 from jaxbc.numerics.linalg import Factors, dot, least_norm, reciprocal_above, solve_positive, span, truncated_solve
 from jaxbc.numerics.programs import program
 
+Subspace = Float[Numbers, "Tb n"] | None
+
 
 class Truncation(NamedTuple):
     """Where the two solves are cut, and how the first is made smaller."""
@@ -60,26 +62,11 @@ class BoundaryControl(NamedTuple):
     """Where the two lists of values were cut."""
 
 
-class Inputs(NamedTuple):
-    """A problem in slots."""
-
-    graph: Graph
-    known: Float[Array, "b"]
-    data: Passages
-    subspace: Float[Numbers, "Tb n"] | None
-    """Where the subspace iteration starts; None if W*W is solved whole."""
-    status: Int[Array, ""]
-
-    @staticmethod
-    def of(packed: Packed, subspace: Float[Numbers, "Tb n"] | None) -> "Inputs":
-        """What the formula reads of a problem."""
-        return Inputs(packed.graph, packed.sensor_mu(), packed.data, subspace, packed.status)
-
-    def final_status(self) -> Int[Array, ""]:
-        """The formula needs every pair that is not padding."""
-        real = self.graph.reached[: self.graph.sensors]
-        lacks_pair = jnp.any((self.data.walks <= 0) & real[:, None] & real)
-        return first_status((self.status != Status.OK, self.status), (lacks_pair, Status.MISSING_PAIRS))
+def final_status(packed: Packed) -> Int[Array, ""]:
+    """The formula needs every pair that is not padding."""
+    real = packed.graph.reached[: packed.graph.sensors]
+    lacks_pair = jnp.any((packed.data.walks <= 0) & real[:, None] & real)
+    return first_status((packed.status != Status.OK, packed.status), (lacks_pair, Status.MISSING_PAIRS))
 
 
 def working_numbers(structure: Structure, steps: int) -> float:
@@ -98,7 +85,7 @@ def _subspace(half: int, sensors: int, rank: int, slots: tuple[int, int]) -> Flo
 
 
 def first_subspace(layout: Layout, steps: int, dtype: np.dtype) -> Float[np.ndarray, "Tb n"] | None:
-    """The ``subspace`` of the inputs."""
+    """Where the subspace iteration starts; None if W*W is solved whole."""
     half = (steps + 1) // 2
     b = len(layout.structure.observed)
     n = layout.structure.size
@@ -108,19 +95,20 @@ def first_subspace(layout: Layout, steps: int, dtype: np.dtype) -> Float[np.ndar
 
 
 @program()
-def estimate(inputs: Inputs, tol: Scalar | None) -> Estimate:
+def estimate(packed: Packed, subspace: Subspace) -> Estimate:
     """The paper's formula, by slot."""
-    return solve(inputs, tol).estimate
+    return solve(packed, subspace).estimate
 
 
 @program()
 def solve(
-    inputs: Inputs, tol: Scalar | None, cuts: tuple[Scalar | float, Scalar | float] = TRUNCATION.cuts
+    packed: Packed, subspace: Subspace, cuts: tuple[Scalar | float, Scalar | float] = TRUNCATION.cuts
 ) -> BoundaryControl:
     """All the objects, by slot."""
-    graph = inputs.graph
-    known = inputs.known
-    data = inputs.data
+    graph = packed.graph
+    known = packed.sensor_mu()
+    data = packed.data
+    tol = packed.tol
     b = graph.sensors
     half = (data.steps + 1) // 2
     real = graph.reached[:b]
@@ -141,7 +129,7 @@ def solve(
     balanced = paper.connecting_operator(jnp.sqrt(known[:, None] / known) * u)
     if tol is None:
         first_cut = cuts[0] * noise + rounding
-        h, values = _symmetric_controls(balanced, w_star, jnp.sqrt(weight), first_cut, inputs)
+        h, values = _symmetric_controls(balanced, w_star, jnp.sqrt(weight), first_cut, subspace, data.is_exact)
     else:
         first_cut = tol
         h, (_, values, _) = least_norm(connecting, w_star, tol)
@@ -162,7 +150,7 @@ def solve(
     resolved = _resolved(*lax.stop_gradient((factors, hidden[:, 0], second_cut, null)), rhs_error, unknowns, data)
     rank = jnp.stack([jnp.sum(values > first_cut), jnp.sum(factors.values > second_cut)]).astype(jnp.int32)
     condition = condition_number(factors.values, unknowns)
-    found = with_sensors("direct", graph, known, hidden[:, 0], resolved, inputs.final_status(), Status.OK, condition)
+    found = with_sensors("direct", graph, known, hidden[:, 0], resolved, final_status(packed), Status.OK, condition)
     lambda_mu = paper.source_to_solution(u)
     levels = jnp.stack([first_cut, second_cut])
     return BoundaryControl(
@@ -191,11 +179,11 @@ def _symmetric_controls(
     w_star: Float[Array, "Tb b"],
     root: Float[Array, "Tb 1"],
     cut: Scalar,
-    inputs: Inputs,
+    basis: Subspace,
+    is_exact: bool,
 ) -> tuple[Float[Array, "Tb b"], Float[Array, "_"]]:
     """Step 4 on W*W balanced by ``root``. Its rank is at most n, so two subspace iterations shrink it to n by n."""
     rhs = root * w_star
-    basis = inputs.subspace
     if basis is None:
         h, factors = truncated_solve(matrix, rhs, cut, True)
         return h / root, factors.values
@@ -203,7 +191,7 @@ def _symmetric_controls(
     for _ in range(2):
         image = dot(matrix, basis) + TRUNCATION.shift * cut * basis
         # On exact data W*phi lies in the range, so turning the basis changes nothing.
-        basis = used * span(lax.stop_gradient(image) if inputs.data.is_exact else image)
+        basis = used * span(lax.stop_gradient(image) if is_exact else image)
     h, factors = truncated_solve(dot(basis.T, dot(matrix, basis)), dot(basis.T, rhs), cut, True)
     return dot(basis, h) / root, factors.values
 

@@ -2,6 +2,6 @@
 
 # Importing a file registers its kinds.
 from jaxbc.inverse.likelihoods import arrivals, visits
-from jaxbc.inverse.likelihoods.kind import kind_of
+from jaxbc.inverse.likelihoods.base import kind_of
 
 __all__ = ["arrivals", "kind_of", "visits"]

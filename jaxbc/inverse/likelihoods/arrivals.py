@@ -20,23 +20,9 @@ from jaxtyping import Bool, Float, Int
 from jaxbc.errors import InputError
 from jaxbc.forward.layout import Layout, Slots
 from jaxbc.forward.recursion import Recursion, block_width, transition
-from jaxbc.inverse.likelihoods import goodness
-from jaxbc.inverse.likelihoods.base import (
-    Block,
-    Cells,
-    Chain,
-    Cost,
-    Likelihood,
-    Misfit,
-    Noise,
-    Score,
-    Terms,
-    deviance_terms,
-    most_trials,
-    pseudo_count,
-)
+from jaxbc.inverse.likelihoods import base, goodness
+from jaxbc.inverse.likelihoods.base import Block, Cells, Chain, Misfit, Terms, kind_of
 from jaxbc.inverse.likelihoods.jacobian import Circle, Whitening, gradient_and_fisher, on_circle
-from jaxbc.inverse.likelihoods.kind import Kind, LogKind, kind_of, require_pairs
 from jaxbc.inverse.likelihoods.moments import MomentLikelihood
 from jaxbc.model import Network, Passages, Sightings
 from jaxbc.numerics.arrays import Scalar, epsilon, even_parts, padded, pytree, root, take_rows
@@ -64,7 +50,7 @@ def sum_along(table: Float[Array, "steps b k"], axis: int) -> Float[Array, "#ste
 
 
 @dataclass(frozen=True, eq=False)
-class Arrivals(Likelihood):
+class Arrivals(base.Likelihood):
     """A block's cells are its arrivals and, last on the multinomials' axis, the walks that did not arrive."""
 
     counts: Float[Array, "steps b b"]
@@ -72,7 +58,7 @@ class Arrivals(Likelihood):
     trials: Float[Array, "#steps #b b"]
     scale: Float[Array, "#steps #b b"]
     """What all three are multiplied by, so that no multinomial has more than ``most_trials``."""
-    noise: Noise
+    noise: base.Noise
     events: Scalar
     width: int = field(metadata={"static": True})
     is_planned: bool = field(default=False, metadata={"static": True})
@@ -92,15 +78,15 @@ class Arrivals(Likelihood):
         matrix_free: bool,
     ) -> Self:
         """From tables in slots."""
-        scale = most_trials() / (jnp.ones_like(trials) if is_exact else jnp.maximum(trials, most_trials()))
+        scale = base.most_trials() / (jnp.ones_like(trials) if is_exact else jnp.maximum(trials, base.most_trials()))
         rest = jnp.maximum(trials - counts.sum(int(cls.TO_SET), keepdims=True), 0)
-        noise = Noise(goodness.plausible_deviance(counts, rest, scale=scale), np.False_, is_exact)
+        noise = base.Noise(goodness.plausible_deviance(counts, rest, scale=scale), np.False_, is_exact)
         width = history_width(slots, len(counts)) if matrix_free else slots.sensors
         return cls(counts, rest, trials, scale, noise, (trials * scale)[0].sum(), width)
 
     @staticmethod
-    def cost(data: Passages | Sightings) -> Cost:
-        return Cost(steps=data.steps)
+    def cost(data: Passages | Sightings) -> base.Cost:
+        return base.Cost(steps=data.steps)
 
     @abstractmethod
     def cells(self, table: Float[Array, "steps b k"]) -> Cells:
@@ -114,7 +100,8 @@ class Arrivals(Likelihood):
         """The Fisher information trials / chance. The circle's own error must not pass for knowledge of a rare cell."""
         if self.is_planned:
             return trials * reciprocal_above(chance, 8 * epsilon())
-        return trials**2 / (trials * jnp.maximum(chance, 0) + pseudo_count(trials) + (trials * points.error) ** 2)
+        expected = trials * jnp.maximum(chance, 0) + goodness.pseudo_count(trials)
+        return trials**2 / (expected + (trials * points.error) ** 2)
 
     def unscaled(self) -> Self:
         return replace(self, scale=jnp.ones_like(self.scale))
@@ -151,7 +138,7 @@ class Arrivals(Likelihood):
 
     def terms(self, cells: Cells, block: Block) -> Terms:
         counts, trials = self.data(block)
-        terms = deviance_terms(cells, counts, trials)
+        terms = goodness.deviance_terms(cells, counts, trials)
         return terms._replace(weight=trials * reciprocal_above(cells, 8 * epsilon())) if self.is_planned else terms
 
     def transpose(self, chain: Chain, block: Block) -> tuple[Cells, Callable[[Cells], Float[Array, "k p"]]]:
@@ -159,7 +146,7 @@ class Arrivals(Likelihood):
         cells, pull = jax.vjp(lambda values: self.cells(values * self._reversal(chain, block)), table)
         return cells, lambda weights: backwards(pull(weights)[0])
 
-    def score(self, chain: Chain) -> Score:
+    def score(self, chain: Chain) -> base.Score:
         """The loss and its gradient count every step. The Fisher matrix merges late steps, which hardly changes it."""
         steps, b, _ = self.counts.shape
         points = Circle.of(steps, is_fine=self.noise.is_exact or self.is_planned)
@@ -171,7 +158,7 @@ class Arrivals(Likelihood):
         slope = padded(slope, (b + self.TO_SET, b, points.size))  # the row for going on follows from the others
         jacobian = on_circle(points, chain, arrivals, self.TO_SET)
         whitening = self.whitening(points, points.merged(table))
-        return Score(terms.loss.sum(), *gradient_and_fisher(points, jacobian, slope, whitening))
+        return base.Score(terms.loss.sum(), *gradient_and_fisher(points, jacobian, slope, whitening))
 
     def by_pair(self, sums: Float[Array, "4 #b+1 k"], targets: Int[Array, "k"]) -> Float[Array, "4 b k"]:
         """Book the fields of a ``Misfit``, summed over time, on the rows of the table."""
@@ -285,7 +272,7 @@ def mean_stays(trials: Float[Array, "b"], stayed: Float[Array, "b"], fewest_left
 
 
 @kind_of.register(Passages)
-class PassageKind(Kind):
+class PassageKind(base.Kind):
     """Histograms have one likelihood, and no totals."""
 
     LIKELIHOODS = {"markov": PassageLikelihood}
@@ -305,7 +292,7 @@ class PassageKind(Kind):
         return self.data.is_valid() & jnp.any(self.data.walks > 0)
 
     def require_matching(self, net: Network) -> None:
-        require_pairs(net, self.data.counts)
+        base.require_pairs(net, self.data.counts)
 
     def require_usable(self) -> None:
         self.data.require_valid()
@@ -377,7 +364,7 @@ class SightingLikelihood(Arrivals):
 
 
 @kind_of.register(Sightings)
-class SightingKind(LogKind):
+class SightingKind(base.LogKind):
     """A log in steps takes its likelihood by default."""
 
     LIKELIHOODS = {"markov": SightingLikelihood, "any": MomentLikelihood}

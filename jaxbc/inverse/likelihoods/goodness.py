@@ -1,4 +1,4 @@
-"""Whether a fit explains the data: the deviance against what chance gives, overall and pair by pair.
+"""The deviance of counts, and whether it is more than chance gives, overall and pair by pair.
 
 Most cells hold few counts, where the deviance is far from chi-square. So its mean and variance are summed cell by
 cell, from a table of their exact values for a Poisson count.
@@ -12,9 +12,11 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jaxtyping import Float
 
-from jaxbc.inverse.likelihoods.base import PSEUDO_COUNT, Cells, Misfit
-from jaxbc.numerics.arrays import Scalar, take_rows
+from jaxbc.inverse.likelihoods.base import Cells, Misfit, Terms
+from jaxbc.numerics.arrays import Scalar, epsilon, take_rows
 
+PSEUDO_COUNT = 0.01
+"""Added to observed and expected counts alike, so that a cell of probability 0 has a finite loss."""
 LEVEL = 0.01
 """The p-value below which a fit is reported as a misfit."""
 LOG_RATES = np.linspace(-16, 6, 89)
@@ -23,6 +25,27 @@ EXACT_WALKS = 1e9
 """Exact data are judged as if from this many walks, so that probabilities printed to six digits pass."""
 IMPOSSIBLE_SCORE = 10.0
 """The least score of a pair with a count in a cell that cannot happen."""
+
+
+def pseudo_count(trials: Float[Array, "..."]) -> Float[Array, "..."]:
+    """``PSEUDO_COUNT``, and the count that the rounding of a chance could make."""
+    return PSEUDO_COUNT + 8 * epsilon() * trials
+
+
+def deviance_terms(chance: Cells, counts: Cells, trials: Float[Array, "..."]) -> Terms:
+    """The multinomial deviance 2 c (e - log(1 + e)), for a count c whose expectation is (1 + e) c.
+
+    The terms in e sum to zero over a multinomial. They are kept because the rest then has no cancellation.
+    """
+    pseudo = pseudo_count(trials)
+    expected = trials * jnp.where(chance < 0, 0, chance)
+    excess = (expected - counts) / (counts + pseudo)
+    inverse_chance = trials / (expected + pseudo)
+    return Terms(
+        loss=2 * (counts + pseudo) * (excess - jnp.log1p(excess)),
+        slope=inverse_chance * (expected - counts),
+        weight=inverse_chance * trials,
+    )
 
 
 def plausible_deviance(*tables: Float[Array, "_ _ _"], scale: Array | float = 1) -> Scalar:

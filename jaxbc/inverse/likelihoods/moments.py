@@ -21,7 +21,8 @@ from jaxtyping import Float
 
 from jaxbc.forward.layout import Graph, Slots
 from jaxbc.inverse.likelihoods import goodness
-from jaxbc.inverse.likelihoods.base import Block, Cells, Chain, Cost, Likelihood, Misfit, Noise, Terms, deviance_terms
+from jaxbc.inverse.likelihoods.base import Block, Cells, Chain, Cost, Likelihood, Misfit, Noise, Terms
+from jaxbc.inverse.likelihoods.goodness import deviance_terms
 from jaxbc.model import Sightings, Visits
 from jaxbc.model.totals import Totals
 from jaxbc.numerics.arrays import Flag, Scalar, epsilon, pytree, root

@@ -12,8 +12,7 @@ from jaxbc.errors import InputError
 from jaxbc.forward.clock import still_away
 from jaxbc.forward.layout import Graph, Layout, Slots
 from jaxbc.inverse.likelihoods import goodness
-from jaxbc.inverse.likelihoods.base import Block, Cells, Chain, Cost, Likelihood, Misfit, Noise, Terms, deviance_terms
-from jaxbc.inverse.likelihoods.kind import LogKind, kind_of
+from jaxbc.inverse.likelihoods.base import Block, Cells, Chain, Cost, Likelihood, LogKind, Misfit, Noise, Terms, kind_of
 from jaxbc.inverse.likelihoods.moments import MomentLikelihood
 from jaxbc.inverse.prior import Clock
 from jaxbc.model import Network, Passages, Visits
@@ -75,7 +74,7 @@ class DurationLikelihood(Likelihood):
         return jnp.concatenate([hazards, _stay_hazards(self.edges, stay)], 1)
 
     def terms(self, cells: Cells, block: Block) -> Terms:
-        return deviance_terms(cells, self.counts, self.trials)
+        return goodness.deviance_terms(cells, self.counts, self.trials)
 
     def misfit(self, chain: Chain) -> Misfit:
         """What is not an excursion between two sensors is booked on its source's pair with itself."""
@@ -94,7 +93,7 @@ def _may_be_exponential(data: Visits, slots: Slots) -> Bool[Array, ""]:
     cells = _stay_hazards(likelihood.edges, stay)
     counts = likelihood.counts[:, -2:]
     trials = likelihood.trials[:, -2:]
-    parts = goodness.count_misfit(cells, counts, trials, deviance_terms(cells, counts, trials).loss)
+    parts = goodness.count_misfit(cells, counts, trials, goodness.deviance_terms(cells, counts, trials).loss)
     misfit = Misfit(*parts.sum((1, 2))[:, None])
     return goodness.judge(misfit, jnp.zeros(()), jnp.array(len(stay)))[0] > LEAST_STAY_P_VALUE
 

@@ -17,7 +17,7 @@ from scipy.stats import chi2
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.likelihoods.moments import CROSSINGS
 from jaxbc.inverse.posterior import sharing
-from jaxbc.inverse.posterior.model import evidence_of
+from jaxbc.inverse.posterior.sampler import evidence_of
 from jaxbc.inverse.posterior.sharing import Spent, harmonic_basis
 from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.symmetry import Lookalikes

@@ -1,4 +1,15 @@
-"""The No-U-Turn sampler of BlackJAX, in chains that warm up apart and then share one step size and metric."""
+"""The posterior density of weights and stays, given a log, and the chains that draw from it.
+
+Real weights and stays differ by orders of magnitude, and how much is learnt. With v, e, s and t standard normal:
+
+    log w_xy   = log given w_xy + vertex_spread (v_x + v_y) / sqrt 2 + edge_spread e_xy
+    log stay_x = centre + stay_spread s_x + smooth_spread (K t)_x + slope log deg_x + [x is a sensor] offset
+
+K smooths over the graph. The likelihood is that of ``likelihoods/moments.py``, but real walks are no Markov chains. So
+each count and each mean duration may also be off by a relative error of its own, whose size is learnt too.
+
+The chains are those of BlackJAX's No-U-Turn sampler. They warm up apart, and then share one step size and metric.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial
@@ -7,20 +18,247 @@ from typing import Any, NamedTuple
 
 import blackjax
 import jax
+import jax.numpy as jnp
 import numpy as np
 from blackjax.adaptation.staged_adaptation import build_schedule
 from blackjax.diagnostics import ess_bulk, rhat
 from blackjax.mcmc.hmc import HMCState
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jax.scipy.special import gammaln
+from jaxtyping import Bool, Float, Int
 
-from jaxbc.inverse.posterior.model import Evidence, Position, Walk, log_density, walk_at
+from jaxbc.forward.layout import Layout
+from jaxbc.inverse.likelihoods.moments import CROSSINGS
 from jaxbc.inverse.posterior.schedule import SCHEDULE
+from jaxbc.inverse.prior import Clock, Prior
+from jaxbc.model import Network
 from jaxbc.model.estimate import Convergence
-from jaxbc.numerics.arrays import Numbers
+from jaxbc.model.totals import Totals
+from jaxbc.numerics.arrays import Numbers, Scalar
+from jaxbc.numerics.linalg import dot, solve_positive
 from jaxbc.numerics.parallel import batch
 from jaxbc.numerics.rules import unbatched_on_cpu
 from jaxbc.numerics.store import jitted
+from jaxbc.timelines.excursions import ways_between
+
+PAIRS_AT_ONCE = 64
+"""The list of pairs is padded to a multiple of this, so that most sets of sensors on a graph share a program."""
+WIDEST = 3.0
+"""A posterior needs a prior. This spread, which allows stays to differ by five decades, stands for none."""
+
+
+class Hyperprior(NamedTuple):
+    """The settings of the model. Each spread and error is log-normal."""
+
+    spread: float = 0.5
+    """The median of each spread: one place or edge commonly has e^0.5 times the value of another."""
+    spread_width: float = 0.8
+    """The standard deviation of its log, which allows spreads from 0.1 to 2.5."""
+    model_error: float = 0.1
+    """The median relative error of the model in a count or a mean."""
+    least_model_error: float = 0.03
+    """Added to it. Below this the posterior is a ridge too narrow for chains of a practical length."""
+    slope: float = 0.5
+    """The standard deviation of the slope of log stays in the log degree."""
+    offset: float = 0.3
+    """The scale of the sensors' offset. It has Cauchy tails, since a sensor may see only an instant of a stay."""
+    centre: float = 2.0
+    """The standard deviation of the centre around the log of the mean hidden stay."""
+    tails: float = 4.0
+    """The degrees of freedom of a mean's error, so that one odd pair of sensors does not bend the whole fit."""
+    smoothing: float = 4.0
+    """K = (I + smoothing L / deg)^-1 reaches about two edges far."""
+
+
+HYPERPRIOR = Hyperprior()
+
+
+class Evidence(NamedTuple):
+    """A log and its graph, in slots with the sensors first. Pairs of sensors are unordered."""
+
+    ends: Int[Numbers, "edges 2"]
+    weights: Float[Numbers, "edges"]
+    is_reached: Bool[Numbers, "n"]
+    smoother: Float[Numbers, "n n"]
+    pairs: Int[Numbers, "pairs 2"]
+    is_pair: Bool[Numbers, "pairs"]
+    """False for padding."""
+    counts: Float[Numbers, "pairs"]
+    """In units of one free count."""
+    log_duration: Float[Numbers, "pairs"]
+    duration_precision: Float[Numbers, "pairs"]
+    log_stay: Float[Numbers, "b"]
+    stay_precision: Float[Numbers, "b"]
+    """Times are in units of the mean hidden stay, and a precision is one over a relative variance."""
+    stay_spread: Scalar | np.float64
+    centre_spread: Scalar | np.float64
+    """As a given ``Prior`` sets them; the first is NaN if it is learnt."""
+
+
+class Position(NamedTuple):
+    """All unknowns, each standard normal under the prior."""
+
+    vertex: Float[Array, "n"]
+    edge: Float[Array, "edges"]
+    stay: Float[Array, "n"]
+    smooth: Float[Array, "n"]
+    spreads: Float[Array, "4"]
+    model_errors: Float[Array, "2"]
+    effects: Float[Array, "3"]
+    """The centre, the slope and the offset."""
+
+    @staticmethod
+    def split(flat: Float[Array, "p"], evidence: Evidence) -> "Position":
+        """From one vector."""
+        n = len(evidence.is_reached)
+        return Position(*jnp.split(flat, np.cumsum([n, len(evidence.weights), n, n, 4, 2])))
+
+    @staticmethod
+    def size(evidence: Evidence) -> int:
+        """The length of that vector."""
+        return 3 * len(evidence.is_reached) + len(evidence.weights) + 9
+
+
+class Walk(NamedTuple):
+    """What a position means."""
+
+    weights: Float[Array, "edges"]
+    stay: Float[Array, "n"]
+    weight_spread: Scalar
+    stay_spread: Scalar
+
+
+def walk_at(position: Position, evidence: Evidence) -> Walk:
+    """The formulas at the top of this file."""
+    prior = HYPERPRIOR
+    tail, head = evidence.ends.T
+    vertex_spread, edge_spread, own_spread, smooth_spread = prior.spread * jnp.exp(
+        prior.spread_width * position.spreads
+    )
+    by_vertex = vertex_spread * position.vertex / np.sqrt(2)
+    weights = jnp.asarray(evidence.weights) * jnp.exp(by_vertex[tail] + by_vertex[head] + edge_spread * position.edge)
+
+    log_degree = jnp.log(_degree(evidence, weights) + ~evidence.is_reached)
+    log_degree -= jnp.sum(log_degree * evidence.is_reached) / evidence.is_reached.sum()
+    variation = own_spread * position.stay + smooth_spread * dot(evidence.smoother, position.smooth)
+    variation += prior.slope * position.effects[1] * log_degree
+    is_learnt = jnp.isnan(evidence.stay_spread)
+    variation = jnp.where(is_learnt, variation, jnp.nan_to_num(evidence.stay_spread) * position.stay)
+    offset = prior.offset * jnp.sinh(1.5 * position.effects[2]) / 1.5
+    is_sensor = np.arange(len(variation)) < len(evidence.log_stay)
+    stay = jnp.exp(evidence.centre_spread * position.effects[0] + variation + is_sensor * offset)
+    stay_spread = jnp.where(is_learnt, jnp.hypot(own_spread, smooth_spread), evidence.stay_spread)
+    return Walk(weights, stay, jnp.hypot(vertex_spread, edge_spread), stay_spread)
+
+
+def _degree(evidence: Evidence, weights: Float[Array, "edges"]) -> Float[Array, "n"]:
+    return jnp.zeros(len(evidence.is_reached)).at[evidence.ends].add(weights[:, None])
+
+
+def expected(walk: Walk, evidence: Evidence) -> tuple[Float[Array, "pairs"], Float[Array, "pairs"]]:
+    """The count and the log mean duration of each pair's excursions."""
+    b = len(evidence.log_stay)
+    n = len(walk.stay)
+    w = jnp.zeros((n, n)).at[evidence.ends[:, 0], evidence.ends[:, 1]].set(walk.weights)
+    w += w.T
+    degree = w.sum(1)
+    phi = solve_positive(jnp.diag(degree[b:] + ~evidence.is_reached[b:]) - w[b:, b:], w[b:, :b])
+    one, other = evidence.pairs.T
+    flow = (w[:b, :b] + dot(w[:b, b:], phi))[one, other]
+    time = dot(phi.T * (degree * walk.stay)[b:], phi)[one, other]
+    flow = jnp.where(evidence.is_pair, flow, 1)
+    rate = evidence.is_pair * flow * jnp.where(one == other, 1, 2)
+    log_duration = jnp.log(jnp.where(evidence.duration_precision > 0, time, 1) / flow)
+    return rate / rate.sum() * evidence.counts.sum(), log_duration
+
+
+def model_errors(position: Position) -> Float[Array, "2"]:
+    """The relative errors of the model, in counts and in means."""
+    prior = HYPERPRIOR
+    return prior.least_model_error + prior.model_error * jnp.exp(prior.spread_width * position.model_errors)
+
+
+def log_density(flat: Float[Array, "p"], evidence: Evidence) -> Scalar:
+    """Up to a constant. Counts are negative binomial, and the logs of means have Student's t distribution."""
+    position = Position.split(flat, evidence)
+    walk = walk_at(position, evidence)
+    count_error, mean_error = model_errors(position)
+    rate, log_duration = expected(walk, evidence)
+
+    shape = count_error**-2
+    counts = evidence.counts
+    rate = jnp.where(evidence.is_pair, rate, 1)
+    by_count = gammaln(counts + shape) - gammaln(shape) + counts * jnp.log(rate / shape)
+    by_count -= (counts + shape) * jnp.log1p(rate / shape)
+
+    def by_mean(predicted: Array, measured: Numbers, precision: Numbers, error: Scalar | float) -> Scalar:
+        sampling = 1 / jnp.where(precision > 0, precision, 1)
+        variance = sampling + error**2
+        residual = measured + jnp.log1p(sampling) / 2 - predicted  # the log of a mean is low on average
+        tails = HYPERPRIOR.tails
+        return (
+            -jnp.sum((precision > 0) * (jnp.log(variance) + (tails + 1) * jnp.log1p(residual**2 / (tails * variance))))
+            / 2
+        )
+
+    sensor_stay = jnp.log(walk.stay[: len(evidence.log_stay)])
+    total = jnp.sum(evidence.is_pair * by_count) - jnp.sum(flat**2) / 2
+    total += by_mean(log_duration, evidence.log_duration, evidence.duration_precision, mean_error)
+    total += by_mean(sensor_stay, evidence.log_stay, evidence.stay_precision, HYPERPRIOR.model_error)
+    return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+
+def _both_ways(totals: Totals) -> Totals:
+    """Book the excursions between two sensors on the upper of their two entries."""
+
+    def folded(table: Numbers) -> np.ndarray:
+        pairs = table[:, :-1]
+        return np.column_stack([np.triu(pairs) + np.tril(pairs, -1).T, table[:, -1]])
+
+    # Unfinished time goes to its source's pairs first, as folding would lose the source.
+    stretch = totals.means()[0] * totals.number / np.where(totals.time > 0, totals.time, 1)
+    tables = totals.number, totals.lasting, totals.time * stretch, totals.squares * stretch**2
+    return Totals._make([*map(folded, tables), 0 * totals.unfinished])
+
+
+def evidence_of(net: Network, totals: Totals, prior: Prior) -> tuple[Evidence, float]:
+    """The evidence, and the unit of its times."""
+    layout = Layout.of(net, pad=False)
+    b = layout.sensors
+    graph = layout.graph(np.asarray(net.weights, float))
+    unit = float(np.exp(Clock.of(graph, totals, np).log_hidden_stay) if prior.ratio is None else prior.ratio)
+    totals = _both_ways(totals)
+    mean, precision = totals.means()
+
+    one, other = np.triu_indices(b)
+    is_possible = np.logical_or(*ways_between(net.structure, one, other))
+    size = min(-(-is_possible.sum() // PAIRS_AT_ONCE) * PAIRS_AT_ONCE, len(one))
+    order = np.argsort(~is_possible, kind="stable")[:size]
+    one = one[order]
+    other = other[order]
+    counts = totals.number[one, other] / CROSSINGS
+
+    ends = layout.slot[net.edges]
+    adjacency = np.zeros((layout.size,) * 2)
+    adjacency[ends[:, 0], ends[:, 1]] = adjacency[ends[:, 1], ends[:, 0]] = 1
+    averaging = adjacency / np.maximum(adjacency.sum(1, keepdims=True), 1)
+    smoother = np.linalg.inv((1 + HYPERPRIOR.smoothing) * np.eye(layout.size) - HYPERPRIOR.smoothing * averaging)
+    evidence = Evidence(
+        ends=ends,
+        weights=np.asarray(graph.weights),
+        is_reached=np.asarray(graph.reached),
+        smoother=smoother / np.linalg.norm(smoother, axis=1, keepdims=True),
+        pairs=np.column_stack([one, other]),
+        is_pair=is_possible[order],
+        counts=counts,
+        log_duration=np.log(np.where(precision[one, other] > 0, mean[one, other] / unit, 1)),
+        duration_precision=precision[one, other],
+        log_stay=np.log(np.where(precision[:, b] > 0, mean[:, b] / unit, 1)),
+        stay_precision=precision[:, b],
+        stay_spread=np.float64(np.nan if prior.spread is None else min(float(prior.spread), WIDEST)),
+        centre_spread=np.float64(HYPERPRIOR.centre if prior.ratio is None else 0),
+    )
+    return evidence, unit
 
 
 class Chain(NamedTuple):

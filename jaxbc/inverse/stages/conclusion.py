@@ -225,27 +225,20 @@ def error_rows(problem: Problem, best: Minimum) -> Float[Array, "2 k p"]:
 
 
 def _errors(problem: Problem, best: Minimum) -> tuple[Errors, Float[Array, "p"]]:
-    """Also the variance of x."""
+    """Also the variance of x. The rows of a sketch are too rough for a covariance."""
     chain = best.chain(problem)
     rows = error_rows(problem, best)
-    return Errors.of(chain, jax.vmap(partial(problem.unknowns.push, chain))(rows)), jnp.sum(rows[0] ** 2, 0)
-
-
-_errors_by_matrix = program(bookkeeping=True)(_errors)
-
-
-def _rough_errors(problem: Problem, best: Minimum) -> tuple[Errors, Float[Array, "p"]]:
-    """The rows of a sketch are too rough for a covariance."""
-    errors, variance = _errors(problem, best)
-    return errors._replace(rows=None), variance
+    errors = Errors.of(chain, jax.vmap(partial(problem.unknowns.push, chain))(rows))
+    return errors if isinstance(best.curvature, Dense) else errors._replace(rows=None), jnp.sum(rows[0] ** 2, 0)
 
 
 @jax.checkpoint  # which spares their memory to a gradient that does not need them
 def _smooth_errors(problem: Problem, best: Minimum) -> tuple[Errors, Float[Array, "p"]]:
-    return _rough_errors(problem.smooth(), best)
+    return _errors(problem.smooth(), best)
 
 
-_errors_by_sketch = program()(differentiated_as(_smooth_errors)(_rough_errors))
+_errors_by_matrix = program(bookkeeping=True)(_errors)
+_errors_by_sketch = program()(differentiated_as(_smooth_errors)(_errors))
 
 
 def _no_errors(problem: Problem) -> Errors:

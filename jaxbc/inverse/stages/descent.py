@@ -94,6 +94,10 @@ class Phase(IntEnum):
     LEARN = 2
     ENDED = 3
 
+    def is_due(self, descent: "Descent") -> Flag:
+        """The test of a ``Stage``."""
+        return descent.phase == self.value
+
 
 class Proposal(NamedTuple):
     """The next point to try."""
@@ -121,6 +125,19 @@ class State(NamedTuple):
         zero = jnp.zeros((), start.dtype)
         proposal = Proposal(start, zero + 1, zero + jnp.inf, zero)
         return State(Point(start, zero + jnp.inf, start), curvature, proposal, zero)
+
+    def step(self, objective: Objective, trial: Point, trial_curvature: "Curvature") -> "State":
+        """Accept or reject the trial, adapt the damping, and propose the next trial.
+
+        No step can gain more than the whole objective. Beside a cell that is all but impossible the model predicts far
+        more, and a good step would seem a poor one.
+        """
+        predicted_reduction = jnp.fmin(self.proposal.predicted_reduction, objective.value(self.current))
+        predicted_reduction = jnp.maximum(predicted_reduction, jnp.finfo(jnp.float32).tiny)
+        gain_ratio = objective.reduction(self.current, trial, self.current.loss) / predicted_reduction
+        current, curvature = select(gain_ratio > 0, (trial, trial_curvature), (self.current, self.curvature))
+        damping = DAMPING.updated(self.damping, gain_ratio, self.proposal.halving)
+        return propose(objective, current, curvature, damping)
 
     def is_within(self, tolerance: Scalar | float) -> Flag:
         """Whether the objective can fall by no more than ``tolerance``."""
@@ -293,20 +310,6 @@ def propose(objective: Objective, current: Point, curvature: Curvature, damping:
     return State(current, curvature, curvature.propose(current.x, objective.around(current), damping), damping)
 
 
-def step(objective: Objective, state: State, trial: Point, trial_curvature: Curvature) -> State:
-    """Accept or reject the trial, adapt the damping, and propose the next trial.
-
-    No step can gain more than the whole objective. Beside a cell that is all but impossible the model predicts far
-    more, and a good step would seem a poor one.
-    """
-    predicted_reduction = jnp.fmin(state.proposal.predicted_reduction, objective.value(state.current))
-    predicted_reduction = jnp.maximum(predicted_reduction, jnp.finfo(jnp.float32).tiny)
-    gain_ratio = objective.reduction(state.current, trial, state.current.loss) / predicted_reduction
-    current, curvature = select(gain_ratio > 0, (trial, trial_curvature), (state.current, state.curvature))
-    damping = DAMPING.updated(state.damping, gain_ratio, state.proposal.halving)
-    return propose(objective, current, curvature, damping)
-
-
 class Minimum(NamedTuple):
     """A local minimum, or the way to one."""
 
@@ -367,6 +370,18 @@ class Descent(NamedTuple):
         """With the phase that follows. Of several in a row, the last that holds counts."""
         return self._replace(phase=jnp.where(only_if, np.int32(phase), self.phase))
 
+    def after_step(self, problem: Problem, state: State, is_near_enough: Flag | bool = False) -> "Descent":
+        """With the state that a step has led to. If that ends the round, the prior is to be learnt."""
+        curvature = state.curvature
+        quadratic = self.objective.around(state.current)
+        has_arrived = state.is_within(curvature.tolerance(problem)) | is_near_enough
+        converged = has_arrived & curvature.is_fresh(quadratic)
+        descent = self._replace(state=state, converged=converged, iterations=self.iterations + 1)
+        is_over = has_arrived | descent.is_exhausted(problem)
+        is_over |= curvature.is_spent(quadratic, descent.iterations - descent.round_began)
+        is_over |= (descent.round_began == 0) & state.is_within(STOPPING.first_tolerance)
+        return descent.then(Phase.LEARN, only_if=is_over)
+
     def from_start(self, start: Float[Array, "p"], objective: Objective) -> "Descent":
         """A further descent, which goes on counting the iterations."""
         curvature = self.state.curvature
@@ -392,13 +407,8 @@ def descend(problem: Problem, curvature: Curvature, progress: Progress | None = 
         if progress is not None:
             progress(int(descent.iterations), float(descent.state.current.loss))
 
-    stages = [Stage(waits_for(Phase.STEP), iterate), *between_rounds(problem, curvature)]
+    stages = [Stage(Phase.STEP.is_due, iterate), *between_rounds(problem, curvature)]
     return work_through(stages, begin(outline, curvature), report)
-
-
-def waits_for(phase: Phase) -> Callable[[Descent], Flag]:
-    """The test of a ``Stage``."""
-    return lambda descent: descent.phase == phase.value
 
 
 def between_rounds(problem: Problem, curvature: Curvature) -> list[Stage]:
@@ -409,9 +419,9 @@ def between_rounds(problem: Problem, curvature: Curvature) -> list[Stage]:
         renewed = descent.state.curvature.renewed(problem, descent.objective, x, descent.iterations)
         return descent._replace(state=State.before(x, renewed), round_began=descent.iterations).then(Phase.STEP)
 
-    stages = [Stage(waits_for(Phase.LEARN), partial(_learn, problem.without_data()))]
+    stages = [Stage(Phase.LEARN.is_due, partial(_learn, problem.without_data()))]
     if curvature.ROUND_BEGINS == Phase.RENEW:
-        stages.append(Stage(waits_for(Phase.RENEW), renew))
+        stages.append(Stage(Phase.RENEW.is_due, renew))
     return stages
 
 
@@ -440,20 +450,7 @@ def begin(problem: Problem, curvature: Curvature) -> Descent:
 
 @program(bookkeeping=True)
 def _advance(problem: Problem, descent: Descent, trial: Point, trial_curvature: Curvature) -> Descent:
-    return after_step(problem, descent, step(descent.objective, descent.state, trial, trial_curvature))
-
-
-def after_step(problem: Problem, descent: Descent, state: State, is_near_enough: Flag | bool = False) -> Descent:
-    """With the state that a step has led to. If that ends the round, the prior is to be learnt."""
-    curvature = state.curvature
-    quadratic = descent.objective.around(state.current)
-    has_arrived = state.is_within(curvature.tolerance(problem)) | is_near_enough
-    converged = has_arrived & curvature.is_fresh(quadratic)
-    descent = descent._replace(state=state, converged=converged, iterations=descent.iterations + 1)
-    is_over = has_arrived | descent.is_exhausted(problem)
-    is_over |= curvature.is_spent(quadratic, descent.iterations - descent.round_began)
-    is_over |= (descent.round_began == 0) & state.is_within(STOPPING.first_tolerance)
-    return descent.then(Phase.LEARN, only_if=is_over)
+    return descent.after_step(problem, descent.state.step(descent.objective, trial, trial_curvature))
 
 
 def relearnt(problem: Problem, objective: Objective, point: Point, curvature: Curvature) -> tuple[Objective, Array]:
@@ -490,6 +487,6 @@ def some_steps(problem: Problem, objective: Objective, start: Float[Array, "p"],
     """
 
     def iterate(state: State, _: None) -> tuple[State, None]:
-        return step(objective, state, *state.curvature.visit(problem, state.proposal.trial)), None
+        return state.step(objective, *state.curvature.visit(problem, state.proposal.trial)), None
 
     return lax.scan(iterate, State.before(start, Dense.blank(len(start), start.dtype)), length=count)[0]

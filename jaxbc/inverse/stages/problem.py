@@ -12,8 +12,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxbc.forward.layout import Graph
-from jaxbc.inverse.likelihoods.base import Likelihood, Misfit, Noise
-from jaxbc.inverse.likelihoods.kind import kind_of
+from jaxbc.inverse.likelihoods.base import Likelihood, Misfit, Noise, kind_of
 from jaxbc.inverse.prior import BELIEFS, GroupPrior, Hypotheses, Motion, Prior, average, learn, weight_hypotheses
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import Point, Unknowns

@@ -22,19 +22,7 @@ from jaxtyping import Bool, Float, Int
 from jaxbc.inverse.likelihoods import goodness
 from jaxbc.inverse.likelihoods.base import Chain, Misfit, most_trials
 from jaxbc.inverse.prior import reference_spread
-from jaxbc.inverse.stages.descent import (
-    Curvature,
-    Descent,
-    Minimum,
-    Phase,
-    Progress,
-    State,
-    after_step,
-    begin,
-    between_rounds,
-    step,
-    waits_for,
-)
+from jaxbc.inverse.stages.descent import Curvature, Descent, Minimum, Phase, Progress, State, begin, between_rounds
 from jaxbc.inverse.stages.problem import OFF_BOUND, Problem, variances
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.inverse.unknowns import Point
@@ -170,6 +158,7 @@ class Trial(NamedTuple):
     point: Point
     converged: Flag
     misfit: Misfit | None
+    """For a policy that compares region by region."""
 
 
 class Start(NamedTuple):
@@ -194,9 +183,6 @@ class Policy(Protocol):
 
     def abandons(self, problem: Problem, found: Minima, trial: State) -> tuple[Flag, Flag]:
         """Whether a trial can stop because it heads for the best fit, and whether because it is near enough its end."""
-
-    def trial_misfit(self, problem: Problem, x: Float[Array, "p"]) -> Misfit | None:
-        """What ``compare`` needs of a trial's data."""
 
     def compare(self, problem: Problem, found: Minima, trial: Trial) -> tuple[Self, Rivals, Scalar]:
         """The policy, the rivals with the loser among them, and by how much the trial is to be preferred."""
@@ -228,7 +214,8 @@ def restart(problem: Problem, curvature: Curvature, policy: Policy, progress: Pr
         return _advance(outline, search, *state.curvature.visit(problem, state.proposal.trial))
 
     def compared(search: Search) -> Search:
-        return _compare(outline, search, search.policy.trial_misfit(problem, search.descent.state.current.x))
+        is_regional = not isinstance(policy, WholeRestarts)
+        return _compare(outline, search, problem.misfit(search.descent.state.current.x) if is_regional else None)
 
     def decide(last: Search) -> Search:
         search = branch(last.is_trial, partial(compared, last), partial(_checked, problem, last))
@@ -240,7 +227,7 @@ def restart(problem: Problem, curvature: Curvature, policy: Policy, progress: Pr
             progress(int(search.descent.iterations), float(point.loss))
 
     stages = [
-        Stage(lambda search: waits_for(Phase.STEP)(search.descent), iterate),
+        Stage(lambda search: Phase.STEP.is_due(search.descent), iterate),
         *map(_of_search, between_rounds(problem, curvature)),
         Stage(_is_undecided, decide),
     ]
@@ -260,7 +247,7 @@ def _of_search(stage: Stage) -> Stage:
 
 
 def _is_undecided(search: Search) -> Flag:
-    return waits_for(Phase.ENDED)(search.descent) & ~search.is_done
+    return Phase.ENDED.is_due(search.descent) & ~search.is_done
 
 
 @program(bookkeeping=True)
@@ -288,11 +275,11 @@ def _advance(problem: Problem, search: Search, visited: Point, curvature: Curvat
     objective = descent.objective
     is_far = objective.hyperparameters.dispersion(jnp.fmin(visited.loss, descent.state.current.loss)) > 1
     objective = objective._replace(centre=jnp.where(is_trial & is_far, search.anchor, objective.centre))
-    state = step(objective, descent.state, visited, curvature)
+    state = descent.state.step(objective, visited, curvature)
     is_known, is_near_end = search.policy.abandons(problem, search.found, state)
-    descent = after_step(problem, descent, state, is_trial & is_near_end)
+    descent = descent.after_step(problem, state, is_trial & is_near_end)
     has_ended = is_known | descent.converged | descent.is_exhausted(problem)
-    descent = descent.then(curvature.ROUND_BEGINS, only_if=is_trial & waits_for(Phase.LEARN)(descent))
+    descent = descent.then(curvature.ROUND_BEGINS, only_if=is_trial & Phase.LEARN.is_due(descent))
     descent = descent.then(Phase.ENDED, only_if=is_trial & has_ended)
     return search._replace(descent=descent, is_dropped=is_known | ~jnp.isfinite(state.current.loss))
 
@@ -451,9 +438,6 @@ class WholeRestarts:
         lag = -best.objective.reduction(best.point, trial.current, trial.current.loss)
         tolerance = SUSPICION.share_of_lag * jnp.where(lag > RIVALRY.margin, lag - RIVALRY.margin, lag)
         return is_known, trial.is_within(jnp.maximum(tolerance, SUSPICION.trial_tolerance))
-
-    def trial_misfit(self, problem: Problem, x: Float[Array, "p"]) -> None:
-        return None
 
     def compare(self, problem: Problem, found: Minima, trial: Trial) -> tuple["WholeRestarts", Rivals, Scalar]:
         lead = overall_lead(found.best, trial.point)

@@ -25,7 +25,7 @@ from jaxbc.numerics.chunks import Batch, cut
 from jaxbc.numerics.parallel import Batched, Program
 from jaxbc.studies.sweeps import processes, solvers
 from jaxbc.studies.sweeps.plan import Plan
-from jaxbc.studies.sweeps.solvers import Case, Frame, Recipe, draw
+from jaxbc.studies.sweeps.solvers import Frame, Recipe, draw
 
 Span = tuple[int, int]
 """The first draw of a chunk, and the one after its last."""
@@ -228,9 +228,9 @@ def problem(
     structure = plan.structure(index, count)
     sites = stacked([Site.of(plan, index, count)], np.zeros(1, int))
     drawn, _ = _DRAW.timed(_batch(_recipes(plan, np.array([index]), sites, walks, steps), sites.frame), 1)
-    case = Case.of({name: rows[0] for name, rows in drawn.items()}, walks == np.inf)
+    case, common = jax.tree.map(lambda rows: rows[0], drawn)
     net = Network(real_array("weights", case.weights[: len(structure.edges)]), structure)
-    return net, real_array("mu", plan.layout(structure).unpack(case.mu)), jax.device_put(case.data), drawn["frne"][0]
+    return net, real_array("mu", plan.layout(structure).unpack(case.mu)), jax.device_put(case.data), common["frne"]
 
 
 def _warm_seconds(problems: Batch, usual_size: int, first_run: float, is_new: bool) -> float:
@@ -276,8 +276,7 @@ class Runner:
 
         drawing, _ = ask(_DRAW, recipes, sites.frame)
         size = len(recipes.index)
-        blank = jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), (size, *x.shape[1:])), drawing.results)
-        case = Case.of(blank, recipes.is_exact)
+        case = jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), (size, *x.shape[1:])), drawing.results[0])
         dearest_first = reversed(sites.solvers[recipes.steps, recipes.is_exact])  # in the usual order of the methods
         methods = [ask(_SCORE, solver, sites.frame, case) for solver in dearest_first]
         others = [drawing, ask(_BOUND, sites.frame, case)[0]] if self.plan.bound else [drawing]
@@ -297,21 +296,20 @@ class Runner:
         kind = recipes.steps, recipes.is_exact
         compiling = None if (shapes, kind) in self._seen else self._compile(recipes, sites, usual_size)
         self._seen.add((shapes, kind))
-        drawn, _ = _DRAW.timed(_batch(recipes, sites.frame), usual_size)
-        case = Case.of(drawn, recipes.is_exact)
-        common = {"guess_error": drawn["guess_error"], "frne": drawn["frne"]}
+        (case, common), _ = _DRAW.timed(_batch(recipes, sites.frame), usual_size)
         if self.plan.bound:
             common["bound"], _ = _BOUND.timed(_batch(sites.frame, case), usual_size)
         methods = sites.solvers[kind]
         batches = [_batch(solver, sites.frame, case) for solver in methods]
-        scores, seconds = zip(*(_SCORE.timed(problems, usual_size) for problems in batches), strict=True)
-        by_name = dict(zip((*self.plan.methods, solvers.REFERENCE), scores, strict=False))
+        scored, seconds = zip(*(_SCORE.timed(problems, usual_size) for problems in batches), strict=True)
+        scores, verdicts = zip(*scored, strict=True)
+        by_name = dict(zip((*self.plan.methods, solvers.REFERENCE), verdicts, strict=False))
         for k in range(len(self.plan.methods)):
             reference = by_name[solvers.REFERENCE] if solvers.is_checked(methods[k]) else None
             spent = [0, seconds[k]]
             if compiling is not None:
                 spent = [compiling[k], _warm_seconds(batches[k], usual_size, seconds[k], compiling[k] > 0)]
-            yield solvers.columns(scores[k], reference, sites.frame, case) | common, spent
+            yield common | scores[k] | solvers.columns(verdicts[k], reference, sites.frame, case), spent
 
     def _share_of(self, span: Span) -> Int[np.ndarray, "draws"]:
         return np.arange(*span)[jax.process_index() * self.share :][: self.share]

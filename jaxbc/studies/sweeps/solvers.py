@@ -82,12 +82,6 @@ class Case(NamedTuple):
     true_weights: Float[Array, "edges"]
     mu: Float[Array, "n"]
 
-    @staticmethod
-    def of(drawn: dict[str, Array], is_exact: bool) -> "Case":
-        """From what ``draw`` gives."""
-        data = Passages(drawn["counts"], drawn["walks"], is_exact)
-        return Case(drawn["weights"], drawn["known"], data, drawn["status"], drawn["true_weights"], drawn["mu"])
-
 
 @pytree
 class Recipe:
@@ -110,8 +104,8 @@ class Recipe:
     is_exact: bool = field(metadata={"static": True})
 
 
-def draw(recipe: Recipe, frame: Frame) -> dict[str, Array]:
-    """The arrays of a ``Case``, and the columns that no method changes. Weights and mu are the same in every version.
+def draw(recipe: Recipe, frame: Frame) -> tuple[Case, dict[str, Array]]:
+    """A problem, and the columns that no method changes. Weights and mu are the same in every version.
 
     Edges and vertices draw in the network's order. The k-th number of a random vector does not depend on its length,
     so padding changes none. A histogram does depend on the pairs that are drawn with it, so sensors are never padded.
@@ -135,17 +129,9 @@ def draw(recipe: Recipe, frame: Frame) -> dict[str, Array]:
     given = graph.with_weights(graph.weights * jnp.exp(errors))
     known = jnp.maximum(mu[:b], given.degree[:b])
     status = walk_status(given.weights, given.degree, frame.has_edges, known, given.degree[:b])
-    return {
-        "weights": given.weights,
-        "known": known,
-        "counts": data.counts,
-        "walks": data.walks,
-        "status": first_status((status != Status.OK, status), (~data.is_valid(), Status.BAD_DATA)),
-        "true_weights": graph.weights,
-        "mu": mu,
-        "frne": frne(data.frequencies, r),
-        "guess_error": frame.error(guess(given, known), mu),
-    }
+    status = first_status((status != Status.OK, status), (~data.is_valid(), Status.BAD_DATA))
+    case = Case(given.weights, known, data, status, graph.weights, mu)
+    return case, {"guess_error": frame.error(guess(given, known), mu), "frne": frne(data.frequencies, r)}
 
 
 def fits_weights(method: str) -> bool:
@@ -195,8 +181,8 @@ def solvers(names: tuple[str, ...], layout: Layout, steps: int, is_exact: bool, 
     return chosen
 
 
-def score(method: Method, frame: Frame, case: Case) -> dict[str, Array]:
-    """The columns of a row that the estimate alone gives, and the fields of the method's own ``Verdicts``."""
+def score(method: Method, frame: Frame, case: Case) -> tuple[dict[str, Array], Verdicts]:
+    """The columns of a row that the estimate alone gives, and the method's own verdicts."""
     graph = frame.graph.with_weights(case.weights)
     b = graph.sensors
     may_be_below_degree = isinstance(method, LikelihoodFit) and method.learns_weights
@@ -206,33 +192,24 @@ def score(method: Method, frame: Frame, case: Case) -> dict[str, Array]:
     covered = jnp.where(jnp.isnan(low + estimate.mu), jnp.nan, (low <= case.mu) & (case.mu <= high))
     is_whole = jnp.all(graph.reached | (frame.vertex < 0))  # a vertex without edges looks like padding to a method
     least_status = first_status((~graph.unknown.any(), Status.FAILED), (~is_whole, Status.PARTIAL))
-    return {
+    scores = {
         "error": frame.error(estimate.mu, case.mu),
         "condition": estimate.condition,
         "coverage": jnp.mean(covered[b:], where=graph.unknown),
-        "mu": estimate.mu,
-        "resolved": estimate.resolved,
-        "status": jnp.maximum(estimate.status, least_status),
     }
+    return scores, Verdicts(estimate.mu, estimate.resolved, jnp.maximum(estimate.status, least_status))
 
 
-def columns(
-    scored: dict[str, np.ndarray], reference: dict[str, np.ndarray] | None, frames: Frame, cases: Case
-) -> dict[str, np.ndarray]:
-    """All the columns that depend on the method, on the host and with a row for each draw."""
-
-    def verdicts_of(scores: dict[str, np.ndarray]) -> Verdicts:
-        return Verdicts(scores["mu"], scores["resolved"], scores["status"])
-
+def columns(verdicts: Verdicts, reference: Verdicts | None, frames: Frame, cases: Case) -> dict[str, np.ndarray]:
+    """The columns that the ``reference`` has a say in, on the host and with a row for each draw."""
     reached = np.asarray(frames.graph.reached)
     is_hidden = np.arange(reached.shape[1]) >= frames.graph.sensors
-    verdicts = verdicts_of(scored)
     if reference is not None:
-        verdicts = verdicts.borne_out(verdicts_of(reference), is_hidden, cases.data.is_exact)
+        verdicts = verdicts.borne_out(reference, is_hidden, cases.data.is_exact)
     resolved = verdicts.resolved & is_hidden
     with np.errstate(divide="ignore", invalid="ignore"):
         is_off = np.abs(verdicts.mu / cases.mu - 1) > tolerance(cases.data.is_exact)
-        return {name: scored[name] for name in ("error", "condition", "coverage")} | {
+        return {
             "status": np.asarray(verdicts.status),
             "resolved": resolved.sum(1) / (reached & is_hidden).sum(1),
             "wrong": (resolved & is_off).sum(1) / resolved.sum(1),

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
-from functools import partial
 from typing import Any
 
 import jax
@@ -121,10 +120,6 @@ def _chunk_size(plan: Plan, chunk: int | None) -> int:
     return even_parts(plan.draws, most)[1]
 
 
-def _announce(bar: tqdm, is_compiling: bool) -> None:
-    bar.set_description("compiling" if is_compiling else None)
-
-
 def _run(plan: Plan, size: int, out: Path | None, progress: bool) -> Sweep:
     """Process 0 holds the folder, and tells the others which chunk is next."""
     settings = plan.settings()
@@ -138,7 +133,7 @@ def _run(plan: Plan, size: int, out: Path | None, progress: bool) -> Sweep:
                 gaps = stack.enter_context(store.writing(settings))
         done = plan.draws - sum(stop - start for start, stop in gaps)
         bar = stack.enter_context(tqdm(total=plan.draws, initial=done, unit="draw", disable=not (progress and leader)))
-        runner = Runner(plan, size, partial(_announce, bar))
+        runner = Runner(plan, size, lambda is_compiling: bar.set_description("compiling" if is_compiling else None))
         todo = (
             (first, min(first + runner.size, stop)) for start, stop in gaps for first in range(start, stop, runner.size)
         )
