@@ -17,7 +17,7 @@ LAYERS = [
 ]
 METHODS = "control", "baseline", "posterior"
 QUESTIONS = {"concrete", "is_plain", "namespace", "on_host"}
-DOOR = "numerics.", "model.", "inverse.calls.", "forward.layout", "forward.passage", "forward.stays", "forward.walks"
+DOOR = "numerics.", "model.", "inverse.calls.", "forward.layout", "forward.passage", "forward.clock", "forward.walks"
 
 
 def imports(root=ROOT):

@@ -9,6 +9,7 @@ import jaxbc
 from jaxbc import InputError, InputWarning
 from jaxbc.files.graphs.edge_tables import ROLES
 from jaxbc.files.logs import sheets
+from jaxbc.files.text.rows import read_table
 from jaxbc.files.text.source import Source
 from tests.logs.layouts import NET, aligned, assert_same, assert_same_periods, frame, stays
 
@@ -111,7 +112,7 @@ def test_blanks_still_part_a_table_that_is_only_roughly_aligned(rows, forms, rul
     rows = [("7", "kitchen_door", 1), *rows, ("4096", "7", 100)]  # rows of one shape could be aligned by chance
     header = ["source", "target", "weight"]
     lines = [" ".join(forms[:3]).format(*header), rule, *(" ".join(forms[3:]).format(*row) for row in rows)]
-    table = rows.read_table(Source("edges.txt"), "\n".join(lines), ROLES, 2, None)
+    table = read_table(Source("edges.txt"), "\n".join(lines), ROLES, 2, None)
     assert (table.names, list(map(table.row, range(len(table))))) == (header, [list(map(str, x)) for x in rows])
 
 

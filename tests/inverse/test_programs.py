@@ -42,8 +42,9 @@ def problem(seed):
 def test_other_graphs_sizes_and_observed_sets_compile_nothing():
     for method in METHODS:
         method(*problem(0))
+    assert jaxbc.reconstruct(*problem(1)).fit.starts > 1  # the first trial compiles its comparison
     with compilations() as compiled:
-        statuses = {int(method(*problem(seed)).status) for seed in range(1, 21) for method in METHODS}
+        statuses = {int(method(*problem(seed)).status) for seed in range(2, 22) for method in METHODS}
         assert not compiled
         jax.jit(lambda: 0)()
         assert compiled

@@ -18,7 +18,7 @@ def damping_after(predicted_reduction, new_loss):
     curvature = Dense(jnp.eye(1))
     proposal = Proposal(zero, predicted_reduction, remaining=predicted_reduction, halving=1e6)
     state = descent.State(Point(zero, 200.0, zero + 1), curvature, proposal, DAMPING)
-    return descent.step(objective, state, Point(zero, new_loss, zero + 1), curvature).damping
+    return state.step(objective, Point(zero, new_loss, zero + 1), curvature).damping
 
 
 @pytest.mark.parametrize("predicted_reduction", [95.0, 1e8])

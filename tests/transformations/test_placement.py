@@ -193,4 +193,4 @@ def test_small_work_stays_where_the_user_has_placed_it(monkeypatch):
     jaxbc.direct(NET, MU[:2], jax.device_put(DATA, jax.devices()[1]))
     with jax.default_device(jax.devices()[1]):
         jaxbc.direct(NET, MU[:2], DATA)
-    assert seen == [jax.devices()[1]] * 2
+    assert seen == [jax.devices()[1]] * 4  # the formula and its check, twice
