@@ -1,6 +1,8 @@
 """Problems of similar size share their compiled programs, and padding changes no result."""
 
 import gc
+from collections import OrderedDict
+from itertools import count
 
 import jax
 import networkx as nx
@@ -76,6 +78,16 @@ def test_plain_calls_of_ever_new_sizes_free_their_oldest_programs(monkeypatch):
     with compilations() as compiled:
         jaxbc.sample(jax.random.key(1), net, mu, 47, 100)
     assert not compiled
+
+
+def test_after_many_evictions_jax_forgets_its_own_traces_too(monkeypatch):
+    cleared = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
+    for name, value in {"MOST_KEPT": 2, "FRESH_START": 5, "_entries": OrderedDict(), "_evictions": count(1)}.items():
+        monkeypatch.setattr(store, name, value)
+    for name in range(2 + 14):
+        store.keep("owner", name, None)
+    assert len(cleared) == 2
 
 
 @pytest.mark.parametrize(
