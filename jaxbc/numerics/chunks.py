@@ -74,7 +74,7 @@ def on_devices(
         jax.ShapeDtypeStruct((width,) * has_rows + x.shape, x.dtype, sharding=sharding)
         for x, has_rows, sharding in zip(singles, is_mapped, shardings, strict=True)
     ]
-    return jax.jit(store.releasable(mapped), keep_unused=True), shapes
+    return jax.jit(store.releasable(mapped)), shapes
 
 
 def compiler_options() -> dict[str, Any] | None:

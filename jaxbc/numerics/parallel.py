@@ -249,7 +249,7 @@ def _better_width(program: Program, problems: Batch, size: int) -> int | None:
 
 
 def _needed(one: Wrapped, *arrays: Array) -> object:
-    """JAX prunes nothing from a program that keeps its unused arguments, as that of a chunk does."""
+    """Without the work whose results are not used, which JAX does not prune from the body of a ``while`` loop."""
     if jax.debug_nans.value or jax.debug_infs.value:  # JAX then seeks the cause in the function itself
         return one(*arrays)
     traced, shapes = jax.make_jaxpr(partial(one), return_shape=True)(*arrays)

@@ -80,7 +80,7 @@ def known_options(options: Options) -> dict[str, Any]:
 def releasable(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """A new function for JAX to keep programs by.
 
-    JAX 0.12 never frees a program from which it can prune nothing, so this one has an idle operation.
+    From 0.11 on, JAX never frees a program from which it can prune nothing, so this one has an idle operation.
     """
 
     @wraps(function)

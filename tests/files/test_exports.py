@@ -2,7 +2,7 @@
 
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import jaxbc
@@ -108,6 +108,7 @@ def test_a_large_export_is_read_in_pieces(read, monkeypatch):
     st.lists(st.sampled_from(["{}", "{:<4}", "{:>4}", "{:<8}", "{:>12}", "{} "]), min_size=6, max_size=6),
     st.sampled_from(["", "-" * 20, "--- --- ---"]),
 )
+@example([], ["{:<8}", "{}", "{}"] * 2, "")
 def test_blanks_still_part_a_table_that_is_only_roughly_aligned(rows, forms, rule):
     rows = [("7", "kitchen_door", 1), *rows, ("4096", "7", 100)]  # rows of one shape could be aligned by chance
     header = ["source", "target", "weight"]

@@ -112,7 +112,7 @@ def alignment(lines: Sequence[str], is_header: Callable[[list[str]], bool]) -> A
         if not rows or not ruled and not (is_named and _may_be_aligned(header, rows)):
             continue
         for gutters in [ruled] if ruled else _shared_gutters(header, rows):
-            if gutters and _fits(gutters, header, rows):
+            if gutters and _fits(gutters, header, rows, is_header):
                 return Alignment(number, gutters, _cutter(gutters))
     return None
 
@@ -123,7 +123,7 @@ def _may_be_aligned(header: str, rows: Sequence[str]) -> bool:
     return is_padded and not any(re.search(r'["\t]| [#%] ', line) for line in rows)
 
 
-def _fits(gutters: Sequence[Span], header: str, rows: Sequence[str]) -> bool:
+def _fits(gutters: Sequence[Span], header: str, rows: Sequence[str], is_header: Callable[[list[str]], bool]) -> bool:
     """Whether these columns explain the lines, and better than a split at every blank does."""
     cells = _cutter(gutters)
     names = cells(header)
@@ -136,8 +136,10 @@ def _fits(gutters: Sequence[Span], header: str, rows: Sequence[str]) -> bool:
     usual = median_high(len(row.split()) for row in rows)
     if usual <= words and any("  " in cell for row in table for cell in row):
         return False
-    # A split at every blank that gives each value a name stands, unless the columns are strictly flush.
-    return usual != words or all(names) and _is_flush(gutters, [header, *rows])
+    # A split at every blank that gives each value a name stands, unless the columns are strictly flush. It stands even
+    # then if it alone gives known names, and parts no time from its date.
+    hides_names = is_header(header.split()) and not is_header(names) and ":" not in "".join(rows)
+    return usual != words or all(names) and not hides_names and _is_flush(gutters, [header, *rows])
 
 
 def _is_flush(gutters: Sequence[Span], lines: Sequence[str]) -> bool:
