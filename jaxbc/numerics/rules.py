@@ -10,6 +10,7 @@ place. ``vmap`` maps both alike, so they agree on which results have a batch axi
 A function with rules takes every traced value as an argument, and closes over none.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial, wraps
 from typing import Any, NamedTuple, NoReturn, TypeAlias, TypeVar
@@ -31,6 +32,8 @@ Moving = Sequence[Array | None]
 Mapper = Callable[[Callable[..., Result], list[Array]], Result]
 """Applies a function to each member of a batch, given as arrays with the batch first. The function is a pytree, whose
 leaves are the arrays that the members share."""
+MOST_MATRICES = 2**18
+"""In one call of a GPU's library. cuSOLVER refuses 2^20 eigenproblems of 32 rows, and 2^21 of 9."""
 
 
 class _Rules(NamedTuple):
@@ -165,7 +168,9 @@ def one_by_one(function: Callable[..., Result], rows: list[Array]) -> Result:
 
 
 def _one_by_one_on_cpu(function: Callable[..., Result], rows: list[Array]) -> Result:
-    return lax.platform_dependent(rows, cpu=partial(one_by_one, function), default=partial(side_by_side, function))
+    matrices_each = max(math.prod(rows[0].shape[1:-2]), 1)  # a member may be a batch itself
+    in_parts = partial(lax.map, lambda row: function(*row), batch_size=max(MOST_MATRICES // matrices_each, 1))
+    return lax.platform_dependent(rows, cpu=partial(one_by_one, function), default=in_parts)
 
 
 def with_rules(
@@ -206,7 +211,7 @@ def with_rules(
 
 
 def unbatched_on_cpu(function: Function) -> Function:
-    """Under ``vmap``, take a batch of matrices one by one on a CPU, and batch as usual elsewhere.
+    """Under ``vmap``, take a batch of matrices one by one on a CPU, and ``MOST_MATRICES`` at a time elsewhere.
 
     Two batched LAPACK calls in one program can each hold a pool thread and wait for the other for ever. A call for
     each matrix cannot, so every factorisation in this package goes through here.

@@ -1,5 +1,7 @@
 """Reading optimised programs. ``.ci/run`` compiles the real ones with ``jaxbc benchmark --compile-only``."""
 
+import math
+import re
 from collections import namedtuple
 
 import jax
@@ -8,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxbc
-from jaxbc.numerics import chunks, devices, linalg, memory
+from jaxbc.numerics import chunks, devices, linalg, memory, rules
 from jaxbc.numerics.chunks import Batch
 from jaxbc.numerics.parallel import Batched
 from jaxbc.studies import rates
@@ -53,6 +55,20 @@ def test_the_batched_qr_and_svd_hold_for_any_rank_and_for_equal_or_tiny_values(s
         np.testing.assert_allclose(vectors.mT @ vectors - np.eye(k), 0, atol=1e-13)
     np.testing.assert_allclose([basis @ (basis.mT @ a), left * values[:, None] @ right.mT], [a] * 2, atol=1e-12)
     np.testing.assert_allclose(values[:-1], spectra, atol=1e-14)
+
+
+@pytest.mark.parametrize("batch", [(0,), (5,), (3 * 10**6,), (2000, 1000), (3, 10**6)])
+def test_no_call_hands_a_gpus_library_more_matrices_than_it_takes(batch):
+    mapped = linalg.eigh
+    for _ in batch:
+        mapped = jax.vmap(mapped)
+    traced = jax.jit(mapped).trace(jax.ShapeDtypeStruct((*batch, 9, 9), np.float32))
+    calls = re.findall(
+        r"@cusolver_syevd.* : \(tensor<([\dx]+)x9x9", traced.lower(lowering_platforms=("cuda",)).as_text()
+    )
+    sizes = [math.prod(map(int, shape.split("x"))) for shape in calls]
+    assert min(math.prod(batch), rules.MOST_MATRICES / 2) <= max(sizes, default=0) <= rules.MOST_MATRICES
+    assert traced.out_info[0].shape == (*batch, 9)
 
 
 @pytest.mark.parametrize("tol", [None, 1e-13])
