@@ -145,7 +145,7 @@ class Batched:
         def make() -> Program:
             announce()
             program = self._compile(traced, problems, width)
-            if devices.is_cpu() or self._for_any_size:
+            if devices.is_cpu() or self._for_any_size or program.compiling.exception():
                 return program
             better = _better_width(program, problems, size)
             return program if better is None else self._compile(traced, problems, better)
@@ -175,7 +175,7 @@ class Batched:
         return Program(jitted, width, whole.out_info, compiling)
 
     def _within_memory(self, problems: Batch, usual_size: int) -> tuple[Program, list[list[Numbers]], float]:
-        """No compiler knows what the caller holds on a GPU, or how much scratch its libraries will ask for."""
+        """The caller's arrays and a library's scratch may fill a GPU, in a run or as the compiler tries out kernels."""
         while True:
             program = self.program(problems, usual_size)
             lanes = program.width // chunks.sharers()

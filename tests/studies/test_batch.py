@@ -69,6 +69,21 @@ def test_a_gpu_that_runs_out_of_memory_gets_smaller_chunks(most, monkeypatch):
         assert not refused
 
 
+def test_so_does_one_that_runs_out_while_its_kernels_are_tuned(monkeypatch):
+    compile_it = jax.stages.Lowered.compile
+
+    def limited(lowered, *options):
+        if any(x.size > 40 for x in jax.tree.leaves(lowered.out_info)):
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Failed to get configs")
+        return compile_it(lowered, *options)
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", limited)
+    square, x = jaxbc.batch(jnp.square), np.arange(512.0)
+    with devices.AS_GPU(True):
+        np.testing.assert_array_equal(square(x), x**2)
+    assert [program.width for program in programs_of(square)] == [32]
+
+
 def test_an_argument_that_all_problems_share_does_not_shrink_the_chunks(on_cpu):
     batched = jaxbc.batch(lambda row, table: table[row], in_axes=(0, None))
     np.testing.assert_array_equal(batched(np.arange(10**4), np.arange(2.0**21)), np.arange(10**4))

@@ -202,7 +202,7 @@ def test_the_nan_of_a_vertex_without_edges_stays_out_of_the_gradient_of_the_othe
 
 
 @pytest.mark.parametrize("name", ["passages: direct, prior", "passages: least_squares", "passages: reconstruct"])
-def test_the_gradient_of_a_batch_gives_lapack_one_matrix_at_a_time(name):
+def test_the_gradient_of_a_batch_gives_lapack_one_matrix_at_a_time(name, on_cpu):
     """Two batched calls in one program can wait for each other for ever."""
     function, args = stacked(name, [Layer("vmap", (WEIGHTS, DATA)), Layer("grad", (WEIGHTS,))])
     calls = [line for line in jax.jit(function).lower(*args).as_text().splitlines() if "@lapack_" in line]
