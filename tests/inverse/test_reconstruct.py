@@ -175,3 +175,14 @@ def test_with_nothing_hidden_the_fit_is_still_judged():
     assert jaxbc.reconstruct(net, [2, 3], data).status == jaxbc.direct(net, [2, 3], data).status == Status.OK
     with pytest.warns(jaxbc.MisfitWarning):
         jaxbc.reconstruct(net, [2, 4], data)
+
+
+@pytest.mark.parametrize("options", [{}, {"restarts": 0}, {"matrix_free": True, "restarts": 0}])
+@pytest.mark.parametrize("walks", [10**3, 10**9])
+def test_progress_is_told_finite_deviances_and_at_last_that_of_the_fit(walks, options):
+    net, mu = randomised(grid())
+    told = []
+    data = noisy(net, mu, walks)
+    fit = jaxbc.reconstruct(net, mu[net.observed], data, progress=lambda *state: told.append(state), **options)
+    assert np.isfinite(told).all()
+    assert told[-1] == (fit.iterations, pytest.approx(float(fit.fit.deviance), rel=1e-4))

@@ -404,7 +404,7 @@ def descend(problem: Problem, curvature: Curvature, progress: Progress | None = 
         return _advance(outline, descent, *state.curvature.visit(problem, state.proposal.trial))
 
     def report(descent: Descent) -> None:
-        if progress is not None:
+        if progress is not None and np.isfinite(descent.state.current.loss):  # a round begins without one
             progress(int(descent.iterations), float(descent.state.current.loss))
 
     stages = [Stage(Phase.STEP.is_due, iterate), *between_rounds(problem, curvature)]

@@ -222,9 +222,10 @@ def restart(problem: Problem, curvature: Curvature, policy: Policy, progress: Pr
         return branch(_is_undecided(search), partial(_next, outline, search), lambda: search)
 
     def report(search: Search) -> None:
-        if progress is not None:
-            point = search.found.best.point if search.found.starts > 1 else search.descent.state.current
-            progress(int(search.descent.iterations), float(point.loss))
+        has_best = search.is_trial or int(search.found.starts) > 1
+        loss = (search.found.best.point if has_best else search.descent.state.current).loss
+        if progress is not None and np.isfinite(loss):
+            progress(int(search.descent.iterations), float(loss))
 
     stages = [
         Stage(lambda search: Phase.STEP.is_due(search.descent), iterate),
