@@ -21,7 +21,7 @@ from jaxbc.numerics.arrays import Arguments, Result
 Options = tuple[tuple[str, Any], ...]
 
 MOST_KEPT = 256
-"""A plain fit takes up to 17 for each size, and a sweep 8. All hold 1 GB, and a third of Linux's memory maps."""
+"""A plain fit takes up to 17 for each size, and a sweep 8. All hold 1 GB, and under half of Linux's memory maps."""
 FRESH_START = 4 * MOST_KEPT
 """JAX also keeps a trace of its own functions for every shape, 0.3 MB for each entry, and frees those only together
 with every program in the process. That is done when so many entries have had to make room."""
