@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from common import OUTPUT, coverage, errors, problems, show, timed
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from suite import METHODS, SAMPLE, random_batch, unchecked
 
 import jaxbc
@@ -61,6 +62,7 @@ def error_against_time():
         ax.axhline(rows["no data"].iloc[0], color="grey", ls=":", label="no data")
         ax.set(title=name, xlabel="ms a problem")
         ax.tick_params(which="minor", labelbottom=False)
+        ax.xaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}")
     figure.axes[0].set_ylabel("median relative error")
     title = "dots grow with the walks:\n10², 10⁴, 10⁶, 10⁸"
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False, title=title)
