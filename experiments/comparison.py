@@ -62,7 +62,8 @@ def error_against_time():
         ax.axhline(rows["no data"].iloc[0], color="grey", ls=":", label="no data")
         ax.set(title=name, xlabel="ms a problem")
         ax.tick_params(which="minor", labelbottom=False)
-        ax.xaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}")
+        ax.tick_params(labelsize="small")
+        ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
     figure.axes[0].set_ylabel("median relative error")
     title = "dots grow with the walks:\n10², 10⁴, 10⁶, 10⁸"
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False, title=title)

@@ -138,7 +138,7 @@ def _fits(gutters: Sequence[Span], header: str, rows: Sequence[str], is_header: 
         return False
     # A split at every blank that gives each value a name stands, unless the columns are strictly flush. It stands even
     # then if it alone gives known names, and parts no time from its date.
-    hides_names = is_header(header.split()) and not is_header(names) and ":" not in "".join(rows)
+    hides_names = is_header(header.split()) and not is_header(names) and not re.search(r"\d:\d\d", " ".join(rows))
     return usual != words or all(names) and not hides_names and _is_flush(gutters, [header, *rows])
 
 
