@@ -78,7 +78,7 @@ def on_devices(
 
 
 def compiler_options() -> dict[str, Any] | None:
-    """Those that compile a chunk's program quickly."""
+    """Those that compile a sweep's program quickly. A user's function gets none, as ``store.QUICK`` explains."""
     return store.known_options(store.QUICK) if devices.current().platform == "cpu" else None
 
 

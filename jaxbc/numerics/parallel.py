@@ -164,7 +164,7 @@ class Batched:
         jitted, shapes = chunks.on_devices(chunk, [*problems.singles, count], [*is_mapped, False], width)
         whole = jitted.trace(*shapes)
         lowered = whole.lower()
-        options = chunks.compiler_options()
+        options = chunks.compiler_options() if self._for_any_size else None
 
         def compiled() -> tuple[Compiled, float]:
             return lowered.compile(options), traced.seconds + time.perf_counter() - began

@@ -26,7 +26,8 @@ FRESH_START = 4 * MOST_KEPT
 """JAX also keeps a trace of its own functions for every shape, 0.3 MB for each entry, and frees those only together
 with every program in the process. That is done when so many entries have had to make room."""
 QUICK = ("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1)
-"""XLA's older code generator for CPUs, with few optimisations, takes under half the time. Its code is about as fast."""
+"""XLA's older code generator for CPUs, with few optimisations, takes under half the time. Its code is about as fast.
+It is for our own code alone: jaxlib 0.10.2 then miscompiles (a < b) | (a == b) & ~flag where a cannot be negative."""
 UNOPTIMISED = QUICK[0], ("xla_backend_optimization_level", 0)
 """That halves it again, and slows elementwise work fivefold."""
 

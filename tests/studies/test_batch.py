@@ -90,6 +90,11 @@ def test_an_argument_that_all_problems_share_does_not_shrink_the_chunks(on_cpu):
     assert [program.width > 400 for program in programs_of(batched)] == [True]
 
 
+def test_a_function_is_compiled_without_the_quick_options_that_miscompile_this_one():
+    is_busy = jaxbc.batch(lambda phase, done: (phase == 1) | (phase == 2) | (phase == 0) | (phase == 3) & ~done)
+    assert is_busy(np.int32([2, 3, 3]), np.array([True, False, True])).tolist() == [True, True, False]
+
+
 def test_its_programs_go_with_it():
     table = np.arange(5.0)
     batched = jaxbc.batch(lambda row, table=table: jnp.asarray(table)[row])

@@ -93,6 +93,8 @@ class Phase(IntEnum):
     STEP = 1
     LEARN = 2
     ENDED = 3
+    DONE = 4
+    """No further descent follows."""
 
     def is_due(self, descent: "Descent") -> Flag:
         """The test of a ``Stage``."""

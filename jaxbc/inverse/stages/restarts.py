@@ -202,7 +202,6 @@ class Search(NamedTuple):
     """Whether the trial has stopped on its way to the best fit, or has failed."""
     anchor: Float[Array, "p"]
     """The prior's centre while the trial is far from the data."""
-    is_done: Flag
 
 
 def restart(problem: Problem, curvature: Curvature, policy: Policy, progress: Progress | None = None) -> Minima:
@@ -248,7 +247,7 @@ def _of_search(stage: Stage) -> Stage:
 
 
 def _is_undecided(search: Search) -> Flag:
-    return Phase.ENDED.is_due(search.descent) & ~search.is_done
+    return Phase.ENDED.is_due(search.descent)
 
 
 @program(bookkeeping=True)
@@ -265,7 +264,8 @@ def _begin(problem: Problem, descent: Descent, policy: Policy) -> Search:
         iterations=jnp.int32(0),
     )
     no = jnp.array(False)
-    return Search(descent, found, policy, no, no, descent.objective.centre, is_done=problem.status != Status.OK)
+    descent = descent.then(Phase.DONE, only_if=problem.status != Status.OK)
+    return Search(descent, found, policy, no, no, descent.objective.centre)
 
 
 @program(bookkeeping=True)
@@ -327,12 +327,11 @@ def _next(problem: Problem, search: Search) -> Search:
     is_wanted = start.is_wanted & jnp.isfinite(found.best.point.loss)
     starts = found.starts + (is_wanted & start.is_further)
     return search._replace(
-        descent=search.descent.from_start(start.x, objective).then(Phase.ENDED, only_if=~is_wanted),
+        descent=search.descent.from_start(start.x, objective).then(Phase.DONE, only_if=~is_wanted),
         found=found._replace(suspected=start.suspected, starts=starts, iterations=search.descent.iterations),
         policy=policy,
         is_trial=jnp.array(True),
         anchor=jnp.where(start.is_anchored, start.x, objective.centre),
-        is_done=~is_wanted,
     )
 
 
