@@ -14,7 +14,6 @@ from jaxbc.inverse.methods import Options
 from jaxbc.inverse.stages import descent, large, restarts
 from jaxbc.inverse.stages.large import regional_sum
 from jaxbc.inverse.unknowns import Unknowns, point_and_fisher, point_at
-from jaxbc.studies.sweeps.runner import problem
 from tests.cases import coverage, noisy, posed, randomised, two_devices
 
 NET, MU = randomised(jaxbc.Network.from_networkx(nx.random_regular_graph(4, 90, seed=0), range(25)))
@@ -86,7 +85,7 @@ def test_two_devices_give_the_same_fit_as_one(monkeypatch):
     _, whole, fit = posed(Request(NET, MU[:25], data), Options(matrix_free=True))
     assert whole.on_all_devices().likelihood.mesh.size == 2 and fit.curvature.windows is not None
     two = jaxbc.reconstruct(NET, MU[:25], data, matrix_free=True)
-    monkeypatch.setattr(problem, "block_mesh", lambda _: None)
+    monkeypatch.setattr("jaxbc.inverse.stages.problem.block_mesh", lambda _: None)
     one = jaxbc.reconstruct(NET, MU[:25], data, matrix_free=True)
     np.testing.assert_allclose([two.mu, two.stderr], [one.mu, one.stderr], rtol=1e-6)
     assert two.status == jaxbc.Status.OK and coverage(NET, two, MU) > 0.88
