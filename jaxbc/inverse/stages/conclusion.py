@@ -432,19 +432,23 @@ def _implicit(problem: Problem, best: Minimum, misfit: Misfit, taken_at: Float[A
 
     Unknowns on their bound stay there.
     """
-    best, rise = lax.stop_gradient((best, taken_at - best.x))
+    best, taken_at = lax.stop_gradient((best, taken_at))
     problem = problem.smooth()
     fit = _Fit(problem, best)
     state = ravel_pytree((best.x, best.objective.hyperparameters))[0]
     state = implicit_root(_Fit.imbalance, lambda _, operator, rhs: solve_near_identity(operator, rhs), fit, state)
     moved = fit.visit(state)
-    return moved._replace(curvature=best.curvature.followed(problem, moved.x + rise)[1]), problem.misfit(moved.x)
+    covariance = moved.curvature.posterior(moved.objective.around(moved.point))[1]
+    raised = _error_point(problem, moved._replace(covariance=covariance))[0]
+    point = jnp.where(jnp.any(taken_at != best.x), raised, moved.x)
+    curvature = best.curvature.followed(problem, taken_at + (point - lax.stop_gradient(point)))[1]
+    return moved._replace(curvature=curvature), problem.misfit(moved.x)
 
 
 @differentiated_as(_implicit)
 def following(problem: Problem, best: Minimum, misfit: Misfit, taken_at: Float[Array, "p"]) -> tuple[Minimum, Misfit]:
     """The best fit and its misfit, which follow the problem under differentiation.
 
-    ``taken_at`` is the point of its curvature, which keeps its distance from the fit.
+    ``taken_at`` is the point of its curvature, which is the fit itself or follows it as ``_error_point`` does.
     """
     return best, misfit
