@@ -52,7 +52,9 @@ def test_it_is_private_and_mends_itself(tmp_path):
     entry.unlink()
     (folder / "killed-cache").write_bytes(bytes(10))
     assert run(tmp_path / "kept") == run(tmp_path / "kept") == expected
-    assert entry.exists()  # JAX 0.10 writes nothing until the half-written entry is gone
+    assert entry.exists()
+    if jax.__version__.startswith("0.10."):  # newer versions go on beside a half-written entry, and evict it first
+        assert not (folder / "killed-cache").exists()
 
 
 @pytest.mark.slow

@@ -218,18 +218,20 @@ def restart(problem: Problem, curvature: Curvature, policy: Policy, progress: Pr
 
     def decide(last: Search) -> Search:
         search = branch(last.is_trial, partial(compared, last), partial(_checked, problem, last))
-        return branch(_is_undecided(search), partial(_next, outline, search), lambda: search)
+        return branch(Phase.ENDED.is_due(search.descent), partial(_next, outline, search), lambda: search)
 
     def report(search: Search) -> None:
+        if progress is None:
+            return
         has_best = search.is_trial or int(search.found.starts) > 1
         loss = (search.found.best.point if has_best else search.descent.state.current).loss
-        if progress is not None and np.isfinite(loss):
+        if np.isfinite(loss):
             progress(int(search.descent.iterations), float(loss))
 
     stages = [
         Stage(lambda search: Phase.STEP.is_due(search.descent), iterate),
         *map(_of_search, between_rounds(problem, curvature)),
-        Stage(_is_undecided, decide),
+        Stage(lambda search: Phase.ENDED.is_due(search.descent), decide),
     ]
     return work_through(stages, _begin(outline, begin(outline, curvature), policy), report).found
 
@@ -244,10 +246,6 @@ def _of_search(stage: Stage) -> Stage:
     return Stage(
         lambda search: stage.waits(search.descent), lambda search: search._replace(descent=stage.step(search.descent))
     )
-
-
-def _is_undecided(search: Search) -> Flag:
-    return Phase.ENDED.is_due(search.descent)
 
 
 @program(bookkeeping=True)
