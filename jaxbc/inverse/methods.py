@@ -7,6 +7,7 @@ solves a ``Packed``. A public call makes one for its network, and a sweep stacks
 from dataclasses import field, replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from optax import GradientTransformation
@@ -26,6 +27,9 @@ from jaxbc.inverse.symmetry import has_lookalikes
 from jaxbc.model import Estimate, Network
 from jaxbc.numerics.arrays import frozen, pytree
 
+IS_WANTED = jax.make_user_context(True)
+"""Whether a fit checks the other methods. Set it to False to time one, or on data that were made from the network.
+A new context voids all that JAX has traced, so this one is made before any fit or sweep."""
 ITERATIONS = 3000
 """The default limit of least squares, which an optimiser without a line search may need."""
 CHEAP_FORMULA = 3e7

@@ -26,7 +26,7 @@ from jaxbc.inverse.calls.reconstruct import fit
 from jaxbc.inverse.control import formula
 from jaxbc.inverse.control.formula import BoundaryControl
 from jaxbc.inverse.likelihoods import kind_of
-from jaxbc.inverse.methods import ITERATIONS, Direct, Extent, LeastSquares, Options
+from jaxbc.inverse.methods import IS_WANTED, ITERATIONS, Direct, Extent, LeastSquares, Options
 from jaxbc.inverse.prior import Prior
 from jaxbc.model import Data, Estimate, Network, Passages
 from jaxbc.model.arrays import PerSensor, PerVertex, real_array
@@ -39,8 +39,6 @@ CHUNKS = (2e4, 64), (8e4, 32), (3e5, 16)
 """If each holds at most so many numbers, a CPU solves so many problems side by side: within its cache, and on several
 cores. Larger ones use the cores one by one."""
 INSTEAD = "Use reconstruct (--method best)."
-IS_WANTED = jax.make_user_context(True)
-"""Set it to False for a method's own verdicts and cost: to time it, or on data that were made from the network."""
 
 
 @entry_point
