@@ -93,10 +93,15 @@ class Structure:
         """Quote a few vertices for a message."""
         return some(repr(self.labels[x]) for x in vertices)
 
+    @property
+    def is_hidden(self) -> Bool[np.ndarray, "n"]:
+        """Which vertices are not observed."""
+        return np.bincount(self.observed, minlength=self.size) == 0
+
     @cached_property
     def hidden(self) -> Int[np.ndarray, "hidden"]:
-        """The vertices that are not observed, in order."""
-        return np.flatnonzero(np.bincount(self.observed, minlength=self.size) == 0)
+        """Those vertices, in order."""
+        return np.flatnonzero(self.is_hidden)
 
     @cached_property
     def arcs(self) -> Int[np.ndarray, "3 arcs"]:

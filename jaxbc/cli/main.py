@@ -48,6 +48,11 @@ def amounts(text: str) -> list[float]:
     return [float("inf") if item in ("exact", "inf") else whole(item) for item in labels(text)]
 
 
+def numbers(text: str) -> float | list[float]:
+    """A number, or several between commas."""
+    return list(map(float, text.split(","))) if "," in text else float(text)
+
+
 def interval(text: str) -> tuple[float, float]:
     """LOW,HIGH."""
     low, high = map(float, text.split(","))
@@ -149,7 +154,7 @@ def _reconstruct(add: AddArgument) -> None:
     add("--weight-spread", type=spread, metavar="S|fit", help=f"best: {_WEIGHT_SPREAD} (default: 0; fit for --visits)")
     add("--known-spread", type=float, metavar="S", help="best: the same for the known mu (default: 0)")
     add("--stays", choices=("auto", "markov", "any"), help="best: the likelihood, or counts and mean durations alone")
-    add("--tol", type=float, help="direct: where both SVDs are cut (default: from the noise)")
+    add("--tol", type=numbers, metavar="T[,T]", help="direct: where W*W and H are cut (default: from the noise)")
     add("--prior", action="store_true", help="direct: solve around a guess, with error bars")
     add("--refine", type=whole, default=0, metavar="K", help="direct: add K scoring steps; implies --prior")
     add("--prior-ratio", type=float, metavar="R", help="the typical mu / degree (default: learnt)")

@@ -15,6 +15,7 @@ from jaxbc.numerics.arrays import concrete, epsilon
 PerVertex: TypeAlias = Real[Array | np.ndarray, "n"] | Sequence[float]
 PerSensor: TypeAlias = Real[Array | np.ndarray, "b"] | Sequence[float]
 PerEdge: TypeAlias = Real[Array | np.ndarray, "edges"] | Sequence[float]
+Tolerance: TypeAlias = Real[Array | np.ndarray, "*pair"] | Sequence[float] | float | None
 WeightSpread: TypeAlias = PerEdge | float | Literal["fit"] | None
 
 

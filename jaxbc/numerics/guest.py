@@ -33,6 +33,11 @@ def is_transformed() -> bool:
         return current != get_opaque_trace_state()
 
 
+def is_debugging() -> bool:
+    """Whether JAX is to stop at a NaN or an infinity. It then runs the function again, one operation at a time."""
+    return jax.debug_nans.value or jax.debug_infs.value
+
+
 def leaves(argument: Any) -> Iterator[Any]:
     """JAX's own walk refuses iterators, and mappings whose keys are labels that have no order."""
     if isinstance(argument, Mapping | list | tuple):

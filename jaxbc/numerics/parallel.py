@@ -17,6 +17,7 @@ from jax.stages import Compiled, Wrapped
 from jaxbc.numerics import chunks, devices, guest, memory, store
 from jaxbc.numerics.arrays import Numbers, even_parts
 from jaxbc.numerics.chunks import Batch, Finished, Kind, cut, joined, numbers
+from jaxbc.numerics.lapack import without_deadlock
 from jaxbc.numerics.rules import pruned
 
 MOST_CPU_CHUNK = 512
@@ -64,24 +65,34 @@ class Program(NamedTuple):
 class Batched:
     """What ``batch`` returns.
 
-    A program suits batches of about one size. One that is ``for_any_size`` has a fixed width instead, and a CPU takes
-    its problems in turn and skips the idle lanes. It then depends on the shapes of one problem alone.
+    A program suits batches of about one size. One that is ``for_any_size`` has a fixed width instead, and then depends
+    on the shapes of one problem alone. If the function ``is_ours``, and holds no code of a user's, a CPU compiles it
+    quickly, takes its problems in turn and skips the idle lanes.
     """
 
     def __init__(
-        self, function: Callable[..., object], in_axes: Any = 0, progress: bool = False, for_any_size: bool = False
+        self,
+        function: Callable[..., object],
+        in_axes: Any = 0,
+        progress: bool = False,
+        for_any_size: bool = False,
+        is_ours: bool = False,
     ) -> None:
         self._function = function
         self._vmapped = jax.vmap(function, in_axes)
+        self._whole = jax.jit(without_deadlock(self._vmapped))
         self._in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
         self._progress = progress
         self._for_any_size = for_any_size
+        self._is_ours = is_ours
         self._owner = object()
         weakref.finalize(self, store.release, self._owner)
 
     def __call__(self, *args: object, **kwargs: object) -> object:
-        if guest.is_transformed() or jax.config.values["jax_disable_jit"]:
+        if jax.config.values["jax_disable_jit"]:
             return self._vmapped(*args, **kwargs)
+        if guest.is_transformed():
+            return without_deadlock(self._vmapped)(*args, **kwargs)
         problems = Batch.of(self._in_axes, args, kwargs)
         if not problems.size:
             return self._vmapped(*args, **kwargs)
@@ -89,7 +100,11 @@ class Batched:
         with guest.working_at(problems.home), jax.set_mesh(None if mesh.empty else mesh):
             if (mesh.empty or not mesh.is_multi_process) and not self._traced(problems).has_mesh:
                 return self._results(problems)
-        return jax.jit(self._vmapped)(*args, **kwargs)
+        return self._whole(*args, **kwargs)
+
+    @property
+    def _is_in_turn(self) -> bool:
+        return self._is_ours and devices.is_cpu()
 
     def _results(self, problems: Batch) -> object:
         program, by_chunk, _ = self._within_memory(problems, problems.size)
@@ -105,7 +120,7 @@ class Batched:
         """
         program, by_chunk, seconds = self._within_memory(problems, usual_size)
         on_host: list[list[Numbers]] = [list(map(np.asarray, parts)) for parts in by_chunk]
-        if not devices.is_cpu():  # idle lanes repeat the batch, and are as slow as the others
+        if not self._is_in_turn:  # idle lanes repeat the batch, and are as slow as the others
             seconds *= problems.size / (len(by_chunk) * program.width)
         results = jax.tree.unflatten(jax.tree.structure(program.results), joined(on_host, problems.size))
         return results, seconds / chunks.threads()
@@ -155,7 +170,7 @@ class Batched:
     def _compile(self, traced: Traced, problems: Batch, width: int) -> Program:
         began = time.perf_counter()
         is_mapped = problems.signature.is_mapped
-        mapper = _in_turn if self._for_any_size and devices.is_cpu() else _side_by_side
+        mapper = _in_turn if self._is_in_turn else _side_by_side
 
         def chunk(*arrays: Array) -> object:
             return mapper(partial(_needed, traced.one), is_mapped, arrays[:-1], arrays[-1])
@@ -164,7 +179,7 @@ class Batched:
         jitted, shapes = chunks.on_devices(chunk, [*problems.singles, count], [*is_mapped, False], width)
         whole = jitted.trace(*shapes)
         lowered = whole.lower()
-        options = chunks.compiler_options() if self._for_any_size else None
+        options = chunks.compiler_options() if self._is_ours else None
 
         def compiled() -> tuple[Compiled, float]:
             return lowered.compile(options), traced.seconds + time.perf_counter() - began
@@ -250,7 +265,7 @@ def _better_width(program: Program, problems: Batch, size: int) -> int | None:
 
 def _needed(one: Wrapped, *arrays: Array) -> object:
     """Without the work whose results are not used, which JAX does not prune from the body of a ``while`` loop."""
-    if jax.debug_nans.value or jax.debug_infs.value:  # JAX then seeks the cause in the function itself
+    if guest.is_debugging():  # JAX then seeks the cause in the function itself
         return one(*arrays)
     traced, shapes = jax.make_jaxpr(partial(one), return_shape=True)(*arrays)
     results = jax.core.eval_jaxpr(pruned(traced.jaxpr), traced.consts, *arrays)
@@ -258,7 +273,7 @@ def _needed(one: Wrapped, *arrays: Array) -> object:
 
 
 def _side_by_side(one: Callable[..., object], is_mapped: Sequence[bool], arrays: Sequence[Array], _: Array) -> object:
-    return jax.vmap(one, [0 if x else None for x in is_mapped])(*arrays)
+    return without_deadlock(jax.vmap(one, [0 if x else None for x in is_mapped]))(*arrays)
 
 
 def _in_turn(one: Callable[..., object], is_mapped: Sequence[bool], arrays: Sequence[Array], count: Array) -> object:
@@ -290,7 +305,7 @@ def _chunks(program: Program, problems: Batch, used: int) -> Iterator[Finished]:
         return [*(next(own) if same is None else same for same in shared), count]
 
     firsts = range(0, size, used)
-    if jax.debug_nans.value or jax.debug_infs.value:  # JAX finds the cause by tracing again, under all those contexts
+    if guest.is_debugging():  # JAX finds the cause by tracing again, under all those contexts
         return (Finished(first, program.jitted(*given(first)), 0.0) for first in firsts)
     return chunks.finished_chunks(program.compiled, given, firsts)
 
@@ -300,7 +315,8 @@ def batch(function: Callable[..., Any], *, in_axes: Any = 0, progress: bool = Fa
 
     The batch may have any size. It runs in chunks that fit in memory, through one compiled program, and Ctrl-C stops
     it after the chunks that are under way. Inside any transformation, such as `jit` or `grad`, it is `jax.vmap`, and so
-    it is around a function that uses `shard_map` itself.
+    it is around a function that uses `shard_map` itself. On a CPU, functions such as `solve` and `svd` take one matrix
+    at a time, since JAX can hang in batches of them.
 
     If you have placed the arguments on a device or a mesh, it runs there and leaves its results there.
 

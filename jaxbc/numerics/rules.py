@@ -114,9 +114,14 @@ def _in_full(jaxpr: ClosedJaxpr, rules: _Rules) -> ClosedJaxpr:
         return jax.make_jaxpr(rules.function)(jaxpr.in_avals)
 
 
+def has_rules(equation: JaxprEqn) -> bool:
+    """Whether an operation is a call of a function with rules."""
+    return equation.primitive is _CALL
+
+
 def called_by(equation: JaxprEqn) -> list[Jaxpr]:
     """The programs that an operation of any kind runs."""
-    if equation.primitive is _CALL:
+    if has_rules(equation):
         return [_in_full(**equation.params).jaxpr]
     return list(jaxprs_in_params(equation.params))
 
@@ -167,7 +172,8 @@ def one_by_one(function: Callable[..., Result], rows: list[Array]) -> Result:
     return lax.map(lambda row: function(*row), rows)
 
 
-def _one_by_one_on_cpu(function: Callable[..., Result], rows: list[Array]) -> Result:
+def one_by_one_on_cpu(function: Callable[..., Result], rows: list[Array]) -> Result:
+    """The ``Mapper`` for factorisations."""
     matrices_each = max(math.prod(rows[0].shape[1:-2]), 1)  # a member may be a batch itself
     in_parts = partial(lax.map, lambda row: function(*row), batch_size=max(MOST_MATRICES // matrices_each, 1))
     return lax.platform_dependent(rows, cpu=partial(one_by_one, function), default=in_parts)
@@ -213,10 +219,9 @@ def with_rules(
 def unbatched_on_cpu(function: Function) -> Function:
     """Under ``vmap``, take a batch of matrices one by one on a CPU, and ``MOST_MATRICES`` at a time elsewhere.
 
-    Two batched LAPACK calls in one program can each hold a pool thread and wait for the other for ever. A call for
-    each matrix cannot, so every factorisation in this package goes through here.
+    Batched LAPACK calls can hang, as ``lapack.py`` explains, so every factorisation in this package goes through here.
     """
-    return with_rules(function, _one_by_one_on_cpu)
+    return with_rules(function, one_by_one_on_cpu)
 
 
 def with_slope(slope: Callable[[Any, tuple[Any, ...], tuple[Any, ...]], Any]) -> Callable[[Function], Function]:

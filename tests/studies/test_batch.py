@@ -1,9 +1,11 @@
 import gc
 import os
+import re
 import signal
 import threading
 import weakref
 from contextlib import nullcontext
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -204,3 +206,65 @@ def test_a_function_may_have_a_mesh_of_its_own():
     total = jax.shard_map(lambda x: jax.lax.psum(x, "halves"), mesh=mesh, in_specs=jax.P("halves"), out_specs=jax.P())
     values = np.arange(10.0).reshape(5, 2)
     np.testing.assert_array_equal(jaxbc.batch(jax.jit(total))(values), values.sum(1, keepdims=True))
+
+
+def ridges(a):
+    return [jnp.linalg.solve(a.T @ a + x * jnp.eye(len(a)), a[0]) for x in (0.1, 0.01, 0.001)]
+
+
+FACTORISING = {
+    "solve": ridges,
+    "svd": lambda a: [jnp.linalg.svd(a + x)[1] for x in (1, 2)],
+    "others": lambda a: (jnp.linalg.eigh(a)[0], jnp.linalg.qr(a)[1], jnp.linalg.cholesky(a @ a.T), jnp.linalg.det(a)),
+    "a batch inside": lambda a: jnp.linalg.inv(jnp.stack([a, a.T, 2 * a])),
+    "in loops": lambda a: jax.lax.fori_loop(0, 2, lambda k, x: jax.lax.cond(k, jnp.linalg.pinv, jnp.linalg.inv, x), a),
+    "a gradient": jax.grad(lambda a: sum(ridges(a)).sum() + jnp.linalg.slogdet(a)[1]),
+}
+
+
+def batched_lapack_calls(text):
+    return re.findall(r'custom.call.*lapack_.*num_batch_dims ?= ?"[1-9]', text)
+
+
+@pytest.mark.parametrize("name", FACTORISING)
+def test_lapack_never_gets_a_batch_of_a_users_matrices(name, on_cpu):
+    function, a = FACTORISING[name], np.random.default_rng(0).normal(size=(40, 4, 4))
+    whole = jax.jit(jax.vmap(function))
+    batched = jaxbc.batch(function)
+    for found in (batched(a), jax.jit(batched)(a)):
+        jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-7), found, whole(a))
+    assert batched_lapack_calls(whole.lower(a).compile().as_text())
+    assert not batched_lapack_calls(programs_of(batched)[0].compiled.as_text())
+    assert not batched_lapack_calls(jax.jit(jax.vmap(batched)).lower(a.reshape(2, 20, 4, 4)).compile().as_text())
+
+
+def test_nor_under_a_gradient_of_the_batch(on_cpu):
+    a = np.random.default_rng(0).normal(size=(6, 4, 4))
+    safe, plain = (jax.jit(jax.grad(lambda a, f=f: sum(f(ridges)(a)).sum())) for f in (jaxbc.batch, jax.vmap))
+    np.testing.assert_allclose(safe(a), plain(a), rtol=1e-9)
+    assert not batched_lapack_calls(safe.lower(a).compile().as_text())
+
+
+@pytest.mark.parametrize("axis_type", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+def test_factorisations_work_on_a_mesh(axis_type):
+    mesh = jax.make_mesh((jax.device_count(),), ("draws",), (axis_type,))
+    a = np.random.default_rng(0).normal(size=(8, 4, 4))
+    spread = jax.device_put(a, jax.NamedSharding(mesh, jax.P("draws")))
+    batched = jaxbc.batch(ridges)
+    split = jax.shard_map(batched, mesh=mesh, in_specs=jax.P("draws"), out_specs=jax.P("draws"))
+    found = [batched(spread), jax.jit(batched)(spread), jax.jit(split)(spread)]
+    with jax.set_mesh(mesh):
+        found.append(batched(spread))
+    with devices.AS_GPU(True):
+        found.append(batched(a))
+    for each in found:
+        np.testing.assert_allclose(each, jax.vmap(ridges)(a), rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_solves_that_hang_under_vmap_end(on_cpu, optimised):
+    a = np.random.default_rng(0).normal(size=(4000, 27, 27))
+    batched = jaxbc.batch(ridges)
+    for _ in range(20):
+        found = batched(a)
+    np.testing.assert_allclose(found[0][-1], ridges(a[-1])[0], rtol=1e-9)

@@ -29,7 +29,7 @@ from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.methods import IS_WANTED, ITERATIONS, Direct, Extent, LeastSquares, Options
 from jaxbc.inverse.prior import Prior
 from jaxbc.model import Data, Estimate, Network, Passages
-from jaxbc.model.arrays import PerSensor, PerVertex, real_array
+from jaxbc.model.arrays import PerSensor, PerVertex, Tolerance
 from jaxbc.model.status import STANDARD_ERRORS, Status, Verdicts, tolerance
 from jaxbc.numerics.arrays import Numbers, concrete, frozen, namespace, on_host
 from jaxbc.numerics.guest import entry_point
@@ -46,7 +46,7 @@ def direct(
     net: Network,
     mu_observed: PerSensor | None,
     data: Data,
-    tol: float | None = None,
+    tol: Tolerance = None,
     *,
     prior: Prior | bool | None = None,
     refine: int = 0,
@@ -64,8 +64,8 @@ def direct(
         mu_observed: mu at the observed vertices, (b,), or None to take it from the stays there.
         data: Histograms for every ordered pair, or a log. On a log, the time spent between each two sensors replaces
             the controls, for any law of the stays.
-        tol: The absolute level at which both singular value decompositions are cut, as in the paper; with a prior, the
-            ridge on `W*W`. By default it follows from the noise in the counts.
+        tol: The absolute level at which both singular value decompositions are cut, as in the paper, or a pair: one for
+            `W*W` and one for H. With a prior it is the ridge on `W*W`. By default it follows from the counts' noise.
         prior: True or a `Prior` solves around a guess, which is far more accurate on noisy data and gives error bars.
             Logs and `refine` always do, with a learnt prior unless this sets one or is False.
         refine: Exactly this many steps of Fisher scoring follow, towards the estimate of `reconstruct`.
@@ -82,9 +82,8 @@ def direct(
         >>> jaxbc.direct(edge, [2.0], exact).mu.round(5).tolist()
         [2.0, 1.0]
     """
-    refine = whole_number("refine", refine, least=0)
     kind = kind_of(data)
-    checked_prior = door.require_prior(True if prior is None else prior, kind.MOTION.is_bounded)
+    cuts, checked_prior, has_prior, refine = formula_options(tol, prior, refine, kind.MOTION.is_bounded)
     if kind.is_log:
         if tol is not None:
             raise InputError(
@@ -97,8 +96,7 @@ def direct(
         found = run(_direct, request, check=Request.check, prior=True, refine=refine)
         estimate = door.with_doubts(found, kind.doubts())
     else:
-        request = _on_passages(net, mu_observed, data, tol)
-        has_prior = bool(refine) or not (prior is None or prior is False)
+        request = _on_passages(net, mu_observed, data, cuts)
         if has_prior:
             kind.require_likelihood()
             request = replace(request, prior=checked_prior)
@@ -114,7 +112,7 @@ def direct(
 
 @entry_point
 def boundary_control(
-    net: Network, mu_observed: PerSensor | None, data: Passages, tol: float | None = None
+    net: Network, mu_observed: PerSensor | None, data: Passages, tol: Tolerance = None
 ) -> BoundaryControl:
     """`direct`, with every intermediate object of the paper's algorithm.
 
@@ -134,7 +132,7 @@ def boundary_control(
         >>> jaxbc.boundary_control(net, [2.0], data).estimate.method
         'direct'
     """
-    request = _on_passages(net, mu_observed, data, tol)
+    request = _on_passages(net, mu_observed, data, door.require_tol(tol, has_prior=False))
     if not len(net.structure.unknown):
         raise InputError("the network has no hidden vertex that a walk can reach")
     parts = run(_objects, request, check=Request.check)
@@ -143,7 +141,17 @@ def boundary_control(
     return parts._replace(estimate=estimate)
 
 
-def _on_passages(net: Network, mu_observed: PerSensor | None, data: Data, tol: float | None) -> Request:
+def formula_options(
+    tol: Tolerance = None, prior: Prior | bool | None = None, refine: int = 0, is_bounded: bool = True
+) -> tuple[Float[Array, "2"] | None, Prior, bool, int]:
+    """Those of ``direct``, checked: the cuts, the prior, whether histograms are solved under it, and the steps."""
+    refine = whole_number("refine", refine, least=0)
+    has_prior = bool(refine) or not (prior is None or prior is False)
+    checked_prior = door.require_prior(True if prior is None else prior, is_bounded)
+    return door.require_tol(tol, has_prior), checked_prior, has_prior, refine
+
+
+def _on_passages(net: Network, mu_observed: PerSensor | None, data: Data, cuts: Float[Array, "2"] | None) -> Request:
     kind = kind_of(data)
     passages = kind.passages("direct")
     known = door.require_problem(net, mu_observed, kind)
@@ -152,10 +160,7 @@ def _on_passages(net: Network, mu_observed: PerSensor | None, data: Data, tol: f
     if concrete(passages.walks) and not np.all(np.asarray(passages.walks) > 0):
         x, y = (net.labels[k] for k in net.observed[np.argwhere(np.asarray(passages.walks) <= 0)[0]])
         raise InputError(f"the pair {x!r} -> {y!r} was not measured. {Status.MISSING_PAIRS.message}")
-    cut = None if tol is None else real_array("tol", tol)
-    if cut is not None and (cut.shape or concrete(cut) and not 0 <= float(cut) < np.inf):
-        raise InputError(f"tol must be None or one finite number that is not negative, not {cut}")
-    return Request(net, known, passages, tol=cut)
+    return Request(net, known, passages, tol=cuts)
 
 
 def _direct(request: Request, status: Int[Array, ""], prior: bool, refine: int) -> Estimate:
@@ -223,17 +228,22 @@ def least_squares(
     passages = kind.passages("least_squares")
     known = door.require_problem(net, mu_observed, kind)
     door.require_stays(known, kind)
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise InputError(f"optimizer must be an optax optimiser such as optax.adam(0.01), not {optimizer!r}")
+    most = most_iterations(optimizer, max_iterations)
     if verdicts not in ("own", "reconstruct"):
         raise InputError(f"verdicts must be 'own' or 'reconstruct', not {verdicts!r}")
-    most = min(whole_number("max_iterations", max_iterations), np.iinfo(np.int32).max)
     request = Request(net, known, passages, start=door.require_start(net, start))
     estimate = run(_least_squares, request, check=Request.check, optimizer=optimizer, most=most)
     if verdicts == "reconstruct" or not _extent(request).is_large:
         estimate = checked(estimate, request, has_own_verdicts=verdicts == "own")
     door.warn_of_misfit(estimate)
     return estimate
+
+
+def most_iterations(optimizer: optax.GradientTransformation | None = None, max_iterations: int = ITERATIONS) -> int:
+    """Check these options of ``least_squares``, and give its limit."""
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise InputError(f"optimizer must be an optax optimiser such as optax.adam(0.01), not {optimizer!r}")
+    return min(whole_number("max_iterations", max_iterations), np.iinfo(np.int32).max)
 
 
 def _extent(request: Request) -> Extent:
@@ -253,7 +263,7 @@ def checked(estimate: Estimate, request: Request, has_own_verdicts: bool = True)
     if not IS_WANTED.value:
         return estimate
     is_exact = request.data.is_exact
-    is_hidden = np.isin(np.arange(estimate.structure.size), estimate.structure.hidden)
+    is_hidden = request.net.structure.is_hidden
     problem = frozen(Request(request.net, request.known, request.data))
     fitted, stderr = run(_fitted, problem, check=Request.check, outline=_blank)
     own = Verdicts(frozen(estimate.mu), estimate.resolved, estimate.status)
@@ -281,7 +291,7 @@ def _by_nearness(
     own: Verdicts,
     fitted: Float[Numbers, "n"],
     stderr: Float[Array, "n"],
-    is_hidden: Bool[np.ndarray, "n"],
+    is_hidden: Bool[Numbers, "n"],
     is_exact: bool,
 ) -> Verdicts:
     """A value is resolved if its way to the fit and that fit's error together lie within the tolerance."""

@@ -24,10 +24,10 @@ from jaxbc.inverse.prior import FLAT_SPREAD, Prior
 from jaxbc.inverse.stages.problem import Packed
 from jaxbc.inverse.symmetry import Lookalikes
 from jaxbc.model import Estimate, Network
-from jaxbc.model.arrays import PerSensor, PerVertex, real_array
+from jaxbc.model.arrays import PerSensor, PerVertex, Tolerance, real_array
 from jaxbc.model.status import Status, lowered_status
 from jaxbc.model.validation import first_status, model_status, require_mu, require_network
-from jaxbc.numerics.arrays import Scalar, concrete, is_float32, on_host, padded, pytree
+from jaxbc.numerics.arrays import concrete, is_float32, on_host, padded, pytree
 from jaxbc.timelines.records import Doubts
 
 
@@ -39,7 +39,7 @@ class Request:
     known: Float[Array, "b"] | None
     data: Any
     prior: Prior = Prior()
-    tol: Scalar | None = None
+    tol: Float[Array, "2"] | None = None
     start: Float[Array, "n"] | None = None
     known_spread: Float[Array, "#b"] | None = None
     weight_spread: Float[Array, "#edges"] | None = None
@@ -109,14 +109,14 @@ def restore(layout: Layout, estimate: Estimate) -> Estimate:
         fields["fit"] = fit._replace(mu=layout.unpack(fit.mu), pair_misfit=fit.pair_misfit[:b, :b])
     if structure.unreachable.size:  # one without edges looks like padding
         fields["status"] = estimate.status.clip(min=np.int32(Status.PARTIAL))
-    return replace(estimate, structure=structure, **fields)
+    return replace(estimate, structure=structure if concrete(structure) else None, **fields)  # type: ignore[arg-type]
 
 
 def without_verdicts(estimate: Estimate, withdrawn: Bool[Array, "#n"], are_doubted: bool = True) -> Estimate:
     """With some hidden vertices no longer resolved. If they ``are_doubted``, their intervals cannot be trusted."""
     structure = estimate.structure
     withdrawn, resolved, status, doubted = on_host((withdrawn, estimate.resolved, estimate.status, estimate._doubted))
-    withdrawn = withdrawn & np.isin(np.arange(structure.size), structure.hidden)
+    withdrawn = withdrawn & structure.is_hidden
     changed = {"resolved": resolved & ~withdrawn, "status": lowered_status(status, withdrawn.any(), np.False_)}
     if are_doubted:
         changed["_doubted"] = withdrawn if doubted is None else withdrawn | doubted
@@ -197,6 +197,18 @@ def require_prior(prior: Prior | bool | None, is_bounded: bool = True) -> Prior:
     if spread is not None and not _is_positive_number(spread):
         raise InputError(f"the prior's spread must be one positive number, not {spread}")
     return Prior(ratio, spread)
+
+
+def require_tol(tol: Tolerance, has_prior: bool) -> Float[Array, "2"] | None:
+    """The ``tol`` argument as a level for each truncation."""
+    if tol is None:
+        return None
+    cuts = on_host(real_array("tol", tol))
+    if cuts.shape not in ((), (2,)) or concrete(cuts) and not np.all((cuts >= 0) & (cuts < np.inf)):
+        raise InputError(f"tol must be None, a finite number that is not negative, or a pair of them, not {tol}")
+    if has_prior and cuts.shape:
+        raise InputError("with a prior or refine, tol is the ridge on W*W and H is not cut; give one number")
+    return real_array("tol", cuts + np.zeros(2, cuts.dtype))
 
 
 def _is_positive_number(value: Array, least: int = 0) -> bool:

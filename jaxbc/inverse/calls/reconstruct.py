@@ -131,14 +131,8 @@ def reconstruct(
     is_plain_call = is_plain(request)
     if progress and not is_plain_call:
         raise InputError("progress cannot be shown under jit or vmap")
-    options = Options(
-        stays="any" if assumed == "any" else "markov",
-        matrix_free=None if matrix_free is None else bool(matrix_free),
-        restarts=None if restarts is None else whole_number("restarts", restarts, least=0),
-        iterations=whole_number("max_iterations", max_iterations),
-        error_bars=bool(error_bars),
-        on_all_devices=is_plain_call,
-    )
+    options = fit_options(restarts, max_iterations, error_bars, matrix_free)
+    options = options._replace(stays="any" if assumed == "any" else "markov", on_all_devices=is_plain_call)
     if key is not None and not (isinstance(key, jax.Array) and jax.random.key_data(key).ndim == 1):
         raise InputError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}")
     max_draws = whole_number("max_draws", max_draws, least=SCHEDULE.chains * SCHEDULE.kept)
@@ -163,6 +157,21 @@ def reconstruct(
     if estimate._draws is not None and not np.all(estimate._draws.convergence.is_converged):
         warnings.warn(estimate._draws.convergence.remark(estimate.structure), ConvergenceWarning, stacklevel=3)
     return estimate
+
+
+def fit_options(
+    restarts: int | None = None,
+    max_iterations: int = Options().iterations,
+    error_bars: bool = True,
+    matrix_free: bool | None = None,
+) -> Options:
+    """These options of ``reconstruct``, checked."""
+    return Options(
+        matrix_free=None if matrix_free is None else bool(matrix_free),
+        restarts=None if restarts is None else whole_number("restarts", restarts, least=0),
+        iterations=whole_number("max_iterations", max_iterations),
+        error_bars=bool(error_bars),
+    )
 
 
 def _is_rough(estimate: Estimate) -> Flag:

@@ -154,7 +154,7 @@ def _by_controls(packed: Packed, guess: Float[Array, "n"], smoothing: float) -> 
     tables = lax.map(paper.transition_probabilities, jnp.stack([r, arrival_table(graph, guess, len(r), False)])) * real
     noise = _noise(data, known, real, tables[0])
     phi = paper.harmonic_slots(graph)
-    ridge = smoothing * noise if packed.tol is None else jnp.maximum(packed.tol, noise)
+    ridge = smoothing * noise if packed.tol is None else jnp.maximum(packed.tol[0], noise)
     delta_phi = -dot(graph.laplacian()[:b], phi) / known[:, None]
     scale = jnp.tile(jnp.sqrt(known), half)[:, None]
 

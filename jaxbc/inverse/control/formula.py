@@ -131,8 +131,8 @@ def solve(
         first_cut = cuts[0] * noise + rounding
         h, values = _symmetric_controls(balanced, w_star, jnp.sqrt(weight), first_cut, subspace, data.is_exact)
     else:
-        first_cut = tol
-        h, (_, values, _) = least_norm(connecting, w_star, tol)
+        first_cut = tol[0]
+        h, (_, values, _) = least_norm(connecting, w_star, first_cut)
 
     products = paper.pair_products(phi[b:])
     matrix, rhs = paper.product_equations(products, known * real, h, w_star)
@@ -141,9 +141,8 @@ def solve(
     typical *= jnp.sum(graph.degree[b:] * graph.unknown) / jnp.maximum(unknowns, 1)
     equations = jnp.maximum(sensors * (sensors + 1) // 2, unknowns)
     null = 4 * epsilon() * jnp.sqrt(equations * jnp.sum(lax.stop_gradient(matrix) ** 2))
-    second_cut = (
-        null + cuts[1] * noise * effort.sum() / sensors / jnp.where(typical > 0, typical, 1) if tol is None else tol
-    )
+    by_noise = null + cuts[1] * noise * effort.sum() / sensors / jnp.where(typical > 0, typical, 1)
+    second_cut = by_noise if tol is None else tol[1]
     hidden, factors = (truncated_solve if tol is None else least_norm)(matrix, rhs, second_cut)
 
     rhs_error = _rhs_error(*lax.stop_gradient((graph, known, u, balanced, flux, h, hidden[:, 0], effort * noise)))

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from jaxbc.errors import InputError
 from jaxbc.forward.layout import Graph, Layout
 from jaxbc.model import Network
 from jaxbc.numerics.guest import entry_point
@@ -268,18 +269,48 @@ def pair_products(phi: Float[Array, "m b"]) -> Float[Array, "m pairs"]:
     return phi[:, j] * phi[:, k]
 
 
+@entry_point
+def inner_products(
+    mu_observed: Float[Array, "b"], h: Float[Array, "Tb b"], w_star: Float[Array, "Tb b"]
+) -> Float[Array, "pairs"]:
+    """Step 5: its right-hand side, which is the sum of mu phi_j phi_k over the hidden vertices, for each j <= k.
+
+    It is h' (I x diag(mu_B)) `W*phi` - diag(mu_B), where the last term is the observed vertices' own part. The paper
+    omits the weight mu_B.
+
+    Args:
+        mu_observed: mu_B, which is mu at the observed vertices; (b,).
+        h: The controls, (T b, b).
+        w_star: `W*phi`, (T b, b).
+
+    Returns:
+        A value for each column of H, (b (b + 1) / 2,). With exact controls it equals H' mu.
+
+    Examples:
+        >>> paper = jaxbc.paper
+        >>> w_star = paper.w_star_phi(u, net, mu[:1], paper.harmonic_basis(net))
+        >>> h, _ = paper.controls(paper.connecting_operator(u), w_star, 1e-9)
+        >>> paper.inner_products(mu[:1], h, w_star).round(4).tolist()  # 3 + 1.5
+        [4.5]
+    """
+    known = jnp.asarray(mu_observed, float)
+    b = len(known)
+    if h.shape != w_star.shape or h.shape[1:] != (b,):
+        raise InputError(f"h and w_star must both have shape (T * {b}, {b}), not {h.shape} and {w_star.shape}")
+    inner = dot(h.T, jnp.tile(known, len(h) // b)[:, None] * w_star) - jnp.diag(known)
+    return inner[np.triu_indices(b)]
+
+
 def product_equations(
     products: Float[Array, "m pairs"],
     mu_observed: Float[Array, "b"],
     h: Float[Array, "Tb b"],
     w_star: Float[Array, "Tb b"],
 ) -> tuple[Float[Array, "rows m"], Float[Array, "rows 1"]]:
-    """The system H^T mu = h^T (I x diag(mu_B)) `W*phi` - diag(mu_B), with zero rows added to make it tall."""
-    b = len(mu_observed)
+    """The system H^T mu = ``inner_products``, with zero rows added to make it tall."""
     (m, pairs) = products.shape
-    inner = dot(h.T, jnp.tile(mu_observed, len(h) // b)[:, None] * w_star) - jnp.diag(mu_observed)
     padding = ((0, max(m - pairs, 0)), (0, 0))
-    return jnp.pad(products.T, padding), jnp.pad(inner[np.triu_indices(b)][:, None], padding)
+    return jnp.pad(products.T, padding), jnp.pad(inner_products(mu_observed, h, w_star)[:, None], padding)
 
 
 @entry_point
@@ -292,8 +323,7 @@ def centrality(
 ) -> Float[Array, "m"]:
     """Step 5: mu on the hidden vertices, or its projection on the range of H.
 
-    It solves H' mu = h' (I x diag(mu_B)) `W*phi`, less the observed vertices' own part. The paper omits the
-    weight mu_B.
+    It solves H' mu = `inner_products(mu_observed, h, w_star)`.
 
     Args:
         products: H, (m, b (b + 1) / 2).

@@ -36,7 +36,8 @@ class Packed(NamedTuple):
     status: Int[Array, ""]
     """The verdict on the input."""
     prior: Prior = Prior()
-    tol: Scalar | None = None
+    tol: Float[Array, "2"] | None = None
+    """Where W*W and H are cut."""
     start: Float[Array, "n"] | None = None
     """NaN where the prior is to decide."""
     known_spread: Float[Array, "b"] | None = None

@@ -175,9 +175,9 @@ class Timing(NamedTuple):
 
 
 TIMING = Timing()
-_DRAW = Batched(draw, for_any_size=True)
-_SCORE = Batched(solvers.score, for_any_size=True)
-_BOUND = Batched(solvers.bound, for_any_size=True)
+_DRAW = Batched(draw, for_any_size=True, is_ours=True)
+_SCORE = Batched(solvers.score, for_any_size=True, is_ours=True)
+_BOUND = Batched(solvers.bound, for_any_size=True, is_ours=True)
 
 
 def _batch(*arguments: object) -> Batch:
