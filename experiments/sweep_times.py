@@ -19,7 +19,7 @@ import numpy as np
 from common import fastest, grid, timed
 
 import jaxbc
-from jaxbc.studies.sweeps.runner import Sites
+from jaxbc.studies.sweeps.sites import Sites
 
 NET = grid(3, 3, [0, 1, 8])
 """That of the README."""

@@ -18,6 +18,7 @@ from .forward.passage import first_passage as first_passage
 from .forward.passage import sample as sample
 from .forward.walks import simulate as simulate
 from .forward.walks import simulate_trajectories as simulate_trajectories
+from .inverse.calls.assess import assess as assess
 from .inverse.calls.checked import boundary_control as boundary_control
 from .inverse.calls.checked import direct as direct
 from .inverse.calls.checked import least_squares as least_squares

@@ -32,15 +32,16 @@ _RESULTS = (
     r"vertex,mu,stderr,low,high,status(,share,share_low,share_high,stay)?\n",
     r"walk,start,vertex,time,low,high\n",
     r"vertex,role,predicted_error,(walks|length)_needed\n",
-    r"draw,walks,steps,method,error,status,condition,resolved,guess_error,frne"
+    r"draw,walks,steps,(weight_error,)?method,network,sensors,vertex,distance,truth,mu,resolved\n",
+    r"draw,walks,steps,(weight_error,)?method,error,status,condition,resolved,guess_error,frne"
     r"(,coverage,wrong)?(,bound)?(,network,sensors)?\n",
-    r"walks,steps,method,draws,error_p10,error_median,error_p90,guess_median(,bound_median)?,flagged,ms_per_draw"
-    r",compile_seconds(,coverage,wrong)?(,sensors)?\n",
-    r"sensors,walks,steps,method,other,draws,wins,ratio,ratio_low,ratio_high,time_ratio\n",
+    r"walks,steps,(weight_error,)?method,draws,error_p10,error_median,error_p90,guess_median(,bound_median)?,flagged"
+    r",ms_per_draw,compile_seconds(,coverage,wrong)?(,sensors)?(,runs)?\n",
+    r"sensors,walks,steps,(weight_error,)?method,other,draws,wins,ratio,ratio_low,ratio_high,time_ratio\n",
     r'<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><title>jaxbc: ',
     r'\{\n "device": ".*",\n "jax": ".*",\n "rows": \[',
 )
-"""How they begin: a result, an occupancy, a plan, the three tables of a sweep, a report and a benchmark's rates."""
+"""How they begin: a result, an occupancy, a plan, the four tables of a sweep, a report and a benchmark's rates."""
 
 
 def say(line: str) -> None:

@@ -69,12 +69,30 @@ def length(text: str) -> float | str:
     return float(text) if re.fullmatch(r"\d*\.?\d+([eE][+-]?\d+)?", text) else text
 
 
+def _method(text: str, other_choices: str = "") -> str:
+    """Its name in Python."""
+    name = re.sub("^best", "reconstruct", text).replace("-", "_")
+    if sweep_methods.resolve(name) is None:
+        raise argparse.ArgumentTypeError(f"choose among {_SWEEP_METHODS}{other_choices}")
+    return name
+
+
 def methods(text: str) -> list[str]:
     """Comma-separated names of methods."""
-    names = [re.sub("^best", "reconstruct", name).replace("-", "_") for name in labels(text)]
-    if not all(map(sweep_methods.resolve, names)):
-        raise argparse.ArgumentTypeError(f"choose among {_SWEEP_METHODS}")
-    return names
+    return list(map(_method, labels(text)))
+
+
+def function(text: str) -> sweep_methods.InFile:
+    """FILE.py:NAME."""
+    file, _, name = text.rpartition(":")
+    if not file.endswith(".py") or not name.isidentifier():
+        raise argparse.ArgumentTypeError(f"expected FILE.py:NAME, not {text!r}")
+    return sweep_methods.InFile(file, name)
+
+
+def methods_or_functions(text: str) -> list[str | sweep_methods.InFile]:
+    """Comma-separated, each a name or FILE.py:NAME."""
+    return [function(item) if ":" in item else _method(item, ", or give FILE.py:NAME") for item in labels(text)]
 
 
 def column(text: str) -> tuple[str, str]:
@@ -165,9 +183,10 @@ def _reconstruct(add: AddArgument) -> None:
     add("--restarts", type=whole, metavar="N", help="best: the most further starts (default: by the size)")
 
 
-def _methods(add: AddArgument) -> None:
-    text = f"among {_SWEEP_METHODS} (default: direct,least-squares,best)"
-    add("--methods", type=methods, default=list(sweep_methods.DEFAULT), metavar="M,...", help=text)
+def _methods(add: AddArgument, takes_functions: bool = False) -> None:
+    text = f"among {_SWEEP_METHODS}{', or FILE.py:NAME' * takes_functions} (default: direct,least-squares,best)"
+    kind = methods_or_functions if takes_functions else methods
+    add("--methods", type=kind, default=list(sweep_methods.DEFAULT), metavar="M,...", help=text)
 
 
 def _sweep(add: AddArgument) -> None:
@@ -179,14 +198,16 @@ def _sweep(add: AddArgument) -> None:
     add("--bound", action="store_true", help="add the Cramér-Rao bound as a reference")
     add("--walks", type=amounts, default=[10**6], metavar="N,...", help="walks a pair, or exact (default: 1000000)")
     add("--steps", type=amounts, default=[17], metavar="N,...", help="horizons (default: 17)")
-    _methods(add)
+    _methods(add, takes_functions=True)
     add("--seed", type=whole, default=0, help="default: 0")
     add("--weight-range", type=interval, metavar="LOW,HIGH", help="random factors on the weights (default: 0.5,1.5)")
     add(
         "--ratio-range", type=interval, default=(1.0, 2.0), metavar="LOW,HIGH", help="random mu / degree (default: 1,2)"
     )
     add("--mu", metavar="FILE", help="vertex,mu for all draws; the weights then stay as they are by default")
-    add("--weight-error", type=float, default=0.0, metavar="S", help="the spread of log errors in the weights given")
+    add("--draw", type=function, metavar="FILE.py:NAME", help="or else a function of (key, net) for the weights and mu")
+    add("--weight-error", type=numbers, default=0.0, metavar="S,...", help="spreads of log errors in the weights given")
+    add("--by-vertex", action="store_true", help="keep each vertex's estimate, and draw the error by distance")
     add("--chunk", type=whole, help="draws held at once")
     add("--cpu-devices", type=whole, metavar="N", help="how many cores to use (default: all)")
     add("--distributed", action="store_true", help="join the other processes of a Slurm or MPI job")

@@ -1,9 +1,15 @@
 """``jaxbc sweep``, and its devices and processes. Those must be set up before JAX first computes."""
 
 import os
+import runpy
+import sys
 import zlib
 from argparse import Namespace
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import jax
 import pandas as pd
@@ -11,17 +17,23 @@ import pandas as pd
 import jaxbc
 from jaxbc.cli import inputs
 from jaxbc.cli.inputs import require_outputs
-from jaxbc.errors import InputError, whole_number
+from jaxbc.errors import InputError, blaming, some, whole_number
 from jaxbc.files.text.source import atomic, write_table
 from jaxbc.model import Network
+from jaxbc.studies.methods import InFile
 from jaxbc.studies.sweeps import processes
 from jaxbc.studies.sweeps.results import Sweep
 
 PORTS = range(61440, 65536)
 """Above those that Linux hands out by itself. A job's name picks one, so that two jobs on a host seldom meet."""
 _FILES = ("table.csv", "summary.csv", "pairs.csv", "comparison.png")
-_PASSED_ON = ["sensors", "seed", "weight_range", "ratio_range", "walks", "steps", "methods", "out", "chunk"]
-_PASSED_ON += ["weight_error", "bound"]
+_VERTICES = "vertices.csv"
+_PASSED_ON = ["sensors", "seed", "weight_range", "ratio_range", "walks", "steps", "out", "chunk"]
+_PASSED_ON += ["weight_error", "bound", "by_vertex"]
+
+
+def _files(by_vertex: bool) -> list[str]:
+    return [*_FILES, *[_VERTICES] * by_vertex]
 
 
 def _open_mpi(args: Namespace) -> tuple[str, int, int, list[int]]:
@@ -88,28 +100,70 @@ def _networks(args: Namespace) -> Network | dict[str, Network]:
     return {name: inputs.network(args, path) for name, path in zip(names, paths, strict=True)}
 
 
+def _defined_in(file: str) -> dict[str, Any]:
+    """Run a user's file, as an import would. It can import the files beside it."""
+    if not Path(file).is_file():
+        raise InputError(f"cannot read {file}: there is no such file")
+    sys.path.append(str(Path(file).resolve().parent))
+    with blaming(file):
+        return runpy.run_path(file)
+
+
+def _functions(args: Namespace) -> tuple[dict[str, Any], Callable[..., Any] | None]:
+    """The methods by name, and the draw. A function goes by its own name, unless another method has that too."""
+    defined_in = cache(_defined_in)
+
+    def loaded(where: InFile) -> Any:
+        defined = defined_in(where.file)
+        if where.name not in defined:
+            own = some(name for name, x in defined.items() if getattr(x, "__module__", "") == defined["__name__"])
+            raise InputError(f"{where.file} defines no {where.name!r}; its functions are {own or 'none'}")
+        if not callable(found := defined[where.name]) and not isinstance(found, Mapping):
+            raise InputError(f"{where} must be a function, not {type(found).__name__}")
+        return found
+
+    names = [x.name if isinstance(x, InFile) else x for x in args.methods]
+    named: list[tuple[object, Any]] = []
+    for name, given in zip(names, args.methods, strict=True):
+        method = loaded(given) if isinstance(given, InFile) else given
+        named += (
+            method.items() if isinstance(method, Mapping) else [(name if names.count(name) == 1 else given, method)]
+        )
+    methods = {str(name): method for name, method in named}
+    if len(methods) < len(named):
+        listed = [str(name) for name, _ in named]
+        raise InputError(f"--methods names {max(listed, key=listed.count)} twice")
+    return methods, args.draw and loaded(args.draw)
+
+
 def _require_outputs(args: Namespace) -> None:
     """The folder may not exist yet, and the report may be meant for it."""
-    read = [*args.network, args.mu]
+    read = [*args.network, args.mu, *(x.file for x in (*args.methods, args.draw) if isinstance(x, InFile))]
     if args.out is None:
         return require_outputs([args.report], read, args.force)
     folder = Path(args.out)
-    outputs = [*(folder / name for name in _FILES), args.report]
+    outputs = [*(folder / name for name in _files(args.by_vertex)), args.report]
     kept = [folder, folder / "settings.json", *folder.glob("draws-*")]
     require_outputs(outputs, read + kept, args.force, to_be_made=folder)
 
 
+def _write_parts(path: Path, parts: Iterator[pd.DataFrame]) -> None:
+    first = next(parts)
+    write_table(path, first.columns, (row for part in chain([first], parts) for row in part.itertuples(index=False)))
+
+
 def _write_folder(folder: str, result: Sweep) -> None:
-    from jaxbc.report.sweeps import picture
+    from jaxbc.report.comparison import picture
 
     table, summary, pairs, comparison = (Path(folder, name) for name in _FILES)
-    rows = (row for part in result.tables() for row in part.itertuples(index=False))
-    write_table(table, next(result.tables()).columns, rows)
-    for path, frame in ((summary, result.summary), (pairs, result.pairs)):
-        write_table(path, frame.columns, frame.itertuples(index=False))
+    _write_parts(table, result.tables())
+    _write_parts(summary, iter([result.summary]))
+    _write_parts(pairs, iter([result.pairs]))
+    if by_vertex := "by_vertex" in result.settings:
+        _write_parts(Path(folder, _VERTICES), result.vertex_tables())
     with atomic(comparison) as file:
         picture(result).savefig(file, format="png", dpi=130)
-    inputs.say(f"wrote {', '.join(_FILES)} in {folder}")
+    inputs.say(f"wrote {', '.join(_files(by_vertex))} in {folder}")
 
 
 def _shown(table: pd.DataFrame) -> str:
@@ -130,7 +184,9 @@ def sweep(args: Namespace) -> int:
         if not isinstance(net, Network):
             raise InputError("--mu belongs to one network, and there are several")
         mu = jaxbc.read_mu(args.mu, net, **inputs.table_options(args))
-    result = jaxbc.sweep(net, args.draws, mu=mu, **{name: getattr(args, name) for name in _PASSED_ON})
+    methods, draw = _functions(args)
+    passed_on = {name: getattr(args, name) for name in _PASSED_ON}
+    result = jaxbc.sweep(net, args.draws, mu=mu, methods=methods, draw=draw, **passed_on)
     if jax.process_index():
         return 0
     if args.out is not None:
@@ -139,6 +195,8 @@ def sweep(args: Namespace) -> int:
         jaxbc.write_sweep_report(args.report, result, inputs=args.inputs, command=args.typed)
         inputs.say(f"wrote {args.report}")
     print(_shown(result.summary))
+    if args.by_vertex:
+        inputs.say(f"\nby the distance from the sensors:\n{_shown(result.by_distance)}")
     if len(result.pairs):
         inputs.say(f"\nin pairs, on the same draws:\n{_shown(result.pairs)}")
     return 0

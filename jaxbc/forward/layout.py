@@ -5,7 +5,7 @@ padded to one of a few sizes, with vertices that have no edge. So one compiled p
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, singledispatch
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -134,7 +134,7 @@ class Layout(Slots):
         time, and they take longer to compile.
         """
         is_small = net.structure.size <= MOST_PADDED
-        return _layout(net.structure, pad and is_small and concrete(net), fitted_edges, dense and is_small)
+        return layout_of(net.structure, pad and is_small and concrete(net), fitted_edges, dense and is_small)
 
     @staticmethod
     def own(structure: Structure, dense: bool = False) -> "Layout":
@@ -203,8 +203,10 @@ class Layout(Slots):
         return Graph(self.sensors, reached, ends, tables, row, absent, (), absent)
 
 
+@singledispatch
 @lru_cache(maxsize=32)
-def _layout(structure: Structure, pad: bool, fitted_edges: bool, dense: bool) -> Layout:
+def layout_of(structure: Any, pad: bool, fitted_edges: bool, dense: bool) -> Layout:
+    """That of a ``Structure``. A sweep registers its own kind, whose slots are traced."""
     if not pad:
         return Layout.own(structure, dense)
     return Layout.shared(

@@ -6,7 +6,7 @@ the weights of a fit, so the steps take ``xp``.
 """
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache, partial, singledispatch
 from types import ModuleType
 from typing import NamedTuple
 
@@ -121,13 +121,6 @@ class Lookalikes(NamedTuple):
     """Within (-1/2, 1/2), and different inside each class. An even start would sit on a saddle."""
 
     @staticmethod
-    @lru_cache(maxsize=32)
-    def of(layout: Layout, dtype: np.dtype | type) -> "Lookalikes":
-        """They follow from the structure alone."""
-        graphs = jax.tree.map(lambda x: x[None], layout.unweighted)
-        return Lookalikes._make(x[0] for x in Lookalikes.of_each(graphs, dtype))
-
-    @staticmethod
     def of_each(graphs: Graph, dtype: np.dtype | type) -> "Lookalikes":
         """For graphs on the host with a row each. They are refined at once, as the components of one graph."""
         count, n = graphs.reached.shape
@@ -149,6 +142,14 @@ class Lookalikes(NamedTuple):
     def pairs(self) -> Bool[Numbers, "m m"]:
         """Which two slots are of one class."""
         return self.number[:, None] == self.number
+
+
+@singledispatch
+@lru_cache(maxsize=32)
+def lookalikes_of(layout: Layout, dtype: np.dtype | type) -> Lookalikes:
+    """They follow from the structure alone."""
+    graphs = jax.tree.map(lambda x: x[None], layout.unweighted)
+    return Lookalikes._make(x[0] for x in Lookalikes.of_each(graphs, dtype))
 
 
 class Classes(NamedTuple):

@@ -15,7 +15,7 @@ from jaxbc.errors import InputError
 from jaxbc.model.arrays import real_array
 from jaxbc.model.display import Display, displayed, short, shown_rows, unless_plain
 from jaxbc.model.status import Status
-from jaxbc.model.verdict import Findings, Values, rounded_table, verdict, vertex_statuses
+from jaxbc.model.verdict import ASSESSED, Findings, Values, assessment, rounded_table, verdict, vertex_statuses
 from jaxbc.numerics.arrays import Flag, Numbers, Scalar, concrete, namespace
 from jaxbc.numerics.guest import follows_inputs
 
@@ -25,6 +25,13 @@ if TYPE_CHECKING:
 
 NOTABLE_SCATTER = 1.5
 """Less excess than this is common by chance, and is not worth a remark."""
+
+
+def _standard_errors(level: float) -> float:
+    """How many of them a normal interval reaches to each side."""
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, not {level}")
+    return NormalDist().inv_cdf(0.5 + level / 2)
 
 
 class Spread(NamedTuple):
@@ -111,7 +118,8 @@ class Fit(NamedTuple):
 class Estimate:
     """What every method returns: a pytree of results, in the network's vertex order.
 
-    A field that a method does not give is None. In a batch, every array has the batch axes first.
+    A field that a method does not give is None. In a batch, every array has the batch axes first. A method of your own
+    may make one from the first six fields, and gets intervals if it adds `stderr`.
 
     Attributes:
         mu: The centrality, (n,), in the unit of the weights.
@@ -126,7 +134,7 @@ class Estimate:
         stderr: The standard error of mu, (n,).
         covariance: The covariance of mu, (n, n). A matrix-free fit has none.
         fit: How well the best fit explains the data: its `mu`, `deviance`, `p_value`, `pair_misfit` (b, b), the learnt
-            `prior_ratio` and `prior_spread`, and the number of `starts`.
+            `prior_ratio` and `prior_spread`, and the number of `starts`. The p-value is an upper bound, capped at 1.
         weights: The weights as fitted, or else as given; (edges,).
         stay: mu / deg, the mean stay, in steps or in the log's unit of time; (n,).
 
@@ -202,8 +210,7 @@ class Estimate:
     def _interval(self, spread: Spread | None, level: float, ceiling: float) -> tuple[Array, Array]:
         if spread is None:
             raise InputError(f"{self.method} gives no error bars here; use reconstruct")
-        if not 0 < level < 1:
-            raise InputError(f"level must lie between 0 and 1, not {level}")
+        z = _standard_errors(level)
         xp = namespace(spread)
         if self._draws is not None:  # the draws' shares, on the scale of the estimate's own values
             value = xp.asarray(spread.least)
@@ -212,7 +219,7 @@ class Estimate:
             return real_array("low", xp.minimum(low, value)), real_array("high", xp.maximum(high, value))
         least, greatest, log_sd, floor = map(xp.asarray, spread)
         with np.errstate(over="ignore"):
-            factor = xp.exp(NormalDist().inv_cdf(0.5 + level / 2) * log_sd)
+            factor = xp.exp(z * log_sd)
             low = xp.maximum(least / factor, floor)
             high = xp.minimum(greatest * factor, ceiling)
         return real_array("low", low), real_array("high", high)
@@ -220,6 +227,8 @@ class Estimate:
     @follows_inputs
     def interval(self, level: float = 0.95) -> tuple[Float[Array, "n"], Float[Array, "n"]]:
         """Limits for mu. Those of a fit are symmetric in log mu, and never go below an exact degree.
+
+        Those of an estimate that you have made with a `stderr` are normal, and symmetric in mu.
 
         Args:
             level: The chance that an interval holds the truth, between 0 and 1.
@@ -235,6 +244,9 @@ class Estimate:
             >>> bool(low[1] < mu[1] < high[1])
             True
         """
+        if self._spread is None and self.stderr is not None:
+            reach = _standard_errors(level) * self.stderr
+            return self.mu - reach, self.mu + reach
         return self._interval(self._spread, level, np.inf)
 
     @follows_inputs
@@ -292,12 +304,16 @@ class Estimate:
         """The status and the remarks in words. For a batch, use ``Status(code).message`` on each code."""
         self._require_single()
         status = Status(int(self.status))
-        if status == Status.PARTIAL and not np.asarray(self.resolved)[self.structure.hidden].any():
+        resolves_none = status == Status.PARTIAL and not np.asarray(self.resolved)[self.structure.hidden].any()
+        if resolves_none or self.method == ASSESSED and self.fit is not None:
             return " ".join(["{}. {}".format(*self._verdict()), *self.remarks()])
         if status != Status.MISFIT or self.fit is None:
             return " ".join([status.message, *self.remarks() * (status < Status.MISFIT)])
+        return f"{status.message} {self._worst_pairs_named()}"
+
+    def _worst_pairs_named(self) -> str:
         pairs = ", ".join(f"{x!r} -> {y!r}" for x, y in self.worst_pairs())
-        return f"{status.message} The worst pairs are {pairs}."
+        return f"The worst pairs are {pairs}."
 
     def worst_pairs(self, count: int = 3) -> list[tuple[Hashable, Hashable]]:
         """The ordered pairs of observed vertices whose histograms the fit explains least well.
@@ -314,7 +330,7 @@ class Estimate:
         """
         self._require_single()
         if self.fit is None:
-            raise InputError(f"{self.method} does not check the fit pair by pair; use reconstruct")
+            raise InputError(f"{self.method} does not check the fit pair by pair; use assess or reconstruct")
         misfit = np.asarray(self.fit.pair_misfit)
         labels = [self.structure.labels[x] for x in self.structure.observed]
         worst = np.argsort(-misfit, axis=None, kind="stable")[:count]
@@ -335,7 +351,7 @@ class Estimate:
 
         self._require_single()
         blank = np.full(self.structure.size, np.nan)
-        low, high = (blank, blank) if self._spread is None else self.interval()
+        low, high = (blank, blank) if self.stderr is None else self.interval()
         status = vertex_statuses(self.structure, np.asarray(self.resolved))
         numbers = {"mu": self.mu, "stderr": blank if self.stderr is None else self.stderr, "low": low, "high": high}
         columns = {name: np.asarray(values, dtype=float) for name, values in numbers.items()}
@@ -381,13 +397,14 @@ class Estimate:
         structure = self.structure
         blank = np.full(structure.size, np.nan)
 
-        def values(value: Numbers, relative_error: Numbers, spread: Spread | None, ceiling: float) -> Values:
-            interval = (blank, blank) if spread is None else self._interval(spread, 0.95, ceiling)
+        def values(value: Numbers, relative_error: Numbers, interval: tuple[Numbers, Numbers]) -> Values:
             return Values._make(np.asarray(x, float) for x in (value, relative_error, *interval))
 
         mu = np.asarray(self.mu, float)
         mu_error = blank if self.stderr is None else np.asarray(self.stderr) / np.where(mu > 0, mu, np.nan)
         share_error = blank if self._share_spread is None else self._share_spread.log_sd
+        mu_interval = (blank, blank) if self.stderr is None else self.interval()
+        share_interval = (blank, blank) if self._share_spread is None else self.share_interval()
         weight_spread, _, only_ratios, beyond_hidden = self._inexact or (0, 1, False, False)
         unconverged = np.zeros(structure.size, bool)
         if self._draws is not None:
@@ -397,8 +414,8 @@ class Estimate:
             method=self.method,
             status=Status(int(self.status)),
             resolved=np.asarray(self.resolved),
-            mu=values(mu, mu_error, self._spread, np.inf),
-            share=values(self.share, share_error, self._share_spread, 1) if beyond_hidden else None,
+            mu=values(mu, mu_error, mu_interval),
+            share=values(self.share, share_error, share_interval) if beyond_hidden else None,
             stay=blank if self.stay is None else np.asarray(self.stay, float),
             stay_error=np.asarray(share_error) if self._draws is None else np.log(np.asarray(self._draws.stay)).std(0),
             covariance=None if self.covariance is None else np.asarray(self.covariance),
@@ -413,6 +430,11 @@ class Estimate:
 
     def _verdict(self) -> tuple[str, str]:
         """A headline and the sentences after it, without the remarks."""
+        if self.method == ASSESSED and self.fit is not None:
+            status = Status(int(self.status))
+            too_low = np.flatnonzero(np.less(self.mu, self.fit.mu))
+            headline, sentences = assessment(self.structure, status, float(self.fit.p_value), too_low)
+            return headline, f"{sentences} {self._worst_pairs_named()}" if status == Status.MISFIT else sentences
         headline, sentences = verdict(self._findings())
         return headline, self.message if int(self.status) > Status.PARTIAL else sentences
 

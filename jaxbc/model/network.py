@@ -70,7 +70,10 @@ class Network:
     @follows_inputs
     def degree(self) -> Float[Array, "*batch n"]:
         """The sum of the weights at each vertex: the least value that mu can take."""
-        return real_array("degree", host_degree(self)) if concrete(self) else _degree(self)
+        if concrete(self):
+            return real_array("degree", host_degree(self))
+        tail, _, edge = self.structure.arcs.astype(np.int32)
+        return _degree(self.weights, tail, edge, self.structure.size)
 
     def with_weights(self, weights: Shaped[ArrayInput, "*batch edges"]) -> "Network":
         """The same edges with new weights. It can be traced.
@@ -353,12 +356,12 @@ def host_degree(net: Network) -> Float[np.ndarray, "*batch n"]:
     return net.structure.degrees(np.asarray(net.weights))
 
 
-@jitted()
-def _degree(net: Network) -> Float[Array, "*batch n"]:
-    if net.weights.ndim > 1:
-        return jax.vmap(_degree)(net)
-    tail, _, edge = net.structure.arcs
-    return jax.ops.segment_sum(net.weights[edge], tail, net.structure.size, indices_are_sorted=True)
+@jitted("size")
+def _degree(
+    weights: Float[Array, "*batch edges"], tail: Int[Array, "arcs"], edge: Int[Array, "arcs"], size: int
+) -> Float[Array, "*batch n"]:
+    """Networks of one size share it."""
+    return jax.ops.segment_sum(weights.T[edge], tail, size, indices_are_sorted=True).T
 
 
 def _require_square(shape: tuple[int, ...], labels: Sequence[Hashable] | None) -> None:

@@ -35,16 +35,23 @@ def require_network(net: Network, *, observed: bool = True) -> None:
             raise InputError(f"all weights at {net.structure.names(cut)} are 0; leave those edges out")
 
 
-def require_mu(
-    net: Network, mu: object, name: str = "mu", vertices: np.ndarray | None = None, feasible: bool = True
-) -> Float[Array, "_"]:
-    """Return mu at ``vertices`` (by default all) as an array, or refuse it. If ``feasible``, mu >= deg."""
+def mu_array(net: Network, mu: object, name: str = "mu", vertices: np.ndarray | None = None) -> Float[Array, "_"]:
+    """Return mu at ``vertices`` (by default all) as an array, whatever its values, or refuse its shape."""
     where = np.arange(net.structure.size) if vertices is None else vertices
     values = real_array(name, by_label(name, mu, net.labels, where))
     if values.shape != where.shape:
         kind = "vertex" if vertices is None else "observed vertex"
         raise InputError(f"{name} must have shape {where.shape}, one value per {kind}, not {values.shape}")
+    return values
+
+
+def require_mu(
+    net: Network, mu: object, name: str = "mu", vertices: np.ndarray | None = None, feasible: bool = True
+) -> Float[Array, "_"]:
+    """``mu_array``, which refuses values that are not positive too. If ``feasible``, mu >= deg."""
+    values = mu_array(net, mu, name, vertices)
     if concrete(net, values):
+        where = np.arange(net.structure.size) if vertices is None else vertices
         given = np.asarray(values)
         degree = host_degree(net)[where]
         bad = np.flatnonzero(~_feasible(given, degree * feasible))

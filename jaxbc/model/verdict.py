@@ -11,7 +11,16 @@ from jaxbc.basics.structure import Structure
 from jaxbc.model.display import Cells, short
 from jaxbc.model.status import Status, greatest_error
 
-METHOD_NAMES = {"reconstruct": "the likelihood fit", "direct": "the direct formula", "least_squares": "least squares"}
+ASSESSED = "assess"
+"""The method of an estimate whose mu came from elsewhere."""
+_METHOD_NAMES = {
+    "reconstruct": "the likelihood fit",
+    "direct": "the direct formula",
+    "least_squares": "least squares",
+    ASSESSED: "a method that jaxbc knows nothing of",
+}
+LEAST_P_VALUE = 1e-6
+"""The tail of a p-value is approximate, so a smaller one is not quoted."""
 QUOTED = 3
 """A verdict gives so many intervals, and the table the rest."""
 TELLING = 100
@@ -76,6 +85,30 @@ class Findings(NamedTuple):
         return self.mu if self.share is None else self.share
 
 
+def method_name(method: str) -> str:
+    """In words. An estimate that a user has made may name any method."""
+    return _METHOD_NAMES.get(method, f"the method {method!r}")
+
+
+def p_value_words(p_value: float) -> str:
+    """A p-value is an upper bound over several tests, which is capped at 1."""
+    if p_value >= 1:
+        return "the bound on the p-value is at its cap of 1"
+    return f"the p-value is at most {f'{p_value:.2g}' if p_value > LEAST_P_VALUE else f'{LEAST_P_VALUE:f}'}"
+
+
+def assessment(structure: Structure, status: Status, p_value: float, too_low: Int[np.ndarray, "_"]) -> tuple[str, str]:
+    """The ``verdict`` on a mu from elsewhere, which may be ``too_low`` for any walk at some vertices."""
+    if status >= Status.FAILED:
+        return "There is no estimate", "This mu is not finite." if status == Status.FAILED else status.message
+    over_all = f"Over all pairs, {p_value_words(p_value)}."
+    if status != Status.MISFIT:
+        unknown = "Other values may do so too: jaxbc knows nothing of its method, and gives no error bars."
+        return "This mu explains the data as well as chance allows", f"{unknown} {over_all}"
+    impossible = f"It is too low for any walk at {structure.names(too_low)}."
+    return "This mu does not explain the data", impossible if too_low.size else over_all
+
+
 def verdict(found: Findings) -> tuple[str, str]:
     """A headline and the sentences after it. A status worse than ``PARTIAL`` has only the headline."""
     hidden = found.structure.hidden
@@ -89,7 +122,7 @@ def verdict(found: Findings) -> tuple[str, str]:
     sentences = []
     errors = (found.leading if found.only_ratios else found.mu).relative_error[good]
     if np.isnan(found.mu.relative_error).all():
-        sentences.append(f"{METHOD_NAMES[found.method].capitalize()} gives no error bars.")
+        sentences.append(f"{method_name(found.method).capitalize()} gives no error bars.")
     elif good.size:
         what = "The standard error of their shares" if found.only_ratios else "Their standard error"
         typical, worst = map(rough_percent, (np.median(errors), errors.max()))

@@ -30,8 +30,10 @@ SHRINKING = 4
 """A chunk for which a GPU has no memory left becomes so many times smaller."""
 CPU_WIDTH = 128
 """For any size. With so many of the smallest problems in a chunk, a call adds about 3% to their time."""
+NARROW_CPU_WIDTH = 32
+"""For a small batch whose problems run side by side, since its idle lanes cost as much as its busy ones."""
 GPU_WIDTHS = 32, 256, 2048, 4096, 8192, 16384, 32768
-"""The same for each GPU. Once it is full, an idle lane costs as much as a busy one, so the widths then lie closer."""
+"""For any size, on each GPU. Once it is full, an idle lane costs as much as a busy one, so the widths lie closer."""
 _blank = jax.jit(lambda: None)
 """JAX traces it anew after any change of a setting that bears on tracing, so its trace stands for all of them."""
 
@@ -98,7 +100,7 @@ class Batched:
             return self._vmapped(*args, **kwargs)
         mesh = jax.sharding.get_mesh()
         with guest.working_at(problems.home), jax.set_mesh(None if mesh.empty else mesh):
-            if (mesh.empty or not mesh.is_multi_process) and not self._traced(problems).has_mesh:
+            if (mesh.empty or not mesh.is_multi_process) and not self.traced(problems).has_mesh:
                 return self._results(problems)
         return self._whole(*args, **kwargs)
 
@@ -125,7 +127,8 @@ class Batched:
         results = jax.tree.unflatten(jax.tree.structure(program.results), joined(on_host, problems.size))
         return results, seconds / chunks.threads()
 
-    def _traced(self, problems: Batch, announce: Callable[[], object] = lambda: None) -> Traced:
+    def traced(self, problems: Batch, announce: Callable[[], object] = lambda: None) -> Traced:
+        """For one of these problems. ``announce`` is called first if the trace is not at hand."""
         signature = problems.signature
         function = self._function  # what the store holds must not hold ``self``
 
@@ -145,16 +148,19 @@ class Batched:
 
     def full_size(self, problems: Batch) -> int:
         """The least batch of such problems whose chunks are as wide as any. Its multiples have the same program."""
-        return _most_each(self._traced(problems).problem_bytes) * chunks.sharers() * _fewest_chunks()
+        return _most_each(self.traced(problems).problem_bytes) * chunks.sharers() * _fewest_chunks()
 
     def _name(self, traced: Traced, size: int) -> tuple[Any, int, Hashable]:
         """The trace, the estimated width of a chunk, and the devices."""
-        width = (_fixed_width if self._for_any_size else _chunk_width)(size, traced.problem_bytes)
+        if self._for_any_size:
+            width = _fixed_width(size, traced.problem_bytes, self._is_in_turn)
+        else:
+            width = _chunk_width(size, traced.problem_bytes)
         return traced.one, width, (devices.current(), chunks.mesh())
 
     def program(self, problems: Batch, size: int, announce: Callable[[], object] = lambda: None) -> Program:
         """For a batch of ``size`` such problems. ``announce`` is called before any work on a new one."""
-        traced = self._traced(problems, announce)
+        traced = self.traced(problems, announce)
         _, width, _ = name = self._name(traced, size)
 
         def make() -> Program:
@@ -199,7 +205,7 @@ class Batched:
             except jax.errors.JaxRuntimeError as error:
                 if devices.is_cpu() or lanes == 1 or "RESOURCE_EXHAUSTED" not in str(error):
                     raise
-            traced = self._traced(problems)
+            traced = self.traced(problems)
             narrower = self._compile(traced, problems, chunks.sharers() * -(-lanes // SHRINKING))
             store.keep(self._owner, self._name(traced, usual_size), narrower)
 
@@ -246,11 +252,12 @@ def _chunk_width(size: int, problem_bytes: int) -> int:
     return sharers * -(-size // shares)
 
 
-def _fixed_width(size: int, problem_bytes: int) -> int:
+def _fixed_width(size: int, problem_bytes: int, is_in_turn: bool) -> int:
     """One of a few that hold the batch, as far as the memory allows."""
     sharers = chunks.sharers()
-    widths = (CPU_WIDTH,) if devices.is_cpu() else GPU_WIDTHS
-    lanes = next((width for width in widths if width * sharers >= size), widths[-1])
+    on_cpu = (CPU_WIDTH,) if is_in_turn else (NARROW_CPU_WIDTH, CPU_WIDTH)
+    widths = on_cpu if devices.is_cpu() else GPU_WIDTHS
+    lanes = next((width for width in widths if width * sharers * chunks.threads() >= size), widths[-1])
     return sharers * min(lanes, chunks.most_problems(problem_bytes))
 
 

@@ -4,6 +4,7 @@ Traced, everything becomes one program. A plain call runs the same code as sever
 They are shared by all networks of a size, only those with real work are optimised, and between them Ctrl-C is obeyed.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial, wraps
 from typing import Any, NamedTuple
@@ -38,6 +39,18 @@ class Stage(NamedTuple):
     step: Callable[..., Any]
 
 
+class Closure(ABC):
+    """A pytree with traced values in its static part. A function with rules must get those as arguments."""
+
+    @abstractmethod
+    def opened(self) -> object:
+        """The same, with them as leaves."""
+
+
+def _is_closure(value: object) -> bool:
+    return isinstance(value, Closure)
+
+
 def run(
     function: Callable[..., Result],
     *args: object,
@@ -54,6 +67,7 @@ def run(
     With an ``outline``, which gives results of the same shapes, it is traced only if its results are used.
     """
     if not is_plain(args):
+        args = jax.tree.map(lambda x: x.opened() if _is_closure(x) else x, args, is_leaf=_is_closure)
         mapping = chunk if devices.is_cpu() else None, devices.chunk_bytes()
         return sharding.on_mesh(partial(_whole, function, check, outline, mapping, tuple(static.items())), *args)
     verdict = {} if check is None else {"status": np.int32(0)}

@@ -16,11 +16,13 @@ from jaxbc import __version__
 from jaxbc.basics.structure import ArrayInput
 from jaxbc.files.text.source import Path, atomic
 from jaxbc.inverse.calls import checked
+from jaxbc.inverse.calls.assess import assess
 from jaxbc.inverse.control.formula import working_numbers
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.model import Data, Estimate, Network, Status
+from jaxbc.model.arrays import PerVertex, Tolerance
 from jaxbc.model.display import Cells, html_table, table_style
-from jaxbc.model.verdict import METHOD_NAMES, rounded_table
+from jaxbc.model.verdict import ASSESSED, method_name, p_value_words, rounded_table
 from jaxbc.numerics.guest import entry_point
 from jaxbc.report import plots
 from jaxbc.studies.occupancy import cross_validation_sentence, cross_validation_table
@@ -105,7 +107,8 @@ def _fits(net: Network, estimate: Estimate, data: Any) -> str:
             " The lines take stays to have no memory, which the estimate does not; it rests on the next plot alone."
         )
     elif estimate.fit is not None:
-        caption += f" Over all pairs, the fit has a p-value of {float(estimate.fit.p_value):.2g}."
+        p_value = float(estimate.fit.p_value)
+        caption += f" Over all pairs, {p_value_words(p_value)}{', so no test speaks against the fit' * (p_value >= 1)}."
     figures = figure(lambda ax: plots.histograms(net, estimate, data, ax=ax), caption)
     if kind_of(data).is_log:
         caption = "Each dot is an ordered pair of sensors, and would lie on the line if the fit were perfect."
@@ -113,7 +116,7 @@ def _fits(net: Network, estimate: Estimate, data: Any) -> str:
     return figures
 
 
-def _spectra(net: Network, estimate: Estimate, data: Any, tol: float | None) -> str:
+def _spectra(net: Network, estimate: Estimate, data: Any, tol: Tolerance) -> str:
     unknown = net.structure.unknown
     mu = np.asarray(estimate.mu)
     if not len(unknown):
@@ -157,11 +160,11 @@ def _spectra(net: Network, estimate: Estimate, data: Any, tol: float | None) -> 
 def write_report(
     path: Path,
     net: Network,
-    estimate: Estimate,
+    estimate: Estimate | PerVertex,
     data: Data,
     *,
     truth: Shaped[ArrayInput, "n"] | None = None,
-    tol: float | None = None,
+    tol: Tolerance = None,
     inputs: Iterable[str] = (),
     notes: Iterable[str] = (),
     command: str | None = None,
@@ -173,7 +176,7 @@ def write_report(
     Args:
         path: The file, which is written whole or not at all.
         net: The network that the estimate was made for.
-        estimate: From any of the methods.
+        estimate: From any of the methods, or a plain mu of shape (n,), which `assess` then judges.
         data: What it was made from.
         truth: The true mu, of shape (n,), to draw beside the estimate.
         tol: The one that `direct` was given.
@@ -186,6 +189,8 @@ def write_report(
     Examples:
         >>> jaxbc.write_report("report.html", net, estimate, data, truth=mu)
     """
+    if not isinstance(estimate, Estimate):
+        estimate = assess(net, estimate, data)
     headline, explanation = estimate._verdict()
     status = Status(int(estimate.status))
     findings = estimate._findings()
@@ -214,9 +219,10 @@ def write_report(
         sections["Each sensor, hidden in turn"] = paragraph(sentence) + table
     if status < Status.FAILED and data.counts is not None:  # a log with too many sensors has no tables of pairs
         sections["Measured against fitted"] = _fits(net, estimate, data)
-        sections["Singular values"] = _spectra(net, estimate, data, tol)
+        if estimate.method != ASSESSED:
+            sections["Singular values"] = _spectra(net, estimate, data, tol)
     sections["Warnings"] = listed(notes) or "<p>None.</p>"
-    method = "sharing out the measured time" if findings.is_shared_out else METHOD_NAMES[estimate.method]
+    method = "sharing out the measured time" if findings.is_shared_out else method_name(estimate.method)
     remarks = [remark for remark in estimate.remarks() if remark not in notes and status <= Status.PARTIAL]
     sections |= origin(" ".join([f"By {method}, with jaxbc {__version__}.", *remarks]), inputs, command)
     write_page(path, ("good", "partial", "bad")[min(status, 2)], headline, explanation, sections)

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
-from matplotlib.ticker import LogLocator, MaxNLocator
+from matplotlib.ticker import Locator, LogLocator, MaxNLocator
 from scipy.sparse.csgraph import shortest_path
 
 from jaxbc.basics.structure import ArrayInput, Structure
@@ -22,8 +22,11 @@ from jaxbc.forward.passage import arrivals
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.likelihoods.moments import excursion_flows
 from jaxbc.model import Data, Estimate, Passages, Sightings, Status, Visits
+from jaxbc.model.arrays import PerVertex
 from jaxbc.model.display import short
 from jaxbc.model.network import Network, host_degree
+from jaxbc.model.validation import mu_array
+from jaxbc.model.verdict import ASSESSED, vertex_statuses
 from jaxbc.numerics.arrays import epsilon
 from jaxbc.numerics.guest import entry_point
 from jaxbc.numerics.programs import program
@@ -60,15 +63,32 @@ def add_legend(ax: Axes) -> None:
         text.set(**LITERAL)
 
 
+def round_numbers(low: float, high: float) -> Locator:
+    """Ticks for a log scale, of which this range holds a few."""
+    decades = np.log10(high / low)
+    return MaxNLocator(5, steps=(1, 2, 5)) if decades < 1 else LogLocator(subs=(1, 2, 5) if decades < 2 else (1,))
+
+
+def _as_estimate(net: Network, given: Estimate | PerVertex) -> Estimate:
+    """A plain mu has no verdicts and no error bars."""
+    if isinstance(given, Estimate):
+        return given
+    mu = mu_array(net, given)
+    is_finite = np.isfinite(np.asarray(mu)[net.structure.neighbours > 0]).all()
+    status = np.int32(Status.PARTIAL if is_finite else Status.FAILED)
+    fields: Any = mu, ~net.structure.is_hidden, status, np.nan, net.structure, ASSESSED
+    return Estimate(*fields)
+
+
 def _wide_enough(values: Shaped[np.ndarray, "k"]) -> tuple[float, float]:
-    """A range of at least a factor of three, so that small differences do not look large and it holds a tick."""
+    """A range of at least a factor of three, so that small differences do not look large."""
     margin = max(3 * values.min() / values.max(), 1) ** 0.5
     return values.min() / margin, values.max() * margin
 
 
 def network(
     net: Network,
-    estimate: Estimate | None = None,
+    estimate: Estimate | PerVertex | None = None,
     *,
     positions: Shaped[ArrayInput, "n 2"] | None = None,
     shade: bool = False,
@@ -78,7 +98,7 @@ def network(
 
     Args:
         net: The network, with its n vertices, of which b are observed.
-        estimate: A result, which tells the resolved vertices from the others.
+        estimate: A result, which tells the resolved vertices from the others, or a plain mu, (n,).
         positions: Where to draw each vertex, (n, 2). By default a layout is computed.
         shade: Whether to colour the vertices by their share of the time.
         ax: The matplotlib axes to draw on. By default a new figure is made.
@@ -89,6 +109,8 @@ def network(
     Examples:
         >>> ax = jaxbc.plots.network(net, estimate, shade=True)
     """
+    estimate = None if estimate is None else _as_estimate(net, estimate)
+    has_verdicts = estimate is not None and estimate.method != ASSESSED
     ax = prepared(ax)
     n = net.structure.size
     weights = np.asarray(net.weights)
@@ -100,13 +122,13 @@ def network(
             list(points[net.edges]), colors="#b9bec7", linewidths=widths, zorder=1, rasterized=len(widths) > 10_000
         )
     )
-    status = np.full(n, "resolved", object) if estimate is None else estimate.to_pandas()["status"].to_numpy()
-    status = np.where(np.isin(np.arange(n), net.observed), "observed", status)
+    status = vertex_statuses(net.structure, np.asarray(estimate.resolved) if estimate and has_verdicts else np.ones(n))
     share = 100 * np.asarray(estimate.share) if shade and estimate is not None else np.full(n, np.nan)
     shades = ScalarMappable(LogNorm(*_wide_enough(share[share > 0])), "viridis") if (share > 0).any() else None
+    share = np.maximum(share, share.min(initial=np.inf, where=share > 0))  # a log scale would hide what is negative
     for name, (colour, marker) in STYLES.items():
         if (count := np.sum(status == name)) > 0:
-            label = f"{'hidden' if estimate is None and name != 'observed' else name} ({count:,})"
+            label = f"{name if has_verdicts or name == 'observed' else 'hidden'} ({count:,})"
             ax.scatter(
                 points[status == name, 0],
                 points[status == name, 1],
@@ -127,13 +149,17 @@ def network(
         for handle in ax.get_legend().legend_handles:  # type: ignore[union-attr]
             handle.set(color=STYLES["observed"][0])  # type: ignore[union-attr]
         bar = ax.figure.colorbar(shades, ax=ax, label="share of time, %", shrink=0.8, format="{x:g}")
-        bar.set_ticks(LogLocator(subs=(1, 2, 5)))
+        bar.set_ticks(round_numbers(*shades.get_clim()))
         bar.minorticks_off()
     return ax
 
 
 def estimates(
-    net: Network, estimate: Estimate, *, truth: Shaped[ArrayInput, "n"] | None = None, ax: Axes | None = None
+    net: Network,
+    estimate: Estimate | PerVertex,
+    *,
+    truth: Shaped[ArrayInput, "n"] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw mu at the hidden vertices, with 95% intervals. Many are shown in order, and without labels.
 
@@ -142,7 +168,7 @@ def estimates(
 
     Args:
         net: The network, with its n vertices, of which b are observed.
-        estimate: The result of one of the methods, for a single problem.
+        estimate: The result of one of the methods for a single problem, or a plain mu, (n,).
         truth: The true mu, (n,), to draw beside it.
         ax: The matplotlib axes to draw on. By default a new figure is made.
 
@@ -152,6 +178,7 @@ def estimates(
     Examples:
         >>> ax = jaxbc.plots.estimates(net, estimate, truth=mu)
     """
+    estimate = _as_estimate(net, estimate)
     ax = prepared(ax)
     table = estimate.to_pandas().assign(truth=np.nan if truth is None else np.asarray(truth))
     many = len(net.hidden) > NAMED
@@ -184,7 +211,7 @@ def estimates(
                 marker,
                 color=colour,
                 ms=1.5 if many else 5,
-                label=name,
+                label="estimate" if estimate.method == ASSESSED else name,
                 zorder=3,
                 rasterized=len(table) > 5000,
             )
@@ -361,7 +388,7 @@ def _tables(net: Network, mu: Float[np.ndarray, "n"], data: Data) -> tuple[np.nd
 @entry_point
 def histograms(
     net: Network,
-    estimate: Estimate,
+    estimate: Estimate | PerVertex,
     data: Data,
     *,
     pairs: Iterable[tuple[int, int]] | None = None,
@@ -371,7 +398,7 @@ def histograms(
 
     Args:
         net: The network, with its n vertices, of which b are observed.
-        estimate: The result of one of the methods, for a single problem.
+        estimate: The result of one of the methods for a single problem, or a plain mu, (n,).
         data: The data that the estimate was made from.
         pairs: Positions in the observed set, (k, 2). By default these are the two pairs that fit worst and the two with
             the most arrivals.
@@ -383,6 +410,7 @@ def histograms(
     Examples:
         >>> ax = jaxbc.plots.histograms(net, estimate, data)
     """
+    estimate = _as_estimate(net, estimate)
     ax = prepared(ax)
     b = len(net.observed)
     (times, measured, fitted) = _tables(*_walk(net, estimate, data), data)
@@ -411,12 +439,14 @@ def histograms(
 
 
 @entry_point
-def excursions(net: Network, estimate: Estimate, log: Sightings | Visits, *, ax: Axes | None = None) -> Axes:
+def excursions(
+    net: Network, estimate: Estimate | PerVertex, log: Sightings | Visits, *, ax: Axes | None = None
+) -> Axes:
     """Draw, for each ordered pair of sensors, the measured number and mean duration of excursions against the fitted.
 
     Args:
         net: The network, with its n vertices, of which b are observed.
-        estimate: The result of one of the methods, for a single problem.
+        estimate: The result of one of the methods for a single problem, or a plain mu, (n,).
         log: The log that the estimate was made from.
         ax: The matplotlib axes to draw on. By default a new figure is made.
 
@@ -428,7 +458,7 @@ def excursions(net: Network, estimate: Estimate, log: Sightings | Visits, *, ax:
     """
     ax = prepared(ax)
     b = len(net.observed)
-    (net, mu) = _walk(net, estimate, log)
+    (net, mu) = _walk(net, _as_estimate(net, estimate), log)
     totals = log.totals()
     layout = Layout.of(net)
     number = np.asarray(totals.number)[:, :b]

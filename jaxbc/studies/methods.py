@@ -1,10 +1,20 @@
 """The methods that a sweep can run, by name. This module imports nothing heavy, as the command line reads it."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 DEFAULT = ("direct", "least_squares", "reconstruct")
 NAMES = "direct, direct_prior, direct_refine_K, least_squares, reconstruct, reconstruct_fit_weights"
+
+
+class InFile(NamedTuple):
+    """A function that the command line names."""
+
+    file: str
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.file}:{self.name}"
 
 
 def resolve(name: str) -> tuple[str, dict[str, Any]] | None:

@@ -60,7 +60,7 @@ def test_more_padding_changes_nothing(seed, method):
     data = noisy(net, mu, 10**4, seed)
     usual = method(net, mu[:3], data)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(layout, "_layout", lambda structure, *_: layout.Layout(8, 16, 276, False, structure))
+        patch.setattr(layout, "layout_of", lambda structure, *_: layout.Layout(8, 16, 276, False, structure))
         roomy = method(net, mu[:3], data)
     for one, other in zip(jax.tree.leaves(usual), jax.tree.leaves(roomy), strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-12)

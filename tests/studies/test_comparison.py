@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxbc
 from jaxbc.cli.main import main
-from jaxbc.report.sweeps import picture
+from jaxbc.report.comparison import picture
 from jaxbc.studies.sweeps.results import compare
 
 RING = jaxbc.Network.from_edges([(0, 1), (1, 2), (2, 3), (3, 0)], observed=[0, 1])

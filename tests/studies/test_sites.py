@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import jaxbc
 from jaxbc.numerics.parallel import Batched
 from jaxbc.studies.sweeps import sweep
-from jaxbc.studies.sweeps.runner import Site, Sites
+from jaxbc.studies.sweeps.sites import Site, Sites
 
 GRAPHS = [
     nx.cycle_graph(8),

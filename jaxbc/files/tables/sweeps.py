@@ -14,11 +14,24 @@ from filelock import FileLock, Timeout
 from jaxbc.errors import InputError
 from jaxbc.files.text.source import TEMPORARY, Path, atomic
 
-FORMAT = 2
-"""Its settings list ``networks``, and its columns have an axis for the sensors. Format 1 has neither."""
+FORMAT = 3
+"""Its columns have an axis for a list of weight errors. Without one a folder has format 2, whose settings list
+``networks``, and whose columns have an axis for the sensors. Format 1 has neither."""
 COLUMNS = ("error", "status", "condition", "resolved", "guess_error", "frne", "coverage", "wrong")
 Chunk = dict[str, np.ndarray]
 _LOCK = ".lock"
+
+
+def _changes(stored: dict[str, Any], settings: dict[str, Any]) -> list[str]:
+    """The names of the settings that differ."""
+
+    def by_name(given: dict[str, Any]) -> dict[str, Any]:
+        functions = {f"the code or the values of {name!r}": x for name, x in given.get("functions", {}).items()}
+        return given | functions | {"functions": None}
+
+    old = by_name(stored)
+    new = by_name(settings)
+    return [name for name in old | new if old.get(name) != new.get(name)]
 
 
 class SweepFolder:
@@ -86,12 +99,12 @@ class SweepFolder:
             raise InputError(f"cannot use {self.folder} as a sweep folder: {error.strerror}") from None
         with lock:
             if not self._settings.exists():
+                version = FORMAT if isinstance(settings.get("weight_error"), list) else 2
                 with atomic(self._settings) as file:
-                    file.write(json.dumps({"format": FORMAT, "settings": settings}, indent=1).encode())
+                    file.write(json.dumps({"format": version, "settings": settings}, indent=1).encode())
             stored = self.settings()
             stored.pop("sampler", None)  # every sampler that a folder may name has the same distribution
-            changed = [name for name in stored | settings if stored.get(name) != settings.get(name)]
-            if changed:
+            if changed := _changes(stored, settings):
                 raise InputError(
                     f"{self.folder} holds a sweep with different settings ({', '.join(changed)}); choose another"
                 )

@@ -22,7 +22,7 @@ from jaxbc.inverse.likelihoods.base import Kind, most_trials
 from jaxbc.inverse.methods import Extent, Options
 from jaxbc.inverse.prior import FLAT_SPREAD, Prior
 from jaxbc.inverse.stages.problem import Packed
-from jaxbc.inverse.symmetry import Lookalikes
+from jaxbc.inverse.symmetry import lookalikes_of
 from jaxbc.model import Estimate, Network
 from jaxbc.model.arrays import PerSensor, PerVertex, Tolerance, real_array
 from jaxbc.model.status import Status, lowered_status
@@ -78,7 +78,7 @@ def pack(layout: Layout, request: Request, status: Int[Array, ""]) -> Packed:
 
     return Packed(
         graph=layout.graph(net.weights),
-        lookalikes=Lookalikes.of(layout, request.dtype),
+        lookalikes=lookalikes_of(layout, request.dtype),
         known=in_slots(request.known, len(net.observed), layout.sensors, 1),
         data=kind_of(request.data).in_slots(layout),
         status=status,

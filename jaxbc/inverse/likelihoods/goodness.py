@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jaxtyping import Float
 
-from jaxbc.inverse.likelihoods.base import Cells, Misfit, Terms
+from jaxbc.inverse.likelihoods.base import Cells, Misfit, Noise, Terms, most_trials
 from jaxbc.numerics.arrays import Scalar, epsilon, take_rows
 
 PSEUDO_COUNT = 0.01
@@ -89,10 +89,16 @@ def _normal_score(value: Array, mean: Array, variance: Array) -> Array:
     return (jnp.cbrt(jnp.maximum(value, np.finfo(np.float32).tiny) / mean) - 1 + width) / jnp.sqrt(width)
 
 
+def deviance_scale(noise: Noise, exact_walks: float) -> float:
+    """Exact data are fitted as if from ``most_trials`` walks, and judged as if from ``exact_walks``."""
+    return min(exact_walks / most_trials(), 1) if noise.is_exact else 1
+
+
 def judge(misfit: Misfit, fitted: Scalar, pairs: Scalar, scale: float = 1) -> tuple[Scalar, Float[Array, "b b"]]:
     """The p-value and each pair's score, with the deviance multiplied by ``scale``.
 
     ``fitted`` is the number of parameters that the data determined, and ``pairs`` the number that are not padding.
+    The p-value is Bonferroni's upper bound over the test of the sum and those of the pairs, capped at 1.
     """
     deviance = misfit.deviance * scale
     overall = _normal_score(deviance.sum(), jnp.maximum(misfit.mean.sum() - fitted, 0), misfit.variance.sum())

@@ -20,7 +20,7 @@ from jaxbc.inverse.posterior import sharing
 from jaxbc.inverse.posterior.sampler import evidence_of
 from jaxbc.inverse.posterior.sharing import Spent, harmonic_basis
 from jaxbc.inverse.prior import Prior
-from jaxbc.inverse.symmetry import Lookalikes
+from jaxbc.inverse.symmetry import lookalikes_of
 from jaxbc.model import Network, Visits
 from jaxbc.model.arrays import real_array
 from jaxbc.model.estimate import Convergence, Draws, Estimate, Fit, Inexact
@@ -213,7 +213,7 @@ def _by_posterior(net: Network, measured: Measured, plain: _Times, prior: Prior,
     low, high = np.quantile(shares, [0.005, 0.995], 0)
     share = time / time.sum()
     resolved = (share < (1 + TOLERANCE) * low) & (high < (1 + TOLERANCE) * share)
-    resolved[hidden] &= Lookalikes.of(Layout.of(net, pad=False), float).size[: len(hidden)] == 1
+    resolved[hidden] &= lookalikes_of(Layout.of(net, pad=False), float).size[: len(hidden)] == 1
     resolved[hidden] &= convergence.is_converged
 
     # The data fix the weights only up to a common factor, which keeps the sensors' degrees as given.

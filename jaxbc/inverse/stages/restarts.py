@@ -20,7 +20,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxbc.inverse.likelihoods import goodness
-from jaxbc.inverse.likelihoods.base import Chain, Misfit, most_trials
+from jaxbc.inverse.likelihoods.base import Chain, Misfit
 from jaxbc.inverse.prior import reference_spread
 from jaxbc.inverse.stages.descent import Curvature, Descent, Minimum, Phase, Progress, State, begin, between_rounds
 from jaxbc.inverse.stages.problem import OFF_BOUND, Problem, variances
@@ -312,7 +312,7 @@ def _adopt(problem: Problem, search: Search, misfit: Misfit) -> Search:
 def checked(problem: Problem, best: Minimum, misfit: Misfit, covariance: Array, exact_walks: float) -> Check:
     """The ``covariance`` tells how many parameters were fitted. Exact data count as ``exact_walks``."""
     fitted = problem.effective_parameters(variances(covariance), best.objective)
-    scale = min(exact_walks / most_trials(), 1) if problem.noise.is_exact else 1
+    scale = goodness.deviance_scale(problem.noise, exact_walks)
     return Check(misfit, *goodness.judge(misfit, fitted, problem.pairs, scale))
 
 

@@ -2,23 +2,40 @@
 
 import hashlib
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbc.basics import limits
 from jaxbc.basics.structure import Structure
-from jaxbc.errors import InputError, InputWarning, some
+from jaxbc.errors import InputError, InputWarning, blaming, some
 from jaxbc.forward.layout import MOST_PADDED, Layout, padded_hidden
 from jaxbc.inverse.calls import information
 from jaxbc.model import Network
 from jaxbc.model.validation import require_network
 from jaxbc.numerics.arrays import Numbers
 from jaxbc.studies.sweeps import solvers
+from jaxbc.studies.sweeps.entries import Entry, function_name, plain_options
+
+_ONE_EDGE = Layout.own(Structure((0, 1), np.array([[0, 1]]), np.array([0])))
+
+
+class Cell(NamedTuple):
+    """The settings of a problem that a draw is run with in turn, beside its sensors."""
+
+    walks: float
+    steps: int
+    weight_error: float
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the data have no noise."""
+        return self.walks == np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,17 +54,52 @@ class Plan:
     weight_range: tuple[float, float]
     mu: Float[np.ndarray, "#draws n"] | None
     ratio_range: tuple[float, float]
+    draw: Callable[..., object] | None
+    """A user's function, in place of the four fields above."""
     walks: tuple[float, ...]
     steps: tuple[int, ...]
-    methods: tuple[str, ...]
-    weight_error: float
+    methods: tuple[Entry, ...]
+    weight_error: float | tuple[float, ...]
+    """Only a tuple gives the results an axis for it."""
     bound: bool
+    by_vertex: bool
     dtype: np.dtype
 
     @property
     def turns(self) -> tuple[int | None, ...]:
         """The numbers of sensors that every draw is run with. None stands for the network's own."""
         return self.sensors or (None,)
+
+    @property
+    def weight_errors(self) -> tuple[float, ...]:
+        """Those that every draw is run with."""
+        return self.weight_error if isinstance(self.weight_error, tuple) else (self.weight_error,)
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """Those that the ``cells`` have in the results."""
+        errors = [len(self.weight_error)] if isinstance(self.weight_error, tuple) else []
+        return len(self.walks), len(self.steps), *errors
+
+    @cached_property
+    def most_vertices(self) -> int:
+        """Of any network."""
+        return max(net.structure.size for net in self.networks)
+
+    @cached_property
+    def cells(self) -> list[Cell]:
+        """In the order of the results."""
+        return list(map(Cell._make, product(self.walks, self.steps, self.weight_errors)))
+
+    @cached_property
+    def kinds(self) -> dict[tuple[int, bool], Cell]:
+        """A cell for each horizon, and for exact data and noisy. Those need programs of their own."""
+        return {(cell.steps, cell.is_exact): cell for cell in self.cells}
+
+    @cached_property
+    def built_in(self) -> tuple[Entry, ...]:
+        """The methods that are solved by slot."""
+        return tuple(entry for entry in self.methods if entry.built_in)
 
     def random_sensors(self, draws: Int[np.ndarray, "draws"], count: int) -> Int[np.ndarray, "draws b"]:
         """For draws of one network, the first ``count`` vertices in an order of each one's own, so that a larger set
@@ -86,7 +138,7 @@ class Plan:
 
     def is_padded(self, structure: Structure) -> bool:
         """Whether its programs suit other networks too."""
-        is_large = any(solvers.is_large(method, structure, max(self.steps)) for method in self.methods)
+        is_large = any(solvers.is_large(method, structure, max(self.steps)) for method in self.built_in)
         return not is_large and structure.size <= MOST_PADDED
 
     def layout(self, structure: Structure) -> Layout:
@@ -98,11 +150,14 @@ class Plan:
             return Layout.own(structure)
         b = len(structure.observed)
         hidden = self._hidden_slots[b, padded_hidden(len(structure.hidden))]
-        return Layout.shared(structure, b, hidden, any(map(solvers.fits_weights, self.methods)))
+        return Layout.shared(structure, b, hidden, any(map(solvers.fits_weights, self.built_in)))
 
     def require_feasible(self) -> None:
         """Refuse a network that some of the work cannot be done on, and warn of what the results will leave out."""
         names = self.names or (0,)
+        for method in self.built_in:  # on the least of problems, for its options alone
+            with blaming(method.subject):
+                solvers.solver(method, _ONE_EDGE, 1, False, self.dtype)
         for number, name in enumerate(names):
             try:
                 self._require_network(number)
@@ -137,22 +192,35 @@ class Plan:
             structure = self.structure(number, count)
             for steps in self.steps:
                 limits.require_cells(steps, len(structure.observed))
-                for method in self.methods:
+                for method in self.built_in:
                     solvers.require_memory(method, structure, steps)
                 if self.bound:
                     information.require_memory(structure, steps)
 
     def settings(self) -> dict[str, Any]:
-        """All that decides the results, as JSON. Arrays appear as digests."""
+        """All that decides the results, as JSON, but for the code of users' functions. Arrays appear as digests."""
         described = [
             {
                 "vertices": net.structure.size,
                 "edges": _digest(net.edges, "<i8"),
                 "observed": None if self.sensors else net.observed.tolist(),
                 "weights": _digest(net.weights if self.weights is None else self.weights, "<f8"),
+                **({"labels": list(map(_as_json, net.labels))} if self.by_vertex else {}),
             }
             for net in self.networks
         ]
+        functions = {
+            method.name: {"function": function_name(method.function), "options": plain_options(method.function)}
+            for method in self.methods
+            if not method.is_shorthand
+        }
+        optional = {
+            "weight_error": list(self.weight_error) if isinstance(self.weight_error, tuple) else self.weight_error,
+            "bound": self.bound,
+            "by_vertex": self.by_vertex,
+            "functions": functions,
+            "draw": self.draw is not None and {"function": function_name(self.draw)},
+        }
         return {
             "networks": [{"name": _as_json(name), **x} for name, x in zip(self.names or (0,), described, strict=True)],
             "sensors": self.sensors and list(self.sensors),
@@ -163,11 +231,9 @@ class Plan:
             "seed": self.seed,
             "walks": [None if count == np.inf else count for count in self.walks],
             "steps": list(self.steps),
-            "methods": list(self.methods),
+            "methods": [method.name for method in self.methods],
             "precision": self.dtype.name,
-            # These stand only if they are set, as a folder that lacks them must resume.
-            **({"weight_error": self.weight_error} if self.weight_error else {}),
-            **({"bound": True} if self.bound else {}),
+            **{name: value for name, value in optional.items() if value},  # a folder that lacks them must resume
         }
 
 

@@ -18,19 +18,21 @@ from jax import Array
 from jaxtyping import Float, Int, Shaped
 
 from jaxbc.basics.rounding import amount, counted, rough_percent, significant
-from jaxbc.errors import InputError, whole_number
+from jaxbc.errors import InputError, some, whole_number
 from jaxbc.files.tables.sweeps import COLUMNS, Chunk, SweepFolder
 from jaxbc.files.text.source import Path
 from jaxbc.model import Network, Passages, Status
 from jaxbc.model.display import Display, displayed, shown_rows
 from jaxbc.numerics import guest
 from jaxbc.numerics.guest import own_settings
-from jaxbc.studies.sweeps import runner
-from jaxbc.studies.sweeps.plan import Plan
+from jaxbc.studies.sweeps import draws, vertices
+from jaxbc.studies.sweeps.plan import Cell, Plan
 
 LEVEL = 0.95
 """That of every interval in jaxbc's tables."""
-_SETTINGS = ["walks", "steps", "method"]
+IN_BATCHES = "in batches"
+DRAW_BY_DRAW = "draw by draw"
+"""How a method runs."""
 SAME_DATA = 1e-4
 """Histograms whose ``frne`` agree within this share are the same. Those of two samplers differ by about a tenth."""
 
@@ -115,7 +117,15 @@ class Sweep:
     @cached_property
     def _cells(self) -> pd.DataFrame:
         walks = [np.inf if count is None else count for count in self.settings["walks"]]
-        return pd.DataFrame(product(walks, self.settings["steps"], self.settings["methods"]), columns=_SETTINGS)
+        levels = {"walks": walks, "steps": self.settings["steps"]}
+        if isinstance(self.settings.get("weight_error"), list):
+            levels["weight_error"] = self.settings["weight_error"]
+        return pd.DataFrame(product(*levels.values(), self.settings["methods"]), columns=[*levels, "method"])
+
+    @cached_property
+    def _runs(self) -> dict[str, str]:
+        """How each of the user's own methods ran."""
+        return {name: x["runs"] for name, x in self.settings.get("functions", {}).items() if "runs" in x}
 
     def _problems(self, first: int, chunk: Chunk) -> tuple[pd.DataFrame, dict[str, Shaped[np.ndarray, "_ cells"]]]:
         """A chunk's problems, and its columns. Stored chunks may have neither ``coverage`` nor ``wrong``."""
@@ -136,12 +146,36 @@ class Sweep:
         problems, columns = self._problems(first, chunk)
         table = problems.merge(self._cells, how="cross").assign(**{x: y.ravel() for x, y in columns.items()})
         table = table.assign(status=statuses[table["status"]], network=self._names[table["network"]])
-        return table[["draw", *_SETTINGS, *columns, "network", "sensors"]]
+        return table[["draw", *self._cells, *columns, "network", "sensors"]]
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """A row for each draw, number of sensors and of walks, horizon and method, as ``docs/sweeps.md`` describes."""
+        """A row for each draw, setting and method, as ``docs/sweeps.md`` describes."""
         return pd.concat(self.tables(), ignore_index=True)
+
+    def _require_vertices(self) -> None:
+        if "by_vertex" not in self.settings:
+            raise InputError("this sweep has not kept its vertices; run it with by_vertex=True (--by-vertex)")
+
+    def vertex_tables(self) -> Iterator[pd.DataFrame]:
+        """``vertices``, a chunk at a time."""
+        self._require_vertices()
+        stored = [list(map(_from_json, x["labels"])) for x in self.settings["networks"]]
+        labels = stored if self._plan is None else [net.labels for net in self._plan.networks]
+        case = ["draw", *self._cells, "network", "sensors"]
+        return (vertices.table(self._table(*x)[case], x[1], labels) for x in self._chunks)
+
+    @cached_property
+    def vertices(self) -> pd.DataFrame:
+        """With ``by_vertex``, each row of ``table`` for each vertex: its distance, its true mu and its estimate."""
+        return pd.concat(self.vertex_tables(), ignore_index=True)
+
+    @cached_property
+    def by_distance(self) -> pd.DataFrame:
+        """With ``by_vertex``, the errors of ``summary`` for the vertices at each distance from the sensors."""
+        self._require_vertices()
+        found = vertices.by_distance((self._problems(*x)[0]["sensors"].to_numpy(), x[1]) for x in self._chunks)
+        return pd.concat([self._cells.iloc[found.pop("cell")].reset_index(drop=True), found], axis=1)
 
     @cached_property
     def _pooled(self) -> _Pooled:
@@ -186,10 +220,10 @@ class Sweep:
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        """A row for each number of sensors and of walks, horizon and method: the errors, failures and times."""
+        """A row for each setting and method: the errors, failures and times."""
         sums = self._pooled.sums
         parts = [self._percentiles(self._pooled.sensors == count) for count in self._counts]
-        return pd.concat(parts, ignore_index=True).assign(
+        summary = pd.concat(parts, ignore_index=True).assign(
             flagged=_share(sums["flagged"], sums["draws"]),
             ms_per_draw=1e3 * _share(sums["running"], sums["draws"]),
             compile_seconds=sums["compiling"].ravel(),
@@ -197,6 +231,14 @@ class Sweep:
             wrong=_share(sums["wrong"], sums["resolved"]),
             sensors=np.repeat(self._counts, len(self._cells)),
         )
+        return (
+            summary.assign(runs=[self._runs.get(x, IN_BATCHES) for x in summary["method"]]) if self._runs else summary
+        )
+
+    def _remarks(self) -> str:
+        """What a reader of the times must know."""
+        slow = some(repr(name) for name, runs in self._runs.items() if runs == DRAW_BY_DRAW)
+        return slow and f"Without being traced, {slow} ran {DRAW_BY_DRAW}: the time is that of a plain call."
 
     @cached_property
     def by_network(self) -> pd.DataFrame:
@@ -219,21 +261,30 @@ class Sweep:
                 for one, other in combinations(range(first, first + len(methods)), 2):
                     found = compare(errors[one], errors[other])
                     rows.append([count, *self._cells.iloc[one], methods[other - first], *found, ms[one] / ms[other]])
-        return pd.DataFrame(rows, columns=["sensors", *_SETTINGS, "other", *Comparison._fields, "time_ratio"])
+        return pd.DataFrame(rows, columns=["sensors", *self._cells, "other", *Comparison._fields, "time_ratio"])
 
     def _display(self) -> Display:
         rows = self.summary.iloc[shown_rows(len(self.summary))]
         cells = {"method": rows["method"].tolist()}
-        cells |= {name: list(map(amount, rows[name])) for name in ("sensors", "walks", "steps")}
+        cells |= {name: list(map(amount, rows[name])) for name in ("sensors", *self._cells.columns[:-1])}
         cells |= {name: list(map(rough_percent, rows[name])) for name in ("error_median", "error_p90", "flagged")}
         cells["ms_per_draw"] = [significant(x, 2) for x in rows["ms_per_draw"]]
         done = len(self._pooled.sensors) // self._turns.shape[1]
         part = f"{done:,} of " * (done < self.settings["draws"])
         title = f"Sweep: {part}{counted(self.settings['draws'], 'draw')} on {counted(len(self._names), 'network')}"
-        return Display(title, "", cells, len(self.summary), "The tables are summary, pairs, by_network and table.")
+        tables = (
+            f"The tables are summary, pairs, by_network{', by_distance, vertices' * ('by_vertex' in self.settings)}"
+        )
+        return Display(title, self._remarks(), cells, len(self.summary), f"{tables} and table.")
 
     def problem(
-        self, draw: int, *, sensors: int | None = None, walks: float | None = None, steps: int | None = None
+        self,
+        draw: int,
+        *,
+        sensors: int | None = None,
+        walks: float | None = None,
+        steps: int | None = None,
+        weight_error: float | None = None,
     ) -> tuple[Network, Float[Array, "n"], Passages]:
         """The problem behind a row: the network as the methods got it, the true mu, and the data.
 
@@ -246,15 +297,16 @@ class Sweep:
         draw = whole_number("draw", draw, 0, plan.draws - 1)
         count = _chosen("sensors", sensors, self._turns[draw % len(self._turns)].tolist())
         amounts = _chosen("walks", walks, plan.walks), _chosen("steps", steps, plan.steps)
+        cell = Cell(*amounts, _chosen("weight_error", weight_error, plan.weight_errors))
         with own_settings(), guest.working_at(None), jax.enable_x64(plan.dtype == np.float64):
-            net, mu, data, frne = runner.problem(plan, draw, count if plan.sensors else None, *amounts)
+            net, mu, data, frne = draws.problem(plan, draw, count if plan.sensors else None, cell)
         for first, chunk in self._chunks:
             if first <= draw < first + len(chunk["frne"]):
                 stored = self._table(first, chunk).groupby(["draw", "sensors", "walks", "steps"])["frne"].first()
                 if not np.isclose(stored[draw, count, *amounts], frne, rtol=SAME_DATA, equal_nan=True):
                     raise InputError(
-                        f"draw {draw} was made by another version or device, and this one draws other histograms; "
-                        "to look into it, delete its chunk from the folder and resume"
+                        f"draw {draw} was made by another version, device or function, and this one draws other "
+                        "histograms; to look into it, delete its chunk from the folder and resume"
                     )
                 break
         return net, mu, data

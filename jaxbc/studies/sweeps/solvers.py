@@ -1,4 +1,4 @@
-"""One random problem of a sweep, in slots; the methods by name; and how each is scored against the truth.
+"""One random problem of a sweep, in slots, the built-in methods, and the bound.
 
 All that tells one draw from another is data, so they share their programs.
 """
@@ -17,21 +17,23 @@ from jaxbc.basics.structure import Structure
 from jaxbc.forward.layout import Graph, Layout, Table
 from jaxbc.forward.passage import draw_counts
 from jaxbc.forward.recursion import arrival_table
-from jaxbc.inverse.calls import information
+from jaxbc.inverse.calls import checked, door, information
+from jaxbc.inverse.calls.reconstruct import fit_options
 from jaxbc.inverse.control import formula
 from jaxbc.inverse.likelihoods.base import Cost
 from jaxbc.inverse.methods import Direct, Extent, LeastSquares, LikelihoodFit, Method, Options
+from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.stages.problem import Packed
-from jaxbc.inverse.symmetry import Lookalikes
+from jaxbc.inverse.symmetry import Lookalikes, lookalikes_of
 from jaxbc.inverse.unknowns import guess
-from jaxbc.model import Passages
-from jaxbc.model.status import Status, Verdicts, tolerance
+from jaxbc.model import Estimate, Passages
+from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status, walk_status
-from jaxbc.numerics.arrays import Numbers, Scalar, pytree
-from jaxbc.studies import methods
+from jaxbc.numerics.arrays import Numbers, Scalar, on_host, pytree
 from jaxbc.studies.metrics import frne, l2rne
+from jaxbc.studies.sweeps.entries import Entry, entries
 
-REFERENCE = "reconstruct"
+(REFERENCE,) = entries("reconstruct")
 """The method that checks the verdicts of the formula and of least squares. It is run once for all of them."""
 
 
@@ -49,7 +51,7 @@ class Frame(NamedTuple):
         """On the host."""
         vertex = layout.pack(np.arange(layout.structure.size, dtype=np.int32), -1)
         has_edges = (vertex >= 0) & (layout.structure.neighbours[vertex] > 0)
-        return Frame(layout.unweighted, vertex, has_edges, Lookalikes.of(layout, dtype))
+        return Frame(layout.unweighted, vertex, has_edges, lookalikes_of(layout, dtype))
 
     def permuted(self, source: Int[np.ndarray, "draws n"]) -> "Frame":
         """Of frames on the host with a row for each draw and a square table, those whose slot x was ``source[x]``.
@@ -104,6 +106,11 @@ class Recipe:
     is_exact: bool = field(metadata={"static": True})
 
 
+def keys(seed: UInt32[Numbers, ""] | int, index: UInt32[Numbers, ""]) -> Array:
+    """Those of a draw's weights, its mu and its data."""
+    return jax.random.split(jax.random.fold_in(jax.random.key(seed), index), 3)
+
+
 def draw(recipe: Recipe, frame: Frame) -> tuple[Case, dict[str, Array]]:
     """A problem, and the columns that no method changes. Weights and mu are the same in every version.
 
@@ -111,7 +118,7 @@ def draw(recipe: Recipe, frame: Frame) -> tuple[Case, dict[str, Array]]:
     so padding changes none. A histogram does depend on the pairs that are drawn with it, so sensors are never padded.
     """
     b = frame.graph.sensors
-    weight_key, mu_key, data_key = jax.random.split(jax.random.fold_in(jax.random.key(recipe.seed), recipe.index), 3)
+    weight_key, mu_key, data_key = keys(recipe.seed, recipe.index)
     factors = jax.random.uniform(weight_key, recipe.weights.shape, float, *recipe.weight_range)
     graph = frame.graph.with_weights(recipe.weights * factors)
     ratios = jax.random.uniform(mu_key, recipe.mu.shape, float, *recipe.ratio_range)
@@ -134,86 +141,97 @@ def draw(recipe: Recipe, frame: Frame) -> tuple[Case, dict[str, Array]]:
     return case, {"guess_error": frame.error(guess(given, known), mu), "frne": frne(data.frequencies, r)}
 
 
-def fits_weights(method: str) -> bool:
-    """Whether the weights are among the method's unknowns."""
-    return "weight_spread" in methods.resolve(method)[1]  # type: ignore[index]
+class Solver(NamedTuple):
+    """A built-in method, with those of its options that are data."""
+
+    method: Method
+    prior: Prior = Prior()
+    tol: Float[Any, "2"] | None = None
+
+    @property
+    def is_checked(self) -> bool:
+        """Whether its verdicts need those of the ``REFERENCE``. On a large network, least squares has none."""
+        return isinstance(self.method, Direct) or isinstance(self.method, LeastSquares) and not self.method.is_large
 
 
-def _extent(method: str, structure: Structure, steps: int) -> Extent:
-    learns_weights = fits_weights(method)
-    return Extent(structure, Cost(steps), Options(), learns_weights, learns_weights, learns_weights)
+def fits_weights(entry: Entry) -> bool:
+    """Whether the weights are among a built-in method's unknowns."""
+    return "weight_spread" in entry.options
 
 
-def is_large(method: str, structure: Structure, steps: int) -> bool:
-    """Whether the method goes by gradients alone, or the fit that checks it does."""
-    return _extent(method, structure, steps).is_large
+def _extent(entry: Entry, structure: Structure, steps: int) -> Extent:
+    given = {name: value for name, value in entry.options.items() if name not in ("prior", "weight_spread")}
+    options = fit_options(**given) if entry.built_in == "reconstruct" else Options()
+    learns_weights = fits_weights(entry)
+    return Extent(structure, Cost(steps), options, learns_weights, learns_weights, learns_weights)
 
 
-def require_memory(method: str, structure: Structure, steps: int) -> None:
+def is_large(entry: Entry, structure: Structure, steps: int) -> bool:
+    """Whether a built-in method goes by gradients alone, or the fit that checks it does."""
+    return _extent(entry, structure, steps).is_large
+
+
+def require_memory(entry: Entry, structure: Structure, steps: int) -> None:
     """Refuse what the plain call would refuse."""
-    if method.startswith("direct"):
+    if entry.built_in == "direct":
         limits.require_memory("direct", formula.working_numbers(structure, steps), "Leave it out of the methods.")
-    elif method.startswith("reconstruct"):
-        _extent(method, structure, steps).require_memory()
+    elif entry.built_in == "reconstruct":
+        _extent(entry, structure, steps).require_memory()
 
 
-def _solver(method: str, layout: Layout, steps: int, is_exact: bool, dtype: np.dtype) -> Method:
-    """On the host."""
-    name, options = methods.resolve(method)  # type: ignore[misc]
-    if name == "direct":
-        return Direct.of(layout, steps, is_exact, dtype, **options)
-    extent = _extent(method, layout.structure, steps)
-    if name == "least_squares":
-        return LeastSquares(extent.is_large)
-    return LikelihoodFit.of(extent, layout, dtype, wants_formula=is_exact)
+def solver(entry: Entry, layout: Layout, steps: int, is_exact: bool, dtype: np.dtype) -> Solver:
+    """On the host. It refuses the options that the plain call would."""
+    options = entry.options
+    if entry.built_in == "direct":
+        tol, prior, has_prior, refine = checked.formula_options(**options)
+        return Solver(Direct.of(layout, steps, is_exact, dtype, has_prior, refine), *on_host((prior, tol)))
+    extent = _extent(entry, layout.structure, steps)
+    if entry.built_in == "least_squares":
+        return Solver(LeastSquares(extent.is_large, checked.most_iterations(**options), options.get("optimizer")))
+    prior = door.require_prior(options.get("prior", True))
+    return Solver(LikelihoodFit.of(extent, layout, dtype, wants_formula=is_exact), on_host(prior))
 
 
-def is_checked(method: Method) -> bool:
-    """Whether its verdicts need those of the ``REFERENCE``. On a large network, least squares has none."""
-    return isinstance(method, Direct) or isinstance(method, LeastSquares) and not method.is_large
+def reference_among(methods: tuple[Entry, ...]) -> int:
+    """The position of the ``REFERENCE``, under any name. If it is not among them, it follows them."""
+    is_reference = (entry._replace(name=REFERENCE.name).is_shorthand for entry in methods)
+    return [*is_reference, True].index(True)
 
 
-def solvers(names: tuple[str, ...], layout: Layout, steps: int, is_exact: bool, dtype: np.dtype) -> list[Method]:
-    """Those of a sweep, and after them the ``REFERENCE`` if it is needed and not among them."""
-    chosen = [_solver(name, layout, steps, is_exact, dtype) for name in names]
-    if REFERENCE not in names and any(map(is_checked, chosen)):
-        chosen.append(_solver(REFERENCE, layout, steps, is_exact, dtype))
+def solvers(
+    methods: tuple[Entry, ...], layout: Layout, steps: int, is_exact: bool, dtype: np.dtype
+) -> dict[int, Solver]:
+    """Those of the built-in methods by position, and that of the ``REFERENCE`` if one of them needs it."""
+    chosen = {k: solver(entry, layout, steps, is_exact, dtype) for k, entry in enumerate(methods) if entry.built_in}
+    if reference_among(methods) == len(methods) and any(x.is_checked for x in chosen.values()):
+        chosen[len(methods)] = solver(REFERENCE, layout, steps, is_exact, dtype)
     return chosen
 
 
-def score(method: Method, frame: Frame, case: Case) -> tuple[dict[str, Array], Verdicts]:
-    """The columns of a row that the estimate alone gives, and the method's own verdicts."""
+class Outcome(NamedTuple):
+    """What a sweep keeps of a result. What a method does not give is None."""
+
+    mu: Float[Any, "*draws n"]
+    resolved: Bool[Any, "*draws n"] = None
+    status: Int[Any, "*draws"] = None
+    condition: Float[Any, "*draws"] = None
+    low: Float[Any, "*draws n"] = None
+    high: Float[Any, "*draws n"] = None
+
+    @staticmethod
+    def of(estimate: Estimate) -> "Outcome":
+        """With its 95% intervals."""
+        interval = () if estimate.stderr is None else estimate.interval()
+        return Outcome(estimate.mu, estimate.resolved, estimate.status, estimate.condition, *interval)
+
+
+def solve(solver: Solver, frame: Frame, case: Case) -> Outcome:
+    """By slot."""
+    method, prior, tol = solver
     graph = frame.graph.with_weights(case.weights)
-    b = graph.sensors
     may_be_below_degree = isinstance(method, LikelihoodFit) and method.learns_weights
-    known = case.mu[:b] if may_be_below_degree else case.known
-    estimate = method.solve(Packed(graph, frame.lookalikes, known, case.data, case.status))
-    low, high = (jnp.nan, jnp.nan) if estimate.stderr is None else estimate.interval()
-    covered = jnp.where(jnp.isnan(low + estimate.mu), jnp.nan, (low <= case.mu) & (case.mu <= high))
-    is_whole = jnp.all(graph.reached | (frame.vertex < 0))  # a vertex without edges looks like padding to a method
-    least_status = first_status((~graph.unknown.any(), Status.FAILED), (~is_whole, Status.PARTIAL))
-    scores = {
-        "error": frame.error(estimate.mu, case.mu),
-        "condition": estimate.condition,
-        "coverage": jnp.mean(covered[b:], where=graph.unknown),
-    }
-    return scores, Verdicts(estimate.mu, estimate.resolved, jnp.maximum(estimate.status, least_status))
-
-
-def columns(verdicts: Verdicts, reference: Verdicts | None, frames: Frame, cases: Case) -> dict[str, np.ndarray]:
-    """The columns that the ``reference`` has a say in, on the host and with a row for each draw."""
-    reached = np.asarray(frames.graph.reached)
-    is_hidden = np.arange(reached.shape[1]) >= frames.graph.sensors
-    if reference is not None:
-        verdicts = verdicts.borne_out(reference, is_hidden, cases.data.is_exact)
-    resolved = verdicts.resolved & is_hidden
-    with np.errstate(divide="ignore", invalid="ignore"):
-        is_off = np.abs(verdicts.mu / cases.mu - 1) > tolerance(cases.data.is_exact)
-        return {
-            "status": np.asarray(verdicts.status),
-            "resolved": resolved.sum(1) / (reached & is_hidden).sum(1),
-            "wrong": (resolved & is_off).sum(1) / resolved.sum(1),
-        }
+    known = case.mu[: graph.sensors] if may_be_below_degree else case.known
+    return Outcome.of(method.solve(Packed(graph, frame.lookalikes, known, case.data, case.status, prior, tol)))
 
 
 def bound(frame: Frame, case: Case) -> Scalar:
