@@ -25,8 +25,9 @@ NAMED = 40
 """Up to this many networks are labelled one by one."""
 ROOM = 45
 """So many characters fit along the axis of a half-width panel. Longer labels stand upright."""
+LONGEST_TICK = len("1,000")
 MOST_LABELS = 16
-"""Of a setting's levels. With more, only some are labelled."""
+"""Of a setting's levels. With so many, only some are labelled."""
 WIDTH = 0.3
 """The marks of one level are spread over this share of the way to the next."""
 BELOW_NOISE = 5
@@ -36,15 +37,20 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 def level_name(level: float) -> str:
     """The value of a setting, in a table."""
-    return amount(level) if level >= 1 else f"{level:g}"
+    return amount(level) if level == np.inf or level % 1 == 0 else f"{level:g}"
 
 
-def _tick(level: float) -> str:
-    """The same on an axis, where a long round number is a power of ten."""
-    if not 0 < level < np.inf or 0.01 <= level < 10_000:
-        return level_name(level) if level >= 1 and level % 1 == 0 or level == np.inf else f"{level:.3g}"
+def _power_of_ten(level: float) -> str:
+    if level in (0, np.inf):
+        return level_name(level)
     factor, _, exponent = f"{level:.2e}".partition("e")
     return f"{float(factor):g}×10".removeprefix("1×") + str(int(exponent)).translate(_RAISED)
+
+
+def _ticks(levels: pd.Index) -> list[str]:
+    """Those of an axis are powers of ten, if one of them would be long."""
+    names = list(map(level_name, levels))
+    return names if all(len(name) <= LONGEST_TICK for name in names) else list(map(_power_of_ten, levels))
 
 
 def varying(rows: pd.DataFrame) -> list[str]:
@@ -117,8 +123,9 @@ def _levels(ax: Axes, rows: pd.DataFrame, x: str) -> pd.Series:
     ax.set_xlabel("edges to the nearest sensor" if x == "distance" else x, **LITERAL)
     ax.set_xlim(-0.5, max(len(levels), 1) - 0.5)
     if x != "network" or len(levels) <= NAMED:
-        labelled = range(0, len(levels), 1 if x == "network" else 1 + (len(levels) - 1) // MOST_LABELS or 1)
-        names = [short(levels[k]) if x == "network" else _tick(levels[k]) for k in labelled]
+        stride = 1 if x == "network" else 1 + len(levels) // MOST_LABELS
+        labelled = range(0, len(levels), stride)
+        names = list(map(short, levels)) if x == "network" else _ticks(levels[::stride])
         is_crowded = len(names) * (1 + max(map(len, names), default=0)) > ROOM
         ax.set_xticks(labelled, names, rotation=90 * is_crowded, fontsize=8 if x == "network" else None, **LITERAL)
     return pd.Series(places, rows.index)

@@ -1,6 +1,7 @@
 """The paper's error measures, as fractions, and the guess that any method has to beat."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Shaped
 
@@ -11,7 +12,6 @@ from jaxbc.inverse.unknowns import guess
 from jaxbc.model import Network
 from jaxbc.model.arrays import PerSensor
 from jaxbc.model.validation import require_mu, require_network
-from jaxbc.numerics.arrays import namespace
 from jaxbc.numerics.guest import entry_point
 from jaxbc.numerics.programs import program, run
 
@@ -81,7 +81,7 @@ def l2rne(
         >>> float(jaxbc.l2rne([9.0, 3.0], [1.0, 2.0], vertices=[1]))
         0.5
     """
-    where = slice(None) if vertices is None else namespace(vertices).asarray(vertices)
+    where = slice(None) if vertices is None else vertices if isinstance(vertices, Array) else np.asarray(vertices)
     error = absolute_error(estimate, truth)[..., where]
     size = jnp.asarray(truth)[..., where]
     return jnp.linalg.norm(error, axis=-1) / jnp.linalg.norm(size, axis=-1)

@@ -112,3 +112,27 @@ def test_with_tol_the_values_come_from_lstsq(monkeypatch):
     monkeypatch.setattr(jax.numpy.linalg, "lstsq", lambda *args: (2 * lstsq(*args)[0],))
     with jax.disable_jit():  # or a program from an earlier test would answer
         np.testing.assert_allclose(paper.controls(*system, 0.01)[0], 2 * expected, atol=1e-10)
+
+
+def test_a_pair_of_tols_cuts_each_step_at_its_own_level():
+    net, mu = randomised(grid())
+    data = noisy(net, mu)
+    parts = jaxbc.boundary_control(net, mu[:3], data, (1e-3, 0.05))
+    h, _ = paper.controls(parts.connecting, parts.w_star_phi, 1e-3)
+    rhs = paper.inner_products(mu[:3], h, parts.w_star_phi)
+    expected = np.linalg.lstsq(parts.products.T, rhs, 0.05 / parts.product_values[0])[0]
+    assert parts.tolerances.tolist() == [1e-3, 0.05] and parts.estimate.rank[1] < 6
+    np.testing.assert_allclose(jaxbc.direct(net, mu[:3], data, [1e-3, 0.05]).mu[3:], expected, rtol=1e-7)
+    np.testing.assert_array_equal(*(jaxbc.direct(net, mu[:3], data, tol).mu for tol in (0.01, (0.01, 0.01))))
+    for options in ({"tol": (1, 2, 3)}, {"tol": (1, -1)}, {"tol": (1, None)}, {"tol": (1, 1), "prior": True}):
+        with pytest.raises(jaxbc.InputError, match="tol"):
+            jaxbc.direct(net, mu[:3], data, **options)
+
+
+def test_on_exact_data_the_inner_products_are_those_of_the_harmonic_functions_under_mu():
+    net, mu = randomised(grid())
+    parts = jaxbc.boundary_control(net, mu[:3], exact(net, mu))
+    found = paper.inner_products(mu[:3], parts.controls, parts.w_star_phi)
+    np.testing.assert_allclose(found, parts.products.T @ mu[3:], rtol=1e-7)
+    with pytest.raises(jaxbc.InputError, match="must both have shape"):
+        paper.inner_products(mu[:2], parts.controls, parts.w_star_phi)

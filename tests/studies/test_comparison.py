@@ -1,6 +1,8 @@
 """Methods in pairs, and the picture and the page of a sweep."""
 
 import re
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -85,3 +87,34 @@ def test_the_command_takes_many_networks_whose_names_stay_text(tmp_path, monkeyp
     assert "<img" not in page and ">=$x^$&lt;img src=x&gt;.csv</td>" in page
     assert page.count("<svg") == 3 and "12 draws on 2 networks" in page
     assert f">{result.pairs['ratio'][1]:.3g}</td>" in page and re.search(r"<h1>least_squares has the least", page)
+
+
+def scaled(net, mu_observed, data, factor, power=1):
+    return factor * net.degree**power
+
+
+def test_labels_keep_apart_and_exact_data_leave_room_for_the_noisy_curves():
+    result = jaxbc.sweep(RING, 20, walks=[10**k for k in range(2, 9)] + [3 * 10**8, np.inf], **SETTINGS)
+    figure = picture(result)
+    figure.draw_without_rendering()
+    ax = figure.axes[0]
+    labels = ax.get_xticklabels()
+    assert [x.get_text() for x in labels[4:]] == ["10⁶", "10⁷", "10⁸", "3×10⁸", "exact"]
+    assert not any(x.get_window_extent().overlaps(y.get_window_extent()) for x, y in pairwise(labels))
+    noisy, exact = (result.summary.query(f"walks {sign} inf")["error_p10"].min() for sign in ("<", "=="))
+    assert exact < 1e-10 and noisy / 20 < ax.get_ylim()[0] < noisy
+    assert [line.get_marker() for line in ax.lines].count("v") == 2
+
+
+def test_an_option_of_several_methods_is_an_axis_and_many_methods_have_their_own_colours():
+    methods = [partial(scaled, factor=factor) for factor in np.linspace(2, 1, 6)] + [partial(scaled, factor=1, power=2)]
+    result = jaxbc.sweep(RING, 20, steps=7, methods=methods, by_vertex=True, progress=False)
+    by_factor, by_distance, by_time = picture(result).axes
+    curve, level = by_factor.lines
+    np.testing.assert_array_equal(curve.get_ydata(), result.summary["error_median"][5::-1])
+    assert set(level.get_ydata()) == {result.summary["error_median"][6]}
+    assert [x.get_text() for x in by_factor.get_xticklabels()] == ["1", "1.2", "1.4", "1.6", "1.8", "2"]
+    assert [line.get_ydata()[0] for line in by_distance.lines] == result.by_distance["error_median"].tolist()
+    assert len({line.get_color() for line in by_time.lines}) == 7
+    with pytest.raises(jaxbc.InputError, match="x must be among .*'factor', not 'power'"):
+        jaxbc.plots.comparison(result, x="power")

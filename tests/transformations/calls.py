@@ -70,6 +70,7 @@ def _by_the_paper(net, mu, data):
 
 _ON_ANY_DATA = {
     "log_likelihood": jaxbc.log_likelihood,
+    "assess": jaxbc.assess,
     "direct": _method(jaxbc.direct),
     "direct, refine": _method(jaxbc.direct, refine=2),
     "direct, no known mu": _method(jaxbc.direct, False),
@@ -86,6 +87,7 @@ _BY_KIND = {
     "passages": _ON_ANY_DATA
     | {
         "direct, tol": _method(jaxbc.direct, tol=0.01),
+        "direct, two tols": _method(jaxbc.direct, tol=(0.01, 0.02)),
         "direct, prior": _method(jaxbc.direct, prior=True),
         "intervals": _with_intervals,
         "boundary_control": _method(jaxbc.boundary_control),

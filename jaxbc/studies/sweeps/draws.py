@@ -34,6 +34,8 @@ NUMBERS_AT_ONCE = 2**20
 cost then adds about a hundredth of a millisecond to each."""
 TRIED = 8
 """Before any work, so many draws are made on each network."""
+SAME = 1e-4
+"""Two draws that agree within this fraction are the same, as a GPU does not repeat its rounding."""
 
 DRAW = Batched(solvers.draw, for_any_size=True, is_ours=True)
 
@@ -62,7 +64,7 @@ def _own_truths(plan: Plan, index: Int[np.ndarray, "draws"]) -> Truths:
     """
     assert plan.draw is not None
     net = plan.networks[index[0] % len(plan.networks)]
-    one = partial(_one_truth, plan.draw, net)
+    one = partial(_one_truth, plan.draw, net.with_weights(net.weights))  # in the sweep's precision
     width = int(np.clip(NUMBERS_AT_ONCE // len(net.edges), 1, MOST_AT_ONCE))
     parts = []
     for some in np.split(index, range(width, len(index), width)):
@@ -77,18 +79,24 @@ def _own_truths(plan: Plan, index: Int[np.ndarray, "draws"]) -> Truths:
 
 
 def try_own_draw(plan: Plan) -> None:
-    """Refuse one that fails on some network, or that gives no valid walk on any."""
+    """Refuse one that fails on some network, that does not repeat, or that gives no valid walk on any."""
     faults = []
+    subject = f"the draw {function_name(plan.draw)!r}"
     tried = np.arange(min(plan.draws, TRIED * len(plan.networks)))
     for net, index in zip(plan.networks, equal_rows(tried % len(plan.networks)), strict=False):
-        for weights, mu in zip(*_own_truths(plan, index), strict=True):
+        drawn, again = (_own_truths(plan, index) for _ in range(2))
+        if not all(np.allclose(x, y, SAME, 0, equal_nan=True) for x, y in zip(drawn, again, strict=True)):
+            raise InputError(
+                f"{subject} gave two results for one key; it must take all its random numbers from the key"
+            )
+        for weights, mu in zip(*drawn, strict=True):
             try:
-                require_network(drawn := net.with_weights(weights), observed=False)
-                require_mu(drawn, mu)
+                require_network(net.with_weights(weights), observed=False)
+                require_mu(net.with_weights(weights), mu)
             except InputError as error:
                 faults.append(error)
     if len(faults) == len(tried):
-        raise InputError(f"the draw {function_name(plan.draw)!r} gave no valid walk; in the first, {faults[0]}")
+        raise InputError(f"{subject} gave no valid walk; in the first, {faults[0]}")
 
 
 def truths(plan: Plan, index: Int[np.ndarray, "draws"], sites: Site) -> Truths:

@@ -1,5 +1,6 @@
 """The compiled work of a sweep: when its programs are made, and how they are timed."""
 
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import wait
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from jaxtyping import Int
 from jaxbc.numerics import chunks
 from jaxbc.numerics.chunks import Batch, cut
 from jaxbc.numerics.parallel import Batched, Program
+from jaxbc.studies.sweeps.plan import Cell
 from jaxbc.studies.sweeps.solvers import Case
 
 
@@ -50,8 +52,10 @@ class Task(NamedTuple):
     job: Job
     usual_size: int
     """A whole chunk would have about so many draws of it."""
-    compile_seconds: float | None
-    """0 if the program was at hand, and None if the sweep has met it before."""
+    compile_seconds: float
+    """0 if the program was at hand."""
+    is_first: bool
+    """Whether the sweep has not yet timed it with these settings."""
 
     def results(self, cases: Case) -> Any:
         """On the host."""
@@ -62,7 +66,7 @@ class Task(NamedTuple):
         batched = self.job.batched
         problems = self.job.arguments(cases)
         results, fastest = batched.timed(problems, self.usual_size)
-        if self.compile_seconds is None:
+        if not self.is_first:
             return results, fastest
         size = problems.size
         repeats = max(chunks.threads() * batched.program(problems, self.usual_size).width // size, 1)
@@ -83,8 +87,9 @@ class Programs:
     def __init__(self, announce: Callable[[bool], None]) -> None:
         """``announce`` is told whether programs are being compiled, at least every second while they are."""
         self._announce = announce
-        self._usual_sizes: dict[Hashable, int] = {}
-        """Each keeps its first, so that no later chunk needs another width."""
+        self._usual_sizes: dict[Hashable, dict[Hashable, int]] = defaultdict(dict)
+        """Each job keeps its first, so that no later chunk needs another width."""
+        self._timed: dict[Hashable, set[Hashable]] = defaultdict(set)
 
     def _begun(self, job: Job, blank: Case, usual_size: int) -> tuple[Program, bool]:
         """A thread compiles it. Also whether it is new."""
@@ -97,16 +102,23 @@ class Programs:
 
         return job.batched.program(job.arguments(blank), usual_size, announce), is_new
 
-    def tasks(self, group: Hashable, jobs: Sequence[Job], blank: Case, chunk_over_rows: float) -> dict[Hashable, Task]:
-        """By the names of the jobs. Their new programs are compiled at once, in this order, on ``blank`` cases."""
-        begun = {}
-        for job in jobs:
-            if (group, job.name) not in self._usual_sizes:
-                size = self._usual_sizes[group, job.name] = round(chunk_over_rows * len(job.rows))
-                begun[job.name] = self._begun(job, blank, size)
+    def tasks(
+        self, group: Hashable, cell: Cell, jobs: Sequence[Job], blank: Case, scale: float
+    ) -> dict[Hashable, Task]:
+        """By the names of the jobs. Their new programs are compiled at once, in this order, on ``blank`` cases.
+
+        A whole chunk has ``scale`` times the draws of this one.
+        """
+        sizes = self._usual_sizes[group, cell.kind]
+        new = [job for job in jobs if job.name not in sizes]
+        sizes |= {job.name: round(scale * len(job.rows)) for job in new}
+        begun = {job.name: self._begun(job, blank, sizes[job.name]) for job in new}
         while wait([program.compiling for program, _ in begun.values()], 1).not_done:
             self._announce(True)
         if begun:
             self._announce(False)
         seconds = {name: is_new * program.compiling.result()[1] for name, (program, is_new) in begun.items()}
-        return {job.name: Task(job, self._usual_sizes[group, job.name], seconds.get(job.name)) for job in jobs}
+        timed = self._timed[group, cell]
+        tasks = {job.name: Task(job, sizes[job.name], seconds.get(job.name, 0), job.name not in timed) for job in jobs}
+        timed.update(tasks)
+        return tasks

@@ -37,6 +37,11 @@ class Cell(NamedTuple):
         """Whether the data have no noise."""
         return self.walks == np.inf
 
+    @property
+    def kind(self) -> tuple[int, bool]:
+        """Cells of one kind share their programs."""
+        return self.steps, self.is_exact
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -93,8 +98,8 @@ class Plan:
 
     @cached_property
     def kinds(self) -> dict[tuple[int, bool], Cell]:
-        """A cell for each horizon, and for exact data and noisy. Those need programs of their own."""
-        return {(cell.steps, cell.is_exact): cell for cell in self.cells}
+        """A cell of each kind."""
+        return {cell.kind: cell for cell in self.cells}
 
     @cached_property
     def built_in(self) -> tuple[Entry, ...]:

@@ -14,7 +14,7 @@ from jaxbc.numerics.parallel import Batched
 from jaxbc.studies.sweeps import draws, processes, scores, solvers, vertices
 from jaxbc.studies.sweeps.jobs import Job, Programs, batch_of
 from jaxbc.studies.sweeps.own import OwnMethod
-from jaxbc.studies.sweeps.plan import Plan
+from jaxbc.studies.sweeps.plan import Cell, Plan
 from jaxbc.studies.sweeps.sites import Group, Site, Sites
 from jaxbc.studies.sweeps.solvers import Recipe
 
@@ -63,22 +63,24 @@ class Runner:
         self._sites = Sites(plan)
 
     def _solved(
-        self, group: Group, count: int | None, recipes: Recipe, chunk_over_rows: float
+        self, group: Group, count: int | None, cell: Cell, recipes: Recipe, scale: float
     ) -> Iterator[tuple[dict[str, np.ndarray], np.ndarray]]:
-        """For each method, the columns of these draws, and the seconds to compile and to run."""
+        """For each method, the columns of these draws, and the seconds to compile and to run.
+
+        A whole chunk has ``scale`` times the draws of this one.
+        """
         plan = self.plan
         frames = group.sites.frame
         index = np.asarray(recipes.index, int)
-        kind = recipes.steps, recipes.is_exact
-        built_in = group.sites.solvers[kind]
+        built_in = group.sites.solvers[cell.kind]
         rows = np.arange(len(index))
         jobs = {k: [Job(_SOLVE, k, rows, partial(batch_of, solver, frames))] for k, solver in built_in.items()}
         jobs |= {k: method.jobs(group, index) for k, method in self._own.items()}
         drawing = Job(draws.DRAW, "data", rows, lambda _: batch_of(recipes, frames))
         dearest_first = [job for some in reversed(jobs.values()) for job in some]  # in the usual order of the methods
         bounding = [Job(_BOUND, "bound", rows, partial(batch_of, frames))] * plan.bound
-        blank = draws.blank_cases(plan, group.sites, *kind)
-        tasks = self._programs.tasks((group.shapes, kind), [drawing, *dearest_first, *bounding], blank, chunk_over_rows)
+        blank = draws.blank_cases(plan, group.sites, *cell.kind)
+        tasks = self._programs.tasks(group.shapes, cell, [drawing, *dearest_first, *bounding], blank, scale)
 
         cases, common = tasks["data"].results(blank)
         common |= {"bound": tasks["bound"].results(cases)} if plan.bound else {}
@@ -88,7 +90,7 @@ class Runner:
             for task in (tasks[job.name] for job in some):
                 part, spent = task.timed(cases)
                 scores.put(outcomes[k], task.job.rows, part, frames if k in self._own else None)
-                seconds[k] += task.compile_seconds or 0, spent
+                seconds[k] += task.compile_seconds, spent
             for row, part, spent in self._own[k].draw_by_draw(index, count, cases) if k in self._own else ():
                 scores.put(outcomes[k], row, part, frames)
                 seconds[k] += 0, spent
@@ -129,7 +131,7 @@ class Runner:
                     columns["vertex_distance"][group.rows, turn] = distances
                 for place, cell in zip(np.ndindex(plan.axes), plan.cells, strict=True):
                     recipes = draws.recipes(plan, index[group.rows], truths, cell)
-                    solved = self._solved(group, plan.turns[turn], recipes, self.share / len(index))
+                    solved = self._solved(group, plan.turns[turn], cell, recipes, self.share / len(index))
                     for k, (found, spent) in enumerate(solved):
                         by_count[*place, k] += spent
                         for name, values in found.items():

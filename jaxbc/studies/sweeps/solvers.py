@@ -29,7 +29,7 @@ from jaxbc.inverse.unknowns import guess
 from jaxbc.model import Estimate, Passages
 from jaxbc.model.status import Status
 from jaxbc.model.validation import first_status, walk_status
-from jaxbc.numerics.arrays import Numbers, Scalar, on_host, pytree
+from jaxbc.numerics.arrays import Numbers, Scalar, pytree
 from jaxbc.studies.metrics import frne, l2rne
 from jaxbc.studies.sweeps.entries import Entry, entries
 
@@ -184,12 +184,12 @@ def solver(entry: Entry, layout: Layout, steps: int, is_exact: bool, dtype: np.d
     options = entry.options
     if entry.built_in == "direct":
         tol, prior, has_prior, refine = checked.formula_options(**options)
-        return Solver(Direct.of(layout, steps, is_exact, dtype, has_prior, refine), *on_host((prior, tol)))
+        return Solver(Direct.of(layout, steps, is_exact, dtype, has_prior, refine), *jax.device_get((prior, tol)))
     extent = _extent(entry, layout.structure, steps)
     if entry.built_in == "least_squares":
         return Solver(LeastSquares(extent.is_large, checked.most_iterations(**options), options.get("optimizer")))
     prior = door.require_prior(options.get("prior", True))
-    return Solver(LikelihoodFit.of(extent, layout, dtype, wants_formula=is_exact), on_host(prior))
+    return Solver(LikelihoodFit.of(extent, layout, dtype, wants_formula=is_exact), jax.device_get(prior))
 
 
 def reference_among(methods: tuple[Entry, ...]) -> int:
