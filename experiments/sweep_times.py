@@ -14,9 +14,11 @@ from pathlib import Path
 from unittest import mock
 
 import baselines
+import jax
 import networkx as nx
 import numpy as np
 from common import fastest, grid, timed
+from own_method import ridge
 
 import jaxbc
 from jaxbc.studies.sweeps.sites import Sites
@@ -139,6 +141,22 @@ def long_ensemble(draws):
     return {"compile s": first.wall, "run s": seconds.wall, "note": note}
 
 
+def rough(key, net):
+    weights = jax.random.uniform(key, net.weights.shape, minval=0.2, maxval=2)
+    return weights, 1.5 * net.with_weights(weights).degree
+
+
+def long_by_vertex(draws):
+    """With a user's method and draw beside the three built-in methods, up to the report."""
+    nets = [jaxbc.Network.from_networkx(nx.connected_watts_strogatz_graph(15, 4, 0.5, seed=k)) for k in range(30)]
+    methods = [ridge, "direct", "least_squares", "reconstruct"]
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"sensors": 5, "methods": methods, "draw": rough, "by_vertex": True, "out": Path(folder, "study")}
+        seconds, result = timed(lambda: sweep(nets, draws, **options))
+        reporting = timed(lambda: jaxbc.write_sweep_report(Path(folder, "page.html"), result))[0]
+    return {"run s": seconds.wall, "note": f"with compiling; the report takes {reporting.wall:.1f} s"}
+
+
 BENCHMARKS = {
     "sweep/other_settings": partial(in_units, other_settings),
     "sweep/other_graph": partial(in_units, other_graph),
@@ -148,4 +166,5 @@ BENCHMARKS = {
     "sweep/thirty_graphs": ensemble,
     **{f"sweep/draws/{draws}": partial(long, draws) for draws in (10**4, 10**5)},
     **{f"sweep/random_sensors/{draws}": partial(long_ensemble, draws) for draws in (10**4, 10**5)},
+    **{f"sweep/by_vertex/{draws}": partial(long_by_vertex, draws) for draws in (10**4, 10**5)},
 }

@@ -1,11 +1,7 @@
 """The errors and warnings that users can catch."""
 
-import sysconfig
-import traceback
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from numbers import Integral
-from pathlib import Path
 
 
 class InputError(ValueError):
@@ -22,24 +18,6 @@ class MisfitWarning(UserWarning):
 
 class ConvergenceWarning(UserWarning):
     """The sampler's budget ended before its chains had converged."""
-
-
-def described(error: BaseException) -> str:
-    """An error in a user's code: its type, its first line, and the last place outside jaxbc and the libraries."""
-    libraries = str(Path(__file__).parent), sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), "<frozen"
-    frames = [x for x in traceback.extract_tb(error.__traceback__) if not x.filename.startswith(libraries)]
-    place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
-    return ": ".join([type(error).__name__, *str(error).strip().splitlines()[:1]]) + place
-
-
-@contextmanager
-def blaming(subject: str) -> Iterator[None]:
-    """Around a user's code, whose errors are bad input."""
-    try:
-        yield
-    except Exception as error:
-        is_ours = isinstance(error, InputError)
-        raise InputError(f"{subject}: {error}" if is_ours else f"{subject} raised {described(error)}") from error
 
 
 def some(items: Iterable[object], limit: int = 6) -> str:

@@ -9,7 +9,7 @@ from jaxbc.cli.main import main
 
 ROOT = Path(__file__).parent.parent
 OUTPUTS = "--out", "--report", "--occupancy"
-SLOW = ("README.md", "logs.md", "walk-through.md", "gradients.md", "api.md", "sweeps.md")
+SLOW = ("README.md", "logs.md", "walk-through.md", "gradients.md", "api.md", "sweeps.md", "own-methods.md")
 """Their examples run the sampler, or a training loop."""
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|sh|text)\n(.*?)^```", re.MULTILINE | re.DOTALL)

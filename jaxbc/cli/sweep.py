@@ -17,11 +17,12 @@ import pandas as pd
 import jaxbc
 from jaxbc.cli import inputs
 from jaxbc.cli.inputs import require_outputs
-from jaxbc.errors import InputError, blaming, some, whole_number
+from jaxbc.errors import InputError, some, whole_number
 from jaxbc.files.text.source import atomic, write_table
 from jaxbc.model import Network
 from jaxbc.studies.methods import InFile
 from jaxbc.studies.sweeps import processes
+from jaxbc.studies.sweeps.blame import blaming
 from jaxbc.studies.sweeps.results import Sweep
 
 PORTS = range(61440, 65536)

@@ -66,7 +66,9 @@ def add_legend(ax: Axes) -> None:
 def round_numbers(low: float, high: float) -> Locator:
     """Ticks for a log scale, of which this range holds a few."""
     decades = np.log10(high / low)
-    return MaxNLocator(5, steps=(1, 2, 5)) if decades < 1 else LogLocator(subs=(1, 2, 5) if decades < 2 else (1,))
+    if decades < 1:
+        return MaxNLocator(5, steps=(1, 2, 5), min_n_ticks=3)
+    return LogLocator(subs=(1, 2, 5) if decades < 2 else (1,))
 
 
 def _as_estimate(net: Network, given: Estimate | PerVertex) -> Estimate:

@@ -13,6 +13,8 @@ from jaxbc.report import page
 from jaxbc.report.comparison import SETTINGS, comparison, level_name, panels, varying
 from jaxbc.studies.sweeps.results import Sweep
 
+MANY_FLAGGED = 0.1
+"""A median leaves out the draws without an estimate, so beyond this share it may flatter a method."""
 _CAPTIONS = {
     "walks": "By the number of walks for each ordered pair of sensors.",
     "steps": "By the horizon.",
@@ -94,7 +96,9 @@ def _headline(summary: pd.DataFrame) -> str:
         solved.groupby([name for name in SETTINGS if name in solved])["error_median"].idxmin(), "method"
     ].value_counts()
     share = f" in {best.iloc[0]} of {best.sum()} settings" * int(best.sum() > 1)
-    return f"{best.index[0]} has the least median error{share}"
+    flagged = solved["flagged"][solved["method"] == best.index[0]].mean()
+    caveat = f", but {_percent(flagged)} of its draws are flagged" * int(flagged > MANY_FLAGGED)
+    return f"{best.index[0]} has the least median error{share}{caveat}"
 
 
 def _design(sweep: Sweep) -> str:

@@ -55,6 +55,13 @@ def in_scipy(net, mu_observed, data):
     return scipy.linalg.norm(np.asarray(net.to_dense()), 1, axis=0) * (1 + float(data.frequencies[0, 0, 0]))
 
 
+def forgiving(net, mu_observed, data):
+    try:
+        return in_scipy(net, mu_observed, data)
+    except Exception:
+        return net.degree
+
+
 def rough(key, net):
     weights = net.weights * jnp.exp(0.5 * jax.random.normal(key, net.weights.shape))
     degree = net.with_weights(weights).degree
@@ -105,7 +112,9 @@ USES = {
     "numpy on edges": (lambda net, *_: net.degree + np.bincount(net.edges.ravel()), "EDGES"),
     "labels": (lambda net, *_: net.degree * jnp.array([1 + isinstance(x, str) for x in net.labels]), "EDGES"),
     "numpy on sensors": (lambda net, *_: net.degree + net.to_dense()[np.ix_(net.hidden, net.observed)].sum(), None),
+    "compared": (lambda net, *_: net.degree * (1 + (net.labels == RING.labels)) + np.size(net.weights), "EDGES"),
     "scipy": (in_scipy, None),
+    "forgiving": (forgiving, None),
 }
 
 
@@ -116,11 +125,11 @@ def test_a_method_sees_what_a_plain_call_would_in_as_few_programs_as_it_allows(s
     assert_rows_agree_with_plain_calls(result, methods)
     expected = {name: need for name, (_, need) in USES.items()}
     if sensors is None:
-        expected |= dict.fromkeys(["numpy on edges", "labels", "numpy on sensors"], "SENSORS")
+        expected |= dict.fromkeys(["numpy on edges", "labels", "compared", "numpy on sensors"], "SENSORS")
     assert at_hand == expected
     runs = ["draw by draw" if need is None else "in batches" for need in expected.values()]
     assert result.summary["runs"].tolist() == runs and (result.summary["ms_per_draw"] > 0).all()
-    assert "'scipy' ran draw by draw" in " ".join(repr(result).split())
+    assert "'scipy', 'forgiving' ran draw by draw" in " ".join(repr(result).split())
 
 
 def descent(net, mu_observed, data):
@@ -249,7 +258,7 @@ def test_a_bare_mu_claims_nothing_and_an_estimate_is_held_to_its_claims():
     np.testing.assert_allclose(claimed["wrong"], is_wrong.groupby(hidden["draw"]).mean())
 
 
-def test_nan_and_a_late_error_lose_their_draws():
+def test_nan_and_a_late_error_lose_their_draws(tmp_path):
     def spoilt(net, mu_observed, data):
         return by_degree(net, mu_observed, data).at[net.hidden[-1]].mul(jnp.where(net.weights[0] > 1, jnp.nan, 1))
 
@@ -265,6 +274,34 @@ def test_nan_and_a_late_error_lose_their_draws():
     assert ((result.table["status"] == "failed") == is_lost).all() and (result.table["error"].isna() == is_lost).all()
     assert result.summary["flagged"].tolist() == [0, 0.3, 0.3]
     assert result.pairs["draws"].tolist() == [10, 10, 7] and result.pairs["wins"][0] > 0.3
+    lucky = {"lucky": spoilt, "poor": lambda net, *_: 9 * net.degree}
+    jaxbc.write_sweep_report(tmp_path / "page.html", sweep(RING, weights=weights, methods=lucky))
+    assert "lucky has the least median error, but 30% of its" in (tmp_path / "page.html").read_text("utf-8")
+
+
+def test_a_method_that_never_gives_a_value_has_its_tables_and_its_report(tmp_path):
+    result = sweep(RING, 3, methods=lambda net, *_: jnp.nan * net.degree, by_vertex=True)
+    assert result.by_distance.empty and result.vertices.query("distance > 0")["mu"].isna().all()
+    jaxbc.write_sweep_report(tmp_path / "page.html", result)
+    assert "No draw could be solved" in (tmp_path / "page.html").read_text("utf-8")
+
+
+def test_a_slow_method_gets_small_chunks_and_a_stop_keeps_the_finished_ones(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxbc.studies.sweeps.sweep.CHUNK_SECONDS", 1e-9)
+    calls = []
+
+    def slow(*problem):
+        calls.append(in_scipy(*problem))
+        if len(calls) == 6:  # two are trials
+            raise KeyboardInterrupt
+        return calls[-1]
+
+    with pytest.raises(KeyboardInterrupt):
+        sweep(RING, 5, methods=slow, out=tmp_path)
+    assert jaxbc.read_sweep(tmp_path).table["draw"].tolist() == [0, 1, 2]
+    resumed = sweep(RING, 5, methods=slow, out=tmp_path).table
+    assert len(calls) == 10
+    pd.testing.assert_frame_equal(resumed, sweep(RING, 5, methods=slow).table)
 
 
 def test_a_bad_problem_has_its_status_whatever_a_method_makes_of_it():

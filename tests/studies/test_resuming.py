@@ -111,6 +111,25 @@ def test_any_change_to_a_function_or_to_what_it_refers_to_shows(old, new):
     assert digest(defined(SOURCE.replace(old, new))["mine"]) != digest(defined()["mine"])
 
 
+WRAPPED = {
+    "partial": "mine = functools.update_wrapper(functools.partial(inner, c=2), inner)",
+    "like ours": "mine = functools.wraps(jaxbc.direct)(lambda *x: inner(*x, c=2))",
+    "object": "class Mine:\n  def __call__(self, *x): return inner(*x, c=self.c)\nmine = Mine(); mine.c = 2",
+    "bound method": "class Mine:\n  c = 2\n  def go(self, *x): return inner(*x, c=self.c)\nmine = Mine().go",
+    "jit": "mine = jax.jit(functools.partial(inner, c=2))",
+    "cache": "get = functools.cache(lambda: 2)\nmine = lambda *x: inner(*x, c=get())",
+    "derivative": "f = jax.custom_jvp(jnp.sin); f.defjvp(lambda x, t: (x[0], 2 * t[0]))\nmine = lambda *x: f(1.0)",
+}
+
+
+@pytest.mark.parametrize("name", WRAPPED)
+def test_it_shows_through_wrappers(name):
+    head = "import functools, jax, jax.numpy as jnp, jaxbc\ndef inner(net, known, data, c): return c * known\n"
+    sources = WRAPPED[name], "\n" + WRAPPED[name], WRAPPED[name].replace("2", "3")
+    first, moved, changed = (digest(defined(head + source)["mine"]) for source in sources)
+    assert first == moved != changed
+
+
 def test_comments_places_unused_names_and_counters_do_not():
     function = defined()["mine"]
     edited = "\n\n" + SOURCE.replace("A method.", "Better words.").replace('"unused"', "3").replace("+= 1", "+= 1  # !")

@@ -1,5 +1,6 @@
 import json
 import os
+import runpy
 import signal
 import socket
 import subprocess
@@ -99,6 +100,29 @@ def test_two_processes_share_random_sensors_and_stop_together_at_a_bad_output(tm
     assert statuses("--report", tmp_path / "absent/page.html") == [2, 2]
     assert statuses() == [0, 0]
     assert_same(folder, jaxbc.sweep(NET, 301, sensors=[1, 2], **SETTINGS).table)
+
+
+@pytest.mark.slow
+def test_two_processes_run_a_users_functions(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import jax, numpy as np\n"
+        "traced = lambda net, known, data: net.degree + known.sum()\n"
+        "plain = lambda net, known, data: np.asarray(net.degree) + float(known.sum())\n"
+        "draw = lambda key, net: (net.weights, net.degree + jax.random.uniform(key, (4,)))\n"
+    )
+    traced, plain, draw = (f"{tmp_path / 'mine.py'}:{name}" for name in ("traced", "plain", "draw"))
+    flags = "--methods", f"{traced},{plain}", "--draw", draw, "--by-vertex", "--chunk", "10", "--draws", "21"
+    processes = launch_two(tmp_path / "sweep", *flags, sensors=("--sensors", "2"))
+    try:
+        assert [process.wait(100) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    names = runpy.run_path(tmp_path / "mine.py")
+    options = SETTINGS | {"methods": {x: names[x] for x in ("traced", "plain")}, "draw": names["draw"]}
+    alone = jaxbc.sweep(NET, 21, sensors=2, by_vertex=True, **options).vertices
+    together = jaxbc.read_sweep(tmp_path / "sweep").vertices
+    pd.testing.assert_frame_equal(together.astype({"vertex": int}), alone)
 
 
 def test_folders_that_are_refused(tmp_path):

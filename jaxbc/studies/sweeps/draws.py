@@ -10,13 +10,14 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxbc.basics.structure import ArrayInput
-from jaxbc.errors import InputError, blaming
+from jaxbc.errors import InputError
 from jaxbc.model import Network, Passages
 from jaxbc.model.arrays import real_array
 from jaxbc.model.validation import mu_array, require_mu, require_network
 from jaxbc.numerics.arrays import padded
 from jaxbc.numerics.parallel import Batched
 from jaxbc.studies.sweeps import solvers
+from jaxbc.studies.sweeps.blame import blaming, no_hidden_errors
 from jaxbc.studies.sweeps.entries import function_name
 from jaxbc.studies.sweeps.jobs import batch_of
 from jaxbc.studies.sweeps.plan import Cell, Plan
@@ -70,7 +71,9 @@ def _own_truths(plan: Plan, index: Int[np.ndarray, "draws"]) -> Truths:
     for some in np.split(index, range(width, len(index), width)):
         keys = _keys(plan.seed, np.resize(some, width).astype(np.uint32))
         try:
-            parts.append([np.asarray(x)[: len(some)] for x in jax.vmap(one)(keys)])
+            with no_hidden_errors():
+                drawn = jax.vmap(one)(keys)
+            parts.append([np.asarray(x)[: len(some)] for x in drawn])
         except Exception:  # if the cause is not the tracing, a plain call meets it again
             with blaming(f"the draw {function_name(plan.draw)!r}"):
                 parts.append([np.array(x) for x in zip(*map(one, list(keys)[: len(some)]), strict=True)])

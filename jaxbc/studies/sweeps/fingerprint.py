@@ -14,15 +14,15 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from importlib import import_module
-from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxbc.studies.sweeps.blame import is_users
+
 _PLAIN = type(None), bool, int, float, complex, str, bytes
-_INSTALLED = {"site-packages", "dist-packages"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +84,7 @@ class _Reader:
         if package in ("jaxbc", "jax", *sys.stdlib_module_names):
             return True
         file = getattr(sys.modules.get(package), "__file__", None) or ""
-        return package not in (self._package, "__main__") and not _INSTALLED.isdisjoint(Path(file).parts)
+        return package not in (self._package, "__main__") and not is_users(file)
 
     def read(self, value: object) -> Snapshot:
         if type(value) in _PLAIN:
@@ -117,8 +117,8 @@ class _Reader:
             return [(self.read(key).digest, part) for key, part in value.items()]
         name = getattr(value, "__qualname__", "<unnamed>")
         module = str(getattr(value, "__module__", None))
-        if self._is_library(module) and hasattr(sys.modules.get(module), str(name)):
-            return f"{module.partition('.')[0]} {name}"
+        if self._is_library(module) and getattr(sys.modules.get(module), str(name), None) is value:
+            return f"{'jaxbc' if module.startswith('jaxbc.') else module} {name}"  # ours may move between files
         if isinstance(value, FunctionType):
             return self._function(value).items()
         if isinstance(value, type):
@@ -152,11 +152,15 @@ class _Reader:
 
     def _object(self, value: Any) -> Any:
         """What pickling would keep of it, without the values that it has only cached."""
-        for wrapped in ("__wrapped__", "fget"):  # of jit, of a cache or of a static method; of a property
-            if callable(inner := getattr(value, wrapped, None)):
-                return [(wrapped, inner)]
+        if isinstance(value, partial):
+            return enumerate([value.func, value.args, value.keywords])
         if inspect.ismethod(value):
             return enumerate([value.__func__, value.__self__])
+        if isinstance(value, property):
+            return enumerate([value.fget])
+        if self._is_library(type(value).__module__) and callable(inner := getattr(value, "__wrapped__", None)):
+            rules = [x for x in getattr(value, "__dict__", {}).values() if isinstance(x, FunctionType)]
+            return enumerate([inner, *rules])  # as of jit, of a cache or of a custom derivative
         try:
             recipe: Any = value.__reduce_ex__(4)
         except (TypeError, ValueError, RuntimeError, NotImplementedError):  # an open file, a lock or the like

@@ -54,19 +54,19 @@ class Task(NamedTuple):
     """A whole chunk would have about so many draws of it."""
     compile_seconds: float
     """0 if the program was at hand."""
-    is_first: bool
-    """Whether the sweep has not yet timed it with these settings."""
+    may_repeat: bool
+    """Whether a brief run is timed again: at first for each setting, and always if the chunks are small."""
 
     def results(self, cases: Case) -> Any:
         """On the host."""
         return self.job.batched.timed(self.job.arguments(cases), self.usual_size)[0]
 
     def timed(self, cases: Case) -> tuple[Any, float]:
-        """Also the seconds. A brief first run is timed again, with its problems repeated to fill the calls."""
+        """Also the seconds. To time a run again, its problems are repeated to fill the calls."""
         batched = self.job.batched
         problems = self.job.arguments(cases)
         results, fastest = batched.timed(problems, self.usual_size)
-        if not self.is_first:
+        if not self.may_repeat:
             return results, fastest
         size = problems.size
         repeats = max(chunks.threads() * batched.program(problems, self.usual_size).width // size, 1)
@@ -84,8 +84,9 @@ class Task(NamedTuple):
 class Programs:
     """Those that one sweep has met."""
 
-    def __init__(self, announce: Callable[[bool], None]) -> None:
+    def __init__(self, announce: Callable[[bool], None], has_small_chunks: bool) -> None:
         """``announce`` is told whether programs are being compiled, at least every second while they are."""
+        self._has_small_chunks = has_small_chunks
         self._announce = announce
         self._usual_sizes: dict[Hashable, dict[Hashable, int]] = defaultdict(dict)
         """Each job keeps its first, so that no later chunk needs another width."""
@@ -120,5 +121,5 @@ class Programs:
         seconds = {name: is_new * program.compiling.result()[1] for name, (program, is_new) in begun.items()}
         timed = self._timed[group, cell]
         tasks = {job.name: Task(job, sizes[job.name], seconds.get(job.name, 0), job.name not in timed) for job in jobs}
-        timed.update(tasks)
+        timed.update(() if self._has_small_chunks else tasks)
         return tasks

@@ -21,12 +21,13 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxbc.basics.rounding import counted
-from jaxbc.errors import InputError, InputWarning, MisfitWarning, blaming, described
+from jaxbc.errors import InputError, InputWarning, MisfitWarning
 from jaxbc.model import Estimate, Network, Passages, Status
 from jaxbc.model.validation import mu_array
 from jaxbc.numerics.chunks import Batch
 from jaxbc.numerics.parallel import Batched
 from jaxbc.studies.sweeps import draws
+from jaxbc.studies.sweeps.blame import blaming, described, no_hidden_errors
 from jaxbc.studies.sweeps.entries import Entry
 from jaxbc.studies.sweeps.jobs import Job, batch_of
 from jaxbc.studies.sweeps.plan import Plan
@@ -37,7 +38,7 @@ from jaxbc.studies.sweeps.traced import Outline, TracedStructure
 MOST_PROGRAMS = 100
 """For methods that need one for each network. The store would not hold many more, and each chunk would compile anew."""
 TRIED = 256
-"""A method is traced for so many draws before any work, or for one on each network if those are more. Random sensors
+"""A method is tried on the shapes of so many draws before any work, or of one on each network if those are more. Random sensors
 that miss a part of a network make programs of their own, and so most of those are met too."""
 
 
@@ -52,6 +53,10 @@ class AtHand(IntEnum):
 
 class _Misshapen(InputError):
     """No other way of calling would mend the result."""
+
+
+def _first_draws(plan: Plan) -> Int[np.ndarray, "draws"]:
+    return np.arange(min(plan.draws, max(TRIED, len(plan.networks))))
 
 
 def _outcome(function: Callable[..., Any], net: Network, known: Float[Array, "b"], data: Passages) -> Outcome:
@@ -71,7 +76,7 @@ def _outcome(function: Callable[..., Any], net: Network, known: Float[Array, "b"
 
 
 def _traced_outcome(entry: Entry, view: Network | TracedStructure, known: Float[Array, "b"], data: Passages) -> Outcome:
-    with blaming(entry.subject):
+    with blaming(entry.subject), no_hidden_errors():
         return _outcome(entry.function, view if isinstance(view, Network) else view.network(), known, data)
 
 
@@ -85,6 +90,8 @@ class OwnMethod:
     """None if it runs draw by draw."""
     obstacle: str = ""
     """Why it does."""
+    seconds: float = 0
+    """About what it then takes for a problem."""
     _raised: dict[int, str] = field(default_factory=dict)
     """The error of each draw in which it raised one."""
 
@@ -171,20 +178,23 @@ class OwnMethod:
             jax.eval_shape(jax.vmap(self._batched.traced(problems).one), *problems.arrays)
 
     def _call_each_size(self) -> None:
-        """On its first valid problem, which warms the method up too."""
+        """On its first valid problem of each. That warms it up, so the last is then timed."""
         plan = self.plan
-        sizes = set()
-        for draw, count in product(range(min(plan.draws, max(TRIED, len(plan.networks)))), plan.turns):
+        problems = {}
+        for draw, count, cell in product(_first_draws(plan).tolist(), plan.turns, plan.kinds.values()):
             structure = plan.structure(draw, count)
-            size = structure.size, len(structure.observed), len(structure.unknown)
-            for cell in plan.kinds.values() if size[2] else ():
-                if (size, cell) in sizes:
-                    continue
-                net, mu, data, frne = draws.problem(plan, draw, count, cell)
-                if np.isfinite(frne):
-                    sizes.add((size, cell))
-                    with blaming(f"in draw {draw}, {self.entry.subject}"):
-                        self._plain_call(net, jnp.asarray(np.maximum(mu, net.degree)[net.observed]), data)
+            size = structure.size, len(structure.observed), len(structure.unknown), cell
+            if size in problems or not len(structure.unknown):
+                continue
+            net, mu, data, frne = draws.problem(plan, draw, count, cell)
+            if np.isfinite(frne):
+                problems[size] = draw, (net, jnp.asarray(np.maximum(mu, net.degree)[net.observed]), data)
+        tried = list(problems.values())
+        for draw, problem in tried + tried[-1:]:
+            began = time.perf_counter()
+            with blaming(f"in draw {draw}, {self.entry.subject}"):
+                self._plain_call(*problem)
+            self.seconds = time.perf_counter() - began
 
     def settle(self, groups: list[Group]) -> None:
         """Find how to run it, or refuse it."""
@@ -210,8 +220,7 @@ def own_methods(plan: Plan) -> dict[int, OwnMethod]:
     methods = {k: OwnMethod(entry, plan) for k, entry in enumerate(plan.methods) if not entry.built_in}
     if methods:
         sites = Sites(plan)
-        first = np.arange(min(plan.draws, max(TRIED, len(plan.networks))))
-        groups = [group for count in plan.turns for group in sites.groups(first, count)]
+        groups = [group for count in plan.turns for group in sites.groups(_first_draws(plan), count)]
         for method in methods.values():
             method.settle(groups)
     return methods

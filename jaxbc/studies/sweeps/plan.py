@@ -13,13 +13,14 @@ from jaxtyping import Float, Int
 
 from jaxbc.basics import limits
 from jaxbc.basics.structure import Structure
-from jaxbc.errors import InputError, InputWarning, blaming, some
+from jaxbc.errors import InputError, InputWarning, some
 from jaxbc.forward.layout import MOST_PADDED, Layout, padded_hidden
 from jaxbc.inverse.calls import information
 from jaxbc.model import Network
 from jaxbc.model.validation import require_network
 from jaxbc.numerics.arrays import Numbers
 from jaxbc.studies.sweeps import solvers
+from jaxbc.studies.sweeps.blame import blaming
 from jaxbc.studies.sweeps.entries import Entry, function_name, plain_options
 
 _ONE_EDGE = Layout.own(Structure((0, 1), np.array([[0, 1]]), np.array([0])))

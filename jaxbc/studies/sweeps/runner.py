@@ -59,7 +59,7 @@ class Runner:
         self.size = self.share * jax.process_count()
         self._own = own
         self._counts = sorted({len(x.observed) for x in plan.examples}) if plan.sensors is None else plan.sensors
-        self._programs = Programs(announce)
+        self._programs = Programs(announce, has_small_chunks=any(x.at_hand is None for x in own.values()))
         self._sites = Sites(plan)
 
     def _solved(

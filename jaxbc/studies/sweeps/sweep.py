@@ -31,6 +31,8 @@ from jaxbc.studies.sweeps.runner import Runner, draws_a_host
 
 MethodChoice = str | Callable[..., Any]
 RATIO_RANGE = 1.0, 2.0
+CHUNK_SECONDS = 30
+"""Of the methods that run draw by draw. A stop loses so much of their work, and the progress bar waits so long."""
 
 
 @entry_point_for_draws
@@ -130,9 +132,9 @@ def sweep(
         dtype=np.dtype(jax.dtypes.canonicalize_dtype(float)),
     )
     plan.require_feasible()
-    size = _chunk_size(plan, chunk)
+    chunk = None if chunk is None else whole_number("chunk", chunk)
     settings, own = _tried(plan, is_stored=out is not None)
-    return _run(plan, settings, own, size, out, progress)
+    return _run(plan, settings, own, _chunk_size(plan, own, chunk), out, progress)
 
 
 def _tried(plan: Plan, is_stored: bool) -> tuple[dict[str, Any], dict[int, OwnMethod]]:
@@ -152,11 +154,14 @@ def _tried(plan: Plan, is_stored: bool) -> tuple[dict[str, Any], dict[int, OwnMe
     return settings, own
 
 
-def _chunk_size(plan: Plan, chunk: int | None) -> int:
+def _chunk_size(plan: Plan, own: dict[int, OwnMethod], chunk: int | None) -> int:
     """By default the chunks are equal. Hosts may differ, and they must agree on them."""
     if chunk is not None:
-        return min(plan.draws, whole_number("chunk", chunk))
-    most = processes.least(draws_a_host(plan)) * jax.process_count()
+        return min(plan.draws, chunk)
+    most = draws_a_host(plan)
+    if seconds := len(plan.turns) * len(plan.cells) * sum(method.seconds for method in own.values()):
+        most = int(np.clip(CHUNK_SECONDS / seconds, 1, most))
+    most = processes.least(most) * jax.process_count()
     return even_parts(plan.draws, most)[1]
 
 

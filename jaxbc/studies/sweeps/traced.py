@@ -5,8 +5,8 @@ arrays, so that one program serves many draws. What a program cannot hold is wit
 then traces the method again with more of the network at hand. So no method sees anything that a plain call would not.
 """
 
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import field, replace
+from typing import Any, NamedTuple, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,8 +21,28 @@ from jaxbc.numerics.arrays import Numbers, pytree, take_rows
 from jaxbc.numerics.programs import Closure
 from jaxbc.studies.sweeps.solvers import Frame
 
-WITHHELD: Any = object()
-"""Nothing can be done with it."""
+
+def _refuse(*_: object, **__: object) -> NoReturn:
+    raise TypeError("the weights, edges or labels differ between the networks of one program")
+
+
+class _Withheld:
+    """What Python and NumPy would do with any object is refused too."""
+
+    __array__ = __bool__ = __eq__ = __hash__ = __iter__ = __repr__ = _refuse
+
+
+class _Unnamed(_Withheld):
+    """Labels that can only be counted."""
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+
+    def __len__(self) -> int:
+        return self._count
+
+
+WITHHELD: Any = _Withheld()
 
 
 class Outline(NamedTuple):
@@ -35,16 +55,6 @@ class Outline(NamedTuple):
     """None if their number differs. The edges and their weights are then withheld."""
     network: Structure | None
     """None if the edges differ. They are then traced, and the labels are withheld."""
-
-
-@dataclass(frozen=True)
-class _Unnamed:
-    """Labels that can only be counted."""
-
-    count: int
-
-    def __len__(self) -> int:
-        return self.count
 
 
 @pytree
@@ -90,7 +100,7 @@ class TracedStructure:
     def edges(self) -> Int[Any, "edges 2"]:
         if self.outline.network is not None:
             return self.outline.network.edges.view()
-        return WITHHELD if self.outline.edges is None else self._vertices(self.graph.ends)
+        return _refuse() if self.outline.edges is None else self._vertices(self.graph.ends)
 
     @property
     def neighbours(self) -> Int[Any, "n"]:
