@@ -1,5 +1,6 @@
 """What the experiments share: float64, the graphs, random problems and an output folder."""
 
+import re
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -14,8 +15,16 @@ from jaxbc.inverse.calls.door import pack
 from jaxbc.inverse.methods import LikelihoodFit
 
 jax.config.update("jax_enable_x64", True)
+DOCS = Path(__file__).resolve().parent.parent / "docs"
 OUTPUT = Path(__file__).parent / "output"
 OUTPUT.mkdir(exist_ok=True)
+
+
+def from_manual(page, blocks):
+    """The names that the first Python blocks of a page define."""
+    names = {}
+    exec("".join(re.findall(r"```python\n(.*?)```", (DOCS / page).read_text("utf-8"), re.DOTALL)[:blocks]), names)
+    return names
 
 
 def grid(rows, columns, observed=()):

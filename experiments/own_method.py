@@ -8,30 +8,16 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import fastest, show
+from common import fastest, from_manual, show
 from suite import STEPS, SUITE, WALKS, geometric_mean, random_batch
 
 import jaxbc
-from jaxbc import paper
 
 SETS = 3
 TURNS = 3
 SCALE = 8
 """So many times the draws that time a fit."""
-
-
-def tikhonov(a, b, alpha):
-    return jnp.linalg.solve(a.T @ a + alpha**2 * jnp.eye(a.shape[1]), a.T @ b)
-
-
-def ridge(net, mu_observed, data, alpha=1e-3):
-    """That of the manual."""
-    u = paper.transition_probabilities(data.frequencies)
-    phi = paper.harmonic_basis(net)
-    w_star = paper.w_star_phi(u, net, mu_observed, phi)
-    h = tikhonov(paper.connecting_operator(u), w_star, alpha)
-    hidden = tikhonov(paper.harmonic_products(net, phi).T, paper.inner_products(mu_observed, h, w_star), alpha)
-    return net.degree.at[net.observed].set(mu_observed).at[net.hidden].set(hidden)
+ridge = from_manual("own-methods.md", 1)["ridge"]
 
 
 def descent(net, mu_observed, data):

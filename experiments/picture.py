@@ -1,18 +1,14 @@
 """Draw the pictures of the README and of the page on a user's method."""
 
-import re
 from contextlib import chdir
-from pathlib import Path
 
 import jax
 import networkx as nx
 import numpy as np
-from common import OUTPUT
+from common import DOCS, OUTPUT, from_manual
 from matplotlib.figure import Figure
 
 import jaxbc
-
-DOCS = Path(__file__).resolve().parent.parent / "docs"
 
 # The karate club, with eight sensors placed by `choose_observed`.
 net = jaxbc.Network.from_networkx(nx.karate_club_graph())
@@ -27,10 +23,9 @@ jaxbc.plots.estimates(net, estimate, truth=mu, ax=right)
 figure.savefig(DOCS / "karate.png", dpi=90)
 
 # The sweep as the page has it.
-names = {}
 with chdir(OUTPUT):
-    exec("".join(re.findall(r"```python\n(.*?)```", (DOCS / "own-methods.md").read_text(), re.DOTALL)[:2]), names)
+    result = from_manual("own-methods.md", 2)["result"]
 figure = Figure((11, 4.6), layout="constrained")
 for x, ax in zip(("alpha", "distance"), figure.subplots(1, 2), strict=True):
-    jaxbc.plots.comparison(names["result"], x=x, ax=ax)
+    jaxbc.plots.comparison(result, x=x, ax=ax)
 figure.savefig(DOCS / "ridge.png", dpi=90)

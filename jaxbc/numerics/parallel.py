@@ -30,8 +30,8 @@ SHRINKING = 4
 """A chunk for which a GPU has no memory left becomes so many times smaller."""
 CPU_WIDTH = 128
 """For any size. With so many of the smallest problems in a chunk, a call adds about 3% to their time."""
-NARROW_CPU_WIDTH = 32
-"""For a small batch whose problems run side by side, since its idle lanes cost as much as its busy ones."""
+SIDE_BY_SIDE_WIDTHS = 32, 128, MOST_CPU_CHUNK
+"""The same for problems that a CPU does not take in turn, whose idle lanes cost as much as the busy ones."""
 GPU_WIDTHS = 32, 256, 2048, 4096, 8192, 16384, 32768
 """For any size, on each GPU. Once it is full, an idle lane costs as much as a busy one, so the widths lie closer."""
 _blank = jax.jit(lambda: None)
@@ -255,7 +255,7 @@ def _chunk_width(size: int, problem_bytes: int) -> int:
 def _fixed_width(size: int, problem_bytes: int, is_in_turn: bool) -> int:
     """One of a few that hold the batch, as far as the memory allows."""
     sharers = chunks.sharers()
-    on_cpu = (CPU_WIDTH,) if is_in_turn else (NARROW_CPU_WIDTH, CPU_WIDTH)
+    on_cpu = (CPU_WIDTH,) if is_in_turn else SIDE_BY_SIDE_WIDTHS
     widths = on_cpu if devices.is_cpu() else GPU_WIDTHS
     lanes = next((width for width in widths if width * sharers * chunks.threads() >= size), widths[-1])
     return sharers * min(lanes, chunks.most_problems(problem_bytes))

@@ -16,6 +16,7 @@ from jaxbc.model.arrays import real_array
 from jaxbc.model.validation import mu_array, require_mu, require_network
 from jaxbc.numerics.arrays import padded
 from jaxbc.numerics.parallel import Batched
+from jaxbc.numerics.store import jitted
 from jaxbc.studies.sweeps import solvers
 from jaxbc.studies.sweeps.blame import blaming, no_hidden_errors
 from jaxbc.studies.sweeps.entries import function_name
@@ -41,6 +42,7 @@ SAME = 1e-4
 DRAW = Batched(solvers.draw, for_any_size=True, is_ours=True)
 
 
+@jitted()
 @partial(jax.vmap, in_axes=(None, 0))
 def _keys(seed: int, index: Int[Any, ""]) -> Array:
     """The key that mu would else be drawn with, so that nothing else uses it."""
@@ -86,13 +88,13 @@ def try_own_draw(plan: Plan) -> None:
     faults = []
     subject = f"the draw {function_name(plan.draw)!r}"
     tried = np.arange(min(plan.draws, TRIED * len(plan.networks)))
-    for net, index in zip(plan.networks, equal_rows(tried % len(plan.networks)), strict=False):
-        drawn, again = (_own_truths(plan, index) for _ in range(2))
-        if not all(np.allclose(x, y, SAME, 0, equal_nan=True) for x, y in zip(drawn, again, strict=True)):
-            raise InputError(
-                f"{subject} gave two results for one key; it must take all its random numbers from the key"
-            )
-        for weights, mu in zip(*drawn, strict=True):
+    by_network = equal_rows(tried % len(plan.networks))
+    drawn = [_own_truths(plan, index) for index in by_network]
+    for first, again in zip(drawn[0], _own_truths(plan, by_network[0]), strict=True):
+        if not np.allclose(first, again, SAME, 0, equal_nan=True):
+            raise InputError(f"{subject} gave two results for one key; it must take all its random numbers from it")
+    for net, (all_weights, all_mu) in zip(plan.networks, drawn, strict=False):
+        for weights, mu in zip(all_weights, all_mu, strict=True):
             try:
                 require_network(net.with_weights(weights), observed=False)
                 require_mu(net.with_weights(weights), mu)

@@ -93,8 +93,11 @@ class _Reader:
             return Snapshot.of("itself")
         if id(value) not in self._done:
             self._open.add(id(value))
-            parts = self._parts(value)
-            content = parts if isinstance(parts, str) else {key: self.read(part) for key, part in parts}
+            try:
+                parts = self._parts(value)
+                content = parts if isinstance(parts, str) else {key: self.read(part) for key, part in parts}
+            except Exception:  # it has no value to read, as an open file or a lock has none
+                content = type(value).__name__
             self._done[id(value)] = value, Snapshot.of(content)
             self._open.remove(id(value))
         return self._done[id(value)][1]
@@ -161,10 +164,7 @@ class _Reader:
         if self._is_library(type(value).__module__) and callable(inner := getattr(value, "__wrapped__", None)):
             rules = [x for x in getattr(value, "__dict__", {}).values() if isinstance(x, FunctionType)]
             return enumerate([inner, *rules])  # as of jit, of a cache or of a custom derivative
-        try:
-            recipe: Any = value.__reduce_ex__(4)
-        except (TypeError, ValueError, RuntimeError, NotImplementedError):  # an open file, a lock or the like
-            return type(value).__name__
+        recipe = value.__reduce_ex__(4)
         if isinstance(recipe, str):
             return recipe
         _, arguments, state, items, pairs = [*recipe, None, None, None][:5]

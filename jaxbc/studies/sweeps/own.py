@@ -31,15 +31,15 @@ from jaxbc.studies.sweeps.blame import blaming, described, no_hidden_errors
 from jaxbc.studies.sweeps.entries import Entry
 from jaxbc.studies.sweeps.jobs import Job, batch_of
 from jaxbc.studies.sweeps.plan import Plan
-from jaxbc.studies.sweeps.sites import Group, Sites
+from jaxbc.studies.sweeps.sites import Group, Sites, equal_rows
 from jaxbc.studies.sweeps.solvers import Case, Frame, Outcome
 from jaxbc.studies.sweeps.traced import Outline, TracedStructure
 
 MOST_PROGRAMS = 100
 """For methods that need one for each network. The store would not hold many more, and each chunk would compile anew."""
 TRIED = 256
-"""A method is tried on the shapes of so many draws before any work, or of one on each network if those are more. Random sensors
-that miss a part of a network make programs of their own, and so most of those are met too."""
+"""A method is tried on the shapes of so many draws before any work, or of one on each network if those are more.
+Random sensors that miss a part of a network make programs of their own, and so most of those are met too."""
 
 
 class AtHand(IntEnum):
@@ -104,21 +104,17 @@ class OwnMethod:
             return []
         graph = group.sites.frame.graph
         unknowns = np.sum(graph.reached, 1) - graph.sensors
+        networks = index % len(self.plan.networks)
         alike = defaultdict(list)
-        cases, which = np.unique(np.stack([index % len(self.plan.networks), unknowns], 1), axis=0, return_inverse=True)
-        for k, (number, count) in enumerate(cases.tolist()):
-            if count:
-                alike[self._outline(number, count)].append(k)
-        rows = {outline: np.flatnonzero(np.isin(which, kinds)) for outline, kinds in alike.items()}
-        return [
-            Job(
-                self._batched,
-                (self.entry.name, outline),
-                some,
-                partial(self._arguments, group.sites.frame, outline, some),
-            )
-            for outline, some in rows.items()
-        ]
+        for rows in equal_rows(networks * self.plan.most_vertices + unknowns):
+            if unknowns[rows[0]]:
+                alike[self._outline(networks[rows[0]], int(unknowns[rows[0]]))].append(rows)
+        jobs = []
+        for outline, parts in alike.items():
+            rows = np.concatenate(parts)
+            arguments = partial(self._arguments, group.sites.frame, outline, rows)
+            jobs.append(Job(self._batched, (self.entry.name, outline), rows, arguments))
+        return jobs
 
     def _outline(self, number: int, unknowns: int) -> Outline:
         assert self.at_hand is not None
