@@ -127,9 +127,10 @@ def _functions(args: Namespace) -> tuple[dict[str, Any], Callable[..., Any] | No
     named: list[tuple[object, Any]] = []
     for name, given in zip(names, args.methods, strict=True):
         method = loaded(given) if isinstance(given, InFile) else given
-        named += (
-            method.items() if isinstance(method, Mapping) else [(name if names.count(name) == 1 else given, method)]
-        )
+        if isinstance(method, Mapping):
+            named += method.items()
+        else:
+            named.append((name if names.count(name) == 1 else given, method))
     methods = {str(name): method for name, method in named}
     if len(methods) < len(named):
         listed = [str(name) for name, _ in named]

@@ -122,7 +122,8 @@ def verdict(found: Findings) -> tuple[str, str]:
     sentences = []
     errors = (found.leading if found.only_ratios else found.mu).relative_error[good]
     if np.isnan(found.mu.relative_error).all():
-        sentences.append(f"{method_name(found.method).capitalize()} gives no error bars.")
+        method = method_name(found.method)
+        sentences.append(f"{method[0].upper()}{method[1:]} gives no error bars.")
     elif good.size:
         what = "The standard error of their shares" if found.only_ratios else "Their standard error"
         typical, worst = map(rough_percent, (np.median(errors), errors.max()))

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from argparse import Namespace
+from collections import OrderedDict
 
 import numpy as np
 import pandas as pd
@@ -47,7 +48,8 @@ def assert_same(folder, reference):
         pd.testing.assert_frame_equal(table, reference, rtol=1e-6, check_dtype=False)
 
 
-def test_every_method_gets_the_same_data():
+def test_every_method_gets_the_same_data(monkeypatch):
+    monkeypatch.setattr("jaxbc.numerics.store._entries", OrderedDict())  # an earlier test may have left its programs
     result = jaxbc.sweep(
         NET, weights=np.random.default_rng(0).uniform(1, 2, (6, 4)), steps=7, walks=np.inf, progress=False
     )
