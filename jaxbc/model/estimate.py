@@ -107,8 +107,9 @@ class Fit(NamedTuple):
     p_value: Float[Array, ""]
     pair_misfit: Float[Array, "b b"]
     """Each ordered pair's deviance, in standard deviations above what chance gives."""
-    prior_ratio: Float[Array, ""]
-    prior_spread: Float[Array, ""]
+    prior_ratio: Float[Array, ""] | None
+    prior_spread: Float[Array, ""] | None
+    """None after ``assess``, which has no prior."""
     starts: Int[Array, ""]
 
 

@@ -105,6 +105,6 @@ def _assessed(graph: Graph, mu: Float[Array, "n"], data: Data, status: Int[Array
     estimate = assemble(ASSESSED, graph, mu, is_sensor, is_sensor, status, complaint, absent)
     nearest = jnp.where(is_too_low, least, mu)
     judged = (jnp.where(status == Status.OK, x, absent) for x in (nearest, misfit.deviance.sum(), p_value, scores))
-    fit = Fit._make([*judged, absent, absent, jnp.int32(0)])
+    fit = Fit._make([*judged, None, None, jnp.int32(0)])
     inexact = Inexact(jnp.zeros(()), jnp.ones(()), jnp.array(False), jnp.array(not kind.MOTION.is_bounded))
     return replace(estimate, fit=fit, _inexact=inexact, _markov=np.bool_(stays == "markov") if kind.is_log else None)
