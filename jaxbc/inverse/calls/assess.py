@@ -18,7 +18,7 @@ from jaxbc.inverse.stages.conclusion import assemble
 from jaxbc.model import Data, Estimate, Network, Status
 from jaxbc.model.arrays import PerVertex, slack
 from jaxbc.model.estimate import Fit, Inexact
-from jaxbc.model.validation import first_status, model_status, mu_array, require_network
+from jaxbc.model.validation import first_status, mu_array, require_network
 from jaxbc.model.verdict import ASSESSED
 from jaxbc.numerics.arrays import epsilon
 from jaxbc.numerics.guest import entry_point
@@ -71,8 +71,8 @@ def assess(net: Network, mu: PerVertex, data: Data, *, stays: Literal["markov", 
 
 
 def _check(net: Network, _: Float[Array, "n"], data: Data) -> Int[Array, ""]:
-    status = model_status(net, jnp.ones(1), feasible=False)
-    return first_status((status != Status.OK, status), (~kind_of(data).is_usable(), Status.BAD_DATA))
+    """That of a fit which is given no mu, as any mu may be assessed."""
+    return door.Request(net, None, data).check()
 
 
 def _assess(net: Network, mu: Float[Array, "n"], data: Data, status: Int[Array, ""], stays: str) -> Estimate:
