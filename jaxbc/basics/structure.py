@@ -154,6 +154,11 @@ class Structure:
         """The hidden vertices that a walk from the observed set can reach: the unknowns of every method."""
         return self._unknown.view()
 
+    @property
+    def unseen(self) -> Int[np.ndarray, "_"]:
+        """Where unseen time may be spent: those vertices and, if reads are missed, then the sensors with an edge."""
+        return np.append(self.unknown, self.observed[self.neighbours[self.observed] > 0])
+
 
 def label_key(label: Hashable) -> str:
     """What two spellings of one label share: composed accents, and plain spaces for those that do not break."""

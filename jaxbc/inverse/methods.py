@@ -93,6 +93,7 @@ class Extent(NamedTuple):
     fits_weights: bool
     learns_weights: bool
     """Whether the spread of the weights is unknown too."""
+    misses_reads: bool = False
 
     @property
     def unknowns(self) -> int:
@@ -182,7 +183,7 @@ class LikelihoodFit:
     def of(extent: Extent, layout: Layout, dtype: np.dtype, wants_formula: bool) -> "LikelihoodFit":
         """A fit of exact data ``wants_formula`` unless it has a start, since that often gives the answer."""
         first = 0 if extent.fits_sensors else layout.sensors
-        size = layout.size - first + extent.fits_weights * layout.edges
+        size = layout.size - first + extent.fits_weights * layout.edges + extent.misses_reads * layout.sensors
         if extent.is_large:
             budget, whole_starts = _sketched_budget(extent)
             sketch = Sketched.blank(layout, first, extent.fits_weights, size, dtype)

@@ -52,6 +52,8 @@ class Beliefs(NamedTuple):
     """The chance of that, before any data. Otherwise the spread is half-normal, with the scale ``rough_weights``."""
     rough_weights: float = np.log(2).item()
     """The weights of a bare graph are commonly off by a factor of two."""
+    missed_spread: float = 0.5
+    """The scale of the half-normal prior on minus the log of a detection. Few sensors miss more than half."""
 
 
 BELIEFS = Beliefs()

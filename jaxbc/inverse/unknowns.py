@@ -1,11 +1,12 @@
 """What a fit does not know, as one vector x without units, and the loss with its derivatives in x.
 
 x holds theta = log(mu / deg) at the hidden slots. If mu at the sensors is not known exactly, their theta come before.
-If the weights are not, the log of each one's factor comes after, over its share of the common spread.
+If the weights are not, the log of each one's factor comes after, over its share of the common spread. If reads
+may be missed, minus the log of each sensor's detection comes last.
 """
 
-from dataclasses import field
-from typing import NamedTuple
+from dataclasses import field, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxbc.forward.layout import Graph
 from jaxbc.inverse.likelihoods.base import Block, Chain, Likelihood
-from jaxbc.numerics.arrays import Scalar, pytree
+from jaxbc.numerics.arrays import Flag, Scalar, pytree
 from jaxbc.numerics.programs import program
 from jaxbc.numerics.store import jitted
 
@@ -26,6 +27,14 @@ class Measurements(NamedTuple):
 
     residual: Float[Array, "b"]
     precision: Float[Array, "b"]
+
+
+class Detection(NamedTuple):
+    """The chance that each sensor records a stay."""
+
+    given: Float[Any, "b"]
+    """1 if it ``is_fitted``."""
+    is_fitted: Flag | np.bool_
 
 
 @pytree
@@ -42,6 +51,7 @@ class Unknowns:
     """Each weight's spread over the common one; None if the weights are exact."""
     bounded: bool = field(default=True, metadata={"static": True})
     """Whether theta >= 0. A stay lasts at least a step, but has no least length in clock time."""
+    detection: Detection | None = None
 
     @property
     def first(self) -> int:
@@ -59,26 +69,32 @@ class Unknowns:
         return slice(self.hidden.stop, self.hidden.stop + (0 if self.edge_scale is None else len(self.edge_scale)))
 
     @property
+    def misses(self) -> slice:
+        """The part of x for the detection."""
+        return slice(self.edges.stop, self.edges.stop + (0 if self.detection is None else self.graph.sensors))
+
+    @property
     def size(self) -> int:
         """The length of x."""
-        return self.edges.stop
+        return self.misses.stop
 
     @property
     def only_ratios(self) -> bool:
         """Whether nothing but the given weights fixes the common factor of mu and w."""
         return self.known is None and self.edge_scale is not None
 
-    def join(self, sensors: ArrayLike, hidden: ArrayLike, edges: ArrayLike) -> Shaped[Array, "p"]:
+    def join(self, sensors: ArrayLike, hidden: ArrayLike, edges: ArrayLike, misses: ArrayLike = False) -> Shaped[Array, "p"]:
         """A vector like x from its parts. A scalar stands for all of its part."""
-        bounds = (0, self.hidden.start, self.hidden.stop, self.size)
-        parts = zip((sensors, hidden, edges), np.diff(bounds), strict=True)
+        bounds = (0, self.hidden.start, self.hidden.stop, self.edges.stop, self.size)
+        parts = zip((sensors, hidden, edges, misses), np.diff(bounds), strict=True)
         return jnp.concatenate([jnp.broadcast_to(part, (size,)) for part, size in parts if size])
 
     def active(self) -> Bool[Array, "p"]:
         """Where the data can speak. The rest of x is padding or out of reach, and stays at 0."""
         linked = self.graph.reached & (self.graph.degree > 0)
         b = self.graph.sensors
-        return self.join(linked[:b], linked[b:], self.edge_scale is not None and self.edge_scale > 0)
+        may_miss = self.detection is not None and self.detection.is_fitted & linked[:b]
+        return self.join(linked[:b], linked[b:], self.edge_scale is not None and self.edge_scale > 0, may_miss)
 
     def exact_sensors(self) -> Bool[Array, "n"]:
         """The slots whose mu was given exactly."""
@@ -87,7 +103,8 @@ class Unknowns:
 
     def floor(self) -> Float[Array, "p"]:
         """The lower bound on x."""
-        return jnp.where(self.active() & self.join(self.bounded, self.bounded, False), 0.0, -jnp.inf).astype(float)
+        is_bounded = self.active() & self.join(self.bounded, self.bounded, False, True)
+        return jnp.where(is_bounded, 0.0, -jnp.inf).astype(float)
 
     def slots(self) -> Int[Array, "p"]:
         """The vertex at which each unknown lies. A weight lies at its first end."""
@@ -102,6 +119,11 @@ class Unknowns:
         return jnp.concatenate([log_ratios(self.graph, self.known, self.bounded), x[self.hidden]])
 
     def chain(self, x: Float[Array, "p"]) -> Chain:
+        """The walk at x, and what the sensors record of it."""
+        detection = None if self.detection is None else self.detection.given * jnp.exp(-x[self.misses])
+        return replace(self.walk(x), detection=detection)
+
+    def walk(self, x: Float[Array, "p"]) -> Chain:
         """The walk at x. Any mu serves at a vertex without edges."""
         graph = self.graph
         first = self.first
@@ -114,13 +136,17 @@ class Unknowns:
 
     def pull(self, chain: Chain, gradient: Float[Array, "*rows p"]) -> Float[Array, "*rows p"]:
         """From a gradient in the chain's directions to one in x. At a fixed theta, a weight raises mu at its ends."""
+        if self.detection is not None:
+            gradient = gradient.at[..., self.misses].multiply(self.active()[self.misses])
         if self.edge_scale is None:
             return gradient
         graph = chain.graph
         by_mu = gradient[..., : self.hidden.stop]
         by_degree = by_mu / graph.divisor
-        at_ends = graph.weights * (by_degree[..., graph.ends[:, 0]] + by_degree[..., graph.ends[:, 1]])
-        return jnp.concatenate([by_mu, self.edge_scale * (gradient[..., self.edges] + at_ends)], -1)
+        tail, head = graph.ends[chain.free_edges].T
+        at_ends = chain.edge_units * (by_degree[..., tail] + by_degree[..., head])
+        by_edge = self.edge_scale * (gradient[..., self.edges] + at_ends)
+        return jnp.concatenate([by_mu, by_edge, gradient[..., self.misses]], -1)
 
     def push(self, chain: Chain, change: Float[Array, "k p"]) -> Float[Array, "k n"]:
         """The change in log mu that each change in x makes."""
@@ -128,8 +154,8 @@ class Unknowns:
         graph = chain.graph
         if self.edge_scale is None:
             return direct
-        by_edge = (graph.weights * self.edge_scale * change[:, self.edges]).T
-        by_vertex = sum(jax.ops.segment_sum(by_edge, end, len(chain.mu)) for end in graph.ends.T)
+        by_edge = (chain.edge_units * self.edge_scale * change[:, self.edges]).T
+        by_vertex = sum(jax.ops.segment_sum(by_edge, end, len(chain.mu)) for end in graph.ends[chain.free_edges].T)
         return direct + jnp.transpose(by_vertex) / graph.divisor
 
     def measurements(self, chain: Chain) -> Measurements | None:

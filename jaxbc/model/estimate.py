@@ -54,7 +54,7 @@ class Inexact(NamedTuple):
 
 
 class Convergence(NamedTuple):
-    """How far the sampler's chains can be trusted, for the time at each of ``structure.unknown``."""
+    """How far the sampler's chains can be trusted, for the time at the first m of ``structure.unseen``."""
 
     is_converged: Bool[Numbers, "m"]
     effective_size: Float[Numbers, "m"]
@@ -77,7 +77,7 @@ class Convergence(NamedTuple):
         if is_converged.all():
             return f"The sampler converged: {figures}."
         return (
-            f"The sampler has not converged at {structure.names(structure.unknown[~is_converged])}: {figures}. Their "
+            f"The sampler has not converged at {structure.names(structure.unseen[np.flatnonzero(~is_converged)])}: {figures}. Their "
             "shares and intervals would change with the seed. Give it a larger budget, such as "
             f"--max-draws {8 * draws} (max_draws= in Python)."
         )
@@ -91,7 +91,9 @@ class Draws(NamedTuple):
     stay: Float[Array, "draws n"]
     share: Float[Array, "draws n"]
     """Of the measured time, as each draw shares it out."""
+    detection: Float[Array, "draws b"] | None
     given_weights: Float[Array, "edges"]
+    given_mu: Float[Array, "n"]
     fallback: Float[Array, ""]
     """How far the estimate has gone over from the mean of the draws to the time as the given weights share it out."""
     convergence: Convergence
@@ -138,6 +140,8 @@ class Estimate:
             `prior_ratio` and `prior_spread`, and the number of `starts`. The p-value is an upper bound, capped at 1.
         weights: The weights as fitted, or else as given; (edges,).
         stay: mu / deg, the mean stay, in steps or in the log's unit of time; (n,).
+        detection: After `reconstruct` on `Visits`, the chance that each sensor records a stay; (b,).
+        detection_stderr: Its standard error, which is 0 where it was not fitted.
 
     Examples:
         >>> estimate.resolved.tolist()
@@ -157,6 +161,8 @@ class Estimate:
     fit: Fit | None = None
     weights: Float[Array, "edges"] | None = None
     stay: Float[Array, "n"] | None = None
+    detection: Float[Array, "b"] | None = None
+    detection_stderr: Float[Array, "b"] | None = None
     _spread: Spread | None = None
     _share_spread: Spread | None = None
     _inexact: Inexact | None = None
@@ -296,6 +302,14 @@ class Estimate:
             remarks.append("Nothing was fitted: the measured time was shared out by the weights as given.")
         elif spread > 0:
             remarks.append(f"The weights were fitted too, with a spread of {spread:.2g} in their logs.")
+        if (detection := self._missed) is not None:
+            least = detection.argmin()
+            error = np.asarray(self.detection_stderr)[least]
+            remarks.append(
+                f"Reads were missed, and those stays count at their sensors. The median detection is "
+                f"{np.median(detection):.0%}, and the least {detection[least]:.0%}{f' ± {error:.0%}' if error else ''}"
+                f", at {self.structure.names([self.structure.observed[least]])}."
+            )
         if only_ratios:
             remarks.append("The data fix only ratios of mu, so its scale is a convention.")
         return remarks
@@ -388,6 +402,11 @@ class Estimate:
         return result
 
     @property
+    def _missed(self) -> Float[np.ndarray, "b"] | None:
+        """The detection, if any reads were missed."""
+        return None if self.detection is None or np.all(np.equal(self.detection, 1)) else np.array(self.detection, float)
+
+    @property
     def _is_shared_out(self) -> bool:
         """Whether a log's measured time was divided among the vertices, under a posterior or with no fit at all."""
         is_unfitted = self.stays == "any" and self.method == "reconstruct" and not self.iterations
@@ -409,7 +428,7 @@ class Estimate:
         weight_spread, _, only_ratios, beyond_hidden = self._inexact or (0, 1, False, False)
         unconverged = np.zeros(structure.size, bool)
         if self._draws is not None:
-            unconverged[structure.unknown] = ~np.asarray(self._draws.convergence.is_converged)
+            unconverged[structure.unseen[np.flatnonzero(~np.asarray(self._draws.convergence.is_converged))]] = True
         return Findings(
             structure=structure,
             method=self.method,

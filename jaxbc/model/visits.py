@@ -1,9 +1,9 @@
 """A log in clock time, as histograms and totals of its stays and excursions."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from operator import and_
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -21,7 +21,7 @@ from jaxbc.numerics.arrays import on_host
 from jaxbc.timelines.records import Doubts, PairTotals, Records, Tallies
 
 TOO_MANY_SENSORS = "this log has too many sensors for a table of all pairs; use reconstruct, outside jit"
-_LEAVES = ["edges", "counts", "at_risk", "stay_counts", "stay_at_risk", "_totals", "_doubts"]
+_LEAVES = ["edges", "counts", "at_risk", "stay_counts", "stay_at_risk", "_totals", "_doubts", "_with_misses"]
 
 
 @displayed
@@ -58,6 +58,8 @@ class Visits:
     _doubts: Doubts | None = None
     _records: Records | None = field(default=None, repr=False)
     """The rows themselves. They are no part of the pytree, so a copy that JAX makes has none."""
+    _with_misses: Any = None
+    """The same log, with its forbidden moves as data and not as gaps."""
 
     @classmethod
     def from_events(
@@ -155,8 +157,22 @@ class Visits:
         return reduce(and_, (((x >= 0) & (x < np.inf)).all() for x in numbers))
 
 
+def require_records(visits: object, function: str) -> Records:
+    """The rows of a log in clock time."""
+    if not isinstance(visits, Visits):
+        raise InputError(f"{function} needs Visits, a log in clock time, not {type(visits).__name__}")
+    if visits._records is None:
+        raise InputError(f"{function} needs the log as it was read; a copy made by JAX has lost its rows")
+    return visits._records
+
+
 def visits_of(net: Network, tallies: Tallies) -> Visits:
     """Wrap the arrays of a log that has been read."""
+    log = _wrapped(net, tallies)
+    return replace(log, _with_misses=log if tallies.with_misses is None else _wrapped(net, tallies.with_misses))
+
+
+def _wrapped(net: Network, tallies: Tallies) -> Visits:
     totals = None if tallies.counts is None else Totals.of(tallies.totals)
     *histograms, totals = jax.tree.map(lambda x: real_array("times", x), (*tallies[:5], totals))
     edges, counts, at_risk, stay_counts, stay_at_risk = histograms

@@ -22,9 +22,8 @@ from jaxbc.model import Estimate, Status
 from jaxbc.model.display import Cells
 from jaxbc.model.network import Network, host_degree
 from jaxbc.model.validation import require_network
-from jaxbc.model.visits import Visits, visits_of
+from jaxbc.model.visits import Visits, require_records, visits_of
 from jaxbc.timelines import lengths
-from jaxbc.timelines.records import Records
 from jaxbc.timelines.stays import Spans, distinct_pairs, spans_of, tally
 
 if TYPE_CHECKING:
@@ -38,15 +37,6 @@ MOST_ROWS = 50_000_000
 """A longer table would not fit in memory."""
 CLEAR_LEAD = 0.05
 """On a handful of sensors, an error that is smaller by less than this share is a tie."""
-
-
-def require_records(visits: object, function: str) -> Records:
-    """The rows of a log in clock time."""
-    if not isinstance(visits, Visits):
-        raise InputError(f"{function} needs Visits, a log in clock time, not {type(visits).__name__}")
-    if visits._records is None:
-        raise InputError(f"{function} needs the log as it was read; a copy made by JAX has lost its rows")
-    return visits._records
 
 
 class _Pieces(NamedTuple):

@@ -79,6 +79,8 @@ class Records(NamedTuple):
     pair_totals: PairTotals | None = None
     labels: Sequence[Hashable] = ()
     """Those of the network. Both are set once the log has been tallied."""
+    longest_door: float = np.inf
+    """Up to this, the time between two neighbouring sensors with no hidden way between them is that of the door."""
 
     def summary(self) -> str:
         """Its extent and its unit, in sentences."""
@@ -110,3 +112,5 @@ class Tallies(NamedTuple):
     totals: PairTotals
     doubts: Doubts
     records: Records
+    with_misses: "Tallies | None" = None
+    """Those in which forbidden moves are data, if they differ."""

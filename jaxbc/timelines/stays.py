@@ -16,8 +16,8 @@ from jaxbc.timelines.cells import note
 from jaxbc.timelines.excursions import STOP, sensor_numbers, ways_between
 from jaxbc.timelines.records import Doubts, PairTotals, Records, Rows, Tallies
 
-MOST_FORBIDDEN = 0.1
-"""With a greater share of forbidden moves, missed reads are not the likely cause; the graph is."""
+MOST_FORBIDDEN = 1 / 3
+"""A greater share of forbidden moves needs as many missed reads, and the graph is then the likelier cause."""
 FINE_CLOCK = 0.01
 """A clock whose tick is below this share of the usual duration does not round a real excursion to nothing."""
 SAMPLE = 2**17
@@ -50,7 +50,9 @@ class Stays(NamedTuple):
     lacks_ends: bool
     """Whether so many walks end unmarked that long excursions are missed."""
     forbidden_share: float = 0
-    """Of the moves between sensors. Those have been made gaps."""
+    """Of the moves between sensors."""
+    longest_door: float = np.inf
+    """That of ``Records``."""
 
 
 class Clock(NamedTuple):
@@ -189,8 +191,8 @@ def _lacks_ends(structure: Structure, rows: Rows, firsts: Int[np.ndarray, "walks
     return bool(bias > 1)
 
 
-def cut_at_sensors(structure: Structure, rows: Rows, gap: float | None, ends_unseen: bool, place: Place) -> Stays:
-    """The stays and excursions of a checked log. Neither an end nor a gap gives a move."""
+def cut_at_sensors(structure: Structure, rows: Rows, gap: float | None, ends_unseen: bool, place: Place) -> list[Stays]:
+    """The stays and excursions of a checked log, in its ``_readings``. Neither an end nor a gap gives a move."""
     clock = Clock.of(rows)
     firsts = walk_firsts(rows)
     ends = np.maximum.reduceat(rows.leave, firsts)
@@ -218,7 +220,7 @@ def cut_at_sensors(structure: Structure, rows: Rows, gap: float | None, ends_uns
     if not (found.target != STOP).any():
         raise InputError("no walk in the log is seen twice at the sensors, so it holds no excursion")
     arrival = np.roll(row, -1)[real]
-    return _without_forbidden(structure, found, clock.is_fine, lambda k: place(int(arrival[k])))
+    return _readings(structure, found, clock.is_fine, lambda k: place(int(arrival[k])))
 
 
 def near_forbidden_moves(structure: Structure, rows: Rows, place: Place) -> tuple[Bool[np.ndarray, "n"], float]:
@@ -252,8 +254,12 @@ def near_forbidden_moves(structure: Structure, rows: Rows, place: Place) -> tupl
     return is_end | (structure.adjacency() @ is_end > 0), is_forbidden.sum() / max(is_move.sum(), 1)
 
 
-def _without_forbidden(structure: Structure, found: Stays, is_fine: bool, place: Place) -> Stays:
-    """Make a gap of each move that needs a sensor which did not fire, or a hidden vertex and no time."""
+def _readings(structure: Structure, found: Stays, is_fine: bool, place: Place) -> list[Stays]:
+    """The log if no read was missed and, where that differs, if some were.
+
+    A move is forbidden if it needs a sensor which did not fire, or a hidden vertex and no time. The first reading makes
+    it a gap. The second keeps it, and holds it against the network only if no missed stay could explain it.
+    """
     pair = found.sensor, found.target
     ended = found.target != STOP
     adjacent, roundabout = ways_between(structure, *pair)
@@ -268,11 +274,23 @@ def _without_forbidden(structure: Structure, found: Stays, is_fine: bool, place:
         if count > max(MOST_FORBIDDEN * moves, 1):
             advice = "Look for a missing edge or a broken sensor, or join repeated reads with --gap."
             raise InputError(f"{place(k)}: {cause}. {advice}")
-        note(place(k), f"{cause}, and count as gaps. Look for missed reads or a missing edge")
+        note(place(k), f"{cause}. Unless missed reads explain them, jaxbc.mend (--mend) may find a missing edge")
     # Between neighbours with no other way, any time is that of passing the door.
-    away = np.where(forbidden | ended & ~roundabout, 0, found.away)
+    is_door = ended & adjacent & ~roundabout
+    away = np.where(forbidden | is_door, 0, found.away)
     target = np.where(forbidden, STOP, found.target)
-    return found._replace(target=target, away=away, forbidden_share=forbidden.sum() / ended.sum())
+    complete = found._replace(target=target, away=away, forbidden_share=forbidden.sum() / ended.sum())
+    # But where doors mostly take none, more than a tick is a missed stay.
+    longest_door = np.inf if np.count_nonzero(found.away[is_door]) > is_door.sum() / 2 else 1.5 * found.tick
+    is_door &= found.away <= longest_door
+    if not forbidden.any() and not (found.away[~is_door] != away[~is_door]).any():
+        return [complete]
+    is_instant = found.away[forbidden] == 0
+    is_instant &= is_fine or is_instant.sum() > len(is_instant) / 2
+    one, other = (structure.components[structure.observed[end[forbidden]]] for end in pair)
+    share = np.sum(is_instant | (one != other)) / ended.sum()
+    away = np.where(is_door, 0, found.away)
+    return [complete, found._replace(away=away, forbidden_share=share, longest_door=longest_door)]
 
 
 class Spans(NamedTuple):
@@ -316,6 +334,7 @@ def spans_of(structure: Structure, records: Records) -> tuple[Spans, Spans]:
     hidden = hidden.take(hidden.stop > hidden.start)
     is_adjacent, has_hidden_way = ways_between(structure, *hidden.ends.T)
     is_door = (hidden.ends[:, 0] != STOP) & is_adjacent & ~has_hidden_way
+    is_door &= hidden.stop - hidden.start <= records.longest_door
     return Spans(seen.walk, seen.enter, seen.leave, np.column_stack([seen.vertex] * 2)), hidden.take(~is_door)
 
 
@@ -397,11 +416,18 @@ def _histograms(
 
 def tally(structure: Structure, records: Records, place: Place) -> Tallies:
     """Check a log whose times are numbers, cut it at the sensors, and count."""
-    b = len(structure.observed)
     rows, place = checked(structure, records.rows, records.gap, place)
     records = records._replace(rows=rows)
-    near_forbidden, forbidden_share = near_forbidden_moves(structure, rows, place)
-    found = cut_at_sensors(structure, rows, records.gap, records.ends_unseen, place)
+    hidden_moves = near_forbidden_moves(structure, rows, place)
+    readings = cut_at_sensors(structure, rows, records.gap, records.ends_unseen, place)
+    complete, *other = (_tallied(structure, records, found, *hidden_moves) for found in readings)
+    return complete._replace(with_misses=other[0]) if other else complete
+
+
+def _tallied(
+    structure: Structure, records: Records, found: Stays, near_forbidden: Bool[np.ndarray, "n"], forbidden_share: float
+) -> Tallies:
+    b = len(structure.observed)
     is_misfit = np.bool_(max(forbidden_share, found.forbidden_share) > STRAY_MOVES)
     doubts = Doubts(near_forbidden | found.lacks_ends, is_misfit)
     edges = _edges(found)
@@ -424,5 +450,5 @@ def tally(structure: Structure, records: Records, place: Place) -> Tallies:
     if BINS * b * b <= limits.CELLS:
         counts, at_risk = _histograms(edges, excursions, b, b)
     stay_counts, stay_at_risk = _histograms(edges, at_sensors, b, 1)
-    records = records._replace(pair_totals=pair_totals, labels=structure.labels)
+    records = records._replace(pair_totals=pair_totals, labels=structure.labels, longest_door=found.longest_door)
     return Tallies(edges, counts, at_risk, stay_counts[..., 0], stay_at_risk, pair_totals, doubts, records)

@@ -23,6 +23,7 @@ from jaxbc.inverse.methods import Extent, Options
 from jaxbc.inverse.prior import FLAT_SPREAD, Prior
 from jaxbc.inverse.stages.problem import Packed
 from jaxbc.inverse.symmetry import lookalikes_of
+from jaxbc.inverse.unknowns import Detection
 from jaxbc.model import Estimate, Network
 from jaxbc.model.arrays import PerSensor, PerVertex, Tolerance, real_array
 from jaxbc.model.status import Status, lowered_status
@@ -44,6 +45,7 @@ class Request:
     known_spread: Float[Array, "#b"] | None = None
     weight_spread: Float[Array, "#edges"] | None = None
     """None where the values are exact, or for weights whose spread is learnt."""
+    detection: Detection | None = None
     learns_weights: bool = field(default=False, metadata={"static": True})
 
     @property
@@ -56,7 +58,7 @@ class Request:
         cost = kind_of(self.data).LIKELIHOODS[options.stays].cost(self.data)
         fits_weights = self.learns_weights or self.weight_spread is not None
         fits_sensors = fits_weights or self.known is None or self.known_spread is not None
-        return Extent(self.net.structure, cost, options, fits_sensors, fits_weights, self.learns_weights)
+        return Extent(self.net.structure, cost, options, fits_sensors, fits_weights, self.learns_weights, self.detection is not None)
 
     def check(self) -> Int[Array, ""]:
         """The traceable form of the checks below."""
@@ -66,6 +68,8 @@ class Request:
         status = model_status(self.net, jnp.ones(1) if self.known is None else self.known, self.net.observed, feasible)
         spreads = (self.weight_spread, Status.BAD_WEIGHTS), (self.known_spread, Status.BAD_MU)
         by_spread = [(~jnp.all(jnp.isfinite(x) & (x >= 0)), code) for x, code in spreads if x is not None]
+        if (detection := self.detection) is not None:
+            by_spread.append((~jnp.all((detection.given > 0) & (detection.given <= 1)), Status.BAD_DATA))
         return first_status(*by_spread, (status != Status.OK, status), (~kind.is_usable(), Status.BAD_DATA))
 
 
@@ -87,6 +91,7 @@ def pack(layout: Layout, request: Request, status: Int[Array, ""]) -> Packed:
         start=None if request.start is None else layout.pack(request.start, np.nan),
         known_spread=in_slots(request.known_spread, len(net.observed), layout.sensors),
         weight_spread=in_slots(request.weight_spread, len(net.edges), layout.edges),
+        detection=request.detection and request.detection._replace(given=layout.by_sensor(request.detection.given, 1)),
     )
 
 
@@ -104,8 +109,9 @@ def restore(layout: Layout, estimate: Estimate) -> Estimate:
     fields["weights"] = estimate.weights[: len(structure.edges)]
     if estimate.covariance is not None:
         fields["covariance"] = layout.unpack(fields["covariance"].T)
+    b = len(structure.observed)
+    fields |= jax.tree.map(lambda x: x[:b], {x: getattr(estimate, x) for x in ("detection", "detection_stderr")})
     if fit is not None:
-        b = len(structure.observed)
         fields["fit"] = fit._replace(mu=layout.unpack(fit.mu), pair_misfit=fit.pair_misfit[:b, :b])
     if structure.unreachable.size:  # one without edges looks like padding
         fields["status"] = estimate.status.clip(min=np.int32(Status.PARTIAL))

@@ -15,9 +15,10 @@ from jaxtyping import Float, Int
 
 from jaxbc.basics.structure import by_label
 from jaxbc.errors import ConvergenceWarning, InputError, whole_number
-from jaxbc.forward.layout import Graph, Layout
+from jaxbc.forward.layout import Layout
 from jaxbc.inverse.calls import door
 from jaxbc.inverse.calls.door import Request
+from jaxbc.inverse.calls.missed import Misses, misses
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.likelihoods.moments import Testimony, testimony
 from jaxbc.inverse.methods import LikelihoodFit, Options
@@ -25,12 +26,13 @@ from jaxbc.inverse.posterior.schedule import SCHEDULE
 from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.stages.descent import Progress
 from jaxbc.inverse.stages.problem import Packed
-from jaxbc.model import Estimate, Network, Status
+from jaxbc.model import Estimate, Network, Status, Visits
 from jaxbc.model.arrays import PerSensor, PerVertex, WeightSpread
 from jaxbc.model.validation import Data, require_network, require_spread
 from jaxbc.numerics.arrays import Flag, concrete, frozen, is_plain
 from jaxbc.numerics.guest import entry_point
 from jaxbc.numerics.programs import branch, program, run
+from jaxbc.timelines.records import Doubts
 
 MOST_FITTED_SPREAD = 0.3
 """A log's best fit, and the curvature there, hold while the log weights are known to within this spread. Beyond it many
@@ -55,6 +57,7 @@ def reconstruct(
     weight_spread: WeightSpread = None,
     known_spread: PerSensor | float = 0,
     stays: Literal["auto", "markov", "any"] | None = None,
+    detection: PerSensor | float | Literal["fit"] | None = None,
     key: Array | None = None,
     max_draws: int = 3200,
 ) -> Estimate:
@@ -87,6 +90,8 @@ def reconstruct(
         stays: For a log. "markov" takes the full likelihood, and "any" only the counts and mean durations of the
             excursions. "auto" takes the first if it passes its check. The default is "auto" for `Visits`, and "markov"
             for `Sightings`.
+        detection: For `Visits`, the chance that a sensor records a stay: a number, (b,), or "fit". By default it is
+            fitted if the log shows that reads were missed, and is otherwise 1.
         key: The JAX random key of the sampler. By default it is `jax.random.key(0)`, so a call repeats on a CPU.
         max_draws: The sampler's budget, at least 800. It doubles its draws until the error of sampling is small beside
             the intervals, and gives a `ConvergenceWarning` if the budget ends before they can be trusted.
@@ -137,10 +142,11 @@ def reconstruct(
         raise InputError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}")
     max_draws = whole_number("max_draws", max_draws, least=SCHEDULE.chains * SCHEDULE.kept)
 
-    best_fit = partial(_best_fit, request, options, assumed == "auto" and kind.is_log, progress)
+    missed = misses(request, detection, options)
+    best_fit = partial(_best_fit, missed.request, options, assumed == "auto" and kind.is_log, progress)
     averages = kind.LEARNS_WEIGHTS and learns_weights and assumed != "markov"
     if averages and is_plain_call:
-        estimate = _fit_or_average(request, best_fit, key, max_draws, progress, options.error_bars)
+        estimate = _fit_or_average(request, missed, best_fit, key, max_draws, progress, options.error_bars)
     else:
         estimate = best_fit()
         if averages:
@@ -148,11 +154,16 @@ def reconstruct(
     is_averaged = averages and is_plain_call and estimate._is_shared_out
     trusts_weights = kind.is_log and not asks_to_learn and weight_spreads is None
     if trusts_weights and net.structure.size <= MOST_FITTED and not is_averaged:
-        contradicts, may_miss_reads = run(_testimony, frozen(request), check=Request.check)
-        estimate = door.without_verdicts(estimate, contradicts)
-        if not kind.MOTION.is_bounded:
+        contradicts, may_miss_reads = run(_testimony, *frozen((missed.request, estimate.detection)))
+        estimate = door.with_doubts(estimate, Doubts(contradicts, missed.is_doubtful))
+        if not kind.MOTION.is_bounded and detection is None:
             estimate = door.without_verdicts(estimate, may_miss_reads, are_doubted=False)
-    estimate = door.with_doubts(estimate, kind.doubts())
+    if estimate.detection is not None:
+        estimate = door.without_verdicts(estimate, missed.is_doubtful, are_doubted=False)
+    elif isinstance(data, Visits):
+        ones = jax.device_put(np.ones(len(net.observed), request.dtype))
+        estimate = replace(estimate, detection=ones, detection_stderr=jax.device_put(np.zeros_like(ones)))
+    estimate = door.with_doubts(estimate, kind_of(missed.request.data).doubts())
     door.warn_of_misfit(estimate)
     if estimate._draws is not None and not np.all(estimate._draws.convergence.is_converged):
         warnings.warn(estimate._draws.convergence.remark(estimate.structure), ConvergenceWarning, stacklevel=3)
@@ -179,16 +190,20 @@ def _is_rough(estimate: Estimate) -> Flag:
     return estimate.weight_spread > MOST_FITTED_SPREAD
 
 
-def _testimony(request: Request, status: Int[Array, ""]) -> Testimony:
+def _testimony(request: Request, detection: Float[Array, "b"] | None) -> Testimony:
     """A fit would take missed reads or a missing edge for rough weights or scatter, and be sure of wrong values."""
-    packed = door.pack(Layout.of(request.net), request, status)
+    missed = request.detection and request.detection._replace(given=detection)
+    packed = door.pack(Layout.of(request.net), replace(request, detection=missed), np.int32(0))
     known = packed.known if request.known_spread is None else None
-    return _testimony_in_slots(packed.graph, packed.data, known, request.learns_weights)
+    return _testimony_in_slots(packed._replace(known=known), request.learns_weights)
 
 
 @program("any_unit", bookkeeping=True)
-def _testimony_in_slots(graph: Graph, log: Data, known: Float[Array, "b"] | None, any_unit: bool) -> Testimony:
-    return testimony(graph, kind_of(log).totals(), known, any_unit)
+def _testimony_in_slots(packed: Packed, any_unit: bool) -> Testimony:
+    """Missed reads need not be ruled out where they are fitted."""
+    given, is_fitted = packed.detection or (None, np.False_)
+    found = testimony(packed.graph, kind_of(packed.data).totals(), packed.known, any_unit, given)
+    return found._replace(may_miss_reads=found.may_miss_reads & ~is_fitted)
 
 
 @contextmanager
@@ -205,6 +220,7 @@ def _reporting(progress: Progress | bool | None) -> Iterator[Progress | None]:
 
 def _fit_or_average(
     request: Request,
+    missed: Misses,
     best_fit: Callable[[], Estimate],
     key: Array | None,
     max_draws: int,
@@ -218,11 +234,13 @@ def _fit_or_average(
 
     net = request.net
     is_bare = np.ptp(np.asarray(net.weights)) == 0
-    if net.structure.size <= MOST_FITTED and (not is_bare or average.confirms_weights(net, request.data)):
+    if net.structure.size <= MOST_FITTED and (not is_bare or average.confirms_weights(net, missed.request.data, missed.guess)):
         estimate = best_fit()
         if not _is_rough(estimate) and estimate.status < Status.FAILED:
             return estimate
     is_sampled = net.structure.size <= average.MOST_SAMPLED
+    if missed.is_binding and (is_sampled or not missed.request.detection.is_fitted):
+        request = missed.request
     with tqdm(desc="sampling", unit="transition", disable=not (progress and is_sampled)) as bar:
 
         def report(done: int, total: int) -> None:
@@ -230,7 +248,7 @@ def _fit_or_average(
             bar.update(done - bar.n)
 
         sampling = average.Sampling(jax.random.key(0) if key is None else key, max_draws, report)
-        estimate = average.averaged(net, request.known, request.data, request.prior, sampling)
+        estimate = average.averaged(net, request.known, request.data, request.prior, request.detection, sampling)
     return estimate if error_bars else replace(estimate, stderr=None, covariance=None, _spread=None, _share_spread=None)
 
 

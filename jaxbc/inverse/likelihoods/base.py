@@ -19,6 +19,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbc.errors import InputError
 from jaxbc.forward.layout import Graph, Layout, Slots
+from jaxbc.forward.split import copies
 from jaxbc.inverse.prior import Motion, Steps
 from jaxbc.model import Network, Passages, Status
 from jaxbc.model.totals import Totals
@@ -36,7 +37,8 @@ DIRECTIONS_AT_ONCE = 2**19
 
 @pytree
 class Chain:
-    """Likelihoods differentiate in log mu from slot ``first`` on, and then, if ``edges``, in the log of each weight."""
+    """Likelihoods differentiate in log mu from slot ``first`` on, then in the log of each weight if ``edges``, and last
+    in minus the log of any ``detection``."""
 
     graph: Graph
     mu: Float[Array, "n"]
@@ -44,6 +46,10 @@ class Chain:
     edges: bool = field(metadata={"static": True})
     chosen: Int[Array, "k"] | None = None
     """The edges that ``score`` takes, if not all."""
+    units: Float[Array, "k"] | None = None
+    """What a unit step adds to each of their weights, in place of the weight itself, which may then be 0."""
+    detection: Float[Array, "b"] | None = None
+    """The chance that each sensor records a stay."""
 
     @property
     def free_edges(self) -> Int[Array, "k"] | slice:
@@ -51,19 +57,33 @@ class Chain:
         return slice(None if self.edges else 0) if self.chosen is None else self.chosen
 
     @property
+    def edge_units(self) -> Float[Array, "k"]:
+        """The derivative of each of those weights in its direction."""
+        return self.graph.weights[self.free_edges] if self.units is None else self.units
+
+    @property
     def directions(self) -> int:
         """How many there are."""
-        return len(self.mu) - self.first + len(self.graph.weights[self.free_edges])
+        return len(self.mu) - self.first + len(self.edge_units) + (self.detection is not None) * self.graph.sensors
 
     def moved(self, change: Float[Array, "p"]) -> "Chain":
         """The chain after a step in these directions, to first order."""
-        count = len(self.mu) - self.first
+        by_mu, by_edge, by_sensor = jnp.split(change, np.cumsum([len(self.mu) - self.first, len(self.edge_units)]))
         graph = self.graph
         if self.edges:
-            graph = graph.with_weights(
-                graph.weights * jnp.ones_like(graph.weights).at[self.free_edges].add(change[count:])
-            )
-        return replace(self, graph=graph, mu=self.mu * (1 + jnp.pad(change[:count], (self.first, 0))))
+            graph = graph.with_weights(jnp.asarray(graph.weights).at[self.free_edges].add(self.edge_units * by_edge))
+        detection = None if self.detection is None else self.detection * (1 - by_sensor)
+        return replace(self, graph=graph, mu=self.mu * (1 + jnp.pad(by_mu, (self.first, 0))), detection=detection)
+
+    def recorded(self) -> tuple[Graph, Float[Array, "_"]]:
+        """The graph and mu of the split walk, of which the log is a complete one."""
+        if self.detection is None:
+            return self.graph, self.mu
+        graph = self.graph
+        origin, part = copies(len(self.mu), np.arange(graph.sensors), self.detection)
+        w = part[:, None] * (jnp.diag(graph.degree) - graph.laplacian())[origin][:, origin] * part
+        split = replace(graph, reached=graph.reached[origin], row=None, couplings=(w,), degree=w.sum(1))
+        return split, self.mu[origin] * part
 
 
 class Terms(NamedTuple):

@@ -201,7 +201,7 @@ def _scaled(points: Circle, chain: Chain, along: Doubled, by_target: Inexact[Arr
     at_vertices = scaled(slice(count), z - 1, chain.mu[chain.first :])
     if not chain.edges:
         return at_vertices
-    at_edges = scaled(slice(count, None), -z, chain.graph.weights[chain.free_edges])
+    at_edges = scaled(slice(count, None), -z, chain.edge_units)
     return jax.tree.map(lambda *x: jnp.concatenate(x), at_vertices, at_edges)
 
 

@@ -65,11 +65,12 @@ class _EdgeEffects(NamedTuple):
 
 
 def _sums(chain: Chain) -> tuple[Float[Array, "m b"], _Sums]:
-    b = chain.graph.sensors
-    phi, flow = excursion_flows(chain.graph)
-    degree = chain.graph.degree[:b]
-    time = dot(phi.T * chain.mu[b:], phi)
-    return phi, _Sums(flow, time, degree, jnp.full(b, degree.sum()), jnp.log(chain.mu[:b]))
+    graph, mu = chain.recorded()
+    b = graph.sensors
+    phi, flow = excursion_flows(graph)
+    degree = graph.degree[:b]
+    time = dot(phi.T * mu[b:], phi)
+    return phi, _Sums(flow, time, degree, jnp.full(b, degree.sum()), jnp.log(mu[:b]))
 
 
 def _edge_effects(chain: Chain, hidden_phi: Float[Array, "m b"]) -> _EdgeEffects:
@@ -147,6 +148,8 @@ class MomentLikelihood(Likelihood):
         return Terms._make(jnp.concatenate(pair) for pair in zip(shares, means, strict=True))
 
     def jacobian(self, chain: Chain) -> tuple[Cells, Float[Array, "p *cells"]]:
+        if chain.detection is not None:
+            return super().jacobian(chain)
         b = len(self.counts)
         hidden_phi, sums = _sums(chain)
         cells, linear = jax.linearize(_cells, sums)
@@ -164,8 +167,7 @@ class MomentLikelihood(Likelihood):
             total_degree=dot(edge.degree, jnp.ones((b, b))),
             log_mu=0 * edge.degree,
         )
-        weights = chain.graph.weights[chain.free_edges]
-        return cells, jnp.concatenate([jacobian, weights[:, None, None] * jax.vmap(linear)(by_weight)])
+        return cells, jnp.concatenate([jacobian, chain.edge_units[:, None, None] * jax.vmap(linear)(by_weight)])
 
     def transpose(self, chain: Chain, block: Block) -> tuple[Cells, Callable[[Cells], Float[Array, "b p"]]]:
         """The changes of ``jacobian``, summed with their weights over each column of the cells."""
@@ -206,7 +208,15 @@ class Testimony(NamedTuple):
     may_miss_reads: Flag
 
 
-def testimony(graph: Graph, totals: Totals, known: Float[Array, "b"] | None, any_unit: bool) -> Testimony:
+def next_reads(graph: Graph, detection: Float[Array, "b"] | None = None) -> Float[Array, "b b"]:
+    """The chance that a read at each sensor is followed by one at each."""
+    split, _ = Chain(graph, graph.divisor, 0, False, detection=detection).recorded()
+    return excursion_flows(split)[1] / split.divisor[: graph.sensors, None]
+
+
+def testimony(
+    graph: Graph, totals: Totals, known: Float[Array, "b"] | None, any_unit: bool, detection: Array | None = None
+) -> Testimony:
     """Whether a log bears out the network and the known mu. If ``any_unit``, the two may be in different units.
 
     This needs no fit: the counts of the excursions depend on w alone, and the stays at the sensors show their mu / deg.
@@ -215,7 +225,7 @@ def testimony(graph: Graph, totals: Totals, known: Float[Array, "b"] | None, any
         (1 - q) T + q T^2
     """
     b = graph.sensors
-    chance = excursion_flows(graph)[1] / graph.divisor[:b, None]
+    chance = next_reads(graph, detection)
     counts = totals.number[:, :b]
     trials = counts.sum(1, keepdims=True)
     misfit = Misfit(*goodness.count_misfit(chance, counts, trials, deviance_terms(chance, counts, trials).loss))

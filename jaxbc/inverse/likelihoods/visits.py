@@ -65,12 +65,12 @@ class DurationLikelihood(Likelihood):
         return self.counts, self.trials
 
     def predict(self, chain: Chain, block: Block) -> Cells:
-        graph = chain.graph
+        graph, mu = chain.recorded()
         b = graph.sensors
-        away = still_away(graph, chain.mu, self.edges, self.is_smooth)
+        away = still_away(graph, mu, self.edges, self.is_smooth)
         survival = away.sum(1, keepdims=True)
         hazards = jnp.concatenate([away[:-1] - away[1:], survival[1:]], 1) / jnp.maximum(survival[:-1], 16 * epsilon())
-        stay = chain.mu[:b] / graph.divisor[:b]
+        stay = mu[:b] / graph.divisor[:b]
         return jnp.concatenate([hazards, _stay_hazards(self.edges, stay)], 1)
 
     def terms(self, cells: Cells, block: Block) -> Terms:
@@ -82,7 +82,7 @@ class DurationLikelihood(Likelihood):
         cells = self.predict(chain, 0)
         sums = goodness.count_misfit(cells, self.counts, self.trials, self.terms(cells, 0).loss).sum(1)
         deviance, mean, variance, _ = (sums[:, :b] + jnp.eye(b) * sums[:, b:].sum(1, keepdims=True)).mT
-        return Misfit(deviance, mean, variance, jnp.zeros_like(mean))  # forbidden moves were made gaps when read
+        return Misfit(deviance, mean, variance, jnp.zeros_like(mean))  # forbidden moves are judged when read
 
 
 @program("slots", bookkeeping=True)

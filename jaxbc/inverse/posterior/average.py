@@ -15,12 +15,14 @@ from scipy.sparse import csr_array
 from scipy.stats import chi2
 
 from jaxbc.forward.layout import Layout
+from jaxbc.forward.split import split
 from jaxbc.inverse.likelihoods.moments import CROSSINGS
 from jaxbc.inverse.posterior import sharing
 from jaxbc.inverse.posterior.sampler import evidence_of
 from jaxbc.inverse.posterior.sharing import Spent, harmonic_basis
 from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.symmetry import lookalikes_of
+from jaxbc.inverse.unknowns import Detection
 from jaxbc.model import Network, Visits
 from jaxbc.model.arrays import real_array
 from jaxbc.model.estimate import Convergence, Draws, Estimate, Fit, Inexact
@@ -49,6 +51,8 @@ class Trust(NamedTuple):
     """The p-value from which such counts confirm the weights."""
     known_errors: float = 4.0
     """If the time at a sensor is so many standard errors from its known mu, the scale of all is in doubt."""
+    least_left: float = 0.01
+    """Missed stays leave the hidden vertices at least this share of the unseen time."""
 
 
 TRUST = Trust()
@@ -103,6 +107,7 @@ class _Posterior(NamedTuple):
     """The hidden time, as the draw shares it out."""
     spreads: tuple[float, float]
     convergence: Convergence
+    detection: Float[np.ndarray, "draws b"] | None
 
 
 class _Times(NamedTuple):
@@ -115,14 +120,15 @@ class _Times(NamedTuple):
     resolved: Bool[np.ndarray, "n"]
     spreads: tuple[float, float]
     """Of the log weights, and of the log stays."""
+    detection: Float[np.ndarray, "draws b"] | None
     draws: Draws | None = None
 
 
 def _count_residuals(
-    net: Network, weights: Float[np.ndarray, "edges"], totals: PairTotals
+    net: Network, weights: Float[np.ndarray, "edges"], totals: PairTotals, detection: Any
 ) -> tuple[Float[np.ndarray, "b b"], Float[np.ndarray, "b b"]]:
     """For each two sensors, the expected free count of their excursions, and Pearson's residual."""
-    structure = net.structure
+    structure, weights, _ = split(net.structure, weights, np.ones(net.structure.size), detection)
     tail, head, edge = structure.arcs
     w = csr_array((weights[edge], (tail, head)), (structure.size,) * 2)[net.observed]
     phi = csr_array(harmonic_basis(structure, weights))
@@ -138,28 +144,43 @@ def _p_value(expected: Float[np.ndarray, "b b"], residuals: Float[np.ndarray, "b
     return float(chi2.sf(np.sum(np.triu(residuals) ** 2), max(np.triu(np.minimum(expected, 1)).sum() - 1, 1)))
 
 
-def confirms_weights(net: Network, log: Visits) -> bool:
+def confirms_weights(net: Network, log: Visits, detection: Float[Any, "b"] | None = None) -> bool:
     """Whether the counts of excursions agree with the given weights, and are so many that this means something."""
-    expected, residuals = _count_residuals(net, np.asarray(net.weights, float), log._pair_totals())
+    expected, residuals = _count_residuals(net, np.asarray(net.weights, float), log._pair_totals(), detection)
     telling_pairs = np.count_nonzero(np.triu(expected) >= TRUST.telling_count)
     return bool(telling_pairs >= TRUST.telling_pairs) and _p_value(expected, residuals) > TRUST.confirmed
 
 
-def _by_given_weights(net: Network, measured: Measured) -> _Times:
+def _given_mu(net: Network, measured: Measured, detection: Float[np.ndarray, "draws b"] | None) -> Float[Any, "n"]:
+    """The degrees. Beside missed stays, which are like the recorded ones, they get the hidden time that is left."""
+    mu = net.structure.degrees(np.asarray(net.weights, float))
+    if detection is not None:
+        hidden_time = measured.spent.time.sum()
+        sensor_time = measured.sensor_time / detection.mean(0)
+        left = max(hidden_time - np.sum(sensor_time - measured.sensor_time), TRUST.least_left * hidden_time)
+        mu[net.hidden] *= left / mu[net.hidden].sum() if len(net.structure.unknown) else 1
+        mu[net.observed] = sensor_time
+    return mu
+
+
+def _by_given_weights(net: Network, measured: Measured, detection: Float[np.ndarray, "draws b"] | None) -> _Times:
     """No fit. A hidden vertex is taken to stray from its degree as far as the sensors' times do from theirs."""
     structure = net.structure
     weights = np.asarray(net.weights, float)
     degree = structure.degrees(weights)
     time = np.zeros(structure.size)
     time[net.observed] = measured.sensor_time
-    time[structure.unknown] = next(sharing.expected_times(structure, weights[None], degree[None], measured.spent))[0]
+    mu = _given_mu(net, measured, detection)
+    typical = None if detection is None else detection.mean(0, keepdims=True)
+    (unseen,) = next(sharing.expected_times(structure, weights[None], mu[None], measured.spent, typical))
+    time[structure.unseen[: len(unseen)]] += unseen
     is_timed = measured.sensor_time > 0
     amount = measured.sensor_time if is_timed.all() else measured.sensor_stays
     unevenness = max(float(np.std(np.log(amount / degree[net.observed]))), TRUST.least_unevenness)
     log_sd = np.full(structure.size, unevenness)
     log_sd[net.observed] = _sensor_errors(measured)
     stay = time / np.where(degree > 0, degree, np.nan) * degree[net.observed].sum() / measured.sensor_stays.sum()
-    return _Times(time, weights, stay, log_sd, np.zeros(structure.size, bool), (0.0, unevenness))
+    return _Times(time, weights, stay, log_sd, np.zeros(structure.size, bool), (0.0, unevenness), detection)
 
 
 def _sensor_errors(measured: Measured) -> Float[np.ndarray, "b"]:
@@ -167,45 +188,49 @@ def _sensor_errors(measured: Measured) -> Float[np.ndarray, "b"]:
     return np.sqrt((sharing.RUN + sharing.stay_variance(measured.totals)) / measured.sensor_stays)
 
 
-def _sampled(net: Network, measured: Measured, prior: Prior, sampling: Sampling) -> _Posterior:
+def _sampled(net: Network, measured: Measured, prior: Prior, detection: Any, sampling: Sampling) -> _Posterior:
     """Sample on until the error of sampling is small, or the budget is spent."""
     from jaxbc.inverse.posterior import sampler  # BlackJAX takes a second to import
     from jaxbc.inverse.posterior.sampler import convergence_of, is_ample
 
     structure = net.structure
     slot = Layout.of(net, pad=False).slot
-    evidence, unit = evidence_of(net, Totals.of(measured.totals), prior)
+    evidence, unit = evidence_of(net, Totals.of(measured.totals), prior, detection)
     for run in sampler.runs(sampling.key, evidence, sampling.most_draws, sampling.progress):
         weights = np.concatenate(run.walks.weights)
         stay = unit * np.concatenate(run.walks.stay)[:, slot]
         mu = structure.degrees(weights) * stay
-        expected = np.concatenate(list(sharing.expected_times(structure, weights, mu, measured.spent)))
+        drawn = None if detection is None else np.concatenate(run.walks.detection)
+        expected = np.concatenate(list(sharing.expected_times(structure, weights, mu, measured.spent, drawn)))
         convergence = convergence_of(run, expected)
         if is_ample(convergence):
             break
     spreads = float(np.median(run.walks.weight_spread)), float(np.median(run.walks.stay_spread))
-    return _Posterior(weights, stay, mu, expected, spreads, convergence)
+    return _Posterior(weights, stay, mu, expected, spreads, convergence, drawn)
 
 
-def _by_posterior(net: Network, measured: Measured, plain: _Times, prior: Prior, sampling: Sampling) -> _Times:
+def _by_posterior(net: Network, measured: Measured, prior: Prior, given_detection: Any, sampling: Sampling) -> _Times:
     structure = net.structure
-    hidden = structure.unknown
     sample_key, chance_key = jax.random.split(sampling.key)
-    weights, stay, mu, expected, spreads, convergence = _sampled(
-        net, measured, prior, sampling._replace(key=sample_key)
+    weights, stay, mu, expected, spreads, convergence, detection = _sampled(
+        net, measured, prior, given_detection, sampling._replace(key=sample_key)
     )
+    plain = _by_given_weights(net, measured, detection)
+    hidden = structure.unseen[: expected.shape[1]]
+    seen = np.bincount(net.observed, measured.sensor_time, structure.size)
     total = max(expected[0].sum(), np.finfo(float).tiny)
 
     mean = expected.mean(0)
     expected_misplacement = np.abs(expected - mean).sum(1).mean() / (2 * total)
     fallback = float(np.interp(expected_misplacement, TRUST.fallback, (0, 1)))
     time = plain.time.copy()
-    time[hidden] = (1 - fallback) * mean + fallback * plain.time[hidden]
+    time[hidden] = (1 - fallback) * (seen[hidden] + mean) + fallback * plain.time[hidden]
 
     rng = np.random.default_rng(np.asarray(jax.random.key_data(chance_key)))
     times = plain.time * np.exp(plain.log_sd * rng.normal(size=stay.shape))
+    times[:, hidden] *= seen[hidden] / np.maximum(plain.time[hidden], np.finfo(float).tiny)
     spent = sharing.by_chance(rng, expected, stay[:, hidden], sharing.stay_variance(measured.totals))
-    times[:, hidden] = spent * np.exp(
+    times[:, hidden] += spent * np.exp(
         np.sum(plain.log_sd[net.observed] ** -2) ** -0.5 * rng.normal(size=(len(stay), 1))
     )
     shares = times / times.sum(1, keepdims=True)
@@ -213,7 +238,7 @@ def _by_posterior(net: Network, measured: Measured, plain: _Times, prior: Prior,
     low, high = np.quantile(shares, [0.005, 0.995], 0)
     share = time / time.sum()
     resolved = (share < (1 + TOLERANCE) * low) & (high < (1 + TOLERANCE) * share)
-    resolved[hidden] &= lookalikes_of(Layout.of(net, pad=False), float).size[: len(hidden)] == 1
+    resolved[structure.unknown] &= lookalikes_of(Layout.of(net, pad=False), float).size[: len(structure.unknown)] == 1
     resolved[hidden] &= convergence.is_converged
 
     # The data fix the weights only up to a common factor, which keeps the sensors' degrees as given.
@@ -221,6 +246,7 @@ def _by_posterior(net: Network, measured: Measured, plain: _Times, prior: Prior,
     typical *= structure.degrees(plain.weights)[net.observed].sum() / structure.degrees(typical)[net.observed].sum()
     typical_stay = np.median(stay, 0)
     typical_stay[net.observed] = measured.sensor_time / measured.sensor_stays
+    as_given = plain.weights, _given_mu(net, measured, detection)
     return _Times(
         time=time,
         weights=typical,
@@ -228,17 +254,22 @@ def _by_posterior(net: Network, measured: Measured, plain: _Times, prior: Prior,
         log_sd=shares.std(0) / np.where(share > 0, share, np.inf),
         resolved=resolved,
         spreads=spreads,
-        draws=Draws(weights, mu, stay, shares, plain.weights, fallback, convergence),  # type: ignore[arg-type]
+        detection=detection,
+        draws=Draws(weights, mu, stay, shares, detection, *as_given, fallback, convergence),  # type: ignore[arg-type]
     )
 
 
-def averaged(net: Network, known: Float[Array, "b"] | None, log: Visits, prior: Prior, sampling: Sampling) -> Estimate:
-    """The estimate."""
+def averaged(
+    net: Network, known: Float[Array, "b"] | None, log: Visits, prior: Prior, missed: Detection | None, sampling: Sampling
+) -> Estimate:
+    """The estimate. A network that is too large to sample takes the detection as it is given."""
+    given = None if missed is None else np.asarray(missed.given, float)
     measured = Measured.of(net, log)
     with jax.enable_x64(True), guest.on_cpu_if(net.structure.size <= MOST_SAMPLED):  # a few chains fill no GPU
-        found = _by_given_weights(net, measured)
-        if net.structure.size <= MOST_SAMPLED and len(net.structure.unknown):
-            found = _by_posterior(net, measured, found, prior, sampling)
+        if net.structure.size <= MOST_SAMPLED and (len(net.structure.unknown) or missed):
+            found = _by_posterior(net, measured, prior, missed and np.where(missed.is_fitted, np.nan, given), sampling)
+        else:
+            found = _by_given_weights(net, measured, None if given is None else given[None])
     estimate = _as_estimate(net, known, measured, found, has_pair_tables=log.counts is not None)
     return jax.tree.map(lambda x: real_array("", x) if np.asarray(x).dtype.kind == "f" else jax.device_put(x), estimate)
 
@@ -250,11 +281,12 @@ def _as_estimate(
     structure = net.structure
     sensors = net.observed
     degree = structure.degrees(found.weights)
-    scale = degree[sensors].sum() / measured.sensor_stays.sum()
+    detection = None if found.detection is None else found.detection.mean(0)
+    scale = degree[sensors].sum() / np.sum(measured.sensor_stays / (1 if detection is None else detection))
     weights = found.weights
     if known is not None and measured.sensor_time.any():
-        weights = weights * np.sum(known) / measured.sensor_time.sum() / scale
-        scale = np.sum(known) / measured.sensor_time.sum()
+        weights = weights * np.sum(known) / found.time[sensors].sum() / scale
+        scale = np.sum(known) / found.time[sensors].sum()
     is_linked = degree > 0
     is_linked[sensors] = True
     mu = np.where(is_linked, scale * found.time, np.nan)
@@ -272,11 +304,13 @@ def _as_estimate(
     fields: dict[str, Any] = {"weights": weights, "stay": found.stay, "_draws": found.draws}
     fields["_inexact"] = Inexact(found.spreads[0], 1.0, known is None, True)  # type: ignore[arg-type]
     fields["iterations"] = np.int32(0 if found.draws is None else len(found.draws.share))
+    if found.detection is not None:
+        fields |= {"detection": detection, "detection_stderr": (found.detection - found.detection[0]).std(0)}
     covariance = None
     if found.draws is not None:
         covariance = np.cov(found.draws.share.T * np.nansum(mu)) * np.outer(log_sd > 0, log_sd > 0)
     if has_pair_tables:
-        expected, residuals = _count_residuals(net, weights, measured.totals)
+        expected, residuals = _count_residuals(net, weights, measured.totals, detection)
         typical_stay = np.nanmedian(found.stay[structure.unknown]) if len(structure.unknown) else np.nan
         deviance = np.sum(np.triu(residuals) ** 2)
         values: Any = mu, deviance, _p_value(expected, residuals), np.abs(residuals), typical_stay, found.spreads[1]

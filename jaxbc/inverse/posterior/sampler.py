@@ -1,9 +1,10 @@
 """The posterior density of weights and stays, given a log, and the chains that draw from it.
 
-Real weights and stays differ by orders of magnitude, and how much is learnt. With v, e, s and t standard normal:
+Real weights and stays differ by orders of magnitude, and how much is learnt. With v, e, s, t and m standard normal:
 
     log w_xy   = log given w_xy + vertex_spread (v_x + v_y) / sqrt 2 + edge_spread e_xy
     log stay_x = centre + stay_spread s_x + smooth_spread (K t)_x + slope log deg_x + [x is a sensor] offset
+    logit (1 - detection_x) = missed + common_missed m + own_missed m_x,      if that is fitted
 
 K smooths over the graph. The likelihood is that of ``likelihoods/moments.py``, but real walks are no Markov chains. So
 each count and each mean duration may also be off by a relative error of its own, whose size is learnt too.
@@ -28,6 +29,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Bool, Float, Int
 
 from jaxbc.forward.layout import Layout
+from jaxbc.forward.split import copies
 from jaxbc.inverse.likelihoods.moments import CROSSINGS
 from jaxbc.inverse.posterior.schedule import SCHEDULE
 from jaxbc.inverse.prior import Clock, Prior
@@ -68,6 +70,8 @@ class Hyperprior(NamedTuple):
     """The degrees of freedom of a mean's error, so that one odd pair of sensors does not bend the whole fit."""
     smoothing: float = 4.0
     """K = (I + smoothing L / deg)^-1 reaches about two edges far."""
+    missed: tuple[float, float, float] = -2.5, 1.5, 0.7
+    """The three factors above. Sensors miss from a few reads in a thousand to over half, and differ by a factor of 2."""
 
 
 HYPERPRIOR = Hyperprior()
@@ -93,6 +97,8 @@ class Evidence(NamedTuple):
     stay_spread: Scalar | np.float64
     centre_spread: Scalar | np.float64
     """As a given ``Prior`` sets them; the first is NaN if it is learnt."""
+    detection: Float[Numbers, "b"] | None = None
+    """Likewise, if reads may be missed."""
 
 
 class Position(NamedTuple):
@@ -106,17 +112,19 @@ class Position(NamedTuple):
     model_errors: Float[Array, "2"]
     effects: Float[Array, "3"]
     """The centre, the slope and the offset."""
+    missed: Float[Array, "_"]
 
     @staticmethod
     def split(flat: Float[Array, "p"], evidence: Evidence) -> "Position":
         """From one vector."""
         n = len(evidence.is_reached)
-        return Position(*jnp.split(flat, np.cumsum([n, len(evidence.weights), n, n, 4, 2])))
+        return Position(*jnp.split(flat, np.cumsum([n, len(evidence.weights), n, n, 4, 2, 3])))
 
     @staticmethod
     def size(evidence: Evidence) -> int:
         """The length of that vector."""
-        return 3 * len(evidence.is_reached) + len(evidence.weights) + 9
+        missed = 0 if evidence.detection is None else 1 + len(evidence.detection)
+        return 3 * len(evidence.is_reached) + len(evidence.weights) + 9 + missed
 
 
 class Walk(NamedTuple):
@@ -126,6 +134,7 @@ class Walk(NamedTuple):
     stay: Float[Array, "n"]
     weight_spread: Scalar
     stay_spread: Scalar
+    detection: Float[Array, "b"] | None
 
 
 def walk_at(position: Position, evidence: Evidence) -> Walk:
@@ -148,7 +157,12 @@ def walk_at(position: Position, evidence: Evidence) -> Walk:
     is_sensor = np.arange(len(variation)) < len(evidence.log_stay)
     stay = jnp.exp(evidence.centre_spread * position.effects[0] + variation + is_sensor * offset)
     stay_spread = jnp.where(is_learnt, jnp.hypot(own_spread, smooth_spread), evidence.stay_spread)
-    return Walk(weights, stay, jnp.hypot(vertex_spread, edge_spread), stay_spread)
+    detection = None
+    if evidence.detection is not None:
+        centre, common, own = prior.missed
+        detection = jax.nn.sigmoid(-centre - common * position.missed[0] - own * position.missed[1:])
+        detection = jnp.where(jnp.isnan(evidence.detection), detection, evidence.detection)
+    return Walk(weights, stay, jnp.hypot(vertex_spread, edge_spread), stay_spread, detection)
 
 
 def _degree(evidence: Evidence, weights: Float[Array, "edges"]) -> Float[Array, "n"]:
@@ -161,11 +175,16 @@ def expected(walk: Walk, evidence: Evidence) -> tuple[Float[Array, "pairs"], Flo
     n = len(walk.stay)
     w = jnp.zeros((n, n)).at[evidence.ends[:, 0], evidence.ends[:, 1]].set(walk.weights)
     w += w.T
+    stay, is_reached = walk.stay, evidence.is_reached
+    if walk.detection is not None:
+        origin, part = copies(n, np.arange(b), walk.detection)
+        w = part[:, None] * w[origin][:, origin] * part
+        stay, is_reached = stay[origin], is_reached[origin] & (w.sum(1) > 0)
     degree = w.sum(1)
-    phi = solve_positive(jnp.diag(degree[b:] + ~evidence.is_reached[b:]) - w[b:, b:], w[b:, :b])
+    phi = solve_positive(jnp.diag(degree[b:] + ~is_reached[b:]) - w[b:, b:], w[b:, :b])
     one, other = evidence.pairs.T
     flow = (w[:b, :b] + dot(w[:b, b:], phi))[one, other]
-    time = dot(phi.T * (degree * walk.stay)[b:], phi)[one, other]
+    time = dot(phi.T * (degree * stay)[b:], phi)[one, other]
     flow = jnp.where(evidence.is_pair, flow, 1)
     rate = evidence.is_pair * flow * jnp.where(one == other, 1, 2)
     log_duration = jnp.log(jnp.where(evidence.duration_precision > 0, time, 1) / flow)
@@ -221,7 +240,7 @@ def _both_ways(totals: Totals) -> Totals:
     return Totals._make([*map(folded, tables), 0 * totals.unfinished])
 
 
-def evidence_of(net: Network, totals: Totals, prior: Prior) -> tuple[Evidence, float]:
+def evidence_of(net: Network, totals: Totals, prior: Prior, detection: Numbers | None = None) -> tuple[Evidence, float]:
     """The evidence, and the unit of its times."""
     layout = Layout.of(net, pad=False)
     b = layout.sensors
@@ -232,6 +251,8 @@ def evidence_of(net: Network, totals: Totals, prior: Prior) -> tuple[Evidence, f
 
     one, other = np.triu_indices(b)
     is_possible = np.logical_or(*ways_between(net.structure, one, other))
+    if detection is not None:
+        is_possible = np.equal(*net.structure.components[net.observed[[one, other]]])
     size = min(-(-is_possible.sum() // PAIRS_AT_ONCE) * PAIRS_AT_ONCE, len(one))
     order = np.argsort(~is_possible, kind="stable")[:size]
     one = one[order]
@@ -257,6 +278,7 @@ def evidence_of(net: Network, totals: Totals, prior: Prior) -> tuple[Evidence, f
         stay_precision=precision[:, b],
         stay_spread=np.float64(np.nan if prior.spread is None else min(float(prior.spread), WIDEST)),
         centre_spread=np.float64(HYPERPRIOR.centre if prior.ratio is None else 0),
+        detection=detection,
     )
     return evidence, unit
 

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array, diags_array
 
 from jaxbc.basics.structure import Structure
+from jaxbc.forward.split import split
 from jaxbc.timelines.records import PairTotals
 
 Matrix: TypeAlias = Float[np.ndarray, "rows columns"] | csr_array
@@ -98,11 +99,16 @@ class Spent(NamedTuple):
 
 
 def expected_times(
-    structure: Structure, weights: Float[np.ndarray, "draws edges"], mu: Float[np.ndarray, "draws n"], spent: Spent
+    structure: Structure,
+    weights: Float[np.ndarray, "draws edges"],
+    mu: Float[np.ndarray, "draws n"],
+    spent: Spent,
+    detection: Float[np.ndarray, "draws b"] | None = None,
 ) -> Iterator[Float[np.ndarray, "cells m"]]:
-    """For each draw, the mean time at each of ``structure.unknown``."""
-    for own_weights, own_mu in zip(weights, mu, strict=True):
-        yield shared_out(harmonic_basis(structure, own_weights), own_mu[structure.unknown], *spent)
+    """For each draw, the mean time at each of ``structure.unknown`` or, with a detection, of ``structure.unseen``."""
+    for k in range(len(mu)):
+        own, own_weights, own_mu = split(structure, weights[k], mu[k], None if detection is None else detection[k])
+        yield shared_out(harmonic_basis(own, own_weights), own_mu[own.unknown], *spent)
 
 
 def stay_variance(totals: PairTotals) -> float:

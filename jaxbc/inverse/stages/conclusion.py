@@ -111,7 +111,7 @@ def conclude(problem: Problem, found: Minima, error_bars: bool = True) -> Estima
     point, is_too_sure = _error_point(frozen(outline), best)
     taken_at = best.x
     if is_dense:
-        if problem.unknowns.edge_scale is None and not problem.noise.is_exact:
+        if problem.unknowns.size == problem.unknowns.hidden.stop and not problem.noise.is_exact:
             found = found._replace(suspected=_with_suspects(fixed, found))
         curvature, taken_at = branch(
             is_too_sure, lambda: (best.curvature.visit(fixed, point)[1], point), lambda: (best.curvature, best.x)
@@ -297,6 +297,9 @@ def _estimate(
         only_ratios=jnp.array(unknowns.only_ratios),
         beyond_hidden=jnp.array(not (unknowns.first and unknowns.bounded)),
     )
+    if (detection := chain.detection) is not None:
+        stderr = detection * root(variance[unknowns.misses]) * unknowns.active()[unknowns.misses]
+        estimate = replace(estimate, detection=detection, detection_stderr=stderr)
     return replace(estimate, iterations=found.iterations, fit=fit, _inexact=inexact)
 
 

@@ -238,7 +238,7 @@ class Dense(Curvature):
         1 + damping / precision times as much.
         """
         hessian = with_ridge(self.fisher / quadratic.dispersion, quadratic.precision)
-        change = _newton_step(hessian + damping * jnp.eye(len(x)), quadratic.slope, quadratic.room)
+        change = newton_step(hessian + damping * jnp.eye(len(x)), quadratic.slope, quadratic.room)
         descent, curvature, length = dot(jnp.stack([-quadratic.slope, dot(hessian, change), change]), change)
         predicted_reduction = descent - curvature / 2
         hidden = jnp.minimum(1 + damping / jnp.maximum(quadratic.precision.min(), 1), SCORING.most_hidden_by_damping)
@@ -281,7 +281,7 @@ class Dense(Curvature):
         return partial(Covariance.of, self.fisher / dispersion)
 
 
-def _newton_step(matrix: Float[Array, "p p"], slope: Float[Array, "p"], room: Float[Array, "p"]) -> Float[Array, "p"]:
+def newton_step(matrix: Float[Array, "p p"], slope: Float[Array, "p"], room: Float[Array, "p"]) -> Float[Array, "p"]:
     """The relative change d that minimises slope' d + d' matrix d / 2, if each x may fall by at most its ``room``.
 
     The unknowns are logs, and the step is taken as x + log(1 + d). The data often fix a sum of several mu, and a step

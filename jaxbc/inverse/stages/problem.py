@@ -15,7 +15,7 @@ from jaxbc.forward.layout import Graph
 from jaxbc.inverse.likelihoods.base import Likelihood, Misfit, Noise, kind_of
 from jaxbc.inverse.prior import BELIEFS, GroupPrior, Hypotheses, Motion, Prior, average, learn, weight_hypotheses
 from jaxbc.inverse.symmetry import Lookalikes
-from jaxbc.inverse.unknowns import Point, Unknowns
+from jaxbc.inverse.unknowns import Detection, Point, Unknowns
 from jaxbc.numerics.arrays import Flag, Numbers, Scalar, diagonal, pytree
 from jaxbc.numerics.programs import program
 from jaxbc.numerics.sharding import block_mesh, replicated
@@ -24,6 +24,8 @@ OFF_BOUND = 0.05
 """Starts keep this far from theta = 0, where some cells cannot happen and the first steps would crawl."""
 MOST_UNEVEN = 0.3
 """The range of theta over which lookalikes start apart."""
+UNRELATED = GroupPrior._make(np.float32([0, 3, 0, 3]))
+"""The prior on weights that form no group, as the few that are mended. It only keeps them finite."""
 
 
 class Packed(NamedTuple):
@@ -42,6 +44,7 @@ class Packed(NamedTuple):
     """NaN where the prior is to decide."""
     known_spread: Float[Array, "b"] | None = None
     weight_spread: Float[Array, "edges"] | None = None
+    detection: Detection | None = None
 
     def sensor_mu(self) -> Float[Array, "b"]:
         """For a method that does not fit it: as given, or from the mean stays."""
@@ -172,9 +175,10 @@ class Problem:
     def objective(self, hyperparameters: Hyperparameters, spread: Scalar | None = None) -> Objective:
         """Under these hyperparameters, with another ``spread`` at the hidden vertices if one is given."""
         vertices = hyperparameters.vertices
-        edges = hyperparameters.edges or vertices
+        edges = hyperparameters.edges or UNRELATED
         centre = self.unknowns.join(vertices.centre, vertices.centre, edges.centre)
-        spreads = self.unknowns.join(BELIEFS.sensor_spread, vertices.spread if spread is None else spread, edges.spread)
+        spread = vertices.spread if spread is None else spread
+        spreads = self.unknowns.join(BELIEFS.sensor_spread, spread, edges.spread, BELIEFS.missed_spread)
         centre = jnp.where(self.unknowns.active(), centre, 0)
         return Objective(centre, spreads**-2, self.unknowns.floor(), hyperparameters)
 
@@ -271,7 +275,7 @@ def _unknowns(packed: Packed, learns_weights: bool, least_variance: Scalar) -> t
         spread = jnp.where(spreads.max() > 0, spreads.max(), 1)
         edge_scale = spreads / spread * (graph.weights > 0)
     is_bounded = kind_of(packed.data).MOTION.is_bounded
-    return Unknowns(graph, packed.known, known_variance, least_variance, edge_scale, is_bounded), spread
+    return Unknowns(graph, packed.known, known_variance, least_variance, edge_scale, is_bounded, packed.detection), spread
 
 
 def _given_start(packed: Packed, learns_weights: bool, unknowns: Unknowns) -> tuple[Float[Array, "p"], Scalar | None]:
@@ -290,7 +294,7 @@ def _given_start(packed: Packed, learns_weights: bool, unknowns: Unknowns) -> tu
     theta = jnp.log(jnp.maximum(ratio, 1 if unknowns.bounded else jnp.finfo(float).tiny))
     if unknowns.bounded:
         sensor_theta = jnp.maximum(sensor_theta, OFF_BOUND)
-    return unknowns.join(sensor_theta, theta, jnp.nan), log_factor
+    return unknowns.join(sensor_theta, theta, jnp.nan, OFF_BOUND), log_factor
 
 
 def _vertex_hypotheses(motion: Motion, prior: Prior, unknowns: Unknowns, x: Float[Array, "p"]) -> Hypotheses:

@@ -1,0 +1,113 @@
+"""Whether a fit allows for missed reads: as the caller says, or as the log shows."""
+
+from dataclasses import replace
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxbc.basics.structure import by_label
+from jaxbc.errors import InputError
+from jaxbc.forward.layout import Graph, Layout
+from jaxbc.inverse.calls.door import Request
+from jaxbc.inverse.likelihoods import moments
+from jaxbc.inverse.likelihoods.goodness import deviance_terms
+from jaxbc.inverse.methods import Options
+from jaxbc.inverse.prior import BELIEFS
+from jaxbc.inverse.stages.descent import newton_step
+from jaxbc.inverse.stages.problem import OFF_BOUND
+from jaxbc.inverse.unknowns import Detection
+from jaxbc.model import Network, Visits
+from jaxbc.model.arrays import PerSensor, real_array
+from jaxbc.model.totals import Totals
+from jaxbc.numerics.arrays import Flag, concrete, frozen, on_host, select
+from jaxbc.numerics.linalg import dot, with_ridge
+from jaxbc.numerics.programs import program, run
+
+STEPS = 8
+"""Of Fisher scoring on the counts, which are nearly linear in the detection."""
+
+
+class Misses(NamedTuple):
+    """What is made of the argument ``detection``."""
+
+    request: Request
+    """With the detection, and the reading of the log that goes with it."""
+    guess: Float[Array, "b"] | None = None
+    """As given, or as the counts have it under the given weights."""
+    is_binding: Flag | bool = False
+    """Whether it holds under any weights: the caller has asked for it, or the log has forbidden moves."""
+    is_doubtful: Flag | bool = False
+    """Whether only forbidden moves speak for missed reads, so that a missing edge may be the cause."""
+
+
+@program(bookkeeping=True)
+def _by_counts(graph: Graph, totals: Totals) -> tuple[Float[Array, "b"], Flag]:
+    """The detection that explains the counts of the excursions best, and whether it does so and none would not.
+
+    With x = -log q, the chances R of ``moments.next_reads`` have the derivatives dR_ij / dx_k = R_ik (R_kj - [k = j]).
+    """
+    b = graph.sensors
+    counts = totals.number[:, :b]
+    trials = counts.sum(1, keepdims=True)
+    precision = jnp.full(b, BELIEFS.missed_spread**-2)
+
+    def step(x: Float[Array, "b"], _: None) -> tuple[Array, Array]:
+        chance = moments.next_reads(graph, jnp.exp(-x))
+        terms = deviance_terms(chance, counts, trials)
+        jacobian = (chance.T[:, :, None] * (chance - jnp.eye(b))[:, None]).reshape(b, -1)
+        fisher = with_ridge(dot(jacobian * terms.weight.ravel(), jacobian.T), precision)
+        change = newton_step(fisher, dot(jacobian, terms.slope.ravel()) + precision * x, x)
+        return jnp.maximum(x + jnp.log1p(change), x / 10), terms.loss.sum()  # at the bound, some moves cannot happen
+
+    x, losses = lax.scan(step, jnp.full(b, OFF_BOUND), length=STEPS)
+    gain = (deviance_terms(moments.next_reads(graph), counts, trials).loss.sum() - losses[-1]) / 2
+    is_needed = gain > moments.DECISIVE + b / 2  # chance gives that to one complete log in a hundred
+    without, allowing = (moments.testimony(graph, totals, None, False, q).contradicts for q in (None, jnp.exp(-x)))
+    return jnp.exp(-x), (is_needed | without) & ~allowing
+
+
+def _counted(net: Network, log: Visits) -> tuple[Float[Array, "b"], Flag]:
+    layout = Layout.of(net)
+    detection, is_shown = _by_counts(layout.graph(net.weights), log.totals().padded(layout.sensors))
+    return on_host(detection)[: len(net.observed)], is_shown
+
+
+def require_detection(net: Network, detection: PerSensor | float) -> Float[Array, "b"]:
+    """A chance for each sensor."""
+    b = len(net.observed)
+    values = on_host(real_array("detection", by_label("detection", detection, net.labels, net.observed)))
+    if values.shape not in ((), (b,)) or concrete(values) and not np.all((values > 0) & (values <= 1)):
+        raise InputError(f"detection must be a chance above 0 and at most 1, or {b} of them, not {detection}")
+    return values + np.zeros(b, values.dtype)
+
+
+def misses(request: Request, detection: PerSensor | float | Literal["fit"] | None, options: Options) -> Misses:
+    """A traced log cannot choose the program, so there the detection is always in it, and is fitted or stays at 1."""
+    net, log = request.net, request.data
+    if isinstance(detection, str) and detection != "fit":
+        raise InputError(f"detection must be 'fit', a number or one for each sensor, not {detection!r}")
+    if not isinstance(log, Visits) and detection is not None:
+        raise InputError("detection needs Visits, a log in clock time")
+    is_given = detection is not None and not isinstance(detection, str)
+    given = require_detection(net, detection if is_given else 1)  # type: ignore[arg-type]
+    if not isinstance(log, Visits) or is_given and concrete(given) and np.all(given == 1):
+        return Misses(request)
+    if request.extent(options._replace(stays="any")).is_large:
+        if detection is None:
+            return Misses(request)
+        raise InputError("this network is too large to allow for missed reads; use a part of it")
+    with_misses = log._with_misses
+    if is_given:
+        return Misses(replace(request, data=with_misses, detection=Detection(given, np.False_)), given, True)
+    guess, is_shown = on_host(run(_counted, *frozen((net, with_misses))))
+    is_forbidden = on_host(log._doubts.is_misfit) & ~on_host(with_misses._doubts.is_misfit)
+    is_binding = is_forbidden | (detection is not None)
+    is_fitted = is_binding | is_shown
+    if concrete(is_fitted) and not is_fitted:
+        return Misses(request)
+    data = with_misses if concrete(is_fitted) else select(is_fitted, with_misses, replace(log, _with_misses=None))
+    is_doubtful = is_forbidden & ~is_shown & (detection is None)
+    return Misses(replace(request, data=data, detection=Detection(given, is_fitted)), guess, is_binding, is_doubtful)

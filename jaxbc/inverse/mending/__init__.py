@@ -1,0 +1,1 @@
+"""The search for the few pairs whose weights the data contradict."""
