@@ -83,7 +83,9 @@ class Unknowns:
         """Whether nothing but the given weights fixes the common factor of mu and w."""
         return self.known is None and self.edge_scale is not None
 
-    def join(self, sensors: ArrayLike, hidden: ArrayLike, edges: ArrayLike, misses: ArrayLike = False) -> Shaped[Array, "p"]:
+    def join(
+        self, sensors: ArrayLike, hidden: ArrayLike, edges: ArrayLike, misses: ArrayLike = False
+    ) -> Shaped[Array, "p"]:
         """A vector like x from its parts. A scalar stands for all of its part."""
         bounds = (0, self.hidden.start, self.hidden.stop, self.edges.stop, self.size)
         parts = zip((sensors, hidden, edges, misses), np.diff(bounds), strict=True)

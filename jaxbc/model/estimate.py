@@ -404,7 +404,9 @@ class Estimate:
     @property
     def _missed(self) -> Float[np.ndarray, "b"] | None:
         """The detection, if any reads were missed."""
-        return None if self.detection is None or np.all(np.equal(self.detection, 1)) else np.array(self.detection, float)
+        return (
+            None if self.detection is None or np.all(np.equal(self.detection, 1)) else np.array(self.detection, float)
+        )
 
     @property
     def _is_shared_out(self) -> bool:

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxbc.errors import InputError, MisfitWarning
-from jaxbc.forward.layout import Layout, layout_of
+from jaxbc.forward.layout import Layout, padded_hidden, padded_size
 from jaxbc.inverse.calls import door
 from jaxbc.inverse.calls.door import Request
 from jaxbc.inverse.calls.missed import misses
@@ -37,7 +37,10 @@ from jaxbc.timelines.stays import tally
 
 TRIAL_ITERATIONS = 40
 """A fit that needs more is crawling along a valley, and gains too little there to change its rank."""
-STAYS=["markov"]
+RESTARTS = 4
+"""For the network as it is given, so that a local minimum is not taken for a wrong edge."""
+_minima = program()(restart)  # as one program, which halves the time of a small fit
+STAYS = ["markov"]
 _chain_of = program(bookkeeping=True)(lambda best, problem: best.chain(problem))
 
 
@@ -70,7 +73,9 @@ def mend(net: Network, mu_observed: PerSensor | None, data: Data, *, prior: Prio
     kind = kind_of(data)
     kind.require_likelihood()
     known = door.require_problem(net, mu_observed, kind, feasible=False)
-    exactly: Any = None if known is None else np.zeros(1)  # a measurement, so that a degree may be wrong at a sensor too
+    exactly: Any = (
+        None if known is None else np.zeros(1)
+    )  # a measurement, so that a degree may be wrong at a sensor too
     request = Request(net, known, data, door.require_prior(prior, kind.MOTION.is_bounded), known_spread=exactly)
     if not is_plain(request):
         raise InputError("mend changes the edges of a network, so it cannot run under jit, vmap or grad")
@@ -80,7 +85,7 @@ def mend(net: Network, mu_observed: PerSensor | None, data: Data, *, prior: Prio
     if isinstance(data, Visits):
         require_records(data, "mend")
         layout = Layout.of(net)
-        if STAYS[0]=="markov" and not kind_of(kind.in_slots(layout)).may_be_markov(layout.unweighted.slots):
+        if STAYS[0] == "markov" and not kind_of(kind.in_slots(layout)).may_be_markov(layout.unweighted.slots):
             raise InputError("the stays in this log are not exponential, so mend could not keep false edits rare")
         searched = misses(request, "fit", Options()).request  # missed reads must not pass for edges
 
@@ -94,21 +99,23 @@ def mend(net: Network, mu_observed: PerSensor | None, data: Data, *, prior: Prio
 
 
 def _posed(
-    request: Request, weights: Weights, mu: Any, iterations: int, dropped: Sequence[Pair] = ()
+    request: Request, weights: Weights, mu: Any, options: Options, dropped: Sequence[Pair] = ()
 ) -> tuple[Layout, Problem, LikelihoodFit]:
     """The fit from this mu, with these weights free."""
     own = replace(request, net=edited(request.net, weights, dropped), start=mu)
-    layout = layout_of(own.net.structure, True, False, True)
+    hidden = padded_hidden(len(request.net.hidden)) + 1  # with a slot for a missing vertex
+    layout = Layout.shared(own.net.structure, padded_size(len(own.net.observed)), hidden, fitted_edges=False)
     packed = door.pack(layout, own, np.int32(Status.OK))
-    method = LikelihoodFit.of(own.extent(Options(STAYS[0], matrix_free=False, iterations=iterations)), layout, own.dtype, False)
+    method = LikelihoodFit.of(own.extent(options._replace(stays=STAYS[0], matrix_free=False)), layout, own.dtype, False)
     problem = method.problem(packed._replace(graph=completed(packed.graph, len(own.net.edges))))
     problem = freed(problem, layout, list(weights), units(request.net, list(weights)), MOST_FREE)
     return layout, problem, replace(method, curvature=Dense.blank(len(problem.start), own.dtype))
 
 
 def _trial(request: Request, weights: Weights, mu: Float[np.ndarray, "n"] | None) -> Trial:
-    layout, problem, method = _posed(request, weights, mu, TRIAL_ITERATIONS)
-    best = descend(problem, method.curvature).minimum
+    restarts = 0 if weights else RESTARTS
+    layout, problem, method = _posed(request, weights, mu, Options(restarts=restarts, iterations=TRIAL_ITERATIONS))
+    best = _minima(problem, method.curvature, method.policy).best
     chain = jax.device_get(_chain_of(best, problem.without_data()))
     fitted = dict(zip(weights, chain.graph.weights[chain.chosen].clip(0).tolist(), strict=False))
     return Trial(fitted, layout.unpack(chain.mu), layout, problem, best)
@@ -123,7 +130,9 @@ def _edits(given: Network, found: Explanation | None) -> pd.DataFrame:
     part = best.problem.unknowns.edges
     errors = np.sqrt(np.diag(best.best.covariance))[part]
     rows = {}
-    for pair, x, error, unit in zip(best.weights, np.asarray(best.best.x)[part], errors, units(given, list(best.weights))):
+    for pair, x, error, unit in zip(
+        best.weights, np.asarray(best.best.x)[part], errors, units(given, list(best.weights))
+    ):
         weight, low, high = unit * np.expm1(np.maximum(x + np.array([0, -1.96, 1.96]) * error, 0))
         before = weights_of(given).get(pair, 0.0)
         if x < STANDARD_ERRORS * error and high < TOLERANCE * before:
@@ -131,7 +140,9 @@ def _edits(given: Network, found: Explanation | None) -> pd.DataFrame:
         others = [new for rival in found.rivals if pair not in rival.weights for new in rival.weights]
         rivals = [tuple(given.labels[end] for end in new) for new in dict.fromkeys(others) if new not in best.weights]
         rows[pair] = [*(given.labels[end] for end in pair), before, weight, low, high, found.evidence[pair], rivals]
-    return pd.DataFrame(rows.values(), pd.Index(rows, tupleize_cols=False), columns).sort_values("evidence", ascending=False)
+    return pd.DataFrame(rows.values(), pd.Index(rows, tupleize_cols=False), columns).sort_values(
+        "evidence", ascending=False
+    )
 
 
 def _mended(request: Request, found: Explanation) -> Mended:
@@ -151,10 +162,12 @@ def _concluded(
         with warnings.catch_warnings(action="ignore"):
             log = visits_of(net, tally(net.structure, require_records(request.data, "mend"), "row {}".format))
         request = replace(misses(replace(request, net=net, data=log), None, Options()).request, net=request.net)
-    layout, problem, method = _posed(request, weights, mu, Options().iterations, dropped)
-    found = restart(problem, method.curvature, method.policy)
+    layout, problem, method = _posed(request, weights, mu, Options(), dropped)
+    found = _minima(problem, method.curvature, method.policy)
     for other in rivals:
-        values = np.log(layout.pack(other, 1) / np.array([[1], [other[net.structure.neighbours > 0].sum()]], other.dtype))
+        values = np.log(
+            layout.pack(other, 1) / np.array([[1], [other[net.structure.neighbours > 0].sum()]], other.dtype)
+        )
         found = found._replace(rivals=found.rivals.joined(values, np.zeros(1), np.ones(1)))
     estimate = jax.device_put(door.restore(layout, conclude(problem, found)))
     estimate = door.with_doubts(estimate, kind_of(request.data).doubts())

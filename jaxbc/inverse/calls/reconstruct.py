@@ -234,7 +234,9 @@ def _fit_or_average(
 
     net = request.net
     is_bare = np.ptp(np.asarray(net.weights)) == 0
-    if net.structure.size <= MOST_FITTED and (not is_bare or average.confirms_weights(net, missed.request.data, missed.guess)):
+    if net.structure.size <= MOST_FITTED and (
+        not is_bare or average.confirms_weights(net, missed.request.data, missed.guess)
+    ):
         estimate = best_fit()
         if not _is_rough(estimate) and estimate.status < Status.FAILED:
             return estimate

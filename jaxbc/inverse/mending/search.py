@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbc.inverse.likelihoods import goodness
-from jaxbc.inverse.mending.screening import gains
+from jaxbc.inverse.mending.screening import score_tests
 from jaxbc.inverse.mending.trials import MOST_FREE, Pair, Trial, Weights, units, weights_of
+from jaxbc.inverse.prior import WEIGHT_SPREADS
 from jaxbc.inverse.stages.problem import OFF_BOUND
 from jaxbc.inverse.stages.restarts import LEAST_LEAD, RIVALRY
 from jaxbc.model import Network
@@ -26,6 +27,9 @@ MOST_TRIED = 6
 LEAST_PROMISE = 0.5
 """A pair is fitted only if it promises this share of the best one's gain, and of what it needs to be a rival."""
 
+
+STAR_EDGE = 2.0
+LOG = []
 _penalty = program(bookkeeping=True)(lambda problem, prior, x: problem.objective(prior).penalty(x).sum())
 
 
@@ -69,7 +73,7 @@ class Search:
 
     def with_one_more(self, base: Trial) -> list[Trial]:
         """The promising explanations that add a pair to this one."""
-        promise = gains(self.given, base)
+        promise = {pair: test.gain for pair, test in score_tests(self.given, base).items()}
         most = max(promise.values(), default=0)
         pairs = [x for x in promise if promise[x] > LEAST_PROMISE * max(most, self.price(x) - RIVALRY.margin)]
         trials = []
@@ -84,9 +88,39 @@ class Search:
         leader = max(trials, key=partial(self.lead, best), default=best)
         return leader if self.lead(best, leader) > LEAST_LEAD else None
 
+    def for_rough_weights(self, best: Trial) -> float:
+        """The log of the odds that all weights have a small error, against that only the edited ones have any.
+
+        Under a spread s, the error of every weight is normal with the variance s^2 + 1 / information. The weights are
+        taken as independent, which they are not quite.
+        """
+        tests = [test for pair, test in score_tests(self.given, best).items() if pair in self.edges]
+        gains, information = np.reshape(tests, (-1, 2)).T
+        signal = WEIGHT_SPREADS[:, None] ** 2 * information
+        by_others = gains * signal / (1 + signal) - np.log1p(signal) / 2
+        pairs = list(best.weights)
+        errors = np.array([best.weights[x] - self.edges.get(x, 0) for x in pairs]) / units(self.given, pairs)
+        signal = WEIGHT_SPREADS[:, None] ** 2 / best.errors**2
+        by_edits = -((errors / best.errors) ** 2) / (2 + 2 * signal) - np.log1p(signal) / 2
+        return np.max(by_others.sum(1) + by_edits.sum(1)) + sum(map(self.price, pairs))
+
+    def for_missing_vertex(self, best: Trial) -> float:
+        """The lead of a further vertex, with edges to the ends of the edits, in place of them all."""
+        star = [(x, self.given.structure.size) for x in dict.fromkeys(np.ravel(list(best.weights)).tolist())][
+            :MOST_FREE
+        ]
+        trial = self.fit(dict(zip(star, units(self.given, star) / 2, strict=True)), np.append(best.mu, np.nan))
+        return gain(best, trial) + sum(map(self.price, best.weights)) - self.price(star[0]) - STAR_EDGE * len(star)
+
     def run(self) -> Explanation | None:
-        """From the network as it is given. None if more than ``MOST_FREE`` pairs would be needed."""
-        best = self.fit({}, None)
+        """None if it would take ``MOST_FREE`` pairs. The first may have led astray, so the runner-up gets a try too."""
+        given = self.fit({}, None)
+        if found := self._from(given):
+            return found
+        others = sorted(self.with_one_more(given), key=partial(self.lead, given))[:-1]
+        return self._from(others[-1]) if others else None
+
+    def _from(self, best: Trial) -> Explanation | None:
         for _ in range(3 * MOST_FREE):  # leads are not quite transitive, so the search could go round
             is_full = len(best.weights) == MOST_FREE
             more = [] if is_full else self.with_one_more(best)
@@ -103,6 +137,8 @@ class Search:
             if better := self._better(best, exchanged):
                 best = better
                 continue
+            if best.weights:
+                LOG.append((len(best.weights), self.for_rough_weights(best), self.for_missing_vertex(best)))
             rivals = [trial for trial in more + fewer + exchanged if self.lead(best, trial) > -RIVALRY.margin]
             return Explanation(best, {x: gain(base, best) for x, base in zip(best.weights, fewer, strict=True)}, rivals)
         return None

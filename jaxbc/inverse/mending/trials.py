@@ -25,6 +25,7 @@ Pair: TypeAlias = tuple[int, int]
 """Two vertices, the lesser first."""
 Weights: TypeAlias = Mapping[Pair, float]
 MOST_FREE = 8
+"""The search may free more pairs than it keeps, as a later edit can make earlier ones needless."""
 
 
 @pytree
@@ -54,11 +55,16 @@ def weights_of(net: Network) -> dict[Pair, float]:
 
 
 def edited(net: Network, changes: Weights, dropped: Sequence[Pair] = ()) -> Network:
-    """The network with other weights at some pairs, and without some edges. New edges come last."""
+    """The network with other weights at some pairs, and without some edges. New edges come last.
+
+    A pair may end at the index n, which is a further vertex.
+    """
     if not changes and not dropped:
         return net
     weights = {pair: w for pair, w in {**weights_of(net), **changes}.items() if pair not in dropped}
-    structure = Structure(net.labels, np.array(list(weights)), net.structure.observed, allow_unreachable=True)
+    ends = np.array(list(weights))
+    labels = net.labels + (None,) * int(ends.max() == len(net.labels))
+    structure = Structure(labels, ends, net.structure.observed, allow_unreachable=True)
     return Network(np.array(list(weights.values()), net.weights.dtype), structure)  # type: ignore[arg-type]
 
 
@@ -75,7 +81,7 @@ def units(net: Network, pairs: Sequence[Pair]) -> Float[np.ndarray, "k"]:
     given = weights_of(net)
     degree = net.structure.degrees(np.asarray(net.weights))
     mean = np.where(degree > 0, degree / np.maximum(net.structure.neighbours, 1), degree.max())
-    return np.array([given.get(pair) or mean[list(pair)].min() for pair in pairs])
+    return np.array([given.get(pair) or np.append(mean, np.inf)[list(pair)].min() for pair in pairs])
 
 
 def freed(problem: Problem, layout: Layout, pairs: Sequence[Pair], unit: Float[np.ndarray, "k"], width: int) -> Problem:
@@ -99,3 +105,9 @@ class Trial(NamedTuple):
     layout: Layout
     problem: Problem
     best: Minimum
+
+    @property
+    def errors(self) -> Float[np.ndarray, "k"]:
+        """The standard errors of those weights, in their units."""
+        own = self.problem.unknowns.edges.start + np.arange(len(self.weights))
+        return np.exp(np.asarray(self.best.x)[own]) * np.sqrt(np.diag(self.best.covariance)[own])

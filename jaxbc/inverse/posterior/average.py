@@ -260,7 +260,12 @@ def _by_posterior(net: Network, measured: Measured, prior: Prior, given_detectio
 
 
 def averaged(
-    net: Network, known: Float[Array, "b"] | None, log: Visits, prior: Prior, missed: Detection | None, sampling: Sampling
+    net: Network,
+    known: Float[Array, "b"] | None,
+    log: Visits,
+    prior: Prior,
+    missed: Detection | None,
+    sampling: Sampling,
 ) -> Estimate:
     """The estimate. A network that is too large to sample takes the detection as it is given."""
     given = None if missed is None else np.asarray(missed.given, float)
