@@ -25,7 +25,7 @@ from .inverse.calls.checked import least_squares as least_squares
 from .inverse.calls.information import cramer_rao as cramer_rao
 from .inverse.calls.information import fisher_information as fisher_information
 from .inverse.calls.information import log_likelihood as log_likelihood
-from .inverse.calls.mend import mend as mend
+from .inverse.calls.mending.mend import mend as mend
 from .inverse.calls.reconstruct import reconstruct as reconstruct
 from .inverse.prior import Prior as Prior
 from .model.estimate import Estimate as Estimate

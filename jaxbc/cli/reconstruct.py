@@ -17,6 +17,7 @@ from jaxbc.errors import InputError, InputWarning, whole_number
 from jaxbc.files.logs.sheets import log_files
 from jaxbc.files.logs.visits import load_visits
 from jaxbc.files.text.source import write_table
+from jaxbc.inverse.calls.mending.mend import edits_table
 from jaxbc.model import Data, Estimate, Network, Status
 from jaxbc.model.display import text_table
 from jaxbc.model.verdict import rounded_table
@@ -25,6 +26,7 @@ from jaxbc.timelines.description import Options
 from jaxbc.timelines.lengths import length
 
 _OF_VISITS = ("rows", "gap", "day_first", "time_format", "time_unit", "duration_unit", "timezone")
+_NOT_OF_MEND = "weight_spread", "known_spread", "stays", "detection", "restarts", "max_iterations", "max_draws"
 
 
 def reconstruct(args: Namespace) -> int:
@@ -32,9 +34,9 @@ def reconstruct(args: Namespace) -> int:
     _require_consistent(args)
     logs = [file for path in (*(args.visits or ()), *(args.sightings or ())) for file in log_files(path)]
     read = [args.network, args.known, args.passages, args.places, *logs]
-    require_outputs([args.out, args.report, args.occupancy], read, args.force)
+    require_outputs([args.out, args.report, args.occupancy, args.mended], read, args.force)
     net, known = inputs.with_known(
-        args, inputs.network(args), not (args.visits or args.weight_spread or args.known_spread)
+        args, inputs.network(args), not (args.visits or args.mend or args.weight_spread or args.known_spread)
     )
     data: Any = _data(args, net)
     if net.structure.unreachable.size:
@@ -43,7 +45,12 @@ def reconstruct(args: Namespace) -> int:
             f"no observed vertex shares a component with {apart}, so they are unresolved", InputWarning, stacklevel=1
         )
     with inputs.ticking("fitting") as bar:
-        estimate = _solve(args, net, known, data, bar)
+        mended = jaxbc.mend(net, known, data, prior=_prior(args)) if args.mend else None
+        net, estimate = mended[1:] if mended else (net, _solve(args, net, known, data, bar))
+    if mended and mended.message not in args.notes:
+        inputs.explain(mended.message)
+    if mended and len(mended.edits):
+        inputs.say(text_table(edits_table(mended.edits)))
     inputs.explain("{}. {}".format(*estimate._verdict()))
     if estimate.status >= Status.FAILED:
         return 1
@@ -55,6 +62,9 @@ def reconstruct(args: Namespace) -> int:
         print(f"\n{text_table(rounded_table(estimate._findings()))}\n", flush=True)
     else:
         _write(args.out, estimate.to_pandas())
+    if args.mended:
+        ends = ([str(net.labels[x]) for x in end] for end in net.edges.T)
+        write_table(args.mended, ("source", "target", "weight"), zip(*ends, net.weights.tolist(), strict=True))
     if occupancy is not None:
         _write(args.occupancy, occupancy)
     if cross_validation is not None:
@@ -65,6 +75,7 @@ def reconstruct(args: Namespace) -> int:
             inputs.explain(f"note: {remark}")
     if args.report:
         made = {"tol": args.tol, "inputs": args.inputs, "notes": args.notes, "command": args.typed}
+        made["edits"] = mended and mended.edits
         jaxbc.write_report(
             args.report, net, estimate, data, occupancy=occupancy, cross_validation=cross_validation, **made
         )
@@ -118,6 +129,14 @@ def _require_consistent(args: Namespace) -> None:
         (allows, args.method == "best", "--weight-spread, --known-spread and --stays need --method best"),
         (args.known_spread is not None, args.known, "--known-spread needs --known"),
         (args.stays is not None, not args.passages, "--stays needs a log"),
+        (
+            args.detection is not None,
+            args.visits and args.method == "best",
+            "--detection needs --visits, by the best method",
+        ),
+        (args.mended, args.mend, "--mended needs --mend"),
+        (args.mend, args.method == "best", "--mend needs --method best"),
+        *((args.mend, getattr(args, x) is None, f"--mend takes no --{x.replace('_', '-')}") for x in _NOT_OF_MEND),
     ):
         if given and not applies:
             raise InputError(message)
@@ -144,7 +163,8 @@ def _data(args: Namespace, net: Network) -> Data:
             options["taken"],
         )
         return data
-    log = jaxbc.read_sightings(args.sightings, net, end=args.end, horizon=args.steps, by=args.by, **options)
+    options |= {"end": args.end, "horizon": args.steps, "by": args.by, "strict": not args.mend}
+    log = jaxbc.read_sightings(args.sightings, net, **options)
     inputs.was_read(
         args, f"{', '.join(args.sightings)}: {np.asarray(log.counts).sum():,.0f} excursions", options["taken"]
     )
@@ -169,6 +189,7 @@ def _fit_options(args: Namespace) -> dict[str, Any]:
         "weight_spread": args.weight_spread,
         "known_spread": args.known_spread or 0,
         "stays": args.stays,
+        "detection": args.detection,
         "key": jax.random.key(whole_number("--seed", args.seed, 0, 2**63 - 1)),
         **{name: limit for name in ("max_iterations", "max_draws") if (limit := getattr(args, name)) is not None},
     }

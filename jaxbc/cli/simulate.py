@@ -13,6 +13,7 @@ from jaxbc.cli.inputs import require_outputs
 from jaxbc.errors import InputError, whole_number
 from jaxbc.model.display import text_table
 from jaxbc.model.network import host_degree
+from jaxbc.model.validation import require_detection
 from jaxbc.model.verdict import rounded_table
 
 REAL_STEPS = 2e9
@@ -25,8 +26,8 @@ def simulate(args: Namespace) -> int:
         raise InputError("--exact takes neither --walks nor --length")
     if args.moves is not None and (args.exact or args.length is not None):
         raise InputError("--moves takes neither --exact nor --length")
-    if args.moves is None and (args.stays is not None or args.stay_spread is not None):
-        raise InputError("--stays and --stay-spread need --moves")
+    if args.moves is None and (args.stays, args.stay_spread, args.detection) != (None,) * 3:
+        raise InputError("--stays, --stay-spread and --detection need --moves")
     if args.length == 1 and (args.walks or 1) > 1:
         raise InputError("--length must be at least 2: walks of one step show no move")
     require_outputs([args.out], [args.network, args.mu], args.force, replaces_results=False)
@@ -42,7 +43,11 @@ def simulate(args: Namespace) -> int:
                 "stays": args.stays or "exponential",
                 "spread": 1.0 if args.stay_spread is None else args.stay_spread,
             }
-            jaxbc.write_visits(args.out, net, jaxbc.simulate_visits(key, net, mu, args.moves, walks, **law))
+            detection = require_detection(net, 1 if args.detection is None else args.detection)[0]
+            stays = jax.device_get(jaxbc.simulate_visits(key, net, mu, args.moves, walks, **law))
+            is_read = np.random.default_rng(args.seed).random(len(stays.vertex)) < detection
+            kept = is_read | net.structure.is_hidden[stays.vertex]  # a hidden row may mark the end of its walk
+            jaxbc.write_visits(args.out, net, [column[kept] for column in stays], by="position")
         elif args.length is not None:
             jaxbc.write_sightings(args.out, net, jaxbc.simulate_trajectories(key, net, mu, args.length, walks))
         elif args.exact:

@@ -93,7 +93,6 @@ class Draws(NamedTuple):
     """Of the measured time, as each draw shares it out."""
     detection: Float[Array, "draws b"] | None
     given_weights: Float[Array, "edges"]
-    given_mu: Float[Array, "n"]
     fallback: Float[Array, ""]
     """How far the estimate has gone over from the mean of the draws to the time as the given weights share it out."""
     convergence: Convergence

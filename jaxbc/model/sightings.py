@@ -70,6 +70,7 @@ class Sightings:
         horizon: int | None = None,
         place: Callable[[int, int], str] = "trajectory {}, step {}".format,
         by: By = None,
+        strict: bool = True,
     ) -> "Sightings":
         """Read the vertex of each walk at each step.
 
@@ -82,6 +83,7 @@ class Sightings:
             horizon: For how many steps an excursion is followed. By default it is as long as the longest.
             place: Names a trajectory and a step in errors.
             by: "label" or "position", for integers in `trajectories` that could be either.
+            strict: False keeps the excursions that the network forbids, for `mend`.
 
         Returns:
             The log.
@@ -97,7 +99,7 @@ class Sightings:
 
         states, lengths = excursions.positions_along(net.structure, trajectories, by, place)
         events = excursions.trajectory_events(net.structure, states, lengths, place)
-        return sightings_of(net, *excursions.tally(net.structure, events, horizon))
+        return sightings_of(net, *excursions.tally(net.structure, events, horizon, strict))
 
     @classmethod
     def from_events(
@@ -111,6 +113,7 @@ class Sightings:
         horizon: int | None = None,
         place: Place = "row {}".format,
         by: By = None,
+        strict: bool = True,
     ) -> "Sightings":
         """Read a row for each step that a walk spent on an observed vertex, in any order.
 
@@ -123,6 +126,7 @@ class Sightings:
             horizon: For how many steps an excursion is followed. By default it is as long as the longest.
             place: Names a row in errors.
             by: "label" or "position", for integers in `vertex` that could be either.
+            strict: False keeps the excursions that the network forbids, for `mend`.
 
         Returns:
             The log.
@@ -139,7 +143,7 @@ class Sightings:
 
         vertices = excursions.vertices_in(net.structure, vertex, by, place)
         events = excursions.logged_events(net.structure, walk, time, vertices, end, place)
-        return sightings_of(net, *excursions.tally(net.structure, events, horizon))
+        return sightings_of(net, *excursions.tally(net.structure, events, horizon, strict))
 
     def _display(self) -> Display:
         b = len(self.observed)

@@ -69,9 +69,9 @@ _MESSAGES = {
     Status.PARTIAL: "This method cannot determine every hidden vertex from these data; rely on the resolved ones only. "
     "Try more walks, more steps or other observed vertices; `check` says which would help.",
     Status.MISFIT: "The model cannot explain the data, so the estimate is not to be trusted. "
-    'If the weights are not exact, try reconstruct with weight_spread="fit" (--weight-spread fit); if the known mu are '
-    'not, known_spread; for a log whose stays have a memory, stays="any". Then look for a missing edge or '
-    "missed reads. What remains is chance or a stuck fit: try a start or more restarts.",
+    "jaxbc.mend (--mend) looks for a few wrong or missing edges. If no weight is exact, try reconstruct with "
+    'weight_spread="fit" (--weight-spread fit); if the known mu are not, known_spread; for a log, stays="any" or, for '
+    'missed reads, detection="fit". What remains is chance or a stuck fit: try a start or more restarts.',
     Status.NOT_CONVERGED: "The fit stopped before it converged. Raise max_iterations or give a start.",
     Status.FAILED: "The computation gave values that are not finite. "
     "Check that no zero weight cuts vertices off from the observed ones.",

@@ -15,7 +15,7 @@ from jaxbc.model.passages import Passages
 from jaxbc.model.sightings import Sightings
 from jaxbc.model.status import Status
 from jaxbc.model.visits import Visits
-from jaxbc.numerics.arrays import Flag, Numbers, concrete
+from jaxbc.numerics.arrays import Flag, Numbers, concrete, on_host
 
 Data: TypeAlias = Passages | Sightings | Visits
 
@@ -76,6 +76,15 @@ def require_spread(name: str, spread: object, size: int) -> Float[Array, "#k"] |
     if concrete(values) and not np.all(np.isfinite(values) & (np.asarray(values) >= 0)):
         raise InputError(f"{name} is a standard deviation of logs, so it must be finite and not negative")
     return None if concrete(values) and not np.any(np.asarray(values)) else values
+
+
+def require_detection(net: Network, detection: object) -> Float[Array, "b"]:
+    """The chance that each sensor records a stay."""
+    b = len(net.observed)
+    values = on_host(real_array("detection", by_label("detection", detection, net.labels, net.observed)))
+    if values.shape not in ((), (b,)) or concrete(values) and not np.all((values > 0) & (values <= 1)):
+        raise InputError(f"detection must be a chance above 0 and at most 1, or {b} of them, not {detection}")
+    return values + np.zeros(b, values.dtype)
 
 
 def _feasible(mu: Shaped[Numbers, "k"], degree: Shaped[Numbers, "k"]) -> Shaped[Numbers, "k"]:

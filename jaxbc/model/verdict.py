@@ -21,6 +21,7 @@ _METHOD_NAMES = {
 }
 LEAST_P_VALUE = 1e-6
 """The tail of a p-value is approximate, so a smaller one is not quoted."""
+TO_MEND = "If the network may be wrong, try jaxbc.mend (--mend)."
 QUOTED = 3
 """A verdict gives so many intervals, and the table the rest."""
 TELLING = 100
@@ -106,7 +107,7 @@ def assessment(structure: Structure, status: Status, p_value: float, too_low: In
         unknown = "Other values may do so too: jaxbc knows nothing of its method, and gives no error bars."
         return "This mu explains the data as well as chance allows", f"{unknown} {over_all}"
     impossible = f"It is too low for any walk at {structure.names(too_low)}."
-    return "This mu does not explain the data", impossible if too_low.size else over_all
+    return "This mu does not explain the data", f"{impossible if too_low.size else over_all} {TO_MEND}"
 
 
 def verdict(found: Findings) -> tuple[str, str]:
@@ -177,8 +178,8 @@ def _next_step(found: Findings) -> str:
         return "The sampler has not converged, so first raise --max-draws (max_draws= in Python)."
     if found.doubted[structure.hidden].all():
         return (
-            "No interval can be trusted: mend what a warning named, and look for missed reads or a missing edge. If "
-            'the weights are only rough, call reconstruct outside jit with weight_spread="fit" (--weight-spread fit).'
+            "No interval can be trusted: see to what a warning named, and look for a wrong edge with jaxbc.mend "
+            '(--mend). If the weights are only rough, call reconstruct outside jit with weight_spread="fit" (--weight-spread fit).'
         )
     if np.isnan(errors).all():
         return "It would help most to use reconstruct, with its error bars."

@@ -1,5 +1,6 @@
 """A log in clock time, as histograms and totals of its stays and excursions."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from operator import and_
@@ -12,7 +13,7 @@ from jaxtyping import Bool, Float
 
 from jaxbc.basics.rounding import amount, counted, significant
 from jaxbc.basics.structure import ArrayInput, By, Length, Place, Zone
-from jaxbc.errors import InputError
+from jaxbc.errors import InputError, InputWarning
 from jaxbc.model.arrays import real_array
 from jaxbc.model.display import Display, displayed, short, shown_rows, unless_plain
 from jaxbc.model.network import Network
@@ -164,6 +165,14 @@ def require_records(visits: object, function: str) -> Records:
     if visits._records is None:
         raise InputError(f"{function} needs the log as it was read; a copy made by JAX has lost its rows")
     return visits._records
+
+
+def recut(visits: Visits, net: Network) -> Visits:
+    """The same rows, read for other sensors or edges. Their warnings were given when they were first read."""
+    from jaxbc.timelines.stays import tally
+
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        return visits_of(net, tally(net.structure, require_records(visits, "mend"), "row {}".format))
 
 
 def visits_of(net: Network, tallies: Tallies) -> Visits:

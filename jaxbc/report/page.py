@@ -17,6 +17,7 @@ from jaxbc.basics.structure import ArrayInput
 from jaxbc.files.text.source import Path, atomic
 from jaxbc.inverse.calls import checked
 from jaxbc.inverse.calls.assess import assess
+from jaxbc.inverse.calls.mending.mend import edits_table
 from jaxbc.inverse.control.formula import working_numbers
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.model import Data, Estimate, Network, Status
@@ -170,6 +171,7 @@ def write_report(
     command: str | None = None,
     occupancy: "pd.DataFrame | None" = None,
     cross_validation: "pd.DataFrame | None" = None,
+    edits: "pd.DataFrame | None" = None,
 ) -> None:
     """Write one self-contained HTML page with the verdict, the plots and the table of an estimate.
 
@@ -185,6 +187,7 @@ def write_report(
         command: What made the estimate.
         occupancy: A table from `jaxbc.occupancy`, to draw by walk and by period.
         cross_validation: A table from `jaxbc.cross_validate`, to show and to sum up in the verdict.
+        edits: Those of `jaxbc.mend`, to list and to draw on its network.
 
     Examples:
         >>> jaxbc.write_report("report.html", net, estimate, data, truth=mu)
@@ -201,11 +204,13 @@ def write_report(
     notes = dict.fromkeys(notes)
     sections = {
         "The network": figure(
-            lambda ax: plots.network(net, estimate, shade=True, ax=ax),
+            lambda ax: plots.network(net, estimate, shade=True, edits=edits, ax=ax),
             "Colour shows the share of time, and thicker edges have more weight as given.",
             4 if net.structure.size <= 20 else 6.5,
         )
     }
+    if edits is not None and len(edits):
+        sections["Edits to the network"] = folded(edits_table(edits), "edits")
     if status < Status.FAILED:
         caption = "The hidden vertices" + ("." if estimate.stderr is None else ", with 95% intervals.")
         sections["Estimates"] = figure(lambda ax: plots.estimates(net, estimate, truth=truth, ax=ax), caption)

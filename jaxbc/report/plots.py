@@ -19,10 +19,11 @@ from jaxbc.errors import InputError
 from jaxbc.forward.clock import still_away
 from jaxbc.forward.layout import Layout
 from jaxbc.forward.passage import arrivals
+from jaxbc.forward.split import split
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.likelihoods.moments import excursion_flows
 from jaxbc.model import Data, Estimate, Passages, Sightings, Status, Visits
-from jaxbc.model.arrays import PerVertex
+from jaxbc.model.arrays import PerVertex, real_array
 from jaxbc.model.display import short
 from jaxbc.model.network import Network, host_degree
 from jaxbc.model.validation import mu_array
@@ -37,6 +38,12 @@ if TYPE_CHECKING:
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 STYLES = {"observed": ("#30343f", "s"), "resolved": ("#0072b2", "o"), "unresolved": ("#e69f00", "^")}
+EDITS = {
+    "added": (COLOURS[2], "-"),
+    "removed": (COLOURS[1], "--"),
+    "changed": (COLOURS[3], "-"),
+    "rival": ("grey", ":"),
+}
 NAMED = 60
 """Up to this many vertices are labelled one by one."""
 MOST_COLOURS = 10
@@ -88,12 +95,21 @@ def _wide_enough(values: Shaped[np.ndarray, "k"]) -> tuple[float, float]:
     return values.min() / margin, values.max() * margin
 
 
+def _by_kind(edits: pd.DataFrame | None) -> list[Iterable[tuple[object, ...]]]:
+    """The pairs of labels, in the order of ``EDITS``."""
+    if edits is None:
+        return []
+    kinds = (edits.query(x) for x in ("given == 0", "weight == 0", "given > 0 and weight > 0"))
+    return [*(zip(x["source"], x["target"], strict=True) for x in kinds), sum(edits["rivals"], [])]
+
+
 def network(
     net: Network,
     estimate: Estimate | PerVertex | None = None,
     *,
     positions: Shaped[ArrayInput, "n 2"] | None = None,
     shade: bool = False,
+    edits: pd.DataFrame | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the graph, with its observed, resolved and unresolved vertices.
@@ -103,6 +119,7 @@ def network(
         estimate: A result, which tells the resolved vertices from the others, or a plain mu, (n,).
         positions: Where to draw each vertex, (n, 2). By default a layout is computed.
         shade: Whether to colour the vertices by their share of the time.
+        edits: Those of `mend`, to draw with their rivals.
         ax: The matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
@@ -142,13 +159,16 @@ def network(
                 zorder=2,
                 rasterized=n > 10_000,
             )
+    for (name, (colour, dashes)), pairs in zip(EDITS.items(), _by_kind(edits), strict=False):
+        if lines := [points[[net.labels.index(x) for x in pair]] for pair in pairs]:
+            ax.add_collection(LineCollection(lines, colors=colour, linestyles=dashes, lw=2.5, label=name, zorder=1.5))
     for vertex, point in zip(net.labels, points, strict=True) if n <= NAMED else ():
         ax.annotate(short(vertex), point, xytext=(6, 6), textcoords="offset points", fontsize=9, **LITERAL)
     ax.margins(0.1 if n <= NAMED else 0.02)
     ax.set_axis_off()
     add_legend(ax)
     if shades is not None:
-        for handle in ax.get_legend().legend_handles:  # type: ignore[union-attr]
+        for handle in ax.get_legend().legend_handles[: len(set(status))]:  # type: ignore[union-attr]
             handle.set(color=STYLES["observed"][0])  # type: ignore[union-attr]
         bar = ax.figure.colorbar(shades, ax=ax, label="share of time, %", shrink=0.8, format="{x:g}")
         bar.set_ticks(round_numbers(*shades.get_clim()))
@@ -359,15 +379,21 @@ def _component(adjacency: "csr_array") -> Shaped[np.ndarray, "k 2"]:
     )
 
 
-def _walk(net: Network, estimate: Estimate, data: Data) -> tuple[Network, Float[np.ndarray, "n"]]:
-    """The network and mu that fit best."""
+def _walk(net: Network, estimate: Estimate, data: Any) -> tuple[Network, Float[np.ndarray, "n"], Any]:
+    """The network and mu that fit best, and the data; all as the sensors record them, if they miss reads."""
     mu = np.asarray(estimate.mu if estimate.fit is None else estimate.fit.mu)
     if not np.isfinite(mu[net.structure.neighbours > 0]).all():
         raise InputError(f"there is no estimate to draw. {estimate.message}")
     net = net if estimate.weights is None else net.with_weights(estimate.weights)
     degree = host_degree(net)
     least = degree if kind_of(data).MOTION.is_bounded else epsilon() * np.nanmax(mu)
-    return net, np.where(degree > 0, np.maximum(mu, least), 1)
+    mu = np.where(degree > 0, np.maximum(mu, least), 1)
+    structure, weights, mu = split(net.structure, np.asarray(net.weights), mu, estimate._missed)
+    return (
+        Network(real_array("weights", weights), structure),
+        mu,
+        data if estimate._missed is None else data._with_misses,
+    )
 
 
 def _tables(net: Network, mu: Float[np.ndarray, "n"], data: Data) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -415,7 +441,7 @@ def histograms(
     estimate = _as_estimate(net, estimate)
     ax = prepared(ax)
     b = len(net.observed)
-    (times, measured, fitted) = _tables(*_walk(net, estimate, data), data)
+    (times, measured, fitted) = _tables(*_walk(net, estimate, data))
     if pairs is None:
         misfit = np.abs(measured - fitted).sum(0) if estimate.fit is None else np.asarray(estimate.fit.pair_misfit)
         worst = np.argsort(np.where(measured.any(0), -misfit, np.inf), axis=None)[:2]
@@ -460,7 +486,7 @@ def excursions(
     """
     ax = prepared(ax)
     b = len(net.observed)
-    (net, mu) = _walk(net, _as_estimate(net, estimate), log)
+    net, mu, log = _walk(net, _as_estimate(net, estimate), log)
     totals = log.totals()
     layout = Layout.of(net)
     number = np.asarray(totals.number)[:, :b]

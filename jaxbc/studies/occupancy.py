@@ -12,19 +12,22 @@ from tqdm import tqdm
 from jaxbc.basics.rounding import percent
 from jaxbc.basics.structure import Length
 from jaxbc.errors import InputError, InputWarning, MisfitWarning
-from jaxbc.inverse.calls.door import require_data
+from jaxbc.inverse.calls.door import Request, require_data
+from jaxbc.inverse.calls.missed import misses
 from jaxbc.inverse.calls.reconstruct import reconstruct
 from jaxbc.inverse.likelihoods import kind_of
+from jaxbc.inverse.methods import Options
 from jaxbc.inverse.posterior import sharing
 from jaxbc.inverse.posterior.average import Measured
 from jaxbc.inverse.posterior.sharing import Spent
 from jaxbc.model import Estimate, Status
 from jaxbc.model.display import Cells
 from jaxbc.model.network import Network, host_degree
-from jaxbc.model.validation import require_network
-from jaxbc.model.visits import Visits, require_records, visits_of
+from jaxbc.model.validation import require_detection, require_network
+from jaxbc.model.visits import Visits, recut, require_records
+from jaxbc.numerics.arrays import epsilon
 from jaxbc.timelines import lengths
-from jaxbc.timelines.stays import Spans, distinct_pairs, spans_of, tally
+from jaxbc.timelines.stays import Spans, distinct_pairs, spans_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,16 +66,22 @@ def _hidden_times(
 ) -> Float[np.ndarray, "3 cells m"]:
     """The time and its 95% interval. An estimate without draws gets some from its error bars."""
     structure = estimate.structure
-    hidden = structure.unknown
+    missed = estimate._missed
+    hidden = structure.unknown if missed is None else structure.unseen
     rng = np.random.default_rng(0)
     draws = estimate._draws
     if draws is None:
         weights = np.asarray(estimate.weights, float)[None]
         mu = np.maximum(np.asarray(estimate.mu, float), np.finfo(float).tiny)[None]
-        (mean,) = sharing.expected_times(structure, weights, mu, spent)
+        (mean,) = sharing.expected_times(structure, weights, mu, spent, None if missed is None else missed[None])
         if estimate._share_spread is None:
             return np.stack([mean, np.nan * mean, np.nan * mean])
         least, greatest, log_sd, _ = (np.asarray(x, float)[hidden] for x in estimate._share_spread)
+        if missed is not None:  # the time of the missed stays is as uncertain as their number
+            by_sensor = np.asarray(estimate.detection_stderr) / np.maximum(
+                1 - missed, estimate.detection_stderr + epsilon()
+            )
+            log_sd = np.hypot(log_sd, np.bincount(structure.observed, by_sensor, structure.size)[hidden])
         rivals = np.log(np.where(least > 0, greatest, 1) / np.where(least > 0, least, 1))
         varied = mean * np.exp(np.sqrt(log_sd**2 + rivals**2 / 2) * rng.normal(size=(DRAWS, 1, len(hidden))))
         total = varied.sum(-1, keepdims=True)
@@ -81,10 +90,11 @@ def _hidden_times(
     else:
         chosen = slice(None, None, max(len(draws.mu) // DRAWS, 1))
         weights, mu, stays = (np.asarray(x, float)[chosen] for x in (draws.weights, draws.mu, draws.stay))
-        expected = np.array(list(sharing.expected_times(structure, weights, mu, spent)))
+        drawn = None if missed is None else np.asarray(draws.detection, float)[chosen]
+        expected = np.array(list(sharing.expected_times(structure, weights, mu, spent, drawn)))
         as_given = np.asarray(given.weights, float)
         (plain,) = sharing.expected_times(structure, as_given[None], structure.degrees(as_given)[None], spent)
-        mean = (1 - float(draws.fallback)) * expected.mean(0) + float(draws.fallback) * plain
+        mean = sharing.blended(expected.mean(0), plain, float(draws.fallback))
         stay = stays[:, None, hidden]
     low, high = np.quantile(sharing.by_chance(rng, expected, stay, stay_variance), [0.025, 0.975], 0)
     return np.stack([mean, np.minimum(low, mean), np.maximum(high, mean)])
@@ -93,8 +103,8 @@ def _hidden_times(
 def occupancy(estimate: Estimate, visits: Visits, period: Length | None = None) -> pd.DataFrame:
     """The time that each walk spent at each vertex, in each period.
 
-    Sensors have their measured times. The time that a walk was hidden between two sensors is divided among the
-    vertices on the way, so each walk's times add up to its recorded time in each period.
+    Sensors have their measured times. The time that a walk was unseen between two reads is divided among the hidden
+    vertices and the missed stays on the way, so each walk's times add up to its recorded time in each period.
 
     Args:
         estimate: From `reconstruct` or `direct`, for the same network and sensors.
@@ -124,6 +134,9 @@ def occupancy(estimate: Estimate, visits: Visits, period: Length | None = None) 
         raise InputError("the estimate was made for another network or observed set than the log")
     if int(estimate.status) >= Status.FAILED:
         raise InputError(f"there is no estimate to share the time by. {estimate.message}")
+    unseen = structure.unknown
+    if estimate._missed is not None:
+        visits, records, unseen = visits._with_misses, visits._with_misses._records, structure.unseen
     net = Network(estimate.weights if estimate._draws is None else estimate._draws.given_weights, structure)
     starts, names = lengths.period_starts(records, period, MOST_ROWS // structure.size)
     at_sensors, hidden = (_cut(spans, starts) for spans in spans_of(net.structure, records))
@@ -135,14 +148,14 @@ def occupancy(estimate: Estimate, visits: Visits, period: Length | None = None) 
     row = np.searchsorted(cells, at_sensors.cell)
     shape = len(cells), len(structure.observed)
     times[:, :, structure.observed] = csr_array((at_sensors.time, (row, at_sensors.ends[:, 0])), shape).toarray()
-    if len(structure.unknown) and len(hidden.time):
+    if len(unseen) and len(hidden.time):
         pairs, which = distinct_pairs(hidden.ends, len(structure.observed))
         by_pair = csr_array((hidden.time, (np.searchsorted(cells, hidden.cell), which)), (len(cells), len(pairs)))
         variance = sharing.stay_variance(visits._pair_totals())
-        at_once = max(ENTRIES_AT_ONCE // (DRAWS * len(structure.unknown)), 1)
+        at_once = max(ENTRIES_AT_ONCE // (DRAWS * len(unseen)), 1)
         for first in range(0, len(cells), at_once):
             part = slice(first, first + at_once)
-            times[:, part, structure.unknown] = _hidden_times(estimate, Spent(pairs, by_pair[part]), net, variance)
+            times[:, part, unseen] += _hidden_times(estimate, Spent(pairs, by_pair[part]), net, variance)
 
     walk, start = np.divmod(np.repeat(cells, structure.size), len(starts))
     return pd.DataFrame(
@@ -181,12 +194,18 @@ def cross_validate(net: Network, visits: Visits, *, progress: bool = False, **op
         True
     """
     require_network(net)
-    records = require_records(visits, "cross_validate")
+    require_records(visits, "cross_validate")
     require_data(net, kind_of(visits))
     if len(net.observed) < 2:
         raise InputError("cross_validate hides each sensor in turn, so it needs at least two")
     measured = Measured.of(net, visits)
     shares = measured.sensor_time / (measured.sensor_time.sum() + measured.spent.time.sum())
+    if misses(Request(net, None, visits), options.get("detection"), Options()).request.detection:
+        shares /= np.asarray(reconstruct(net, None, visits, **options).detection)
+    if not isinstance(stated := options.get("detection"), str | None):
+        options["detection"] = dict(
+            zip((net.labels[x] for x in net.observed), require_detection(net, stated), strict=True)
+        )
     degree = host_degree(net)
     rows = []
     for k, vertex in enumerate(tqdm(net.observed, "hiding each sensor", unit="sensor", disable=not progress)):
@@ -195,11 +214,9 @@ def cross_validate(net: Network, visits: Visits, *, progress: bool = False, **op
         row |= dict.fromkeys(("share", "low", "high", "by_degree"), np.nan)
         try:
             with warnings.catch_warnings():
-                warnings.simplefilter("ignore", InputWarning)  # they were given when the log was read
                 warnings.simplefilter("ignore", MisfitWarning)
                 fewer = net.with_observed(net.observed[others], by="position")
-                log = visits_of(fewer, tally(fewer.structure, records, "row {}".format))
-                estimate = reconstruct(fewer, None, log, **options)
+                estimate = reconstruct(fewer, None, recut(visits, fewer), **options)
         except InputError as error:
             warnings.warn(f"{net.labels[vertex]!r} cannot be hidden: {error}", InputWarning, stacklevel=2)
         else:

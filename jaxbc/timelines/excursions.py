@@ -242,7 +242,7 @@ def shortest_excursions(structure: Structure) -> tuple[Shaped[np.ndarray, "b b"]
 
 
 def tally(
-    structure: Structure, events: Events, horizon: int | None
+    structure: Structure, events: Events, horizon: int | None, strict: bool
 ) -> tuple[Shaped[np.ndarray, "steps b b"], Shaped[np.ndarray, "steps b"]]:
     """Count the excursions by duration and ends, and those still under way at each step."""
     b = len(structure.observed)
@@ -264,13 +264,13 @@ def tally(
 
     adjacent, shortest = shortest_excursions(structure)
     forbidden = ended & np.where(duration == 1, ~adjacent[source, target], duration < shortest[source, target])
-    if forbidden.any():
+    if strict and forbidden.any():
         k = int(forbidden.argmax())
         x, y = (structure.labels[structure.observed[sensor[k]]] for sensor in (source, target))
         raise InputError(
             f"{events.place(begins[k] + 1)}: the network forbids going from {x!r} to {y!r} in {duration[k]} step(s) "
             f"without touching an observed vertex ({forbidden.sum():,} such excursion(s) in all). "
-            "Look for a missing edge, a missed sighting or a gap in the recording."
+            "Look for a missed sighting or a gap. For a missing edge, use --mend, or strict=False and jaxbc.mend."
         )
 
     chosen = horizon is not None

@@ -38,6 +38,7 @@ def read_sightings(
     horizon: int | None = None,
     columns: ColumnChoices | None = None,
     by: By = None,
+    strict: bool = True,
     **dialect: str | None,
 ) -> Sightings:
     """Read a log in steps: tables `walk,time,vertex`, or trajectories as `.npy`, `.npz` or a state on each line.
@@ -50,6 +51,7 @@ def read_sightings(
         columns: The name or number, from 1, of the column for the role "walk", "time" or "vertex".
         by: "label" or "position", for integers in NumPy's arrays that could be either. Tables hold labels, unless
             this says otherwise.
+        strict: False keeps the excursions that the network forbids, for `mend`.
         **dialect: `encoding`, `decimal`, `delimiter` and `sheet`, as for `read_network`.
 
     Returns:
@@ -100,7 +102,7 @@ def read_sightings(
             states = excursions.positions_along(net.structure, arrays, by, name)[0] if arrays else np.zeros(0, int)
             lengths = list(map(len, arrays + listed))
             events = excursions.trajectory_events(net.structure, np.concatenate([states, *listed]), lengths, name)
-        return sightings_of(net, *excursions.tally(net.structure, events, horizon))
+        return sightings_of(net, *excursions.tally(net.structure, events, horizon, strict))
 
 
 def _walks(source: Source, array: np.ndarray) -> list[np.ndarray]:

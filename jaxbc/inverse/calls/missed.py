@@ -1,14 +1,14 @@
 """Whether a fit allows for missed reads: as the caller says, or as the log shows."""
 
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxbc.basics.structure import by_label
 from jaxbc.errors import InputError
 from jaxbc.forward.layout import Graph, Layout
 from jaxbc.inverse.calls.door import Request
@@ -19,9 +19,10 @@ from jaxbc.inverse.prior import BELIEFS
 from jaxbc.inverse.stages.descent import newton_step
 from jaxbc.inverse.stages.problem import OFF_BOUND
 from jaxbc.inverse.unknowns import Detection
-from jaxbc.model import Network, Visits
-from jaxbc.model.arrays import PerSensor, real_array
+from jaxbc.model import Estimate, Network, Visits
+from jaxbc.model.arrays import PerSensor
 from jaxbc.model.totals import Totals
+from jaxbc.model.validation import require_detection
 from jaxbc.numerics.arrays import Flag, concrete, frozen, on_host, select
 from jaxbc.numerics.linalg import dot, with_ridge
 from jaxbc.numerics.programs import program, run
@@ -37,8 +38,9 @@ class Misses(NamedTuple):
     """With the detection, and the reading of the log that goes with it."""
     guess: Float[Array, "b"] | None = None
     """As given, or as the counts have it under the given weights."""
+    is_stated: bool = False
     is_binding: Flag | bool = False
-    """Whether it holds under any weights: the caller has asked for it, or the log has forbidden moves."""
+    """Whether the caller has asked for it; and whether it holds under any weights, as it does after forbidden moves."""
     is_doubtful: Flag | bool = False
     """Whether only forbidden moves speak for missed reads, so that a missing edge may be the cause."""
 
@@ -75,39 +77,33 @@ def _counted(net: Network, log: Visits) -> tuple[Float[Array, "b"], Flag]:
     return on_host(detection)[: len(net.observed)], is_shown
 
 
-def require_detection(net: Network, detection: PerSensor | float) -> Float[Array, "b"]:
-    """A chance for each sensor."""
-    b = len(net.observed)
-    values = on_host(real_array("detection", by_label("detection", detection, net.labels, net.observed)))
-    if values.shape not in ((), (b,)) or concrete(values) and not np.all((values > 0) & (values <= 1)):
-        raise InputError(f"detection must be a chance above 0 and at most 1, or {b} of them, not {detection}")
-    return values + np.zeros(b, values.dtype)
-
-
-def misses(request: Request, detection: PerSensor | float | Literal["fit"] | None, options: Options) -> Misses:
+def misses(request: Request, detection: PerSensor | float | str | None, options: Options) -> Misses:
     """A traced log cannot choose the program, so there the detection is always in it, and is fitted or stays at 1."""
     net, log = request.net, request.data
-    if isinstance(detection, str) and detection != "fit":
-        raise InputError(f"detection must be 'fit', a number or one for each sensor, not {detection!r}")
-    if not isinstance(log, Visits) and detection is not None:
-        raise InputError("detection needs Visits, a log in clock time")
-    is_given = detection is not None and not isinstance(detection, str)
-    given = require_detection(net, detection if is_given else 1)  # type: ignore[arg-type]
-    if not isinstance(log, Visits) or is_given and concrete(given) and np.all(given == 1):
+    is_stated = detection is not None
+    is_given = is_stated and not (isinstance(detection, str) and detection == "fit")
+    given = require_detection(net, detection if is_given else 1)
+    is_possible = isinstance(log, Visits) and not request.extent(options._replace(stays="any")).is_large
+    if is_given and concrete(given) and np.all(given == 1) or not is_possible and not is_stated:
         return Misses(request)
-    if request.extent(options._replace(stays="any")).is_large:
-        if detection is None:
-            return Misses(request)
-        raise InputError("this network is too large to allow for missed reads; use a part of it")
-    with_misses = log._with_misses
+    if not is_possible:
+        raise InputError("detection needs Visits, a log in clock time, on a network that is not fitted matrix-free")
+    other = log._with_misses
     if is_given:
-        return Misses(replace(request, data=with_misses, detection=Detection(given, np.False_)), given, True)
-    guess, is_shown = on_host(run(_counted, *frozen((net, with_misses))))
-    is_forbidden = on_host(log._doubts.is_misfit) & ~on_host(with_misses._doubts.is_misfit)
-    is_binding = is_forbidden | (detection is not None)
-    is_fitted = is_binding | is_shown
+        return Misses(replace(request, data=other, detection=Detection(given, np.False_)), given, True, True)
+    guess, is_shown = on_host(run(_counted, *frozen((net, other))))
+    is_forbidden = on_host(log._doubts.is_misfit) & ~on_host(other._doubts.is_misfit)
+    is_fitted = is_forbidden | is_shown | is_stated
     if concrete(is_fitted) and not is_fitted:
         return Misses(request)
-    data = with_misses if concrete(is_fitted) else select(is_fitted, with_misses, replace(log, _with_misses=None))
-    is_doubtful = is_forbidden & ~is_shown & (detection is None)
-    return Misses(replace(request, data=data, detection=Detection(given, is_fitted)), guess, is_binding, is_doubtful)
+    log = other if concrete(is_fitted) else select(is_fitted, other, replace(log, _with_misses=None))
+    request = replace(request, data=log, detection=Detection(given, is_fitted))
+    return Misses(request, guess, is_stated, is_forbidden | is_stated, is_forbidden & ~is_shown & (not is_stated))
+
+
+def with_complete_reads(estimate: Estimate, data: object) -> Estimate:
+    """A fit of ``Visits`` that has not allowed for missed reads has the detection 1."""
+    if estimate.detection is not None or not isinstance(data, Visits):
+        return estimate
+    ones, zeros = jax.device_put(tuple(np.full(len(data.observed), x, estimate.mu.dtype) for x in (1, 0)))
+    return replace(estimate, detection=ones, detection_stderr=zeros)

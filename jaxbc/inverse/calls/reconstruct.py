@@ -18,7 +18,7 @@ from jaxbc.errors import ConvergenceWarning, InputError, whole_number
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.calls import door
 from jaxbc.inverse.calls.door import Request
-from jaxbc.inverse.calls.missed import Misses, misses
+from jaxbc.inverse.calls.missed import Misses, misses, with_complete_reads
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.likelihoods.moments import Testimony, testimony
 from jaxbc.inverse.methods import LikelihoodFit, Options
@@ -26,7 +26,7 @@ from jaxbc.inverse.posterior.schedule import SCHEDULE
 from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.stages.descent import Progress
 from jaxbc.inverse.stages.problem import Packed
-from jaxbc.model import Estimate, Network, Status, Visits
+from jaxbc.model import Estimate, Network, Status
 from jaxbc.model.arrays import PerSensor, PerVertex, WeightSpread
 from jaxbc.model.validation import Data, require_network, require_spread
 from jaxbc.numerics.arrays import Flag, concrete, frozen, is_plain
@@ -158,12 +158,11 @@ def reconstruct(
         estimate = door.with_doubts(estimate, Doubts(contradicts, missed.is_doubtful))
         if not kind.MOTION.is_bounded and detection is None:
             estimate = door.without_verdicts(estimate, may_miss_reads, are_doubted=False)
-    if estimate.detection is not None:
+    if estimate.detection is None:
+        estimate = door.with_doubts(with_complete_reads(estimate, data), kind.doubts())
+    else:
         estimate = door.without_verdicts(estimate, missed.is_doubtful, are_doubted=False)
-    elif isinstance(data, Visits):
-        ones = jax.device_put(np.ones(len(net.observed), request.dtype))
-        estimate = replace(estimate, detection=ones, detection_stderr=jax.device_put(np.zeros_like(ones)))
-    estimate = door.with_doubts(estimate, kind_of(missed.request.data).doubts())
+        estimate = door.with_doubts(estimate, kind_of(missed.request.data).doubts())
     door.warn_of_misfit(estimate)
     if estimate._draws is not None and not np.all(estimate._draws.convergence.is_converged):
         warnings.warn(estimate._draws.convergence.remark(estimate.structure), ConvergenceWarning, stacklevel=3)
@@ -241,8 +240,11 @@ def _fit_or_average(
         if not _is_rough(estimate) and estimate.status < Status.FAILED:
             return estimate
     is_sampled = net.structure.size <= average.MOST_SAMPLED
-    if missed.is_binding and (is_sampled or not missed.request.detection.is_fitted):
-        request = missed.request
+    log, detection = request.data, None
+    if missed.is_binding and is_sampled and (found := missed.request.detection):
+        log, detection = missed.request.data, np.where(found.is_fitted, np.nan, np.asarray(found.given, float))
+    elif missed.is_stated and missed.request.detection:
+        raise InputError("this network is too large to allow for both missed reads and unknown weights")
     with tqdm(desc="sampling", unit="transition", disable=not (progress and is_sampled)) as bar:
 
         def report(done: int, total: int) -> None:
@@ -250,7 +252,7 @@ def _fit_or_average(
             bar.update(done - bar.n)
 
         sampling = average.Sampling(jax.random.key(0) if key is None else key, max_draws, report)
-        estimate = average.averaged(net, request.known, request.data, request.prior, request.detection, sampling)
+        estimate = average.averaged(net, request.known, log, request.prior, detection, sampling)
     return estimate if error_bars else replace(estimate, stderr=None, covariance=None, _spread=None, _share_spread=None)
 
 

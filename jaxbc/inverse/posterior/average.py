@@ -22,7 +22,6 @@ from jaxbc.inverse.posterior.sampler import evidence_of
 from jaxbc.inverse.posterior.sharing import Spent, harmonic_basis
 from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.symmetry import lookalikes_of
-from jaxbc.inverse.unknowns import Detection
 from jaxbc.model import Network, Visits
 from jaxbc.model.arrays import real_array
 from jaxbc.model.estimate import Convergence, Draws, Estimate, Fit, Inexact
@@ -51,8 +50,6 @@ class Trust(NamedTuple):
     """The p-value from which such counts confirm the weights."""
     known_errors: float = 4.0
     """If the time at a sensor is so many standard errors from its known mu, the scale of all is in doubt."""
-    least_left: float = 0.01
-    """Missed stays leave the hidden vertices at least this share of the unseen time."""
 
 
 TRUST = Trust()
@@ -120,7 +117,6 @@ class _Times(NamedTuple):
     resolved: Bool[np.ndarray, "n"]
     spreads: tuple[float, float]
     """Of the log weights, and of the log stays."""
-    detection: Float[np.ndarray, "draws b"] | None
     draws: Draws | None = None
 
 
@@ -151,36 +147,21 @@ def confirms_weights(net: Network, log: Visits, detection: Float[Any, "b"] | Non
     return bool(telling_pairs >= TRUST.telling_pairs) and _p_value(expected, residuals) > TRUST.confirmed
 
 
-def _given_mu(net: Network, measured: Measured, detection: Float[np.ndarray, "draws b"] | None) -> Float[Any, "n"]:
-    """The degrees. Beside missed stays, which are like the recorded ones, they get the hidden time that is left."""
-    mu = net.structure.degrees(np.asarray(net.weights, float))
-    if detection is not None:
-        hidden_time = measured.spent.time.sum()
-        sensor_time = measured.sensor_time / detection.mean(0)
-        left = max(hidden_time - np.sum(sensor_time - measured.sensor_time), TRUST.least_left * hidden_time)
-        mu[net.hidden] *= left / mu[net.hidden].sum() if len(net.structure.unknown) else 1
-        mu[net.observed] = sensor_time
-    return mu
-
-
-def _by_given_weights(net: Network, measured: Measured, detection: Float[np.ndarray, "draws b"] | None) -> _Times:
+def _by_given_weights(net: Network, measured: Measured) -> _Times:
     """No fit. A hidden vertex is taken to stray from its degree as far as the sensors' times do from theirs."""
     structure = net.structure
     weights = np.asarray(net.weights, float)
     degree = structure.degrees(weights)
     time = np.zeros(structure.size)
     time[net.observed] = measured.sensor_time
-    mu = _given_mu(net, measured, detection)
-    typical = None if detection is None else detection.mean(0, keepdims=True)
-    (unseen,) = next(sharing.expected_times(structure, weights[None], mu[None], measured.spent, typical))
-    time[structure.unseen[: len(unseen)]] += unseen
+    time[structure.unknown] = next(sharing.expected_times(structure, weights[None], degree[None], measured.spent))[0]
     is_timed = measured.sensor_time > 0
     amount = measured.sensor_time if is_timed.all() else measured.sensor_stays
     unevenness = max(float(np.std(np.log(amount / degree[net.observed]))), TRUST.least_unevenness)
     log_sd = np.full(structure.size, unevenness)
     log_sd[net.observed] = _sensor_errors(measured)
     stay = time / np.where(degree > 0, degree, np.nan) * degree[net.observed].sum() / measured.sensor_stays.sum()
-    return _Times(time, weights, stay, log_sd, np.zeros(structure.size, bool), (0.0, unevenness), detection)
+    return _Times(time, weights, stay, log_sd, np.zeros(structure.size, bool), (0.0, unevenness))
 
 
 def _sensor_errors(measured: Measured) -> Float[np.ndarray, "b"]:
@@ -209,26 +190,27 @@ def _sampled(net: Network, measured: Measured, prior: Prior, detection: Any, sam
     return _Posterior(weights, stay, mu, expected, spreads, convergence, drawn)
 
 
-def _by_posterior(net: Network, measured: Measured, prior: Prior, given_detection: Any, sampling: Sampling) -> _Times:
+def _by_posterior(
+    net: Network, measured: Measured, plain: _Times, prior: Prior, missed: Any, sampling: Sampling
+) -> _Times:
     structure = net.structure
     sample_key, chance_key = jax.random.split(sampling.key)
     weights, stay, mu, expected, spreads, convergence, detection = _sampled(
-        net, measured, prior, given_detection, sampling._replace(key=sample_key)
+        net, measured, prior, missed, sampling._replace(key=sample_key)
     )
-    plain = _by_given_weights(net, measured, detection)
     hidden = structure.unseen[: expected.shape[1]]
-    seen = np.bincount(net.observed, measured.sensor_time, structure.size)
     total = max(expected[0].sum(), np.finfo(float).tiny)
 
     mean = expected.mean(0)
     expected_misplacement = np.abs(expected - mean).sum(1).mean() / (2 * total)
     fallback = float(np.interp(expected_misplacement, TRUST.fallback, (0, 1)))
     time = plain.time.copy()
-    time[hidden] = (1 - fallback) * (seen[hidden] + mean) + fallback * plain.time[hidden]
+    time[structure.unknown] = 0
+    time[hidden] += sharing.blended(mean, plain.time[structure.unknown], fallback)
 
     rng = np.random.default_rng(np.asarray(jax.random.key_data(chance_key)))
     times = plain.time * np.exp(plain.log_sd * rng.normal(size=stay.shape))
-    times[:, hidden] *= seen[hidden] / np.maximum(plain.time[hidden], np.finfo(float).tiny)
+    times[:, structure.unknown] = 0
     spent = sharing.by_chance(rng, expected, stay[:, hidden], sharing.stay_variance(measured.totals))
     times[:, hidden] += spent * np.exp(
         np.sum(plain.log_sd[net.observed] ** -2) ** -0.5 * rng.normal(size=(len(stay), 1))
@@ -246,7 +228,6 @@ def _by_posterior(net: Network, measured: Measured, prior: Prior, given_detectio
     typical *= structure.degrees(plain.weights)[net.observed].sum() / structure.degrees(typical)[net.observed].sum()
     typical_stay = np.median(stay, 0)
     typical_stay[net.observed] = measured.sensor_time / measured.sensor_stays
-    as_given = plain.weights, _given_mu(net, measured, detection)
     return _Times(
         time=time,
         weights=typical,
@@ -254,27 +235,17 @@ def _by_posterior(net: Network, measured: Measured, prior: Prior, given_detectio
         log_sd=shares.std(0) / np.where(share > 0, share, np.inf),
         resolved=resolved,
         spreads=spreads,
-        detection=detection,
-        draws=Draws(weights, mu, stay, shares, detection, *as_given, fallback, convergence),  # type: ignore[arg-type]
+        draws=Draws(weights, mu, stay, shares, detection, plain.weights, fallback, convergence),  # type: ignore[arg-type]
     )
 
 
-def averaged(
-    net: Network,
-    known: Float[Array, "b"] | None,
-    log: Visits,
-    prior: Prior,
-    missed: Detection | None,
-    sampling: Sampling,
-) -> Estimate:
-    """The estimate. A network that is too large to sample takes the detection as it is given."""
-    given = None if missed is None else np.asarray(missed.given, float)
+def averaged(net: Network, known: Any, log: Visits, prior: Prior, detection: Any, sampling: Sampling) -> Estimate:
+    """The estimate. The ``detection`` is None if no read is missed, and NaN where it is to be fitted."""
     measured = Measured.of(net, log)
     with jax.enable_x64(True), guest.on_cpu_if(net.structure.size <= MOST_SAMPLED):  # a few chains fill no GPU
-        if net.structure.size <= MOST_SAMPLED and (len(net.structure.unknown) or missed):
-            found = _by_posterior(net, measured, prior, missed and np.where(missed.is_fitted, np.nan, given), sampling)
-        else:
-            found = _by_given_weights(net, measured, None if given is None else given[None])
+        found = _by_given_weights(net, measured)
+        if net.structure.size <= MOST_SAMPLED and (len(net.structure.unknown) or detection is not None):
+            found = _by_posterior(net, measured, found, prior, detection, sampling)
     estimate = _as_estimate(net, known, measured, found, has_pair_tables=log.counts is not None)
     return jax.tree.map(lambda x: real_array("", x) if np.asarray(x).dtype.kind == "f" else jax.device_put(x), estimate)
 
@@ -286,7 +257,8 @@ def _as_estimate(
     structure = net.structure
     sensors = net.observed
     degree = structure.degrees(found.weights)
-    detection = None if found.detection is None else found.detection.mean(0)
+    drawn = None if found.draws is None else found.draws.detection
+    detection = None if drawn is None else drawn.mean(0)
     scale = degree[sensors].sum() / np.sum(measured.sensor_stays / (1 if detection is None else detection))
     weights = found.weights
     if known is not None and measured.sensor_time.any():
@@ -309,8 +281,8 @@ def _as_estimate(
     fields: dict[str, Any] = {"weights": weights, "stay": found.stay, "_draws": found.draws}
     fields["_inexact"] = Inexact(found.spreads[0], 1.0, known is None, True)  # type: ignore[arg-type]
     fields["iterations"] = np.int32(0 if found.draws is None else len(found.draws.share))
-    if found.detection is not None:
-        fields |= {"detection": detection, "detection_stderr": (found.detection - found.detection[0]).std(0)}
+    if drawn is not None:
+        fields |= {"detection": detection, "detection_stderr": (drawn - drawn[0]).std(0)}
     covariance = None
     if found.draws is not None:
         covariance = np.cov(found.draws.share.T * np.nansum(mu)) * np.outer(log_sd > 0, log_sd > 0)

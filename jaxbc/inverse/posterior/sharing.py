@@ -111,6 +111,13 @@ def expected_times(
         yield shared_out(harmonic_basis(own, own_weights), own_mu[own.unknown], *spent)
 
 
+def blended(mean: Float[np.ndarray, "*cells k"], plain: Float[np.ndarray, "*cells m"], fallback: float) -> np.ndarray:
+    """Go over from the mean of the draws to the plain shares, at the m hidden vertices. Missed stays keep their time."""
+    hidden, missed = np.split(mean, [plain.shape[-1]], -1)
+    plain = plain * hidden.sum(-1, keepdims=True) / np.maximum(plain.sum(-1, keepdims=True), np.finfo(float).tiny)
+    return np.concatenate([(1 - fallback) * hidden + fallback * plain, missed], -1)
+
+
 def stay_variance(totals: PairTotals) -> float:
     """The variance of a stay over its squared mean, as the sensors typically show it."""
     number, _, time, squares = totals.sums[:, totals.target == len(totals.unfinished)]

@@ -1,0 +1,1 @@
+"""The few pairs whose weights the data contradict."""

@@ -1,1 +1,0 @@
-"""The search for the few pairs whose weights the data contradict."""
