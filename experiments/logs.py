@@ -92,16 +92,21 @@ def with_sensors(net, rows, rng):
     return net.with_observed(np.sort(sensors), by="position")
 
 
+def read_log(graph, visits):
+    """The bare network, and a row for each stay with its vertex as a position."""
+    net, rows = jaxbc.read_network(graph), pd.read_csv(visits, dtype=str)
+    rows.columns = "walk", "vertex", "enter", "leave"
+    for name in ("enter", "leave"):
+        dates = "-" in rows[name][0] and pd.to_datetime(rows[name], format="ISO8601")
+        rows[name] = rows[name].astype(float) if dates is False else (dates - pd.Timestamp(0)).dt.total_seconds()
+    return net, rows.assign(vertex=rows["vertex"].map(net.labels.index))
+
+
 def measured(logs):
     """On a ring of four, each pair of neighbours is observed: two opposite sensors leave the others symmetric."""
     table = []
     for graph, visits in logs:
-        net, rows = jaxbc.read_network(graph), pd.read_csv(visits, dtype=str)
-        rows.columns = "walk", "vertex", "enter", "leave"
-        for name in ("enter", "leave"):
-            dates = "-" in rows[name][0] and pd.to_datetime(rows[name], format="ISO8601")
-            rows[name] = rows[name].astype(float) if dates is False else (dates - pd.Timestamp(0)).dt.total_seconds()
-        rows["vertex"] = rows["vertex"].map(net.labels.index)
+        net, rows = read_log(graph, visits)
         rng = np.random.default_rng(0)
         nets = (
             (net.with_observed(pair, by="position") for pair in net.edges)

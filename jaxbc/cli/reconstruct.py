@@ -129,13 +129,9 @@ def _require_consistent(args: Namespace) -> None:
         (allows, args.method == "best", "--weight-spread, --known-spread and --stays need --method best"),
         (args.known_spread is not None, args.known, "--known-spread needs --known"),
         (args.stays is not None, not args.passages, "--stays needs a log"),
-        (
-            args.detection is not None,
-            args.visits and args.method == "best",
-            "--detection needs --visits, by the best method",
-        ),
+        (args.detection is not None, args.visits, "--detection needs --visits"),
         (args.mended, args.mend, "--mended needs --mend"),
-        (args.mend, args.method == "best", "--mend needs --method best"),
+        (args.mend or args.detection is not None, args.method == "best", "--mend and --detection need --method best"),
         *((args.mend, getattr(args, x) is None, f"--mend takes no --{x.replace('_', '-')}") for x in _NOT_OF_MEND),
     ):
         if given and not applies:

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxbc.basics.rounding import percent
 from jaxbc.basics.structure import Structure
-from jaxbc.errors import InputError
+from jaxbc.errors import InputError, some
 from jaxbc.model.arrays import real_array
 from jaxbc.model.display import Display, displayed, short, shown_rows, unless_plain
 from jaxbc.model.status import Status
@@ -76,8 +77,9 @@ class Convergence(NamedTuple):
         )
         if is_converged.all():
             return f"The sampler converged: {figures}."
+        names = structure.names(structure.unseen[np.flatnonzero(~is_converged)])
         return (
-            f"The sampler has not converged at {structure.names(structure.unseen[np.flatnonzero(~is_converged)])}: {figures}. Their "
+            f"The sampler has not converged at {names}: {figures}. Their "
             "shares and intervals would change with the seed. Give it a larger budget, such as "
             f"--max-draws {8 * draws} (max_draws= in Python)."
         )
@@ -302,13 +304,11 @@ class Estimate:
         elif spread > 0:
             remarks.append(f"The weights were fitted too, with a spread of {spread:.2g} in their logs.")
         if (detection := self._missed) is not None:
-            least = detection.argmin()
-            error = np.asarray(self.detection_stderr)[least]
-            remarks.append(
-                f"Reads were missed, and those stays count at their sensors. The median detection is "
-                f"{np.median(detection):.0%}, and the least {detection[least]:.0%}{f' ± {error:.0%}' if error else ''}"
-                f", at {self.structure.names([self.structure.observed[least]])}."
+            chances = list(map(percent, detection, np.asarray(self.detection_stderr)))
+            named = (
+                f"{chances[k]} at {self.structure.names(self.structure.observed[[k]])}" for k in detection.argsort()
             )
+            remarks.append(f"The sensors record these shares of their stays, and the rest count too: {some(named)}.")
         if only_ratios:
             remarks.append("The data fix only ratios of mu, so its scale is a convention.")
         return remarks
@@ -403,9 +403,8 @@ class Estimate:
     @property
     def _missed(self) -> Float[np.ndarray, "b"] | None:
         """The detection, if any reads were missed."""
-        return (
-            None if self.detection is None or np.all(np.equal(self.detection, 1)) else np.array(self.detection, float)
-        )
+        detection = np.array(1 if self.detection is None else self.detection, float)
+        return detection if np.any(detection < 1) else None
 
     @property
     def _is_shared_out(self) -> bool:

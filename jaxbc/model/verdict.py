@@ -178,8 +178,8 @@ def _next_step(found: Findings) -> str:
         return "The sampler has not converged, so first raise --max-draws (max_draws= in Python)."
     if found.doubted[structure.hidden].all():
         return (
-            "No interval can be trusted: see to what a warning named, and look for a wrong edge with jaxbc.mend "
-            '(--mend). If the weights are only rough, call reconstruct outside jit with weight_spread="fit" (--weight-spread fit).'
+            f"No interval can be trusted: see to what a warning named. {TO_MEND} If "
+            'the weights are only rough, call reconstruct outside jit with weight_spread="fit" (--weight-spread fit).'
         )
     if np.isnan(errors).all():
         return "It would help most to use reconstruct, with its error bars."

@@ -39,11 +39,11 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 STYLES = {"observed": ("#30343f", "s"), "resolved": ("#0072b2", "o"), "unresolved": ("#e69f00", "^")}
 EDITS = {
-    "added": (COLOURS[2], "-"),
-    "removed": (COLOURS[1], "--"),
-    "changed": (COLOURS[3], "-"),
-    "rival": ("grey", ":"),
+    "added": (2, "-", "given == 0"),
+    "removed": (1, "--", "weight == 0"),
+    "changed": (3, "-", "given * weight > 0"),
 }
+"""The colour and the line of each kind, and which edits are of it."""
 NAMED = 60
 """Up to this many vertices are labelled one by one."""
 MOST_COLOURS = 10
@@ -93,14 +93,6 @@ def _wide_enough(values: Shaped[np.ndarray, "k"]) -> tuple[float, float]:
     """A range of at least a factor of three, so that small differences do not look large."""
     margin = max(3 * values.min() / values.max(), 1) ** 0.5
     return values.min() / margin, values.max() * margin
-
-
-def _by_kind(edits: pd.DataFrame | None) -> list[Iterable[tuple[object, ...]]]:
-    """The pairs of labels, in the order of ``EDITS``."""
-    if edits is None:
-        return []
-    kinds = (edits.query(x) for x in ("given == 0", "weight == 0", "given > 0 and weight > 0"))
-    return [*(zip(x["source"], x["target"], strict=True) for x in kinds), sum(edits["rivals"], [])]
 
 
 def network(
@@ -159,9 +151,11 @@ def network(
                 zorder=2,
                 rasterized=n > 10_000,
             )
-    for (name, (colour, dashes)), pairs in zip(EDITS.items(), _by_kind(edits), strict=False):
-        if lines := [points[[net.labels.index(x) for x in pair]] for pair in pairs]:
-            ax.add_collection(LineCollection(lines, colors=colour, linestyles=dashes, lw=2.5, label=name, zorder=1.5))
+    if edits is not None:
+        kinds: Any = [(name, k, line, edits.query(which).to_numpy()[:, :2]) for name, (k, line, which) in EDITS.items()]
+        for name, k, line, pairs in [*kinds, ("rival", 5, ":", sum(edits["rivals"], []))]:
+            if ends := [points[[net.labels.index(x) for x in pair]] for pair in pairs]:
+                ax.add_collection(LineCollection(ends, color=COLOURS[k], ls=line, lw=2.5, label=name, zorder=1.5))
     for vertex, point in zip(net.labels, points, strict=True) if n <= NAMED else ():
         ax.annotate(short(vertex), point, xytext=(6, 6), textcoords="offset points", fontsize=9, **LITERAL)
     ax.margins(0.1 if n <= NAMED else 0.02)

@@ -23,9 +23,8 @@ from jaxbc.inverse.posterior.sharing import Spent
 from jaxbc.model import Estimate, Status
 from jaxbc.model.display import Cells
 from jaxbc.model.network import Network, host_degree
-from jaxbc.model.validation import require_detection, require_network
+from jaxbc.model.validation import require_network
 from jaxbc.model.visits import Visits, recut, require_records
-from jaxbc.numerics.arrays import epsilon
 from jaxbc.timelines import lengths
 from jaxbc.timelines.stays import Spans, distinct_pairs, spans_of
 
@@ -78,10 +77,10 @@ def _hidden_times(
             return np.stack([mean, np.nan * mean, np.nan * mean])
         least, greatest, log_sd, _ = (np.asarray(x, float)[hidden] for x in estimate._share_spread)
         if missed is not None:  # the time of the missed stays is as uncertain as their number
-            by_sensor = np.asarray(estimate.detection_stderr) / np.maximum(
-                1 - missed, estimate.detection_stderr + epsilon()
-            )
-            log_sd = np.hypot(log_sd, np.bincount(structure.observed, by_sensor, structure.size)[hidden])
+            stderr = np.asarray(estimate.detection_stderr) + np.finfo(float).tiny
+            log_sd[len(structure.unknown) :] = (stderr / np.fmax(1 - missed, stderr))[
+                np.isin(structure.observed, hidden)
+            ]
         rivals = np.log(np.where(least > 0, greatest, 1) / np.where(least > 0, least, 1))
         varied = mean * np.exp(np.sqrt(log_sd**2 + rivals**2 / 2) * rng.normal(size=(DRAWS, 1, len(hidden))))
         total = varied.sum(-1, keepdims=True)
@@ -201,11 +200,9 @@ def cross_validate(net: Network, visits: Visits, *, progress: bool = False, **op
     measured = Measured.of(net, visits)
     shares = measured.sensor_time / (measured.sensor_time.sum() + measured.spent.time.sum())
     if misses(Request(net, None, visits), options.get("detection"), Options()).request.detection:
-        shares /= np.asarray(reconstruct(net, None, visits, **options).detection)
-    if not isinstance(stated := options.get("detection"), str | None):
-        options["detection"] = dict(
-            zip((net.labels[x] for x in net.observed), require_detection(net, stated), strict=True)
-        )
+        detection = np.asarray(reconstruct(net, None, visits, **options).detection)
+        shares /= detection
+        options["detection"] = {net.labels[x]: chance for x, chance in zip(net.observed, detection, strict=True)}
     degree = host_degree(net)
     rows = []
     for k, vertex in enumerate(tqdm(net.observed, "hiding each sensor", unit="sensor", disable=not progress)):

@@ -1,9 +1,8 @@
 """Whether a fit allows for missed reads: as the caller says, or as the log shows."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,7 +18,7 @@ from jaxbc.inverse.prior import BELIEFS
 from jaxbc.inverse.stages.descent import newton_step
 from jaxbc.inverse.stages.problem import OFF_BOUND
 from jaxbc.inverse.unknowns import Detection
-from jaxbc.model import Estimate, Network, Visits
+from jaxbc.model import Network, Visits
 from jaxbc.model.arrays import PerSensor
 from jaxbc.model.totals import Totals
 from jaxbc.model.validation import require_detection
@@ -32,17 +31,16 @@ STEPS = 8
 
 
 class Misses(NamedTuple):
-    """What is made of the argument ``detection``."""
+    """The request with the detection, and with the reading of the log that goes with it."""
 
     request: Request
-    """With the detection, and the reading of the log that goes with it."""
     guess: Float[Array, "b"] | None = None
     """As given, or as the counts have it under the given weights."""
     is_stated: bool = False
-    is_binding: Flag | bool = False
-    """Whether the caller has asked for it; and whether it holds under any weights, as it does after forbidden moves."""
-    is_doubtful: Flag | bool = False
-    """Whether only forbidden moves speak for missed reads, so that a missing edge may be the cause."""
+    is_forbidden: Any = False
+    """Whether the log has forbidden moves that missed reads could explain."""
+    is_doubtful: Any = False
+    """Whether those alone speak for missed reads, so that a missing edge may be the cause."""
 
 
 @program(bookkeeping=True)
@@ -90,7 +88,7 @@ def misses(request: Request, detection: PerSensor | float | str | None, options:
         raise InputError("detection needs Visits, a log in clock time, on a network that is not fitted matrix-free")
     other = log._with_misses
     if is_given:
-        return Misses(replace(request, data=other, detection=Detection(given, np.False_)), given, True, True)
+        return Misses(replace(request, data=other, detection=Detection(given, np.False_)), given, True)
     guess, is_shown = on_host(run(_counted, *frozen((net, other))))
     is_forbidden = on_host(log._doubts.is_misfit) & ~on_host(other._doubts.is_misfit)
     is_fitted = is_forbidden | is_shown | is_stated
@@ -98,12 +96,4 @@ def misses(request: Request, detection: PerSensor | float | str | None, options:
         return Misses(request)
     log = other if concrete(is_fitted) else select(is_fitted, other, replace(log, _with_misses=None))
     request = replace(request, data=log, detection=Detection(given, is_fitted))
-    return Misses(request, guess, is_stated, is_forbidden | is_stated, is_forbidden & ~is_shown & (not is_stated))
-
-
-def with_complete_reads(estimate: Estimate, data: object) -> Estimate:
-    """A fit of ``Visits`` that has not allowed for missed reads has the detection 1."""
-    if estimate.detection is not None or not isinstance(data, Visits):
-        return estimate
-    ones, zeros = jax.device_put(tuple(np.full(len(data.observed), x, estimate.mu.dtype) for x in (1, 0)))
-    return replace(estimate, detection=ones, detection_stderr=zeros)
+    return Misses(request, guess, is_stated, is_forbidden, is_forbidden & ~is_shown & (not is_stated))

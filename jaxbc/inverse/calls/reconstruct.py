@@ -18,7 +18,7 @@ from jaxbc.errors import ConvergenceWarning, InputError, whole_number
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.calls import door
 from jaxbc.inverse.calls.door import Request
-from jaxbc.inverse.calls.missed import Misses, misses, with_complete_reads
+from jaxbc.inverse.calls.missed import Misses, misses
 from jaxbc.inverse.likelihoods import kind_of
 from jaxbc.inverse.likelihoods.moments import Testimony, testimony
 from jaxbc.inverse.methods import LikelihoodFit, Options
@@ -158,11 +158,9 @@ def reconstruct(
         estimate = door.with_doubts(estimate, Doubts(contradicts, missed.is_doubtful))
         if not kind.MOTION.is_bounded and detection is None:
             estimate = door.without_verdicts(estimate, may_miss_reads, are_doubted=False)
-    if estimate.detection is None:
-        estimate = door.with_doubts(with_complete_reads(estimate, data), kind.doubts())
-    else:
-        estimate = door.without_verdicts(estimate, missed.is_doubtful, are_doubted=False)
-        estimate = door.with_doubts(estimate, kind_of(missed.request.data).doubts())
+    estimate = door.without_verdicts(estimate, missed.is_doubtful, are_doubted=False) if kind.is_log else estimate
+    has_gaps = is_averaged and (estimate._draws is None or estimate._draws.detection is None)
+    estimate = door.with_doubts(estimate, kind_of(data if has_gaps else missed.request.data).doubts())
     door.warn_of_misfit(estimate)
     if estimate._draws is not None and not np.all(estimate._draws.convergence.is_converged):
         warnings.warn(estimate._draws.convergence.remark(estimate.structure), ConvergenceWarning, stacklevel=3)
@@ -192,7 +190,7 @@ def _is_rough(estimate: Estimate) -> Flag:
 def _testimony(request: Request, detection: Float[Array, "b"] | None) -> Testimony:
     """A fit would take missed reads or a missing edge for rough weights or scatter, and be sure of wrong values."""
     missed = request.detection and request.detection._replace(given=detection)
-    packed = door.pack(Layout.of(request.net), replace(request, detection=missed), np.int32(0))
+    packed = door.pack(Layout.of(request.net), replace(request, detection=missed), np.int32(0))  # type: ignore[arg-type]
     known = packed.known if request.known_spread is None else None
     return _testimony_in_slots(packed._replace(known=known), request.learns_weights)
 
@@ -241,7 +239,7 @@ def _fit_or_average(
             return estimate
     is_sampled = net.structure.size <= average.MOST_SAMPLED
     log, detection = request.data, None
-    if missed.is_binding and is_sampled and (found := missed.request.detection):
+    if (missed.is_stated or missed.is_forbidden) and is_sampled and (found := missed.request.detection):
         log, detection = missed.request.data, np.where(found.is_fitted, np.nan, np.asarray(found.given, float))
     elif missed.is_stated and missed.request.detection:
         raise InputError("this network is too large to allow for both missed reads and unknown weights")

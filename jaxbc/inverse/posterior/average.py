@@ -181,7 +181,7 @@ def _sampled(net: Network, measured: Measured, prior: Prior, detection: Any, sam
         weights = np.concatenate(run.walks.weights)
         stay = unit * np.concatenate(run.walks.stay)[:, slot]
         mu = structure.degrees(weights) * stay
-        drawn = None if detection is None else np.concatenate(run.walks.detection)
+        drawn = None if detection is None else np.concatenate(np.asarray(run.walks.detection))
         expected = np.concatenate(list(sharing.expected_times(structure, weights, mu, measured.spent, drawn)))
         convergence = convergence_of(run, expected)
         if is_ample(convergence):
@@ -257,9 +257,9 @@ def _as_estimate(
     structure = net.structure
     sensors = net.observed
     degree = structure.degrees(found.weights)
-    drawn = None if found.draws is None else found.draws.detection
-    detection = None if drawn is None else drawn.mean(0)
-    scale = degree[sensors].sum() / np.sum(measured.sensor_stays / (1 if detection is None else detection))
+    drawn: Any = found.draws and found.draws.detection
+    detection = np.ones(len(sensors)) if drawn is None else drawn.mean(0)
+    scale = degree[sensors].sum() / np.sum(measured.sensor_stays / detection)
     weights = found.weights
     if known is not None and measured.sensor_time.any():
         weights = weights * np.sum(known) / found.time[sensors].sum() / scale
@@ -281,13 +281,15 @@ def _as_estimate(
     fields: dict[str, Any] = {"weights": weights, "stay": found.stay, "_draws": found.draws}
     fields["_inexact"] = Inexact(found.spreads[0], 1.0, known is None, True)  # type: ignore[arg-type]
     fields["iterations"] = np.int32(0 if found.draws is None else len(found.draws.share))
-    if drawn is not None:
-        fields |= {"detection": detection, "detection_stderr": (drawn - drawn[0]).std(0)}
+    fields |= {
+        "detection": detection,
+        "detection_stderr": 0 * detection if drawn is None else (drawn - drawn[0]).std(0),
+    }
     covariance = None
     if found.draws is not None:
         covariance = np.cov(found.draws.share.T * np.nansum(mu)) * np.outer(log_sd > 0, log_sd > 0)
     if has_pair_tables:
-        expected, residuals = _count_residuals(net, weights, measured.totals, detection)
+        expected, residuals = _count_residuals(net, weights, measured.totals, None if drawn is None else detection)
         typical_stay = np.nanmedian(found.stay[structure.unknown]) if len(structure.unknown) else np.nan
         deviance = np.sum(np.triu(residuals) ** 2)
         values: Any = mu, deviance, _p_value(expected, residuals), np.abs(residuals), typical_stay, found.spreads[1]

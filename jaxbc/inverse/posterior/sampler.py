@@ -71,7 +71,7 @@ class Hyperprior(NamedTuple):
     smoothing: float = 4.0
     """K = (I + smoothing L / deg)^-1 reaches about two edges far."""
     missed: tuple[float, float, float] = -2.5, 1.5, 0.7
-    """The three factors above. Sensors miss from a few reads in a thousand to over half, and differ by a factor of 2."""
+    """The three factors above. Sensors miss from 0.3% to 70% of the reads, and differ by a factor of two."""
 
 
 HYPERPRIOR = Hyperprior()

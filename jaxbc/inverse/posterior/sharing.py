@@ -112,7 +112,7 @@ def expected_times(
 
 
 def blended(mean: Float[np.ndarray, "*cells k"], plain: Float[np.ndarray, "*cells m"], fallback: float) -> np.ndarray:
-    """Go over from the mean of the draws to the plain shares, at the m hidden vertices. Missed stays keep their time."""
+    """Go over from the mean of the draws to the plain shares of the m hidden vertices. Missed stays keep theirs."""
     hidden, missed = np.split(mean, [plain.shape[-1]], -1)
     plain = plain * hidden.sum(-1, keepdims=True) / np.maximum(plain.sum(-1, keepdims=True), np.finfo(float).tiny)
     return np.concatenate([(1 - fallback) * hidden + fallback * plain, missed], -1)

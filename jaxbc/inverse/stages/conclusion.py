@@ -28,7 +28,7 @@ from jaxbc.inverse.unknowns import guess
 from jaxbc.model.estimate import Estimate, Fit, Inexact
 from jaxbc.model.status import Status, greatest_error, is_resolved
 from jaxbc.model.validation import first_status
-from jaxbc.numerics.arrays import Flag, Scalar, diagonal, frozen, root
+from jaxbc.numerics.arrays import Flag, Scalar, diagonal, frozen, padded, root
 from jaxbc.numerics.linalg import dot, eigh, solve_near_identity, solve_positive, with_ridge
 from jaxbc.numerics.programs import branch, program
 from jaxbc.numerics.rules import differentiated_as, implicit_root
@@ -297,8 +297,9 @@ def _estimate(
         only_ratios=jnp.array(unknowns.only_ratios),
         beyond_hidden=jnp.array(not (unknowns.first and unknowns.bounded)),
     )
-    if (detection := chain.detection) is not None:
-        stderr = detection * root(variance[unknowns.misses]) * unknowns.active()[unknowns.misses]
+    if not unknowns.bounded:  # in clock time
+        detection = jnp.ones(graph.sensors) if chain.detection is None else chain.detection
+        stderr = detection * padded((root(variance) * unknowns.active())[unknowns.misses], detection.shape)
         estimate = replace(estimate, detection=detection, detection_stderr=stderr)
     return replace(estimate, iterations=found.iterations, fit=fit, _inexact=inexact)
 

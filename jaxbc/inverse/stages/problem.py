@@ -24,7 +24,7 @@ OFF_BOUND = 0.05
 """Starts keep this far from theta = 0, where some cells cannot happen and the first steps would crawl."""
 MOST_UNEVEN = 0.3
 """The range of theta over which lookalikes start apart."""
-UNRELATED = GroupPrior._make(np.float32([0, 3, 0, 3]))
+UNRELATED = GroupPrior._make(np.array([0, 3, 0, 3], np.float32))
 """The prior on weights that form no group, as the few that are mended. It only keeps them finite."""
 
 

@@ -1,10 +1,10 @@
 """Where the network is wrong, and the estimate once it is mended."""
 
 import warnings
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -12,14 +12,14 @@ from jaxbc.basics.rounding import amount, counted, rounded, significant
 from jaxbc.errors import InputError, MisfitWarning
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.calls import door
-from jaxbc.inverse.calls.mending.search import Explanation, Search
-from jaxbc.inverse.calls.mending.trials import edited, fit, weights_of
-from jaxbc.inverse.calls.missed import misses, with_complete_reads
-from jaxbc.inverse.likelihoods import kind_of
+from jaxbc.inverse.calls.mending.search import Search
+from jaxbc.inverse.calls.mending.trials import ByPair, Trial, edited, fit, weights_of
+from jaxbc.inverse.calls.missed import misses
+from jaxbc.inverse.likelihoods.base import Chain, kind_of
 from jaxbc.inverse.methods import Options
 from jaxbc.inverse.prior import Prior
 from jaxbc.inverse.stages.conclusion import conclude
-from jaxbc.inverse.stages.restarts import SUSPICION
+from jaxbc.inverse.stages.restarts import SUSPICION, reported
 from jaxbc.model import Data, Estimate, Network, Status, Visits
 from jaxbc.model.arrays import PerSensor
 from jaxbc.model.display import Cells, Display, displayed, short
@@ -100,46 +100,38 @@ def mend(net: Network, mu_observed: PerSensor | None, data: Data, *, prior: Prio
     if request.extent(options).is_large:
         raise InputError("this problem is too large to mend; use fewer steps or sensors, or a part of the network")
     options = options._replace(matrix_free=False)
-    searched = misses(request, "fit" if isinstance(data, Visits) else None, options)  # which must not pass for edges
-    found = Search(searched.request, options).run()
-    mended: Any = found and _mended(request, options, found)
+    request = misses(request, "fit" if isinstance(data, Visits) else None, options).request  # lest they pass for edges
+    found = Search(request, options).run()
+    mended: Any = found and _mended(request, options, *found)
     if not mended or not mended.estimate.fit.p_value > SUSPICION.stuck_p_value:
-        mended = _mended(request, options, Explanation(fit(request, options, {}, None), [], []))
+        mended = _mended(request, options, fit(request, options, {}, None), {}, [])
         mended = mended._replace(estimate=door.with_doubts(mended.estimate, Doubts(np.False_, np.True_)))
     if int(mended.estimate.status) == Status.MISFIT:
         warnings.warn(mended.estimate.message if len(mended.edits) else mended.message, MisfitWarning, stacklevel=3)
     return mended
 
 
-def _mended(request: door.Request, options: Options, found: Explanation) -> Mended:
+def _mended(request: door.Request, options: Options, best: Trial, evidence: ByPair, rivals: list[Trial]) -> Mended:
     """The whole fit, whose intervals reach to the rivals. An edge goes if the data allow 0 and little more."""
-    given, labels, best = request.net, request.net.labels, found.best
-    rows, weights, dropped = [], {}, []
-    for (pair, weight), error, evidence in zip(best.weights.items(), best.errors, found.evidence, strict=True):
-        before = weights_of(given).get(pair, 0.0)
-        low, high = max(weight - 1.96 * error, 0), weight + 1.96 * error
-        if weight < STANDARD_ERRORS * error and high < TOLERANCE * before:
-            weight = low = 0.0
-            dropped.append(pair)
-        else:
-            weights[pair] = weight
-        others = dict.fromkeys(x for rival in found.rivals if pair not in rival.weights for x in rival.weights)
-        rivals = [(labels[x], labels[y]) for x, y in others if (x, y) not in best.weights]
-        rows.append([labels[pair[0]], labels[pair[1]], before, weight, low, high, evidence, rivals])
-    edits = pd.DataFrame(rows, columns=COLUMNS).sort_values("evidence", ascending=False, ignore_index=True)
+    given = weights_of(request.net)
+    is_slight = {x: w < STANDARD_ERRORS * best.errors[x] < TOLERANCE * given.get(x, 0) for x, w in best.weights.items()}
+    kept = {pair: w for pair, w in best.weights.items() if not is_slight[pair]}
+    dropped = [pair for pair in best.weights if is_slight[pair]]
+    net = edited(request.net, kept, dropped)
+    weights, errors, _, layout, problem, minima = fit(request, options, kept, best.mu, dropped)
+    for rival in (best, *rivals):
+        values = reported(Chain(problem.unknowns.graph, layout.pack(rival.mu, 1), 0, False))
+        minima = minima._replace(rivals=minima.rivals.joined(values, jnp.zeros(1), jnp.ones(1)))
+    estimate: Any = jax.device_put(door.restore(layout, conclude(problem, minima)))
 
-    net = edited(given, weights, dropped)
-    if isinstance(request.data, Visits):  # the edits decide which moves are forbidden, and so whether reads are missed
-        request = replace(
-            misses(replace(request, net=net, data=recut(request.data, net)), None, options).request, net=given
+    rows = []
+    for pair in sorted(evidence, key=lambda x: -evidence[x]):
+        weight, reach = weights.get(pair, 0.0), 1.96 * (best.errors | errors)[pair]
+        others = dict.fromkeys(x for rival in rivals if pair not in rival.weights for x in rival.weights)
+        ends, *named = ((net.labels[x], net.labels[y]) for x, y in (pair, *(x for x in others if x not in evidence)))
+        rows.append(
+            [*ends, given.get(pair, 0.0), weight, max(weight - reach, 0), weight + reach, evidence[pair], named]
         )
-    _, _, _, layout, problem, minima = fit(request, options, weights, best.mu, dropped)
-    for rival in (best, *found.rivals):
-        values = np.log(layout.pack(rival.mu, 1)) - np.log(
-            [[1], [rival.mu[net.structure.neighbours > 0].sum()]], dtype=request.dtype
-        )
-        minima = minima._replace(rivals=minima.rivals.joined(values, *np.array([[0], [1]], request.dtype)))
-    estimate = door.with_doubts(
-        jax.device_put(door.restore(layout, conclude(problem, minima))), kind_of(request.data).doubts()
-    )
-    return Mended(edits, net.with_weights(estimate.weights), with_complete_reads(estimate, request.data))
+    if isinstance(request.data, Visits):  # the edits decide which of its moves are forbidden
+        estimate = door.with_doubts(estimate, recut(request.data, net)._with_misses._doubts)
+    return Mended(pd.DataFrame(rows, columns=COLUMNS), net.with_weights(estimate.weights), estimate)

@@ -7,7 +7,7 @@ test says which pairs are worth a fit. The Jacobian of all would be too large, s
 from dataclasses import replace
 from functools import partial
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxbc.inverse.calls.door import Request
-from jaxbc.inverse.calls.mending.trials import MOST_FREE, Pair, Trial, fit, freed, units, weights_of
+from jaxbc.inverse.calls.mending.trials import MOST_FREE, ByPair, Pair, Trial, fit, freed, units, weights_of
 from jaxbc.inverse.likelihoods import base, goodness
 from jaxbc.inverse.methods import Options
 from jaxbc.inverse.prior import WEIGHT_SPREADS
@@ -79,14 +79,6 @@ def gain(old: Trial, new: Trial) -> float:
     return float(np.nan_to_num(before - after, nan=-np.inf))
 
 
-class Explanation(NamedTuple):
-    """The best one, with the rise of the objective if each pair is put back, and those that cost little more."""
-
-    best: Trial
-    evidence: list[float]
-    rivals: list[Trial]
-
-
 class Search:
     """It remembers the explanations that it has fitted."""
 
@@ -97,7 +89,7 @@ class Search:
         self.edges = {pair: w for pair, w in weights_of(request.net).items() if w > 0}
         self.fitted: dict[frozenset[Pair], Trial] = {}
 
-    def fit(self, weights: dict[Pair, float], mu: Any) -> Trial:
+    def fit(self, weights: ByPair, mu: Any) -> Trial:
         """From these values."""
         return fit(self.request, self.options._replace(restarts=0 if weights else RESTARTS), weights, mu)
 
@@ -128,7 +120,7 @@ class Search:
         tests: dict[Pair, np.ndarray] = {}
         for pairs in (shortlist[first : first + AT_ONCE] for first in range(0, len(shortlist), AT_ONCE)):
             wide = freed(trial.problem, trial.layout, [*trial.weights, *pairs], self.given, MOST_FREE + AT_ONCE)
-            x = np.insert(best.x, new[0], wide.start[new])
+            x: Any = np.insert(best.x, new[0], wide.start[new])
             point, fisher = jax.device_get(point_and_fisher(wide.unknowns, wide.likelihood, x))
             fisher, slope = fisher / dispersion, point.gradient / dispersion
             beta = np.linalg.solve(fisher[old][:, old] + np.diag(precision), fisher[old][:, new])
@@ -150,15 +142,13 @@ class Search:
 
     def lead_of_rough_weights(self, best: Trial) -> float:
         """With a spread s in all weights, the error of each is normal with the variance s^2 + 1 / information."""
-        pairs = list(best.weights)
-        z = np.array([best.weights[x] - self.edges.get(x, 0) for x in pairs]) / best.errors
         others = [test for pair, test in self.score_tests(best).items() if pair in self.edges]
-        gains, information = np.vstack(
-            [*others, np.transpose([z**2 / 2, (units(self.given, pairs) / best.errors) ** 2])]
-        ).T
+        errors = np.array(list(best.errors.values()))
+        own = np.array([w - self.edges.get(pair, 0) for pair, w in best.weights.items()]) ** 2 / (2 * errors**2)
+        gains, information = np.vstack([*others, np.c_[own, (units(self.given, list(best.weights)) / errors) ** 2]]).T
         signal = WEIGHT_SPREADS[:, None] ** 2 * information
         by_spread = np.sum(gains * signal / (1 + signal) - np.log1p(signal) / 2, 1)  # as if they were independent
-        return by_spread.max() - np.sum(z**2 / 2) + sum(map(self.price, pairs))
+        return by_spread.max() - own.sum() + sum(map(self.price, best.weights))
 
     def lead_of_missing_vertex(self, best: Trial) -> float:
         """It has edges to the ends of the edits, in place of them all."""
@@ -170,26 +160,22 @@ class Search:
         leader = max(trials, key=partial(self.lead, best), default=best)
         return leader if self.lead(best, leader) > LEAST_LEAD else None
 
-    def run(self) -> Explanation | None:
-        """None if it takes ``MOST_FREE`` pairs, or if rough weights or a missing vertex explain the data better."""
+    def run(self) -> tuple[Trial, ByPair, list[Trial]] | None:
+        """The best explanation, the gain of each of its pairs, and its rivals; or None if no few edits will do."""
         best = self.fit({}, None)
         for _ in range(3 * MOST_FREE):  # leads are not quite transitive, so the search could go round
             is_full = len(best.weights) == MOST_FREE
             more = [] if is_full else self.with_one_more(best)
             if not (leader := self._leader(best, more)):
-                fewer = [self.fit({x: w for x, w in best.weights.items() if x != y}, best.mu) for y in best.weights]
-                if not (leader := self._leader(best, fewer)) and not is_full:
-                    exchanged = [trial for without in fewer for trial in self.with_one_more(without)]
+                fewer = {y: self.fit({x: w for x, w in best.weights.items() if x != y}, best.mu) for y in best.weights}
+                if not (leader := self._leader(best, list(fewer.values()))) and not is_full:
+                    exchanged = [trial for without in fewer.values() for trial in self.with_one_more(without)]
                     leader = self._leader(best, exchanged)
             if not leader:
                 break
             best = leader
-        if (
-            leader
-            or is_full
-            or best.weights
-            and max(self.lead_of_rough_weights(best), self.lead_of_missing_vertex(best)) > 0
-        ):
+        other_faults = self.lead_of_rough_weights, self.lead_of_missing_vertex
+        if leader or is_full or best.weights and any(lead(best) > 0 for lead in other_faults):
             return None
-        rivals = [trial for trial in more + fewer + exchanged if self.lead(best, trial) > -RIVALRY.margin]
-        return Explanation(best, [gain(without, best) for without in fewer], rivals)
+        rivals = [trial for trial in (*more, *fewer.values(), *exchanged) if self.lead(best, trial) > -RIVALRY.margin]
+        return best, {pair: gain(without, best) for pair, without in fewer.items()}, rivals

@@ -28,6 +28,7 @@ from jaxbc.numerics.programs import program
 
 Pair = tuple[int, int]
 """Two vertices, the lesser first. The index n stands for a vertex that the network lacks."""
+ByPair = dict[Pair, float]
 MOST_FREE = 8
 """The search may free more pairs than it keeps, as a later edit can make earlier ones needless."""
 
@@ -41,10 +42,7 @@ class Editable(Unknowns):
 
     free: Int[Array, "k"] = field(kw_only=True)
     unit: Float[Array, "k"] = field(kw_only=True)
-
-    @property
-    def only_ratios(self) -> bool:
-        return False
+    only_ratios = False  # the other weights fix the unit
 
     def floor(self) -> Float[Array, "p"]:
         return jnp.where(self.active() & self.join(False, False, True), 0, super().floor())
@@ -56,7 +54,7 @@ class Editable(Unknowns):
         return Chain(graph, mu, 0, True, self.free, self.unit * jnp.exp(x[self.edges]))
 
 
-def weights_of(net: Network) -> dict[Pair, float]:
+def weights_of(net: Network) -> ByPair:
     """In the order of the edges."""
     return dict(zip(map(tuple, np.sort(net.edges).tolist()), np.asarray(net.weights).tolist(), strict=True))
 
@@ -69,7 +67,7 @@ def units(net: Network, pairs: Sequence[Pair]) -> Float[np.ndarray, "k"]:
     return np.array([given.get(pair) or mean[list(pair)].min() for pair in pairs])
 
 
-def edited(net: Network, changes: dict[Pair, float], dropped: Sequence[Pair] = ()) -> Network:
+def edited(net: Network, changes: ByPair, dropped: Sequence[Pair] = ()) -> Network:
     """The network with other weights at some pairs, and without some edges. New edges come last."""
     weights = {pair: w for pair, w in (weights_of(net) | changes).items() if pair not in dropped}
     ends = np.array(list(weights))
@@ -101,29 +99,28 @@ def freed(problem: Problem, layout: Layout, pairs: Sequence[Pair], given: Networ
 class Trial(NamedTuple):
     """The best fit with some pairs free."""
 
-    weights: dict[Pair, float]
-    errors: Float[np.ndarray, "k"]
+    weights: ByPair
+    errors: ByPair
     """The fitted weights of those, and their standard errors."""
-    mu: Float[np.ndarray, "n"]
+    mu: Float[Any, "n"]
     layout: Layout
     problem: Problem
     found: Minima
 
 
-def fit(
-    request: door.Request, options: Options, weights: dict[Pair, float], mu: Any, dropped: Sequence[Pair] = ()
-) -> Trial:
+def fit(request: door.Request, options: Options, weights: ByPair, mu: Any, dropped: Sequence[Pair] = ()) -> Trial:
     """From these ``weights`` of the free pairs, and from ``mu`` unless that is None."""
     given = request.net
     request = replace(request, net=edited(given, weights, dropped), start=mu)
     hidden = padded_hidden(len(given.hidden)) + 1  # with a slot for a missing vertex
     layout = Layout.shared(request.net.structure, padded_size(len(given.observed)), hidden, fitted_edges=False)
-    packed = door.pack(layout, request, np.int32(Status.OK))
+    packed = door.pack(layout, request, np.int32(Status.OK))  # type: ignore[arg-type]
     method = LikelihoodFit.of(request.extent(options), layout, request.dtype, wants_formula=False)
     problem = method.problem(packed._replace(graph=_completed(packed.graph, len(request.net.edges))))
     problem = freed(problem, layout, list(weights), given, MOST_FREE)
     found = _minima(problem, Dense.blank(len(problem.start), request.dtype), method.policy)
     chain = jax.device_get(_chain(found.best, problem.without_data()))
-    fitted = dict(zip(weights, chain.graph.weights[chain.chosen].clip(0).tolist(), strict=False))
+    fitted = chain.graph.weights[chain.chosen].clip(0)
     errors = chain.units * np.sqrt(np.diag(found.best.covariance)[problem.unknowns.edges])
-    return Trial(fitted, errors[: len(fitted)], layout.unpack(chain.mu), layout, problem, found)
+    fitted, errors = (dict(zip(weights, values.tolist(), strict=False)) for values in (fitted, errors))
+    return Trial(fitted, errors, layout.unpack(chain.mu), layout, problem, found)
