@@ -107,7 +107,7 @@ def edges(args):
 
 
 def others(args):
-    """Faults that no few edits mend: a spread in the logs of all weights, a hidden vertex left out, a wrong known mu."""
+    """What no few edits mend: a spread in the logs of all weights, a hidden vertex left out, a wrong known mu."""
     rows = []
     for name, fault, draw in product(args.graphs, (0.01, 0.05, 0.3, "vertex", "known mu"), range(args.draws)):
         net, mu, rng, key = drawn(name, fault, draw)

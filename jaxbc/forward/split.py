@@ -8,20 +8,21 @@ walk, and the log is a complete log of the seen copies.
 from functools import lru_cache
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbc.basics.structure import Structure
-from jaxbc.numerics.arrays import epsilon, namespace
+from jaxbc.numerics.arrays import epsilon
 
 
 def copies(
-    size: int, sensors: Int[np.ndarray, "b"], detection: Float[Any, "b"]
+    size: int, sensors: Int[np.ndarray, "b"], detection: Float[Any, "b"], xp: Any = jnp
 ) -> tuple[Int[np.ndarray, "n+b"], Float[Any, "n+b"]]:
     """The vertex that each copy stands for, and its part. The hidden copies come last, and none is quite empty."""
     missed = 1 - detection * (1 - epsilon() ** 0.5)
     seen = 1 - ((np.arange(size)[:, None] == sensors) * missed).sum(1)
-    return np.append(np.arange(size), sensors), namespace(detection).concatenate([seen, missed])
+    return np.append(np.arange(size), sensors), xp.concatenate([seen, missed])
 
 
 @lru_cache(maxsize=4)
@@ -43,5 +44,5 @@ def split(
     if detection is None:
         return structure, weights, mu
     larger, edge = _split_structure(structure)
-    origin, part = copies(structure.size, structure.observed, np.asarray(detection, float))
+    origin, part = copies(structure.size, structure.observed, np.asarray(detection, float), np)
     return larger, weights[edge] * part[larger.edges].prod(1), mu[origin] * part

@@ -18,7 +18,7 @@ from jaxbc.inverse.prior import BELIEFS
 from jaxbc.inverse.stages.descent import newton_step
 from jaxbc.inverse.stages.problem import OFF_BOUND
 from jaxbc.inverse.unknowns import Detection
-from jaxbc.model import Network, Visits
+from jaxbc.model import Visits
 from jaxbc.model.arrays import PerSensor
 from jaxbc.model.totals import Totals
 from jaxbc.model.validation import require_detection
@@ -69,12 +69,6 @@ def _by_counts(graph: Graph, totals: Totals) -> tuple[Float[Array, "b"], Flag]:
     return jnp.exp(-x), (is_needed | without) & ~allowing
 
 
-def _counted(net: Network, log: Visits) -> tuple[Float[Array, "b"], Flag]:
-    layout = Layout.of(net)
-    detection, is_shown = _by_counts(layout.graph(net.weights), log.totals().padded(layout.sensors))
-    return on_host(detection)[: len(net.observed)], is_shown
-
-
 def misses(request: Request, detection: PerSensor | float | str | None, options: Options) -> Misses:
     """A traced log cannot choose the program, so there the detection is always in it, and is fitted or stays at 1."""
     net, log = request.net, request.data
@@ -89,11 +83,13 @@ def misses(request: Request, detection: PerSensor | float | str | None, options:
     other = log._with_misses
     if is_given:
         return Misses(replace(request, data=other, detection=Detection(given, np.False_)), given, True)
-    guess, is_shown = on_host(run(_counted, *frozen((net, other))))
+    layout = Layout.of(net)
+    counted = frozen((layout.graph(net.weights), other.totals().padded(layout.sensors)))
+    guess, is_shown = on_host(run(_by_counts, *counted))
     is_forbidden = on_host(log._doubts.is_misfit) & ~on_host(other._doubts.is_misfit)
     is_fitted = is_forbidden | is_shown | is_stated
     if concrete(is_fitted) and not is_fitted:
         return Misses(request)
     log = other if concrete(is_fitted) else select(is_fitted, other, replace(log, _with_misses=None))
     request = replace(request, data=log, detection=Detection(given, is_fitted))
-    return Misses(request, guess, is_stated, is_forbidden, is_forbidden & ~is_shown & (not is_stated))
+    return Misses(request, guess[: len(given)], is_stated, is_forbidden, is_forbidden & ~is_shown & (not is_stated))

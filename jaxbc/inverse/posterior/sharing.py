@@ -16,6 +16,7 @@ from jaxbc.forward.split import split
 from jaxbc.timelines.records import PairTotals
 
 Matrix: TypeAlias = Float[np.ndarray, "rows columns"] | csr_array
+Draws: TypeAlias = Float[np.ndarray, "draws _"]
 MOST_DENSE = 300
 """Up to this many vertices the matrices are dense, as making sparse ones for each draw would take most of the time."""
 MOST_SOLVED = 1500
@@ -99,11 +100,7 @@ class Spent(NamedTuple):
 
 
 def expected_times(
-    structure: Structure,
-    weights: Float[np.ndarray, "draws edges"],
-    mu: Float[np.ndarray, "draws n"],
-    spent: Spent,
-    detection: Float[np.ndarray, "draws b"] | None = None,
+    structure: Structure, weights: Draws, mu: Draws, spent: Spent, detection: Draws | None = None
 ) -> Iterator[Float[np.ndarray, "cells m"]]:
     """For each draw, the mean time at each of ``structure.unknown`` or, with a detection, of ``structure.unseen``."""
     for k in range(len(mu)):
