@@ -1,5 +1,6 @@
 """Draw the pictures of the README and of the page on a user's method."""
 
+import warnings
 from contextlib import chdir
 
 import jax
@@ -21,6 +22,27 @@ left, right = figure.subplots(1, 2, width_ratios=(2, 3))
 jaxbc.plots.network(net, estimate, ax=left)
 jaxbc.plots.estimates(net, estimate, truth=mu, ax=right)
 figure.savefig(DOCS / "karate.png", dpi=90)
+
+# The Florentine families, given with an edge left out, one put in and one at half its weight.
+graph = nx.florentine_families_graph()
+true = jaxbc.Network.from_networkx(graph)
+sensors = jaxbc.choose_observed(true, 5)
+mu = true.degree * np.random.default_rng(0).uniform(1.1, 2, len(graph))
+data = jaxbc.sample(jax.random.key(0), true.with_observed(sensors), mu, 31, 10**6)
+nx.set_edge_attributes(graph, 1.0, "weight")
+graph.remove_edge("Medici", "Ridolfi")
+graph.add_weighted_edges_from([("Albizzi", "Barbadori", 0.3), ("Strozzi", "Bischeri", 0.5)])
+net = jaxbc.Network.from_networkx(graph, sensors, by="position")
+mended = jaxbc.mend(net, mu[sensors], data)
+
+figure = Figure((11, 4.2), layout="constrained")
+left, right = figure.subplots(1, 2)
+jaxbc.plots.network(mended.network, mended.estimate, edits=mended.edits, ax=left)
+jaxbc.plots.estimates(net, mended.estimate, truth=mu, ax=right)
+with warnings.catch_warnings(action="ignore", category=jaxbc.MisfitWarning):
+    right.plot(100 * jaxbc.reconstruct(net, mu[sensors], data).share[net.hidden], "v", color="grey", label="not mended")
+right.legend(loc="lower left", bbox_to_anchor=(0, 1.01), ncols=4, frameon=False, fontsize=9)
+figure.savefig(DOCS / "mended.png", dpi=90)
 
 # The sweep as the page has it.
 with chdir(OUTPUT):

@@ -8,9 +8,9 @@ import pytest
 from jaxbc.cli.main import main
 
 ROOT = Path(__file__).parent.parent
-OUTPUTS = "--out", "--report", "--occupancy"
-SLOW = ("README.md", "logs.md", "walk-through.md", "gradients.md", "api.md", "sweeps.md", "own-methods.md")
-"""Their examples run the sampler, or a training loop."""
+OUTPUTS = "--out", "--report", "--occupancy", "--mended"
+SLOW = "README.md", "logs.md", "walk-through.md", "gradients.md", "api.md", "sweeps.md", "own-methods.md", "mending.md"
+"""Their examples run the sampler, a search or a training loop."""
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|sh|text)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 

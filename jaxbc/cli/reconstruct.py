@@ -17,7 +17,6 @@ from jaxbc.errors import InputError, InputWarning, whole_number
 from jaxbc.files.logs.sheets import log_files
 from jaxbc.files.logs.visits import load_visits
 from jaxbc.files.text.source import write_table
-from jaxbc.inverse.calls.mending.mend import edits_table
 from jaxbc.model import Data, Estimate, Network, Status
 from jaxbc.model.display import text_table
 from jaxbc.model.verdict import rounded_table
@@ -48,9 +47,7 @@ def reconstruct(args: Namespace) -> int:
         mended = jaxbc.mend(net, known, data, prior=_prior(args)) if args.mend else None
         net, estimate = mended[1:] if mended else (net, _solve(args, net, known, data, bar))
     if mended and mended.message not in args.notes:
-        inputs.explain(mended.message)
-    if mended and len(mended.edits):
-        inputs.say(text_table(edits_table(mended.edits)))
+        inputs.say(repr(mended))
     inputs.explain("{}. {}".format(*estimate._verdict()))
     if estimate.status >= Status.FAILED:
         return 1

@@ -79,6 +79,11 @@ class Unknowns:
         return self.misses.stop
 
     @property
+    def misses_reads(self) -> Flag | bool:
+        """False too for a traced log that has turned out to be complete."""
+        return self.detection is not None and jnp.any(self.detection.given < 1) | self.detection.is_fitted
+
+    @property
     def only_ratios(self) -> bool:
         """Whether nothing but the given weights fixes the common factor of mu and w."""
         return self.known is None and self.edge_scale is not None
@@ -202,12 +207,11 @@ def point_and_fisher(
     """The loss, its gradient and the Fisher matrix."""
     chain = unknowns.chain(x)
 
-    def without_misses() -> Score:
+    def without_misses() -> Score:  # up to four times as fast
         score = likelihood.score(replace(chain, detection=None))
         return jax.tree.map(lambda part: padded(part, x.shape * part.ndim), score)
 
-    misses = unknowns.detection is not None and unknowns.detection.is_fitted | jnp.any(unknowns.detection.given < 1)
-    loss, gradient, fisher = branch(misses, lambda: likelihood.score(chain), without_misses)  # up to 4 times as fast
+    loss, gradient, fisher = branch(unknowns.misses_reads, lambda: likelihood.score(chain), without_misses)
     if (measured := unknowns.measurements(chain)) is not None:
         fisher += jnp.diag(jnp.pad(measured.precision, (0, len(x) - len(measured.precision))))
     return _point(unknowns, chain, x, loss, gradient), unknowns.pull(chain, unknowns.pull(chain, fisher).T)

@@ -230,3 +230,46 @@ def test_benchmark_refuses_before_any_work(capsys, tmp_path):
     command = [sys.executable, "-m", "jaxbc", "benchmark"]
     ended = subprocess.run(command, env=os.environ | {"JAX_PLATFORMS": "cuda"}, capture_output=True, text=True)
     assert ended.returncode == 2 and "JAX_PLATFORMS=cuda,cpu" in ended.stderr and "Traceback" not in ended.stderr
+
+
+def test_mend_prints_the_edits_writes_the_network_and_draws_them(run, tmp_path):
+    run("simulate net.csv --mu mu.csv --observed <b>x</b>,007,東京 --walks 1000000 --steps 25 --out passages.csv")
+    lines = (tmp_path / "net.csv").read_text("utf-8").splitlines()
+    (tmp_path / "wrong.csv").write_text("\n".join(x for x in lines if not x.startswith("=1+1,<b>")), "utf-8")
+    fit = "reconstruct wrong.csv --observed <b>x</b>,007,東京 --passages passages.csv"
+    assert "--mend" in run(fit).err
+    printed = run(f"{fit} --mend --mended mended.csv --report report.html")
+    assert re.search(r"1 edit\.\nsource.*evidence.*\n<b>x</b> +=1\+1 +0 +0\.[89]", printed.err)
+    assert float(result(printed)["=1+1"]["mu"]) == pytest.approx(MU["=1+1"], rel=0.05)
+    true, mended = (jaxbc.read_network(name) for name in ("net.csv", "mended.csv"))
+    assert mended.labels == true.labels
+    np.testing.assert_allclose(mended.to_dense(), true.to_dense(), 0.02)
+    page = Page(tmp_path / "report.html")
+    assert {"Edits to the network", "added"} <= set(page.texts) and "b" not in page.tags
+    assert "--force" in run(f"{fit} --mend --mended mended.csv", status=2).err
+
+
+def test_missed_reads_from_simulation_to_report(run, tmp_path):
+    sensors = "--observed <b>x</b>,007,=1+1"
+    run(f"simulate net.csv --mu mu.csv {sensors} --moves 30000 --walks 4 --detection 0.8 --out visits.csv")
+    fit = f"reconstruct net.csv {sensors} --visits visits.csv --weight-spread 0"
+    printed = run(f"{fit} --occupancy each.csv --report report.html")
+    chances = re.findall(r"([\d.]+)% at '", printed.err.partition("The sensors record")[2])
+    np.testing.assert_allclose(np.array(chances, float), [80] * 3, atol=3)
+    assert "80.00% at" in run(f"{fit} --detection 0.8").err
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        (f"{FIT} --mended out.csv", "--mended needs --mend"),
+        (f"{FIT} --mend --method direct", "need --method best"),
+        (f"{FIT} --mend --weight-spread 0", "--mend takes no --weight-spread"),
+        (f"{FIT} --mend --mended net.csv --force", "is an input"),
+        (f"{FIT} --detection fit", "--detection needs --visits"),
+        ("simulate net.csv --mu mu.csv --observed 007 --detection 0.9", "need --moves"),
+        ("simulate net.csv --mu mu.csv --observed 007 --moves 9 --detection 90", "detection must be a chance"),
+    ],
+)
+def test_flags_of_mending_that_do_not_apply_are_refused(run, line, cause):
+    assert cause in run(line, status=2).err

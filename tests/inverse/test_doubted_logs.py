@@ -1,5 +1,6 @@
 """A log that speaks against its network resolves nothing."""
 
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -31,7 +32,13 @@ def resolves(estimate):
     return int(estimate.resolved[estimate.structure.hidden].sum())
 
 
-@METHODS
+COMPLETE = pytest.mark.parametrize(
+    "method", [jaxbc.direct, partial(jaxbc.reconstruct, detection=1)], ids=["direct", "reconstruct"]
+)
+"""The methods that take a log as complete."""
+
+
+@COMPLETE
 def test_forbidden_moves_are_a_misfit_of_the_whole_fit(house, method):
     net, mu = house
     assert resolves(method(net, None, Visits.from_events(net, *sensor_rows(net, mu)))) >= 2
@@ -48,7 +55,7 @@ def test_they_are_so_under_jit_and_with_weights_that_are_said_to_be_rough(house)
         log = Visits.from_events(net, *sensor_rows(net, mu, missed=0.1))
     assert jax.jit(lambda log: jaxbc.direct(net, None, log).status)(log) == Status.MISFIT
     with pytest.warns(MisfitWarning):
-        assert not resolves(jaxbc.reconstruct(net, None, log, weight_spread="fit"))
+        assert not resolves(jaxbc.reconstruct(net, None, log, weight_spread="fit", detection=1))
 
 
 def test_one_stray_row_is_no_misfit(house):
@@ -63,7 +70,7 @@ def test_one_stray_row_is_no_misfit(house):
 
 
 @pytest.mark.filterwarnings("ignore::jaxbc.MisfitWarning", "error::jaxbc.InputWarning")
-@METHODS
+@COMPLETE
 @pytest.mark.parametrize("missed", [0.05, 0.1])
 def test_missed_reads_that_make_no_forbidden_move_resolve_nothing(method, missed):
     net, mu = randomised(grid(4, 4, (0, 3, 5, 12, 14)))

@@ -100,7 +100,12 @@ _BY_KIND = {
     "sightings": _ON_ANY_DATA
     | _ON_LOGS
     | {"least_squares": lambda net, mu, log: jaxbc.least_squares(net, mu[:3], log.to_passages(STEPS))},
-    "visits": _ON_ANY_DATA | _ON_LOGS,
+    "visits": _ON_ANY_DATA
+    | _ON_LOGS
+    | {
+        "reconstruct, detection": _method(jaxbc.reconstruct, stays="markov", weight_spread=0, detection=0.999),
+        "reconstruct, fitted detection": _method(jaxbc.reconstruct, stays="any", detection="fit"),
+    },
     "model": {
         "first_passage": lambda net, mu, _: jaxbc.first_passage(net, mu, STEPS),
         "fisher_information": lambda net, mu, _: jaxbc.fisher_information(net, mu, STEPS, 1000),

@@ -38,9 +38,8 @@ class Misses(NamedTuple):
     """As given, or as the counts have it under the given weights."""
     is_stated: bool = False
     is_forbidden: Any = False
-    """Whether the log has forbidden moves that missed reads could explain."""
     is_doubtful: Any = False
-    """Whether those alone speak for missed reads, so that a missing edge may be the cause."""
+    """Whether the log has forbidden moves; and whether only those speak for missed reads, as a missing edge would."""
 
 
 @program(bookkeeping=True)
@@ -73,20 +72,21 @@ def misses(request: Request, detection: PerSensor | float | str | None, options:
     """A traced log cannot choose the program, so there the detection is always in it, and is fitted or stays at 1."""
     net, log = request.net, request.data
     is_stated = detection is not None
+    if not isinstance(log, Visits) or request.extent(options._replace(stays="any")).is_large:
+        if is_stated:
+            raise InputError("detection needs Visits, a log in clock time, and a fit that is not matrix-free")
+        return Misses(request)
     is_given = is_stated and not (isinstance(detection, str) and detection == "fit")
     given = require_detection(net, detection if is_given else 1)
-    is_possible = isinstance(log, Visits) and not request.extent(options._replace(stays="any")).is_large
-    if is_given and concrete(given) and np.all(given == 1) or not is_possible and not is_stated:
+    if is_given and concrete(given) and np.all(given == 1):
         return Misses(request)
-    if not is_possible:
-        raise InputError("detection needs Visits, a log in clock time, on a network that is not fitted matrix-free")
     other = log._with_misses
     if is_given:
         return Misses(replace(request, data=other, detection=Detection(given, np.False_)), given, True)
     layout = Layout.of(net)
     counted = frozen((layout.graph(net.weights), other.totals().padded(layout.sensors)))
     guess, is_shown = on_host(run(_by_counts, *counted))
-    is_forbidden = on_host(log._doubts.is_misfit) & ~on_host(other._doubts.is_misfit)
+    is_forbidden = on_host(log._doubts.is_misfit) & ~on_host(other._doubts.is_misfit)  # type: ignore[union-attr]
     is_fitted = is_forbidden | is_shown | is_stated
     if concrete(is_fitted) and not is_fitted:
         return Misses(request)

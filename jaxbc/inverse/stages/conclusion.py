@@ -111,7 +111,7 @@ def conclude(problem: Problem, found: Minima, error_bars: bool = True) -> Estima
     point, is_too_sure = _error_point(frozen(outline), best)
     taken_at = best.x
     if is_dense:
-        if problem.unknowns.size == problem.unknowns.hidden.stop and not problem.noise.is_exact:
+        if problem.unknowns.edge_scale is None and not problem.noise.is_exact:
             found = found._replace(suspected=_with_suspects(fixed, found))
         curvature, taken_at = branch(
             is_too_sure, lambda: (best.curvature.visit(fixed, point)[1], point), lambda: (best.curvature, best.x)
@@ -157,12 +157,13 @@ def _with_suspects(problem: Problem, found: Minima) -> Float[Array, "2 m"]:
 def _at_stake(problem: Problem, found: Minima) -> tuple[Float[Array, "m"], Flag]:
     """The standard errors of the vertices that may be resolved, and whether a test is due.
 
-    It is not for the half of all fits that are better than chance expects, whose p-value is 1.
+    It is not for the half of all fits that are better than chance expects, whose p-value is 1, or for missed reads.
     """
     check = found.check
     errors = root(variances(found.best.covariance)[problem.unknowns.hidden])
     errors *= (errors < greatest_error(is_exact=False)) & problem.unknowns.graph.unknown
-    return errors, jnp.any(errors > SCREENING.least_error) & (check.p_value < 1) & ~check.fails(problem, goodness.LEVEL)
+    is_due = jnp.any(errors > SCREENING.least_error) & (check.p_value < 1) & ~check.fails(problem, goodness.LEVEL)
+    return errors, is_due & jnp.logical_not(problem.unknowns.misses_reads)
 
 
 @program()
@@ -178,14 +179,14 @@ def _tested(
     unknowns = problem.unknowns
     graph = unknowns.graph
     objective = best.objective
-    p = unknowns.size
+    p = unknowns.hidden.stop
     at_stake = jnp.pad(errors, (graph.sensors, 0))[graph.ends].sum(1)
     tested = lax.top_k(at_stake, min(SCREENING.edges, len(at_stake)))[1]
-    chain = replace(unknowns.chain(best.x), edges=True, chosen=tested)
+    chain = replace(unknowns.walk(best.x), edges=True, chosen=tested)
     _, slope, fisher = (x / best.dispersion for x in problem.likelihood.score(chain))
 
-    precision = objective.precision
-    pull = precision * (best.x - objective.centre)
+    precision = objective.precision[:p]
+    pull = precision * (best.x - objective.centre)[:p]
     if (measured := unknowns.measurements(chain)) is not None:
         precision = precision.at[: graph.sensors].add(measured.precision)
         pull = pull.at[: graph.sensors].add(measured.precision * measured.residual)
