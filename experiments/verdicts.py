@@ -135,7 +135,7 @@ def networks(draws=40):
 
 
 def reads(draws=6):
-    """Logs of 10^5 moves on six graphs, from which some stays at the sensors are left out."""
+    """`direct` on logs of 10^5 moves on six graphs, from which some stays at the sensors are left out."""
     rows = []
     for kind, seed, missed in product(list(KINDS)[:6], range(draws), (0, 0.05, 0.1, 0.25)):
         _, net, mu, rng = drawn(kind, seed)
@@ -144,16 +144,15 @@ def reads(draws=6):
         is_read = np.isin(stays[1], net.observed) & (rng.uniform(size=len(stays[1])) >= missed)
         try:
             log = jaxbc.Visits.from_events(net, *(x[is_read] for x in stays), by="position")
-        except jaxbc.InputError:  # over a tenth of its moves are forbidden
+        except jaxbc.InputError:  # over a third of its moves are forbidden
             continue
-        for name in ("direct", "reconstruct"):
-            estimate = METHODS[name](net, None, log)
-            truth = mu / mu.sum()
-            low, high = map(np.asarray, estimate.share_interval())
-            covered = (np.asarray(estimate.resolved) & (low <= truth) & (truth <= high))[net.hidden].sum()
-            is_off = np.abs(np.asarray(estimate.share) / truth - 1) > 0.25
-            rows.append({"method": name, "missed": missed, "covered": covered} | counted(estimate, is_off))
-    show("missed reads", totals(pd.DataFrame(rows), "method", "missed"))
+        estimate = jaxbc.direct(net, None, log)
+        truth = mu / mu.sum()
+        low, high = map(np.asarray, estimate.share_interval())
+        covered = (np.asarray(estimate.resolved) & (low <= truth) & (truth <= high))[net.hidden].sum()
+        is_off = np.abs(np.asarray(estimate.share) / truth - 1) > 0.25
+        rows.append({"missed": missed, "covered": covered} | counted(estimate, is_off))
+    show("missed reads", totals(pd.DataFrame(rows), "missed"))
 
 
 def cost():

@@ -158,21 +158,12 @@ class Visits:
         return reduce(and_, (((x >= 0) & (x < np.inf)).all() for x in numbers))
 
 
-def require_records(visits: object, function: str) -> Records:
-    """The rows of a log in clock time."""
-    if not isinstance(visits, Visits):
-        raise InputError(f"{function} needs Visits, a log in clock time, not {type(visits).__name__}")
-    if visits._records is None:
-        raise InputError(f"{function} needs the log as it was read; a copy made by JAX has lost its rows")
-    return visits._records
-
-
-def recut(visits: Visits, net: Network) -> Visits:
-    """The same rows, read for other sensors or edges. Their warnings were given when they were first read."""
+def recut(records: Records, net: Network) -> Visits:
+    """The rows of a log, read for other sensors or edges. Their warnings were given when they were first read."""
     from jaxbc.timelines.stays import tally
 
     with warnings.catch_warnings(action="ignore", category=InputWarning):
-        return visits_of(net, tally(net.structure, require_records(visits, "mend"), "row {}".format))
+        return visits_of(net, tally(net.structure, records, "row {}".format))
 
 
 def visits_of(net: Network, tallies: Tallies) -> Visits:

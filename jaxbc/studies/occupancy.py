@@ -12,11 +12,9 @@ from tqdm import tqdm
 from jaxbc.basics.rounding import percent
 from jaxbc.basics.structure import Length
 from jaxbc.errors import InputError, InputWarning, MisfitWarning
-from jaxbc.inverse.calls.door import Request, require_data
-from jaxbc.inverse.calls.missed import misses
+from jaxbc.inverse.calls.door import require_data
 from jaxbc.inverse.calls.reconstruct import reconstruct
 from jaxbc.inverse.likelihoods import kind_of
-from jaxbc.inverse.methods import Options
 from jaxbc.inverse.posterior import sharing
 from jaxbc.inverse.posterior.average import Measured
 from jaxbc.inverse.posterior.sharing import Spent
@@ -24,8 +22,9 @@ from jaxbc.model import Estimate, Status
 from jaxbc.model.display import Cells
 from jaxbc.model.network import Network, host_degree
 from jaxbc.model.validation import require_network
-from jaxbc.model.visits import Visits, recut, require_records
+from jaxbc.model.visits import Visits, recut
 from jaxbc.timelines import lengths
+from jaxbc.timelines.records import Records
 from jaxbc.timelines.stays import Spans, distinct_pairs, spans_of
 
 if TYPE_CHECKING:
@@ -39,6 +38,15 @@ MOST_ROWS = 50_000_000
 """A longer table would not fit in memory."""
 CLEAR_LEAD = 0.05
 """On a handful of sensors, an error that is smaller by less than this share is a tie."""
+
+
+def require_records(visits: object, function: str) -> Records:
+    """The rows of a log in clock time."""
+    if not isinstance(visits, Visits):
+        raise InputError(f"{function} needs Visits, a log in clock time, not {type(visits).__name__}")
+    if visits._records is None:
+        raise InputError(f"{function} needs the log as it was read; a copy made by JAX has lost its rows")
+    return visits._records
 
 
 class _Pieces(NamedTuple):
@@ -170,7 +178,7 @@ def occupancy(estimate: Estimate, visits: Visits, period: Length | None = None) 
 def cross_validate(net: Network, visits: Visits, *, progress: bool = False, **options: Any) -> pd.DataFrame:
     """Hide each sensor in turn, and estimate its share of the time from the others.
 
-    It takes as long as one `reconstruct` for each sensor, less the compilation.
+    It takes as long as one `reconstruct` for each sensor and one more, less the compilation.
 
     Args:
         net: The network, with at least two observed vertices.
@@ -193,14 +201,15 @@ def cross_validate(net: Network, visits: Visits, *, progress: bool = False, **op
         True
     """
     require_network(net)
-    require_records(visits, "cross_validate")
+    records = require_records(visits, "cross_validate")
     require_data(net, kind_of(visits))
     if len(net.observed) < 2:
         raise InputError("cross_validate hides each sensor in turn, so it needs at least two")
     measured = Measured.of(net, visits)
     shares = measured.sensor_time / (measured.sensor_time.sum() + measured.spent.time.sum())
-    if misses(Request(net, None, visits), options.get("detection"), Options()).request.detection:
+    with warnings.catch_warnings(action="ignore", category=MisfitWarning):
         detection = np.asarray(reconstruct(net, None, visits, **options).detection)
+    if np.any(detection < 1):
         shares /= detection
         options["detection"] = {net.labels[x]: chance for x, chance in zip(net.observed, detection, strict=True)}
     degree = host_degree(net)
@@ -213,7 +222,7 @@ def cross_validate(net: Network, visits: Visits, *, progress: bool = False, **op
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", MisfitWarning)
                 fewer = net.with_observed(net.observed[others], by="position")
-                estimate = reconstruct(fewer, None, recut(visits, fewer), **options)
+                estimate = reconstruct(fewer, None, recut(records, fewer), **options)
         except InputError as error:
             warnings.warn(f"{net.labels[vertex]!r} cannot be hidden: {error}", InputWarning, stacklevel=2)
         else:

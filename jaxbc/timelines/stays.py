@@ -249,9 +249,7 @@ def near_forbidden_moves(structure: Structure, rows: Rows, place: Place) -> tupl
             f"{structure.labels[lacking[k] // n]!r} and {structure.labels[lacking[k] % n]!r} ({times[k]:,} times)"
             for k in np.argsort(-times, kind="stable")
         )
-        remark = (
-            f"the log moves between {some(named)}, where the network has no edge. Add it, or try jaxbc.mend (--mend)"
-        )
+        remark = f"the log moves between {some(named)}, where the network has no edge. Add it, or try mend (--mend)"
         note(place(int(moves[is_forbidden][0]) + 1), remark)
     return is_end | (structure.adjacency() @ is_end > 0), is_forbidden.sum() / max(is_move.sum(), 1)
 

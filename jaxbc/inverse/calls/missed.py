@@ -72,13 +72,13 @@ def misses(request: Request, detection: PerSensor | float | str | None, options:
     """A traced log cannot choose the program, so there the detection is always in it, and is fitted or stays at 1."""
     net, log = request.net, request.data
     is_stated = detection is not None
-    if not isinstance(log, Visits) or request.extent(options._replace(stays="any")).is_large:
+    is_given = is_stated and not (isinstance(detection, str) and detection == "fit")
+    given = require_detection(net, detection) if is_given else np.ones(len(net.observed), request.dtype)
+    if is_given and concrete(given) and np.all(given == 1):
+        return Misses(request)
+    if not isinstance(log, Visits) or request.extent(options).is_large:
         if is_stated:
             raise InputError("detection needs Visits, a log in clock time, and a fit that is not matrix-free")
-        return Misses(request)
-    is_given = is_stated and not (isinstance(detection, str) and detection == "fit")
-    given = require_detection(net, detection if is_given else 1)
-    if is_given and concrete(given) and np.all(given == 1):
         return Misses(request)
     other = log._with_misses
     if is_given:

@@ -142,7 +142,7 @@ def reconstruct(
         raise InputError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}")
     max_draws = whole_number("max_draws", max_draws, least=SCHEDULE.chains * SCHEDULE.kept)
 
-    missed = misses(request, detection, options)
+    missed = misses(request, detection, options._replace(stays="markov" if assumed == "markov" else "any"))
     best_fit = partial(_best_fit, missed.request, options, assumed == "auto" and kind.is_log, progress)
     averages = kind.LEARNS_WEIGHTS and learns_weights and assumed != "markov"
     if averages and is_plain_call:
@@ -231,9 +231,8 @@ def _fit_or_average(
 
     net = request.net
     is_bare = np.ptp(np.asarray(net.weights)) == 0
-    if net.structure.size <= MOST_FITTED and (
-        not is_bare or average.confirms_weights(net, missed.request.data, missed.guess)
-    ):
+    is_trusted = partial(average.confirms_weights, net, missed.request.data, missed.guess)
+    if net.structure.size <= MOST_FITTED and (not is_bare or is_trusted()):
         estimate = best_fit()
         if not _is_rough(estimate) and estimate.status < Status.FAILED:
             return estimate

@@ -104,7 +104,7 @@ def mend(net: Network, mu_observed: PerSensor | None, data: Data, *, prior: Prio
     found = Search(request, options).run()
     mended: Any = found and _mended(request, options, *found)
     if not mended or not mended.estimate.fit.p_value > SUSPICION.stuck_p_value:
-        mended = _mended(request, options, fit(request, options, {}, None), {}, [])
+        mended = _mended(request, options, fit(request, options._replace(restarts=0), {}, None), {}, [])
         mended = mended._replace(estimate=door.with_doubts(mended.estimate, Doubts(np.False_, np.True_)))
     if int(mended.estimate.status) == Status.MISFIT:
         warnings.warn(mended.estimate.message if len(mended.edits) else mended.message, MisfitWarning, stacklevel=3)
@@ -129,9 +129,9 @@ def _mended(request: door.Request, options: Options, best: Trial, evidence: ByPa
         weight, reach = weights.get(pair, 0.0), 1.96 * (best.errors | errors)[pair]
         others = dict.fromkeys(x for rival in rivals if pair not in rival.weights for x in rival.weights)
         ends, *named = ((net.labels[x], net.labels[y]) for x, y in (pair, *(x for x in others if x not in evidence)))
-        rows.append(
-            [*ends, given.get(pair, 0.0), weight, max(weight - reach, 0), weight + reach, evidence[pair], named]
-        )
-    if isinstance(request.data, Visits):  # the edits decide which of its moves are forbidden
-        estimate = door.with_doubts(estimate, recut(request.data, net)._with_misses._doubts)
+        interval = max(weight - reach, 0.0), weight + reach
+        rows.append([*ends, given.get(pair, 0.0), weight, *interval, evidence[pair], named])
+    log = request.data
+    if isinstance(log, Visits):  # the edits decide which of its rows are forbidden
+        estimate = door.with_doubts(estimate, (recut(log._records, net)._with_misses if log._records else log)._doubts)
     return Mended(pd.DataFrame(rows, columns=COLUMNS), net.with_weights(estimate.weights), estimate)
