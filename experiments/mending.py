@@ -156,7 +156,7 @@ def simulated_logs(args):
 
 
 def wait(args):
-    """With three wrong pairs, the slowest case. The first call compiles."""
+    """The first call on each graph compiles, and is made again."""
     rows = []
     for name, count, draw in product(args.graphs, (3, 1, 0), range(args.draws)):
         true, mu, rng, key = drawn(name, count, draw)
@@ -165,7 +165,8 @@ def wait(args):
             seconds, _ = timed(lambda x=problem: jaxbc.mend(*x).estimate)
             rows.append({"graph": name, "first": is_first, "pairs": count, "s": seconds.wall, "GB": peak_gigabytes()})
     groups = pd.DataFrame(rows).groupby(["graph", "first", "pairs"], sort=False)
-    show("mending_wait", groups.agg(median=("s", "median"), most=("s", "max"), GB=("GB", "max")).reset_index())
+    figures = {"median": ("s", "median"), "p90": ("s", lambda s: s.quantile(0.9)), "most": ("s", "max")}
+    show("mending_wait", groups.agg(**figures, GB=("GB", "max")).reset_index())
 
 
 def reads(args):

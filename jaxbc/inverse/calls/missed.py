@@ -34,7 +34,7 @@ class Misses(NamedTuple):
     """The request with the detection, and with the reading of the log that goes with it."""
 
     request: Request
-    guess: Float[Array, "b"] | None = None
+    guess: Float[Any, "b"] | None = None
     """As given, or as the counts have it under the given weights."""
     is_stated: bool = False
     is_forbidden: Any = False

@@ -18,7 +18,7 @@ from jaxtyping import Float
 from jaxbc.inverse.calls.door import Request
 from jaxbc.inverse.calls.mending.trials import MOST_FREE, ByPair, Pair, Trial, fit, freed, units, weights_of
 from jaxbc.inverse.likelihoods import base, goodness
-from jaxbc.inverse.methods import Options
+from jaxbc.inverse.methods import Allowance, Options, jacobian_work
 from jaxbc.inverse.prior import WEIGHT_SPREADS
 from jaxbc.inverse.stages.problem import OFF_BOUND, UNRELATED, Problem
 from jaxbc.inverse.stages.restarts import LEAST_LEAD, RIVALRY
@@ -27,14 +27,14 @@ from jaxbc.numerics.programs import program
 
 PROBES = 16
 """They give the standard deviation of a slope to a fifth."""
-SHORTLIST = 256, 128
-"""Of edges, and of other pairs. The hidden mu mimic much of what an edge does, so the rough test suits edges less."""
+SHORTLIST = 128
+"""So many edges, and as many other pairs. The hidden mu mimic much of an edge, so one list would lack some edges."""
 AT_ONCE = 64
 """Pairs in one Fisher matrix, whose cost grows with their square."""
-MOST_TRIED, LEAST_PROMISE = 6, 0.5
+TRIED, LEAST_PROMISE = Allowance(1.2e10, 2, 6), 0.5
 """The test is linear, and may rank the true pair behind its neighbours. So several are fitted, if they promise this
-share of the best one's gain, and of what a rival needs."""
-ITERATIONS, RESTARTS = 40, 4
+share of the best one's gain, and of what a rival needs. An exchange always gets the most, as it finds the rivals."""
+ITERATIONS, RESTARTS = 40, Allowance(5e9, 1, 4)
 """A longer descent only crawls. The given network gets restarts, so that a local minimum is not taken for an edit."""
 NEW_EDGE = 2.0
 """The price of each edge at a missing vertex: twice Akaike's, since the data have chosen its end."""
@@ -65,7 +65,7 @@ def _shortlist(trial: Trial) -> list[Pair]:
     scores = np.asarray(_rough_scores(trial.problem, trial.found.best.x))
     order = np.argsort(-np.where(is_edge, np.abs(scores), scores), kind="stable")
     order = order[ends[order, 0] >= 0]  # not padding
-    chosen = np.append(order[is_edge[order]][: SHORTLIST[0]], order[~is_edge[order]][: SHORTLIST[1]])
+    chosen = np.append(order[is_edge[order]][:SHORTLIST], order[~is_edge[order]][:SHORTLIST])
     return [pair for pair in map(tuple, ends[chosen].tolist()) if pair not in trial.weights]
 
 
@@ -86,12 +86,14 @@ class Search:
         self.request = request
         self.options = options._replace(iterations=ITERATIONS)
         self.given = request.net
+        self.work = jacobian_work(request.net.structure, request.extent(options).cost.steps, len(request.net.labels))
         self.edges = {pair: w for pair, w in weights_of(request.net).items() if w > 0}
         self.fitted: dict[frozenset[Pair], Trial] = {}
 
     def fit(self, weights: ByPair, mu: Any) -> Trial:
         """From these values."""
-        return fit(self.request, self.options._replace(restarts=0 if weights else RESTARTS), weights, mu)
+        restarts = 0 if weights else RESTARTS.count(self.work)
+        return fit(self.request, self.options._replace(restarts=restarts), weights, mu)
 
     def price(self, pair: Pair) -> float:
         """z^2 / 2 by Bonferroni, with half the level for the edges. Any other pair can only be wrong upwards."""
@@ -130,12 +132,12 @@ class Search:
             tests.update(zip(pairs, np.nan_to_num([gains, information * np.exp(-2 * x[new])]).T, strict=False))
         return tests
 
-    def with_one_more(self, trial: Trial) -> list[Trial]:
+    def with_one_more(self, trial: Trial, count: int = TRIED.most) -> list[Trial]:
         """The promising explanations that add a pair to this one."""
         promise = {pair: test[0] for pair, test in self.score_tests(trial).items()}
         most = max(promise.values(), default=0)
         pairs = [x for x in promise if promise[x] > LEAST_PROMISE * max(most, self.price(x) - RIVALRY.margin)]
-        pairs = sorted(pairs, key=lambda x: self.price(x) - promise[x])[:MOST_TRIED]
+        pairs = sorted(pairs, key=lambda x: self.price(x) - promise[x])[:count]
         starts = [trial.weights | {x: self.edges.get(x) or OFF_BOUND * units(self.given, [x])[0]} for x in pairs]
         self.fitted |= {frozenset(x): self.fit(x, trial.mu) for x in starts if frozenset(x) not in self.fitted}
         return [self.fitted[frozenset(x)] for x in starts]
@@ -165,7 +167,7 @@ class Search:
         best = self.fit({}, None)
         for _ in range(3 * MOST_FREE):  # leads are not quite transitive, so the search could go round
             is_full = len(best.weights) == MOST_FREE
-            more = [] if is_full else self.with_one_more(best)
+            more = [] if is_full else self.with_one_more(best, TRIED.count(self.work))
             if not (leader := self._leader(best, more)):
                 fewer = {y: self.fit({x: w for x, w in best.weights.items() if x != y}, best.mu) for y in best.weights}
                 if not (leader := self._leader(best, list(fewer.values()))) and not is_full:
