@@ -112,8 +112,9 @@ def fit(request: door.Request, options: Options, weights: ByPair, mu: Any, dropp
     """From these ``weights`` of the free pairs, and from ``mu`` unless that is None."""
     given = request.net
     request = replace(request, net=edited(given, weights, dropped), start=mu)
-    hidden = padded_hidden(len(given.hidden)) + 1  # with a slot for a missing vertex
-    layout = Layout.shared(request.net.structure, padded_size(len(given.observed)), hidden, fitted_edges=False)
+    b, m = len(given.observed), len(given.hidden)
+    b, m = (padded_size(b), padded_hidden(m)) if b + m < 128 else (b, m)  # beyond, padding costs more than compiling
+    layout = Layout.shared(request.net.structure, b, m + 1, fitted_edges=False)  # with a slot for a missing vertex
     packed = door.pack(layout, request, np.int32(Status.OK))  # type: ignore[arg-type]
     method = LikelihoodFit.of(request.extent(options), layout, request.dtype, wants_formula=False)
     problem = method.problem(packed._replace(graph=_completed(packed.graph, len(request.net.edges))))
