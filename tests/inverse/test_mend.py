@@ -154,6 +154,12 @@ def test_exact_passages_give_the_weight_exactly_and_no_mu_need_be_known():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("pair", [(0, 7), (2, 4), (2, 7), (2, 8)])
+def test_an_edge_that_exact_passages_rule_out_to_rounding_is_removed(pair):
+    assert pairs(jaxbc.mend(with_weights({pair: 0.7, (4, 5): 0}), None, exact(TRUE, MU))) == {pair, (4, 5)}
+
+
+@pytest.mark.slow
 def test_float32_finds_the_edit_too():
     with jax.enable_x64(False):
         mended = jaxbc.mend(with_weights({(4, 5): 0}), KNOWN, noisy(TRUE, MU))

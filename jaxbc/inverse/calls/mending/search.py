@@ -92,8 +92,8 @@ class Search:
 
     def fit(self, weights: ByPair, mu: Any) -> Trial:
         """From these values."""
-        restarts = 0 if weights else RESTARTS.count(self.work)
-        return fit(self.request, self.options._replace(restarts=restarts), weights, mu)
+        options = self.options._replace(restarts=0 if weights else RESTARTS.count(self.work))
+        return fit(self.request, options, weights, mu)
 
     def price(self, pair: Pair) -> float:
         """z^2 / 2 by Bonferroni, with half the level for the edges. Any other pair can only be wrong upwards."""
@@ -113,7 +113,8 @@ class Search:
             beta = F_xx^-1 F_xw,    information = F_ww - F_wx beta,    gain = (beta' g_x - g_w)^2 / (2 information)
         """
         best = jax.device_get(trial.found.best)
-        dispersion = max(best.point.loss / best.objective.hyperparameters.plausible_loss, 1)
+        scale = goodness.deviance_scale(trial.problem.noise, goodness.EXACT_WALKS)  # as ``gain`` has it
+        dispersion = max(best.point.loss / best.objective.hyperparameters.plausible_loss, 1 / scale)
         is_off_bound = best.x > best.objective.floor
         precision, away = best.objective.precision[is_off_bound], (best.x - best.objective.centre)[is_off_bound]
         new = trial.problem.unknowns.edges.start + len(trial.weights) + np.arange(AT_ONCE)
@@ -149,8 +150,8 @@ class Search:
         own = np.array([w - self.edges.get(pair, 0) for pair, w in best.weights.items()]) ** 2 / (2 * errors**2)
         gains, information = np.vstack([*others, np.c_[own, (units(self.given, list(best.weights)) / errors) ** 2]]).T
         signal = WEIGHT_SPREADS[:, None] ** 2 * information
-        by_spread = np.sum(gains * signal / (1 + signal) - np.log1p(signal) / 2, 1)  # as if they were independent
-        return by_spread.max() - own.sum() + sum(map(self.price, best.weights))
+        by_spread = -np.sum(gains / (1 + signal) + np.log1p(signal) / 2, 1)  # as if they were independent
+        return by_spread.max() + gains[: len(others)].sum() + sum(map(self.price, best.weights))
 
     def lead_of_missing_vertex(self, best: Trial) -> float:
         """It has edges to the ends of the edits, in place of them all."""

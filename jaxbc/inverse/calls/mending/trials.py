@@ -97,11 +97,10 @@ def freed(problem: Problem, layout: Layout, pairs: Sequence[Pair], given: Networ
 
 
 class Trial(NamedTuple):
-    """The best fit with some pairs free."""
+    """The best fit with some pairs free: their weights, the standard errors of those, and mu."""
 
     weights: ByPair
     errors: ByPair
-    """The fitted weights of those, and their standard errors."""
     mu: Float[Any, "n"]
     layout: Layout
     problem: Problem
