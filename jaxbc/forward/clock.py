@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Complex, Float, Int
 
 from jaxbc.basics.rounding import counted
 from jaxbc.basics.structure import returned
@@ -22,15 +22,13 @@ from jaxbc.model.arrays import PerVertex
 from jaxbc.model.display import Display, displayed, shown_rows, unless_plain
 from jaxbc.model.validation import model_status, nan_unless_ok, require_mu, require_network
 from jaxbc.numerics import guest
-from jaxbc.numerics.arrays import epsilon, in_float32, on_host
+from jaxbc.numerics.arrays import epsilon, frozen, in_float32, on_host, tangent_of
 from jaxbc.numerics.guest import entry_point_for_draws
 from jaxbc.numerics.linalg import dot, eigh, solve_positive
 from jaxbc.numerics.programs import run
 from jaxbc.numerics.rules import with_slope
 from jaxbc.numerics.store import jitted
 
-SQUARINGS = 60
-"""So many halvings make t A small enough for a series of two terms, over any range of rates that a float can hold."""
 LAWS = ("exponential", "lognormal", "gamma", "constant")
 COARSEST_TICK = 1e-3
 """The clock of a walk must resolve this share of a mean stay up to its end."""
@@ -88,17 +86,46 @@ def _by_modes(
     return dot(amplitude.T * (jnp.exp(-times[:, None] * rates) / rates)[:, None], amplitude)
 
 
-def _by_squaring(a: Float[Array, "m m"], v: Float[Array, "m b"], times: Float[Array, "k"]) -> Float[Array, "k b b"]:
-    step = -times[:, None, None] * a / 2.0**SQUARINGS
-    change = lax.fori_loop(0, SQUARINGS, lambda _, x: 2 * x + dot(x, x), step + dot(step, step) / 2)  # exp(-t A) - I
-    return dot(solve_positive(a, v).T, v + dot(change, v))
+def _talbot() -> tuple[Complex[Array, "nodes"], Complex[Array, "nodes"]]:
+    """z and c with exp(-s) = Re sum c / (z + s) for all s >= 0: the trapezoid rule on the upper half of a contour.
+
+    Its constants are from Trefethen, Weideman and Schmelzer (BIT 46, 2006). Each node divides the error by 15.
+    """
+    nodes = round(-np.log(epsilon()) / np.log(15))
+    angle = np.pi * (np.arange(nodes) + 0.5) / nodes
+    z = 2 * nodes * (0.5017 * angle / np.tan(0.6407 * angle) - 0.6122 + 0.2645j * angle)
+    slope = 0.5017 * (1 / np.tan(0.6407 * angle) - 0.6407 * angle / np.sin(0.6407 * angle) ** 2) + 0.2645j
+    return jnp.asarray(z), jnp.asarray(-2j * np.exp(z) * slope)
+
+
+def _by_contour(
+    a: Float[Array, "m m"],
+    v: Float[Array, "m b"],
+    times: Float[Array, "k"],
+    rates: Float[Array, "m"],
+    modes: Float[Array, "m m"],
+) -> Float[Array, "k b b"]:
+    """As solves with z + t A, which the modes make diagonal. The slowest decay is taken out, so tails keep digits."""
+    z, c = _talbot()
+    shifted = dot(modes.T, dot(a, modes)) - rates[-1] * jnp.eye(len(a))
+    amplitude = dot(modes.T, v)
+    shifted, t, excess, rhs = (x.astype(z.dtype) for x in (shifted, times[:, None], rates - rates[-1], amplitude))
+    x = lax.custom_linear_solve(
+        lambda x: z * x + t * dot(shifted, x.reshape(len(a), -1)).reshape(x.shape),
+        jnp.broadcast_to(rhs[..., None, None], (*v.shape, len(times), len(z))),
+        lambda _, y: y / (z + t * excess[:, None, None, None]),
+        symmetric=True,
+    )
+    decayed = jnp.sum(c * x, -1).real * jnp.exp(-times * rates[-1])
+    return dot(dot(modes.T, solve_positive(a, v)).T, jnp.moveaxis(decayed, -1, 0))
 
 
 def decayed_forms(
     a: Float[Array, "m m"], v: Float[Array, "m b"], times: Float[Array, "k"], smooth: bool = False
 ) -> Float[Array, "k b b"]:
     """From one eigendecomposition, with a first derivative alone; or, if ``smooth``, slowly and with all."""
-    return _by_squaring(a, v, times) if smooth else _by_modes(a, v, times, *_modes(a))
+    args = a, v, times, *_modes(a)
+    return _by_modes(*frozen(args)) + tangent_of(_by_contour(*args)) if smooth else _by_modes(*args)
 
 
 @displayed

@@ -200,18 +200,20 @@ class Point(NamedTuple):
     gradient: Float[Array, "p"]
 
 
-@program()
+@program("may_branch")
 def point_and_fisher(
-    unknowns: Unknowns, likelihood: Likelihood, x: Float[Array, "p"]
+    unknowns: Unknowns, likelihood: Likelihood, x: Float[Array, "p"], may_branch: bool = True
 ) -> tuple[Point, Float[Array, "p p"]]:
-    """The loss, its gradient and the Fisher matrix."""
+    """The loss, its gradient and the Fisher matrix. If it ``may_branch``, a complete log skips the split walk."""
     chain = unknowns.chain(x)
 
     def without_misses() -> Score:  # up to four times as fast
         score = likelihood.score(replace(chain, detection=None))
         return jax.tree.map(lambda part: padded(part, x.shape * part.ndim), score)
 
-    loss, gradient, fisher = branch(unknowns.misses_reads, lambda: likelihood.score(chain), without_misses)
+    loss, gradient, fisher = branch(
+        not may_branch or unknowns.misses_reads, lambda: likelihood.score(chain), without_misses
+    )
     if (measured := unknowns.measurements(chain)) is not None:
         fisher += jnp.diag(jnp.pad(measured.precision, (0, len(x) - len(measured.precision))))
     return _point(unknowns, chain, x, loss, gradient), unknowns.pull(chain, unknowns.pull(chain, fisher).T)

@@ -68,6 +68,11 @@ def scramble(x: UInt32[Any, "*shape"]) -> UInt32[Any, "*shape"]:
     return x ^ (x >> 14)
 
 
+def tangent_of(a: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Zero, with the derivatives of ``a``."""
+    return a - lax.stop_gradient(a)
+
+
 def epsilon() -> float:
     """The rounding unit of JAX's default float type."""
     return float(jnp.finfo(jax.dtypes.canonicalize_dtype(float)).eps)

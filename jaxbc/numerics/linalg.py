@@ -16,7 +16,7 @@ from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Bool, Float
 
 from jaxbc.numerics import devices
-from jaxbc.numerics.arrays import Result, Scalar, epsilon
+from jaxbc.numerics.arrays import Result, Scalar, epsilon, tangent_of
 from jaxbc.numerics.rules import differentiated_as, implicit_root, opened, unbatched_on_cpu, with_rules, with_slope
 
 dot = partial(jnp.matmul, precision="highest")
@@ -31,11 +31,6 @@ INLINED = 4096
 """Up to this many multiplications, a call to a CPU's matrix library costs more than it saves."""
 HALVED = 96
 """From this many rows on, three products of their halves take a tenth to a fifth less time than the whole."""
-
-
-def _change(a: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Zero, with the derivatives of ``a``."""
-    return a - lax.stop_gradient(a)
 
 
 @unbatched_on_cpu
@@ -155,9 +150,9 @@ def _upper_inverse(r: Float[Array, "k k"]) -> Float[Array, "k k"]:
 
 
 def _smooth_span(fixed: Float[Array, "rows k"], a: Float[Array, "rows k"]) -> Float[Array, "rows k"]:
-    basis = fixed + dot(_change(a), _upper_inverse(dot(fixed.T, lax.stop_gradient(a))))
+    basis = fixed + dot(tangent_of(a), _upper_inverse(dot(fixed.T, lax.stop_gradient(a))))
     for _ in range(2):  # each Newton-Schulz step doubles the order to which the basis stays orthonormal
-        basis -= dot(basis, _change(dot(basis.T, basis))) / 2
+        basis -= dot(basis, tangent_of(dot(basis.T, basis))) / 2
     return basis
 
 
@@ -249,7 +244,7 @@ def _smooth_values(values: Float[Array, "k"], inside: Float[Array, "k k"], moved
 
 def _smooth_solve(symmetric: bool, fixed: Factors, a: Array, b: Array, tol: Array) -> Solved:
     left, values, right = fixed
-    moved = dot(_change(a), right)
+    moved = dot(tangent_of(a), right)
     is_retained = ~(values <= tol)
     inside = dot(left.T, moved)
     factors = Factors(left, _smooth_values(values, inside, moved, symmetric), right)

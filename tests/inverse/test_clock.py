@@ -7,7 +7,7 @@ import pytest
 
 import jaxbc
 from jaxbc import Network, Status, Visits
-from jaxbc.forward.clock import still_away
+from jaxbc.forward.clock import decayed_forms, still_away
 from jaxbc.forward.layout import Layout
 from jaxbc.inverse.calls.door import Request
 from jaxbc.inverse.likelihoods.base import Likelihood
@@ -42,6 +42,26 @@ def test_the_shut_times_of_ch82(smooth):
     shut = away[1:, :2, :2].sum(1) @ net.degree[:2] / (net.weights[1] + net.weights[2])
     expected = np.exp(-times[1:, None] * [0.263895, 2062.93, 19011.8]) @ [0.261946, 0.008367, 0.729687]
     np.testing.assert_allclose(shut, expected, rtol=3e-5)
+
+
+@pytest.mark.parametrize("rates", [[1, 1, 1, 1], [0.5, 1, 1, 30], [1e-3, 1, 1e2, 1e5]], ids=str)
+def test_the_smooth_forms_have_the_derivatives_of_the_modes_far_into_the_tail_and_a_second_one(rates):
+    rng = np.random.default_rng(0)
+    modes, along = np.linalg.qr(rng.normal(size=(4, 4)))[0], rng.normal(size=(4, 4)) * min(rates)
+    v, times = rng.normal(size=(4, 2)), np.append(0, np.geomspace(1e-6, 100 / min(rates), 12))
+
+    def slope(step, smooth):
+        def forms(step):
+            return decayed_forms((modes * rates) @ modes.T + step * (along + along.T), v + step, times, smooth)
+
+        return jax.jvp(forms, (step,), (1.0,))[1]
+
+    first, second = jax.jvp(lambda step: slope(step, True), (0.0,), (1.0,))
+    for found, expected, tolerance in (
+        (first, slope(0.0, False), 1e-6),
+        (second, (slope(1e-5, False) - slope(-1e-5, False)) / 2e-5, 1e-2),
+    ):
+        assert np.all(np.abs(found - expected).max((1, 2)) < tolerance * np.abs(expected).max((1, 2)))
 
 
 def test_a_log_of_ch82_gives_its_shares_over_five_decades():

@@ -61,6 +61,7 @@ def test_every_result_has_the_shape_and_type_of_a_loop(name, layers):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)  # a gradient of both fits of a log, under two maps, compiles for five minutes
 @pytest.mark.usefixtures("fits_that_go_on_to_the_minimum")
 @pytest.mark.parametrize(("name", "layers"), as_tests(SAMPLE))
 def test_the_values_are_those_of_a_loop_or_of_differences(name, layers):

@@ -28,7 +28,7 @@ from jaxbc.inverse.unknowns import guess
 from jaxbc.model.estimate import Estimate, Fit, Inexact
 from jaxbc.model.status import Status, greatest_error, is_resolved
 from jaxbc.model.validation import first_status
-from jaxbc.numerics.arrays import Flag, Scalar, diagonal, frozen, padded, root
+from jaxbc.numerics.arrays import Flag, Scalar, diagonal, frozen, padded, root, tangent_of
 from jaxbc.numerics.linalg import dot, eigh, solve_near_identity, solve_positive, with_ridge
 from jaxbc.numerics.programs import branch, program
 from jaxbc.numerics.rules import differentiated_as, implicit_root
@@ -446,7 +446,7 @@ def _implicit(problem: Problem, best: Minimum, misfit: Misfit, taken_at: Float[A
     covariance = moved.curvature.posterior(moved.objective.around(moved.point))[1]
     raised = _error_point(problem, moved._replace(covariance=covariance))[0]
     point = jnp.where(jnp.any(taken_at != best.x), raised, moved.x)
-    curvature = best.curvature.followed(problem, taken_at + (point - lax.stop_gradient(point)))[1]
+    curvature = best.curvature.followed(problem, taken_at + tangent_of(point))[1]
     return moved._replace(curvature=curvature), problem.misfit(moved.x)
 
 

@@ -174,9 +174,9 @@ class Curvature(ABC):
     def visit(self, problem: Problem, x: Float[Array, "p"]) -> tuple[Point, Self]:
         """The loss at x, and the curvature to go on with if the fit moves there."""
 
+    @abstractmethod
     def followed(self, problem: Problem, x: Float[Array, "p"]) -> tuple[Point, Self]:
         """The loss at x, and the curvature as far as derivatives follow it there."""
-        return self.visit(problem, x)
 
     @abstractmethod
     def propose(self, x: Float[Array, "p"], quadratic: Quadratic, damping: Scalar) -> Proposal:
@@ -229,6 +229,11 @@ class Dense(Curvature):
 
     def visit(self, problem: Problem, x: Float[Array, "p"]) -> tuple[Point, "Dense"]:
         point, fisher = point_and_fisher(problem.unknowns, problem.likelihood, x)
+        return point, Dense(fisher)
+
+    def followed(self, problem: Problem, x: Float[Array, "p"]) -> tuple[Point, "Dense"]:
+        """A derivative holds many copies of this, and a branch in each would double the time to compile."""
+        point, fisher = point_and_fisher(problem.unknowns, problem.likelihood, x, may_branch=False)
         return point, Dense(fisher)
 
     def propose(self, x: Float[Array, "p"], quadratic: Quadratic, damping: Scalar) -> Proposal:

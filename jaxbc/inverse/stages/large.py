@@ -35,7 +35,7 @@ from jaxbc.inverse.stages.descent import Covariance, Curvature, Phase, Proposal,
 from jaxbc.inverse.stages.problem import Objective, Problem, Quadratic
 from jaxbc.inverse.stages.restarts import Minima, Rivals, Start, Trial, drawn, overall_lead, start_from, with_loser
 from jaxbc.inverse.unknowns import Point, Unknowns, point_at
-from jaxbc.numerics.arrays import Flag, Numbers, Scalar, Tree, pytree, root, select
+from jaxbc.numerics.arrays import Flag, Numbers, Scalar, Tree, pytree, root, select, tangent_of
 from jaxbc.numerics.linalg import dot, inverse_root, reciprocal_above, solve_positive, solve_transposed, with_ridge
 from jaxbc.numerics.store import jitted
 
@@ -234,7 +234,7 @@ class Sketched(Curvature):
     def posterior(self, quadratic: Quadratic) -> tuple[Float[Array, "p"], Float[Array, "p"]]:
         """The sketch holds the prior as it stands, so a change dP in its precision makes 1 / (1 / variance + dP)."""
         variance = _scatter(jnp.sum(self.roots**2, 1), self.patches, len(quadratic.slope))
-        change = quadratic.precision - lax.stop_gradient(quadratic.precision)
+        change = tangent_of(quadratic.precision)
         return jnp.zeros_like(variance), variance / (1 + variance * change)
 
     def covariances(
