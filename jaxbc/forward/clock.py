@@ -98,14 +98,9 @@ def _talbot() -> tuple[Complex[Array, "nodes"], Complex[Array, "nodes"]]:
     return jnp.asarray(z), jnp.asarray(-2j * np.exp(z) * slope)
 
 
-def _by_contour(
-    a: Float[Array, "m m"],
-    v: Float[Array, "m b"],
-    times: Float[Array, "k"],
-    rates: Float[Array, "m"],
-    modes: Float[Array, "m m"],
-) -> Float[Array, "k b b"]:
-    """As solves with z + t A, which the modes make diagonal. The slowest decay is taken out, so tails keep digits."""
+def _by_contour(a: Float[Array, "m m"], v: Float[Array, "m b"], times: Float[Array, "k"]) -> Float[Array, "k b b"]:
+    """By solves with z + t A, which the modes make diagonal. The slowest decay is taken out, so tails keep digits."""
+    rates, modes = _modes(a)
     z, c = _talbot()
     shifted = dot(modes.T, dot(a, modes)) - rates[-1] * jnp.eye(len(a))
     amplitude = dot(modes.T, v)
@@ -117,15 +112,15 @@ def _by_contour(
         symmetric=True,
     )
     decayed = jnp.sum(c * x, -1).real * jnp.exp(-times * rates[-1])
-    return dot(dot(modes.T, solve_positive(a, v)).T, jnp.moveaxis(decayed, -1, 0))
+    forms = dot(dot(modes.T, solve_positive(a, v)).T, jnp.moveaxis(decayed, -1, 0))
+    return _by_modes(*frozen((a, v, times, rates, modes))) + tangent_of(forms)  # whose values round less
 
 
 def decayed_forms(
     a: Float[Array, "m m"], v: Float[Array, "m b"], times: Float[Array, "k"], smooth: bool = False
 ) -> Float[Array, "k b b"]:
     """From one eigendecomposition, with a first derivative alone; or, if ``smooth``, slowly and with all."""
-    args = a, v, times, *_modes(a)
-    return _by_modes(*frozen(args)) + tangent_of(_by_contour(*args)) if smooth else _by_modes(*args)
+    return _by_contour(a, v, times) if smooth else _by_modes(a, v, times, *_modes(a))
 
 
 @displayed

@@ -28,7 +28,7 @@ NOTABLE_SCATTER = 1.5
 """Less excess than this is common by chance, and is not worth a remark."""
 
 
-def _standard_errors(level: float) -> float:
+def standard_errors(level: float) -> float:
     """How many of them a normal interval reaches to each side."""
     if not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, not {level}")
@@ -218,7 +218,7 @@ class Estimate:
     def _interval(self, spread: Spread | None, level: float, ceiling: float) -> tuple[Array, Array]:
         if spread is None:
             raise InputError(f"{self.method} gives no error bars here; use reconstruct")
-        z = _standard_errors(level)
+        z = standard_errors(level)
         xp = namespace(spread)
         if self._draws is not None:  # the draws' shares, on the scale of the estimate's own values
             value = xp.asarray(spread.least)
@@ -253,7 +253,7 @@ class Estimate:
             True
         """
         if self._spread is None and self.stderr is not None:
-            reach = _standard_errors(level) * self.stderr
+            reach = standard_errors(level) * self.stderr
             return self.mu - reach, self.mu + reach
         return self._interval(self._spread, level, np.inf)
 
@@ -305,9 +305,8 @@ class Estimate:
             remarks.append(f"The weights were fitted too, with a spread of {spread:.2g} in their logs.")
         if (detection := self._missed) is not None:
             chances = list(map(percent, detection, np.asarray(self.detection_stderr)))
-            named = (
-                f"{chances[k]} at {self.structure.names(self.structure.observed[[k]])}" for k in detection.argsort()
-            )
+            sensors = self.structure.observed
+            named = (f"{chances[k]} at {self.structure.names(sensors[[k]])}" for k in detection.argsort())
             remarks.append(f"The sensors record these shares of their stays, and the rest count too: {some(named)}.")
         if only_ratios:
             remarks.append("The data fix only ratios of mu, so its scale is a convention.")

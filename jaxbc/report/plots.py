@@ -383,11 +383,8 @@ def _walk(net: Network, estimate: Estimate, data: Any) -> tuple[Network, Float[n
     least = degree if kind_of(data).MOTION.is_bounded else epsilon() * np.nanmax(mu)
     mu = np.where(degree > 0, np.maximum(mu, least), 1)
     structure, weights, mu = split(net.structure, np.asarray(net.weights), mu, estimate._missed)
-    return (
-        Network(real_array("weights", weights), structure),
-        mu,
-        data if estimate._missed is None else data._with_misses,
-    )
+    recorded = data if estimate._missed is None else data._with_misses
+    return Network(real_array("weights", weights), structure), mu, recorded
 
 
 def _tables(net: Network, mu: Float[np.ndarray, "n"], data: Data) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -86,9 +86,8 @@ def _hidden_times(
         least, greatest, log_sd, _ = (np.asarray(x, float)[hidden] for x in estimate._share_spread)
         if missed is not None:  # the time of the missed stays is as uncertain as their number
             stderr = np.asarray(estimate.detection_stderr) + np.finfo(float).tiny
-            log_sd[len(structure.unknown) :] = (stderr / np.fmax(1 - missed, stderr))[
-                np.isin(structure.observed, hidden)
-            ]
+            is_linked = np.isin(structure.observed, hidden)
+            log_sd[len(structure.unknown) :] = (stderr / np.fmax(1 - missed, stderr))[is_linked]
         rivals = np.log(np.where(least > 0, greatest, 1) / np.where(least > 0, least, 1))
         varied = mean * np.exp(np.sqrt(log_sd**2 + rivals**2 / 2) * rng.normal(size=(DRAWS, 1, len(hidden))))
         total = varied.sum(-1, keepdims=True)
@@ -208,10 +207,11 @@ def cross_validate(net: Network, visits: Visits, *, progress: bool = False, **op
     measured = Measured.of(net, visits)
     shares = measured.sensor_time / (measured.sensor_time.sum() + measured.spent.time.sum())
     with warnings.catch_warnings(action="ignore", category=MisfitWarning):
-        detection = np.asarray(reconstruct(net, None, visits, **options).detection)
-    if np.any(detection < 1):
+        whole = reconstruct(net, None, visits, **options)
+    if (detection := whole._missed) is not None:
         shares /= detection
-        options["detection"] = {net.labels[x]: chance for x, chance in zip(net.observed, detection, strict=True)}
+        stated = {net.labels[x]: chance for x, chance in zip(net.observed, detection, strict=True)}
+        options["detection"] = "fit" if np.asarray(whole.detection_stderr).any() else stated  # or it would leak
     degree = host_degree(net)
     rows = []
     for k, vertex in enumerate(tqdm(net.observed, "hiding each sensor", unit="sensor", disable=not progress)):

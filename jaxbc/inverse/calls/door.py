@@ -58,15 +58,8 @@ class Request:
         cost = kind_of(self.data).LIKELIHOODS[options.stays].cost(self.data)
         fits_weights = self.learns_weights or self.weight_spread is not None
         fits_sensors = fits_weights or self.known is None or self.known_spread is not None
-        return Extent(
-            self.net.structure,
-            cost,
-            options,
-            fits_sensors,
-            fits_weights,
-            self.learns_weights,
-            self.detection is not None,
-        )
+        may_miss = self.detection is not None
+        return Extent(self.net.structure, cost, options, fits_sensors, fits_weights, self.learns_weights, may_miss)
 
     def check(self) -> Int[Array, ""]:
         """The traceable form of the checks below."""

@@ -281,10 +281,8 @@ def _as_estimate(
     fields: dict[str, Any] = {"weights": weights, "stay": found.stay, "_draws": found.draws}
     fields["_inexact"] = Inexact(found.spreads[0], 1.0, known is None, True)  # type: ignore[arg-type]
     fields["iterations"] = np.int32(0 if found.draws is None else len(found.draws.share))
-    fields |= {
-        "detection": detection,
-        "detection_stderr": 0 * detection if drawn is None else (drawn - drawn[0]).std(0),
-    }
+    fields["detection"] = detection
+    fields["detection_stderr"] = 0 * detection if drawn is None else (drawn - drawn[0]).std(0)
     covariance = None
     if found.draws is not None:
         covariance = np.cov(found.draws.share.T * np.nansum(mu)) * np.outer(log_sd > 0, log_sd > 0)

@@ -275,9 +275,8 @@ def _unknowns(packed: Packed, learns_weights: bool, least_variance: Scalar) -> t
         spread = jnp.where(spreads.max() > 0, spreads.max(), 1)
         edge_scale = spreads / spread * (graph.weights > 0)
     is_bounded = kind_of(packed.data).MOTION.is_bounded
-    return Unknowns(
-        graph, packed.known, known_variance, least_variance, edge_scale, is_bounded, packed.detection
-    ), spread
+    unknowns = Unknowns(graph, packed.known, known_variance, least_variance, edge_scale, is_bounded, packed.detection)
+    return unknowns, spread
 
 
 def _given_start(packed: Packed, learns_weights: bool, unknowns: Unknowns) -> tuple[Float[Array, "p"], Scalar | None]:

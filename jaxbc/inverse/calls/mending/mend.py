@@ -23,6 +23,7 @@ from jaxbc.inverse.stages.restarts import SUSPICION, reported
 from jaxbc.model import Data, Estimate, Network, Status, Visits
 from jaxbc.model.arrays import PerSensor
 from jaxbc.model.display import Cells, Display, displayed, short
+from jaxbc.model.estimate import standard_errors
 from jaxbc.model.status import STANDARD_ERRORS, TOLERANCE
 from jaxbc.model.visits import recut
 from jaxbc.numerics.arrays import is_plain
@@ -101,10 +102,12 @@ def mend(net: Network, mu_observed: PerSensor | None, data: Data, *, prior: Prio
         raise InputError("this problem is too large to mend; use fewer steps or sensors, or a part of the network")
     options = options._replace(matrix_free=False)
     request = misses(request, "fit" if isinstance(data, Visits) else None, options).request  # lest they pass for edges
-    found = Search(request, options).run()
+    search = Search(request, options)
+    as_given = search.fit({}, None)
+    found = search.run(as_given)
     mended: Any = found and _mended(request, options, *found)
     if not mended or not mended.estimate.fit.p_value > SUSPICION.stuck_p_value:
-        mended = _mended(request, options, fit(request, options._replace(restarts=0), {}, None), {}, [])
+        mended = _mended(request, options, as_given, {}, [])
         mended = mended._replace(estimate=door.with_doubts(mended.estimate, Doubts(np.False_, np.True_)))
     if int(mended.estimate.status) == Status.MISFIT:
         warnings.warn(mended.estimate.message if len(mended.edits) else mended.message, MisfitWarning, stacklevel=3)
@@ -126,7 +129,7 @@ def _mended(request: door.Request, options: Options, best: Trial, evidence: ByPa
 
     rows = []
     for pair in sorted(evidence, key=lambda x: -evidence[x]):
-        weight, reach = weights.get(pair, 0.0), 1.96 * (best.errors | errors)[pair]
+        weight, reach = weights.get(pair, 0.0), standard_errors(0.95) * (best.errors | errors)[pair]
         others = dict.fromkeys(x for rival in rivals if pair not in rival.weights for x in rival.weights)
         ends, *named = ((net.labels[x], net.labels[y]) for x, y in (pair, *(x for x in others if x not in evidence)))
         interval = max(weight - reach, 0.0), weight + reach

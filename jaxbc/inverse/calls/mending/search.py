@@ -4,6 +4,7 @@ An explanation is a set of free pairs. It costs the objective of its best fit, p
 test says which pairs are worth a fit. The Jacobian of all would be too large, so a rough test makes a shortlist.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from statistics import NormalDist
@@ -36,6 +37,8 @@ TRIED, LEAST_PROMISE = Allowance(1.2e10, 2, 6), 0.5
 share of the best one's gain, and of what a rival needs. An exchange always gets the most, as it finds the rivals."""
 ITERATIONS, RESTARTS = 40, Allowance(5e9, 1, 4)
 """A longer descent only crawls. The given network gets restarts, so that a local minimum is not taken for an edit."""
+ROUNDS = 3 * MOST_FREE
+"""Leads are not quite transitive, so the search could go round."""
 NEW_EDGE = 2.0
 """The price of each edge at a missing vertex: twice Akaike's, since the data have chosen its end."""
 
@@ -159,26 +162,24 @@ class Search:
         trial = self.fit(dict(zip(star, units(self.given, star) / 2, strict=True)), np.append(best.mu, np.nan))
         return gain(best, trial) + sum(map(self.price, best.weights)) - self.price(star[0]) - NEW_EDGE * len(star)
 
-    def _leader(self, best: Trial, trials: list[Trial]) -> Trial | None:
-        leader = max(trials, key=partial(self.lead, best), default=best)
-        return leader if self.lead(best, leader) > LEAST_LEAD else None
+    def neighbours(self, best: Trial) -> Iterator[list[Trial]]:
+        """The explanations with a pair more, then those with a pair fewer, and then those with one exchanged."""
+        has_room = len(best.weights) < MOST_FREE
+        yield self.with_one_more(best, TRIED.count(self.work)) if has_room else []
+        fewer = [self.fit({x: w for x, w in best.weights.items() if x != y}, best.mu) for y in best.weights]
+        yield fewer
+        yield [trial for without in fewer if has_room for trial in self.with_one_more(without)]
 
-    def run(self) -> tuple[Trial, ByPair, list[Trial]] | None:
+    def run(self, best: Trial, rounds: int = ROUNDS) -> tuple[Trial, ByPair, list[Trial]] | None:
         """The best explanation, the gain of each of its pairs, and its rivals; or None if no few edits will do."""
-        best = self.fit({}, None)
-        for _ in range(3 * MOST_FREE):  # leads are not quite transitive, so the search could go round
-            is_full = len(best.weights) == MOST_FREE
-            more = [] if is_full else self.with_one_more(best, TRIED.count(self.work))
-            if not (leader := self._leader(best, more)):
-                fewer = {y: self.fit({x: w for x, w in best.weights.items() if x != y}, best.mu) for y in best.weights}
-                if not (leader := self._leader(best, list(fewer.values()))) and not is_full:
-                    exchanged = [trial for without in fewer.values() for trial in self.with_one_more(without)]
-                    leader = self._leader(best, exchanged)
-            if not leader:
-                break
-            best = leader
+        near = []
+        for trials in self.neighbours(best):
+            leader = max(trials, key=partial(self.lead, best), default=best)
+            if self.lead(best, leader) > LEAST_LEAD:
+                return self.run(leader, rounds - 1) if rounds > 1 else None
+            near.append(trials)
         other_faults = self.lead_of_rough_weights, self.lead_of_missing_vertex
-        if leader or is_full or best.weights and any(lead(best) > 0 for lead in other_faults):
+        if len(best.weights) == MOST_FREE or best.weights and any(lead(best) > 0 for lead in other_faults):
             return None
-        rivals = [trial for trial in (*more, *fewer.values(), *exchanged) if self.lead(best, trial) > -RIVALRY.margin]
-        return best, {pair: gain(without, best) for pair, without in fewer.items()}, rivals
+        evidence = {pair: gain(without, best) for pair, without in zip(best.weights, near[1], strict=True)}
+        return best, evidence, [trial for trial in sum(near, []) if self.lead(best, trial) > -RIVALRY.margin]

@@ -23,6 +23,7 @@ from jaxbc.inverse.stages.problem import Problem
 from jaxbc.inverse.stages.restarts import Minima, restart
 from jaxbc.inverse.unknowns import Unknowns
 from jaxbc.model import Network, Status
+from jaxbc.model.network import host_degree
 from jaxbc.numerics.arrays import padded, pytree
 from jaxbc.numerics.programs import program
 
@@ -62,7 +63,7 @@ def weights_of(net: Network) -> ByPair:
 def units(net: Network, pairs: Sequence[Pair]) -> Float[np.ndarray, "k"]:
     """The given weight of each pair or, if it has none, the lesser of the mean weights at its two ends."""
     given = weights_of(net)
-    degree = np.append(net.degree, 0)
+    degree = np.append(host_degree(net), 0)
     mean = np.where(degree > 0, degree / np.append(net.structure.neighbours, 0).clip(1), degree.max())
     return np.array([given.get(pair) or mean[list(pair)].min() for pair in pairs])
 
