@@ -37,8 +37,8 @@ TRIED, LEAST_PROMISE = Allowance(1.2e10, 2, 6), 0.5
 share of the best one's gain, and of what a rival needs. An exchange always gets the most, as it finds the rivals."""
 ITERATIONS, RESTARTS = 40, Allowance(5e9, 1, 4)
 """A longer descent only crawls. The given network gets restarts, so that a local minimum is not taken for an edit."""
-ROUNDS = 3 * MOST_FREE
-"""Leads are not quite transitive, so the search could go round."""
+MOST_EDITS = 5
+"""Explanations with more pairs often mimic a few true ones, and a seventh of what they resolve is wrong."""
 NEW_EDGE = 2.0
 """The price of each edge at a missing vertex: twice Akaike's, since the data have chosen its end."""
 
@@ -170,16 +170,16 @@ class Search:
         yield fewer
         yield [trial for without in fewer if has_room for trial in self.with_one_more(without)]
 
-    def run(self, best: Trial, rounds: int = ROUNDS) -> tuple[Trial, ByPair, list[Trial]] | None:
+    def run(self, best: Trial, rounds: int = 3 * MOST_FREE) -> tuple[Trial, ByPair, list[Trial]] | None:
         """The best explanation, the gain of each of its pairs, and its rivals; or None if no few edits will do."""
         near = []
         for trials in self.neighbours(best):
             leader = max(trials, key=partial(self.lead, best), default=best)
             if self.lead(best, leader) > LEAST_LEAD:
-                return self.run(leader, rounds - 1) if rounds > 1 else None
+                return self.run(leader, rounds - 1) if rounds > 1 else None  # leads are not quite transitive
             near.append(trials)
         other_faults = self.lead_of_rough_weights, self.lead_of_missing_vertex
-        if len(best.weights) == MOST_FREE or best.weights and any(lead(best) > 0 for lead in other_faults):
+        if len(best.weights) > MOST_EDITS or best.weights and any(lead(best) > 0 for lead in other_faults):
             return None
         evidence = {pair: gain(without, best) for pair, without in zip(best.weights, near[1], strict=True)}
         return best, evidence, [trial for trial in sum(near, []) if self.lead(best, trial) > -RIVALRY.margin]
