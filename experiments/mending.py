@@ -93,7 +93,7 @@ def summed(rows, *by):
 def edges(args):
     """Histograms from 10^6 and 10^4 walks, and exact ones."""
     rows = []
-    for name, walks, count, draw in product(args.graphs, args.walks, (0, 1, 3), range(args.draws)):
+    for name, walks, count, draw in product(args.graphs, args.walks, args.pairs, range(args.draws)):
         true, mu, rng, key = drawn(name, count, draw)
         exact = jaxbc.Passages.exact(jaxbc.first_passage(true, mu, STEPS))
         data = exact if walks == np.inf else jaxbc.sample(key, true, mu, STEPS, int(walks))
@@ -258,6 +258,7 @@ if __name__ == "__main__":
     parser.add_argument("--graphs", type=lambda text: text.split(","), default=list(GRAPHS)[:-1])
     parser.add_argument("--draws", type=int, default=20)
     parser.add_argument("--walks", type=float, nargs="+", default=[1e6, 1e4])
+    parser.add_argument("--pairs", type=int, nargs="+", default=[0, 1, 3])
     parser.add_argument("--moves", type=float, nargs="+", default=[MOVES])
     parser.add_argument("--log", nargs=2, action="append", default=[], metavar=("GRAPH", "VISITS"))
     args = parser.parse_args()

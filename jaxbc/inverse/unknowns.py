@@ -6,7 +6,7 @@ may be missed, minus the log of each sensor's detection comes last.
 """
 
 from dataclasses import field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,14 +29,6 @@ class Measurements(NamedTuple):
     precision: Float[Array, "b"]
 
 
-class Detection(NamedTuple):
-    """The chance that each sensor records a stay."""
-
-    given: Float[Any, "b"]
-    """1 if it ``is_fitted``."""
-    is_fitted: Flag | np.bool_
-
-
 @pytree
 class Unknowns:
     """How x makes a walk."""
@@ -51,7 +43,8 @@ class Unknowns:
     """Each weight's spread over the common one; None if the weights are exact."""
     bounded: bool = field(default=True, metadata={"static": True})
     """Whether theta >= 0. A stay lasts at least a step, but has no least length in clock time."""
-    detection: Detection | None = None
+    detection: Float[Array, "b"] | None = None
+    """The chance that each sensor records a stay, or NaN where that is fitted."""
 
     @property
     def first(self) -> int:
@@ -81,7 +74,7 @@ class Unknowns:
     @property
     def misses_reads(self) -> Flag | bool:
         """False too for a traced log that has turned out to be complete."""
-        return self.detection is not None and jnp.any(self.detection.given < 1) | self.detection.is_fitted
+        return self.detection is not None and jnp.any(self.detection != 1)
 
     @property
     def only_ratios(self) -> bool:
@@ -100,7 +93,7 @@ class Unknowns:
         """Where the data can speak. The rest of x is padding or out of reach, and stays at 0."""
         linked = self.graph.reached & (self.graph.degree > 0)
         b = self.graph.sensors
-        may_miss = self.detection is not None and self.detection.is_fitted & linked[:b]
+        may_miss = self.detection is not None and jnp.isnan(self.detection) & linked[:b]
         return self.join(linked[:b], linked[b:], self.edge_scale is not None and self.edge_scale > 0, may_miss)
 
     def exact_sensors(self) -> Bool[Array, "n"]:
@@ -127,7 +120,7 @@ class Unknowns:
 
     def chain(self, x: Float[Array, "p"]) -> Chain:
         """The walk at x, and what the sensors record of it."""
-        detection = None if self.detection is None else self.detection.given * jnp.exp(-x[self.misses])
+        detection = None if self.detection is None else jnp.nan_to_num(self.detection, nan=1) * jnp.exp(-x[self.misses])
         return replace(self.walk(x), detection=detection)
 
     def walk(self, x: Float[Array, "p"]) -> Chain:

@@ -168,14 +168,10 @@ def recut(records: Records, net: Network) -> Visits:
 
 def visits_of(net: Network, tallies: Tallies) -> Visits:
     """Wrap the arrays of a log that has been read."""
-    log = _wrapped(net, tallies)
-    return replace(log, _with_misses=log if tallies.with_misses is None else _wrapped(net, tallies.with_misses))
-
-
-def _wrapped(net: Network, tallies: Tallies) -> Visits:
     totals = None if tallies.counts is None else Totals.of(tallies.totals)
     *histograms, totals = jax.tree.map(lambda x: real_array("times", x), (*tallies[:5], totals))
     edges, counts, at_risk, stay_counts, stay_at_risk = histograms
     sensors = tuple(net.observed.tolist())
     doubts = jax.device_put(tallies.doubts)
-    return Visits(edges, counts, at_risk, stay_counts, stay_at_risk, sensors, totals, doubts, tallies.records)
+    log = Visits(edges, counts, at_risk, stay_counts, stay_at_risk, sensors, totals, doubts, tallies.records)
+    return replace(log, _with_misses=visits_of(net, tallies.with_misses)._with_misses if tallies.with_misses else log)

@@ -38,12 +38,8 @@ if TYPE_CHECKING:
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 STYLES = {"observed": ("#30343f", "s"), "resolved": ("#0072b2", "o"), "unresolved": ("#e69f00", "^")}
-EDITS = {
-    "added": (2, "-", "given == 0"),
-    "removed": (1, "--", "weight == 0"),
-    "changed": (3, "-", "given * weight > 0"),
-}
-"""The colour and the line of each kind, and which edits are of it."""
+EDITS = {"added": (2, "-"), "removed": (1, "--"), "changed": (3, "-"), "rival": (5, ":")}
+"""The colour and the line of each kind."""
 NAMED = 60
 """Up to this many vertices are labelled one by one."""
 MOST_COLOURS = 10
@@ -152,8 +148,9 @@ def network(
                 rasterized=n > 10_000,
             )
     if edits is not None:
-        kinds: Any = [(name, k, line, edits.query(which).to_numpy()[:, :2]) for name, (k, line, which) in EDITS.items()]
-        for name, k, line, pairs in [*kinds, ("rival", 5, ":", sum(edits["rivals"], []))]:
+        kinds = np.select([edits["given"] == 0, edits["weight"] == 0], ["added", "removed"], "changed")
+        for name, (k, line) in EDITS.items():
+            pairs: Any = sum(edits["rivals"], []) if name == "rival" else edits.to_numpy()[kinds == name, :2]
             if ends := [points[[net.labels.index(x) for x in pair]] for pair in pairs]:
                 ax.add_collection(LineCollection(ends, color=COLOURS[k], ls=line, lw=2.5, label=name, zorder=1.5))
     for vertex, point in zip(net.labels, points, strict=True) if n <= NAMED else ():

@@ -103,6 +103,14 @@ def test_an_edge_that_cuts_off_some_vertices_is_found():
     assert not mended.network.structure.unreachable.size
 
 
+def test_five_edits_are_few_and_six_are_not():
+    true, mu = randomised(grid(3, 3, (0, 2, 4, 6, 8)))
+    data, wrong = noisy(true, mu), [(0, 1), (2, 5), (7, 8), (3, 6), (1, 4), (4, 7)]
+    assert pairs(jaxbc.mend(with_weights(dict.fromkeys(wrong[:5], 0.2), true), None, data)) == set(wrong[:5])
+    with pytest.warns(MisfitWarning, match="No few edits explain"):
+        assert jaxbc.mend(with_weights(dict.fromkeys(wrong, 0.2), true), None, data).edits.empty
+
+
 @pytest.mark.parametrize("spread", [0.01, 0.05, 0.3])
 def test_rough_weights_are_not_edited(data, spread):
     net = TRUE.with_weights(TRUE.weights * np.exp(spread * np.random.default_rng(1).normal(size=12)))

@@ -133,6 +133,12 @@ def test_a_bad_detection_is_refused(thinned, detection):
         jaxbc.reconstruct(HOUSE, None, thinned[0], detection=detection)
 
 
+@pytest.mark.slow
+def test_a_traced_one_that_is_bad_gives_a_status(thinned):
+    fit = jax.jit(lambda q: jaxbc.reconstruct(HOUSE, None, thinned[0], stays="any", weight_spread=0, detection=q))
+    assert [int(fit(q).status) for q in (0.0, 1.1, np.nan)] == [Status.BAD_DATA] * 3
+
+
 def test_only_a_dense_fit_in_clock_time_has_one(thinned):
     for data, options in ((noisy(HOUSE, MU), {}), (thinned[0], {"matrix_free": True})):
         with pytest.raises(InputError, match="detection needs Visits"):

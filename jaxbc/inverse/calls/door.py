@@ -23,7 +23,6 @@ from jaxbc.inverse.methods import Extent, Options
 from jaxbc.inverse.prior import FLAT_SPREAD, Prior
 from jaxbc.inverse.stages.problem import Packed
 from jaxbc.inverse.symmetry import lookalikes_of
-from jaxbc.inverse.unknowns import Detection
 from jaxbc.model import Estimate, Network
 from jaxbc.model.arrays import PerSensor, PerVertex, Tolerance, real_array
 from jaxbc.model.status import Status, lowered_status
@@ -45,7 +44,7 @@ class Request:
     known_spread: Float[Array, "#b"] | None = None
     weight_spread: Float[Array, "#edges"] | None = None
     """None where the values are exact, or for weights whose spread is learnt."""
-    detection: Detection | None = None
+    detection: Float[Array, "b"] | None = None
     learns_weights: bool = field(default=False, metadata={"static": True})
 
     @property
@@ -69,8 +68,8 @@ class Request:
         status = model_status(self.net, jnp.ones(1) if self.known is None else self.known, self.net.observed, feasible)
         spreads = (self.weight_spread, Status.BAD_WEIGHTS), (self.known_spread, Status.BAD_MU)
         by_spread = [(~jnp.all(jnp.isfinite(x) & (x >= 0)), code) for x, code in spreads if x is not None]
-        if (detection := self.detection) is not None:
-            by_spread.append((~jnp.all((detection.given > 0) & (detection.given <= 1)), Status.BAD_DATA))
+        if self.detection is not None:  # NaN asks for a fit
+            by_spread.append((jnp.any((self.detection <= 0) | (self.detection > 1)), Status.BAD_DATA))
         return first_status(*by_spread, (status != Status.OK, status), (~kind.is_usable(), Status.BAD_DATA))
 
 
@@ -92,7 +91,7 @@ def pack(layout: Layout, request: Request, status: Int[Array, ""]) -> Packed:
         start=None if request.start is None else layout.pack(request.start, np.nan),
         known_spread=in_slots(request.known_spread, len(net.observed), layout.sensors),
         weight_spread=in_slots(request.weight_spread, len(net.edges), layout.edges),
-        detection=request.detection and request.detection._replace(given=layout.by_sensor(request.detection.given, 1)),
+        detection=None if request.detection is None else layout.by_sensor(request.detection, 1),
     )
 
 

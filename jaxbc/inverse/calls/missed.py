@@ -17,12 +17,11 @@ from jaxbc.inverse.methods import Options
 from jaxbc.inverse.prior import BELIEFS
 from jaxbc.inverse.stages.descent import newton_step
 from jaxbc.inverse.stages.problem import OFF_BOUND
-from jaxbc.inverse.unknowns import Detection
 from jaxbc.model import Visits
 from jaxbc.model.arrays import PerSensor
 from jaxbc.model.totals import Totals
 from jaxbc.model.validation import require_detection
-from jaxbc.numerics.arrays import Flag, concrete, frozen, on_host, select
+from jaxbc.numerics.arrays import Flag, concrete, frozen, namespace, on_host, select
 from jaxbc.numerics.linalg import dot, with_ridge
 from jaxbc.numerics.programs import program, run
 
@@ -82,7 +81,7 @@ def misses(request: Request, detection: PerSensor | float | str | None, options:
         return Misses(request)
     other = log._with_misses
     if is_given:
-        return Misses(replace(request, data=other, detection=Detection(given, np.False_)), given, True)
+        return Misses(replace(request, data=other, detection=namespace(given).nan_to_num(given)), given, True)
     layout = Layout.of(net)
     counted = frozen((layout.graph(net.weights), other.totals().padded(layout.sensors)))
     guess, is_shown = on_host(run(_by_counts, *counted))
@@ -91,5 +90,5 @@ def misses(request: Request, detection: PerSensor | float | str | None, options:
     if concrete(is_fitted) and not is_fitted:
         return Misses(request)
     log = other if concrete(is_fitted) else select(is_fitted, other, replace(log, _with_misses=None))
-    request = replace(request, data=log, detection=Detection(given, is_fitted))
+    request = replace(request, data=log, detection=namespace(is_fitted).where(is_fitted, np.nan, given))
     return Misses(request, guess[: len(given)], is_stated, is_forbidden, is_forbidden & ~is_shown & (not is_stated))

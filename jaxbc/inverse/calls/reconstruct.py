@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -187,19 +187,19 @@ def _is_rough(estimate: Estimate) -> Flag:
     return estimate.weight_spread > MOST_FITTED_SPREAD
 
 
-def _testimony(request: Request, detection: Float[Array, "b"] | None) -> Testimony:
+def _testimony(request: Request, detection: Float[Any, "b"]) -> Testimony:
     """A fit would take missed reads or a missing edge for rough weights or scatter, and be sure of wrong values."""
-    missed = request.detection and request.detection._replace(given=detection)
-    packed = door.pack(Layout.of(request.net), replace(request, detection=missed), np.int32(0))  # type: ignore[arg-type]
-    known = packed.known if request.known_spread is None else None
-    return _testimony_in_slots(packed._replace(known=known), request.learns_weights)
+    layout = Layout.of(request.net)
+    fitted = None if request.detection is None else layout.by_sensor(detection, 1)
+    return _testimony_in_slots(door.pack(layout, request, np.int32(0)), fitted, request.learns_weights)  # type: ignore[arg-type]
 
 
 @program("any_unit", bookkeeping=True)
-def _testimony_in_slots(packed: Packed, any_unit: bool) -> Testimony:
+def _testimony_in_slots(packed: Packed, detection: Float[Array, "b"] | None, any_unit: bool) -> Testimony:
     """Missed reads need not be ruled out where they are fitted."""
-    given, is_fitted = packed.detection or (None, np.False_)
-    found = testimony(packed.graph, kind_of(packed.data).totals(), packed.known, any_unit, given)
+    known = packed.known if packed.known_spread is None else None
+    found = testimony(packed.graph, kind_of(packed.data).totals(), known, any_unit, detection)
+    is_fitted = np.False_ if packed.detection is None else jnp.isnan(packed.detection).any()
     return found._replace(may_miss_reads=found.may_miss_reads & ~is_fitted)
 
 
@@ -237,11 +237,9 @@ def _fit_or_average(
         if not _is_rough(estimate) and estimate.status < Status.FAILED:
             return estimate
     is_sampled = net.structure.size <= average.MOST_SAMPLED
-    log, detection = request.data, None
-    if (missed.is_stated or missed.is_forbidden) and is_sampled and (found := missed.request.detection):
-        log, detection = missed.request.data, np.where(found.is_fitted, np.nan, np.asarray(found.given, float))
-    elif missed.is_stated and missed.request.detection:
+    if missed.is_stated and not is_sampled and missed.request.detection is not None:
         raise InputError("this network is too large to allow for both missed reads and unknown weights")
+    request = missed.request if (missed.is_stated or missed.is_forbidden) and is_sampled else request
     with tqdm(desc="sampling", unit="transition", disable=not (progress and is_sampled)) as bar:
 
         def report(done: int, total: int) -> None:
@@ -249,7 +247,7 @@ def _fit_or_average(
             bar.update(done - bar.n)
 
         sampling = average.Sampling(jax.random.key(0) if key is None else key, max_draws, report)
-        estimate = average.averaged(net, request.known, log, request.prior, detection, sampling)
+        estimate = average.averaged(net, request.known, request.data, request.prior, request.detection, sampling)
     return estimate if error_bars else replace(estimate, stderr=None, covariance=None, _spread=None, _share_spread=None)
 
 

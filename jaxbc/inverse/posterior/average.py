@@ -190,9 +190,8 @@ def _sampled(net: Network, measured: Measured, prior: Prior, detection: Any, sam
     return _Posterior(weights, stay, mu, expected, spreads, convergence, drawn)
 
 
-def _by_posterior(
-    net: Network, measured: Measured, plain: _Times, prior: Prior, missed: Any, sampling: Sampling
-) -> _Times:
+def _by_posterior(net: Network, measured: Measured, prior: Prior, missed: Any, sampling: Sampling) -> _Times:
+    plain = _by_given_weights(net, measured)
     structure = net.structure
     sample_key, chance_key = jax.random.split(sampling.key)
     weights, stay, mu, expected, spreads, convergence, detection = _sampled(
@@ -243,9 +242,8 @@ def averaged(net: Network, known: Any, log: Visits, prior: Prior, detection: Any
     """The estimate. The ``detection`` is None if no read is missed, and NaN where it is to be fitted."""
     measured = Measured.of(net, log)
     with jax.enable_x64(True), guest.on_cpu_if(net.structure.size <= MOST_SAMPLED):  # a few chains fill no GPU
-        found = _by_given_weights(net, measured)
-        if net.structure.size <= MOST_SAMPLED and (len(net.structure.unknown) or detection is not None):
-            found = _by_posterior(net, measured, found, prior, detection, sampling)
+        draws = net.structure.size <= MOST_SAMPLED and (len(net.structure.unknown) or detection is not None)
+        found = _by_posterior(net, measured, prior, detection, sampling) if draws else _by_given_weights(net, measured)
     estimate = _as_estimate(net, known, measured, found, has_pair_tables=log.counts is not None)
     return jax.tree.map(lambda x: real_array("", x) if np.asarray(x).dtype.kind == "f" else jax.device_put(x), estimate)
 

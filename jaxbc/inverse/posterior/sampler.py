@@ -278,7 +278,7 @@ def evidence_of(net: Network, totals: Totals, prior: Prior, detection: Numbers |
         stay_precision=precision[:, b],
         stay_spread=np.float64(np.nan if prior.spread is None else min(float(prior.spread), WIDEST)),
         centre_spread=np.float64(HYPERPRIOR.centre if prior.ratio is None else 0),
-        detection=detection,
+        detection=None if detection is None else np.asarray(detection, float),
     )
     return evidence, unit
 

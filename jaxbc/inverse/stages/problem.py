@@ -15,7 +15,7 @@ from jaxbc.forward.layout import Graph
 from jaxbc.inverse.likelihoods.base import Likelihood, Misfit, Noise, kind_of
 from jaxbc.inverse.prior import BELIEFS, GroupPrior, Hypotheses, Motion, Prior, average, learn, weight_hypotheses
 from jaxbc.inverse.symmetry import Lookalikes
-from jaxbc.inverse.unknowns import Detection, Point, Unknowns
+from jaxbc.inverse.unknowns import Point, Unknowns
 from jaxbc.numerics.arrays import Flag, Numbers, Scalar, diagonal, pytree
 from jaxbc.numerics.programs import program
 from jaxbc.numerics.sharding import block_mesh, replicated
@@ -44,7 +44,7 @@ class Packed(NamedTuple):
     """NaN where the prior is to decide."""
     known_spread: Float[Array, "b"] | None = None
     weight_spread: Float[Array, "edges"] | None = None
-    detection: Detection | None = None
+    detection: Float[Array, "b"] | None = None
 
     def sensor_mu(self) -> Float[Array, "b"]:
         """For a method that does not fit it: as given, or from the mean stays."""
