@@ -47,9 +47,8 @@ def test_the_circle_gives_the_automatic_score(graph, steps, is_log, first, edges
 
     (ours, automatic), (fine, exact) = scores()
     np.testing.assert_allclose(ours.loss, automatic.loss, rtol=1e-12)
-    # The coarse circle magnifies rounding, to 7e-6 of the gradient with a CPU's FFT and to 3e-5 with a GPU's.
-    rounding = 1e-5 if jax.default_backend() == "cpu" else 1e-4
-    np.testing.assert_allclose(ours.gradient, automatic.gradient, atol=rounding * np.abs(automatic.gradient).max())
+    # The coarse circle magnifies rounding, to between 7e-6 and 3e-5 of the gradient, by the processor's FFT.
+    np.testing.assert_allclose(ours.gradient, automatic.gradient, atol=1e-4 * np.abs(automatic.gradient).max())
     errors = [np.sqrt(np.diag(np.linalg.inv(x.fisher + 25 * np.eye(chain.directions)))) for x in (ours, automatic)]
     np.testing.assert_allclose(*errors, rtol=0.02)
     np.testing.assert_allclose(fine.fisher, exact.fisher, atol=1e-10 * np.abs(exact.fisher).max())
