@@ -106,6 +106,38 @@ def edges(args):
     show("mending", summed(rows, "walks", "pairs"))
 
 
+def with_a_bridge_cut(net, rng):
+    """Without an edge that held it together, and with its two parts joined at a wrong place; with the wrong pairs."""
+    graph = nx.Graph(net.edges.tolist())
+    bridges = sorted(map(sorted, nx.bridges(graph)))
+    x, y = bridges[rng.integers(len(bridges))]
+    graph.remove_edge(x, y)
+    w = np.array(net.to_dense())
+    w[x, y] = w[y, x] = 0
+    yield "left out", jaxbc.Network.from_dense(w, net.observed, allow_unreachable=True), {(x, y)}
+    parts = map(sorted, nx.connected_components(graph))
+    u, v = rng.choice([sorted(pair) for pair in product(*parts) if {*pair} != {x, y}]).tolist()
+    w[u, v] = w[v, u] = 1
+    yield "moved", jaxbc.Network.from_dense(w, net.observed), {(x, y), (u, v)}
+
+
+def bridges(args):
+    """On the graphs that have one. The part beyond it may hold no sensor."""
+    rows = []
+    for name, draw in product(args.graphs, range(args.draws)):
+        true, mu, rng, key = drawn(name, "bridge", draw)
+        if not nx.has_bridges(nx.Graph(true.edges.tolist())):
+            continue
+        data = jaxbc.sample(key, true, mu, STEPS, 10**6)
+        faults = list(with_a_bridge_cut(true, rng))
+        is_seen = not faults[0][1].structure.unreachable.size
+        for fault, net, wrong in faults:
+            mended = jaxbc.mend(net, mu[net.observed], data)
+            row = {"bridge": fault, "sensor beyond": is_seen}
+            rows.append(row | findings(mended, wrong) | verdicts(mended.estimate, mu))
+    show("mending_bridges", summed(rows, "bridge", "sensor beyond"))
+
+
 def others(args):
     """What no few edits mend: a spread in the logs of all weights, a hidden vertex left out, a wrong known mu."""
     rows = []
@@ -248,9 +280,7 @@ def real_reads(args):
     show("real_reads", summed(rows, "log", "case").drop(columns=["error", "worst"]))
 
 
-SECTIONS = {
-    section.__name__: section for section in (edges, others, simulated_logs, wait, reads, real_edges, real_reads)
-}
+SECTIONS = {x.__name__: x for x in (edges, bridges, others, simulated_logs, wait, reads, real_edges, real_reads)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

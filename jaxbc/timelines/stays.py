@@ -51,8 +51,7 @@ class Stays(NamedTuple):
     """Whether so many walks end unmarked that long excursions are missed."""
     forbidden_share: float = 0
     """Of the moves between sensors."""
-    longest_door: float = np.inf
-    """That of ``Records``."""
+    longest_door: float = np.inf  # as in ``Records``
 
 
 class Clock(NamedTuple):

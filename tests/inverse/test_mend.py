@@ -103,6 +103,33 @@ def test_an_edge_that_cuts_off_some_vertices_is_found():
     assert not mended.network.structure.unreachable.size
 
 
+@pytest.mark.parametrize("changes", [{}, {(1, 4): 1}], ids=["left out", "at the wrong vertex"])
+def test_the_only_edge_of_a_hidden_vertex_is_put_back(changes):
+    true, mu = randomised(with_weights({(1, 4): 0, (3, 4): 0, (4, 7): 0}))
+    mended = jaxbc.mend(with_weights({(4, 5): 0} | changes, true), mu[true.observed], noisy(true, mu))
+    assert pairs(mended) == {(4, 5), *changes} and error(true, mended.estimate, mu) < 0.1
+
+
+@pytest.mark.slow
+def test_a_sensor_without_edges_is_a_misfit_and_gets_its_edge_back():
+    true, mu = randomised(with_weights({(0, 1): 0}))
+    net = with_weights({(0, 3): 0}, true)
+    stays = jax.device_get(jaxbc.simulate_visits(jax.random.key(0), true, mu, 10**5, stays="lognormal"))
+    with pytest.warns(jaxbc.InputWarning, match="forbids"):
+        log = Visits.from_events(net, *(x[np.isin(stays.vertex, net.observed)] for x in stays), by="position")
+    with pytest.warns(MisfitWarning, match="mend"):
+        assert np.isfinite(jaxbc.reconstruct(net, None, log, max_draws=800).share).all()
+    assert pairs(jaxbc.mend(net, None, log)) == {(0, 3)}
+
+
+@pytest.mark.slow
+def test_a_network_of_one_edge_can_be_mended():
+    true = Network.from_edges([[0, 1]], [0.1], [0])
+    mu = np.array([0.3, 0.2])
+    (weight,) = jaxbc.mend(true.with_weights([1.0]), mu[:1], noisy(true, mu)).edits["weight"]
+    assert weight == pytest.approx(0.1, rel=0.02)
+
+
 def test_five_edits_are_few_and_six_are_not():
     true, mu = randomised(grid(3, 3, (0, 2, 4, 6, 8)))
     data, wrong = noisy(true, mu), [(0, 1), (2, 5), (7, 8), (3, 6), (1, 4), (4, 7)]

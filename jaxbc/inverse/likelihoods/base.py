@@ -82,8 +82,8 @@ class Chain:
         graph = self.graph
         origin, part = copies(len(self.mu), np.arange(graph.sensors), self.detection)
         w = part[:, None] * (jnp.diag(graph.degree) - graph.laplacian())[origin][:, origin] * part
-        split = replace(graph, reached=graph.reached[origin], row=None, couplings=(w,), degree=w.sum(1))
-        return split, self.mu[origin] * part
+        reached = graph.reached[origin] & (w.sum(1) > 0)  # no walk enters the hidden copy of a sensor without edges
+        return replace(graph, reached=reached, row=None, couplings=(w,), degree=w.sum(1)), self.mu[origin] * part
 
 
 class Terms(NamedTuple):

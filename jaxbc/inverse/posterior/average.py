@@ -157,10 +157,11 @@ def _by_given_weights(net: Network, measured: Measured) -> _Times:
     time[structure.unknown] = next(sharing.expected_times(structure, weights[None], degree[None], measured.spent))[0]
     is_timed = measured.sensor_time > 0
     amount = measured.sensor_time if is_timed.all() else measured.sensor_stays
-    unevenness = max(float(np.std(np.log(amount / degree[net.observed]))), TRUST.least_unevenness)
+    divisor = np.where(degree > 0, degree, np.nan)
+    unevenness = max(float(np.nanstd(np.log(amount / divisor[net.observed]))), TRUST.least_unevenness)
     log_sd = np.full(structure.size, unevenness)
     log_sd[net.observed] = _sensor_errors(measured)
-    stay = time / np.where(degree > 0, degree, np.nan) * degree[net.observed].sum() / measured.sensor_stays.sum()
+    stay = time / divisor * degree[net.observed].sum() / measured.sensor_stays.sum()
     return _Times(time, weights, stay, log_sd, np.zeros(structure.size, bool), (0.0, unevenness))
 
 
@@ -194,9 +195,8 @@ def _by_posterior(net: Network, measured: Measured, prior: Prior, missed: Any, s
     plain = _by_given_weights(net, measured)
     structure = net.structure
     sample_key, chance_key = jax.random.split(sampling.key)
-    weights, stay, mu, expected, spreads, convergence, detection = _sampled(
-        net, measured, prior, missed, sampling._replace(key=sample_key)
-    )
+    sampling = sampling._replace(key=sample_key)
+    weights, stay, mu, expected, spreads, convergence, detection = _sampled(net, measured, prior, missed, sampling)
     hidden = structure.unseen[: expected.shape[1]]
     total = max(expected[0].sum(), np.finfo(float).tiny)
 

@@ -179,7 +179,7 @@ def expected(walk: Walk, evidence: Evidence) -> tuple[Float[Array, "pairs"], Flo
     if walk.detection is not None:
         origin, part = copies(n, np.arange(b), walk.detection)
         w = part[:, None] * w[origin][:, origin] * part
-        stay, is_reached = stay[origin], is_reached[origin] & (w.sum(1) > 0)
+        stay, is_reached = stay[origin], is_reached[origin]
     degree = w.sum(1)
     phi = solve_positive(jnp.diag(degree[b:] + ~is_reached[b:]) - w[b:, b:], w[b:, :b])
     one, other = evidence.pairs.T
@@ -267,7 +267,7 @@ def evidence_of(net: Network, totals: Totals, prior: Prior, detection: Numbers |
     evidence = Evidence(
         ends=ends,
         weights=np.asarray(graph.weights),
-        is_reached=np.asarray(graph.reached),
+        is_reached=np.asarray(graph.reached) & (np.asarray(graph.degree) > 0),
         smoother=smoother / np.linalg.norm(smoother, axis=1, keepdims=True),
         pairs=np.column_stack([one, other]),
         is_pair=is_possible[order],

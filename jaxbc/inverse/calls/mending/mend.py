@@ -52,7 +52,7 @@ class Mended(NamedTuple):
     @property
     def message(self) -> str:
         """What was found, in words."""
-        if len(self.edits) or int(self.estimate.status) != Status.MISFIT:
+        if len(self.edits) or int(self.estimate.status) < Status.MISFIT:
             doubt = " A rival may be the true edit in place of the one shown." * any(self.edits["rivals"])
             return f"The data ask for {counted(len(self.edits), 'edit') if len(self.edits) else 'no edit'}.{doubt}"
         return (
@@ -78,9 +78,7 @@ def mend(net: Network, mu_observed: PerSensor | None, data: Data, *, prior: Prio
         prior: As for `reconstruct`.
 
     Returns:
-        A named tuple of the `edits`, the mended `network` and its `estimate`, with a `message`. The edits are a data
-        frame of `source`, `target`, the `given` and the fitted `weight`, its 95% interval `low` to `high`, the
-        `evidence`, which is the log of the likelihood ratio, and `rivals`, the pairs that would do about as well.
+        A named tuple of the `edits` as a data frame, the mended `network` and its `estimate`, with a `message`.
 
     Raises:
         InputError: If the input is not valid or is traced, or the problem is too large.
@@ -117,9 +115,8 @@ def mend(net: Network, mu_observed: PerSensor | None, data: Data, *, prior: Prio
 def _mended(request: door.Request, options: Options, best: Trial, evidence: ByPair, rivals: list[Trial]) -> Mended:
     """The whole fit, whose intervals reach to the rivals. An edge goes if the data allow 0 and little more."""
     given = weights_of(request.net)
-    is_slight = {x: w < STANDARD_ERRORS * best.errors[x] < TOLERANCE * given.get(x, 0) for x, w in best.weights.items()}
-    kept = {pair: w for pair, w in best.weights.items() if not is_slight[pair]}
-    dropped = [pair for pair in best.weights if is_slight[pair]]
+    dropped = [x for x, w in best.weights.items() if w < STANDARD_ERRORS * best.errors[x] < TOLERANCE * given.get(x, 0)]
+    kept = {pair: w for pair, w in best.weights.items() if pair not in dropped}
     net = edited(request.net, kept, dropped)
     weights, errors, _, layout, problem, minima = fit(request, options, kept, best.mu, dropped)
     for rival in (best, *rivals):
@@ -134,7 +131,6 @@ def _mended(request: door.Request, options: Options, best: Trial, evidence: ByPa
         ends, *named = ((net.labels[x], net.labels[y]) for x, y in (pair, *(x for x in others if x not in evidence)))
         interval = max(weight - reach, 0.0), weight + reach
         rows.append([*ends, given.get(pair, 0.0), weight, *interval, evidence[pair], named])
-    log = request.data
-    if isinstance(log, Visits):  # the edits decide which of its rows are forbidden
+    if isinstance(log := request.data, Visits):  # the edits decide which of its rows are forbidden
         estimate = door.with_doubts(estimate, (recut(log._records, net)._with_misses if log._records else log)._doubts)
     return Mended(pd.DataFrame(rows, columns=COLUMNS), net.with_weights(estimate.weights), estimate)

@@ -6,7 +6,6 @@ test says which pairs are worth a fit. The Jacobian of all would be too large, s
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from statistics import NormalDist
 from typing import Any
 
@@ -17,13 +16,14 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxbc.inverse.calls.door import Request
-from jaxbc.inverse.calls.mending.trials import MOST_FREE, ByPair, Pair, Trial, fit, freed, units, weights_of
+from jaxbc.inverse.calls.mending.trials import MOST_FREE, ByPair, Pair, Trial, edited, fit, freed, units, weights_of
 from jaxbc.inverse.likelihoods import base, goodness
 from jaxbc.inverse.methods import Allowance, Options, jacobian_work
 from jaxbc.inverse.prior import WEIGHT_SPREADS
 from jaxbc.inverse.stages.problem import OFF_BOUND, UNRELATED, Problem
 from jaxbc.inverse.stages.restarts import LEAST_LEAD, RIVALRY
 from jaxbc.inverse.unknowns import point_and_fisher
+from jaxbc.model.status import TOLERANCE
 from jaxbc.numerics.programs import program
 
 PROBES = 16
@@ -94,7 +94,6 @@ class Search:
         self.fitted: dict[frozenset[Pair], Trial] = {}
 
     def fit(self, weights: ByPair, mu: Any) -> Trial:
-        """From these values."""
         options = self.options._replace(restarts=0 if weights else RESTARTS.count(self.work))
         return fit(self.request, options, weights, mu)
 
@@ -137,20 +136,26 @@ class Search:
         return tests
 
     def with_one_more(self, trial: Trial, count: int = TRIED.most) -> list[Trial]:
-        """The promising explanations that add a pair to this one."""
+        """The promising explanations that add a pair. No test can rank the edges to a vertex that is (nearly) cut off,
+        so it is joined to the ends of the best pairs, which mimic it."""
         promise = {pair: test[0] for pair, test in self.score_tests(trial).items()}
+        ranked = sorted(promise, key=lambda x: self.price(x) - promise[x])
         most = max(promise.values(), default=0)
-        pairs = [x for x in promise if promise[x] > LEAST_PROMISE * max(most, self.price(x) - RIVALRY.margin)]
-        pairs = sorted(pairs, key=lambda x: self.price(x) - promise[x])[:count]
+        pairs = [x for x in ranked if promise[x] > LEAST_PROMISE * max(most, self.price(x) - RIVALRY.margin)][:count]
+        slight = [x for x, w in trial.weights.items() if w < TOLERANCE * units(self.given, [x])[0]]
+        apart = edited(self.given, trial.weights, slight).structure.unreachable.tolist()
+        joins = {(min(x, y), max(x, y)) for x in sum(ranked[:count], ()) if x not in apart for y in apart[:count]}
         starts = [trial.weights | {x: self.edges.get(x) or OFF_BOUND * units(self.given, [x])[0]} for x in pairs]
-        self.fitted |= {frozenset(x): self.fit(x, trial.mu) for x in starts if frozenset(x) not in self.fitted}
+        starts += [trial.weights | {x: units(self.given, [x])[0]} for x in sorted(joins - set(trial.weights))]
+        mu = np.where(np.isin(range(len(trial.mu)), apart), np.nan, trial.mu)
+        self.fitted |= {frozenset(x): self.fit(x, mu) for x in starts if frozenset(x) not in self.fitted}
         return [self.fitted[frozenset(x)] for x in starts]
 
-    def lead_of_rough_weights(self, best: Trial) -> float:
+    def lead_of_rough_weights(self, best: Trial, evidence: ByPair) -> float:
         """With a spread s in all weights, the error of each is normal with the variance s^2 + 1 / information."""
         others = [test for pair, test in self.score_tests(best).items() if pair in self.edges]
-        errors = np.array(list(best.errors.values()))
-        own = np.array([w - self.edges.get(pair, 0) for pair, w in best.weights.items()]) ** 2 / (2 * errors**2)
+        errors, changes = np.array([[best.errors[x], w - self.edges.get(x, 0)] for x, w in best.weights.items()]).T
+        own = np.maximum((changes / errors) ** 2 / 2, list(evidence.values()))  # far more, if moves were forbidden
         gains, information = np.vstack([*others, np.c_[own, (units(self.given, list(best.weights)) / errors) ** 2]]).T
         signal = WEIGHT_SPREADS[:, None] ** 2 * information
         by_spread = -np.sum(gains / (1 + signal) + np.log1p(signal) / 2, 1)  # as if they were independent
@@ -174,12 +179,12 @@ class Search:
         """The best explanation, the gain of each of its pairs, and its rivals; or None if no few edits will do."""
         near = []
         for trials in self.neighbours(best):
-            leader = max(trials, key=partial(self.lead, best), default=best)
+            leader = max(trials, key=lambda trial: self.lead(best, trial), default=best)
             if self.lead(best, leader) > LEAST_LEAD:
                 return self.run(leader, rounds - 1) if rounds > 1 else None  # leads are not quite transitive
             near.append(trials)
-        other_faults = self.lead_of_rough_weights, self.lead_of_missing_vertex
-        if len(best.weights) > MOST_EDITS or best.weights and any(lead(best) > 0 for lead in other_faults):
-            return None
         evidence = {pair: gain(without, best) for pair, without in zip(best.weights, near[1], strict=True)}
+        others = [self.lead_of_rough_weights(best, evidence), self.lead_of_missing_vertex(best)] if evidence else []
+        if len(evidence) > MOST_EDITS or any(lead > 0 for lead in others):
+            return None
         return best, evidence, [trial for trial in sum(near, []) if self.lead(best, trial) > -RIVALRY.margin]

@@ -71,8 +71,8 @@ def units(net: Network, pairs: Sequence[Pair]) -> Float[np.ndarray, "k"]:
 def edited(net: Network, changes: ByPair, dropped: Sequence[Pair] = ()) -> Network:
     """The network with other weights at some pairs, and without some edges. New edges come last."""
     weights = {pair: w for pair, w in (weights_of(net) | changes).items() if pair not in dropped}
-    ends = np.array(list(weights))
-    labels = net.labels + (None,) * int(ends.max() == len(net.labels))
+    ends = np.array(list(weights), int).reshape(-1, 2)
+    labels = net.labels + (None,) * int(ends.max(initial=0) == len(net.labels))
     structure = Structure(labels, ends, net.structure.observed, True) if changes or dropped else net.structure
     return Network(jax.device_put(np.array(list(weights.values()), net.weights.dtype)), structure)
 
