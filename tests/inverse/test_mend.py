@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 
 import jaxbc
 from jaxbc import InputError, MisfitWarning, Network, Sightings, Status, Visits
+from jaxbc.forward.layout import Layout
 from jaxbc.inverse.calls.mending import search
+from jaxbc.inverse.likelihoods import moments
 from tests.cases import compilations, coverage, error, exact, grid, noisy, randomised
 
 TRUE, MU = randomised(grid(3, 3, (0, 2, 7)))
@@ -114,12 +116,13 @@ def test_the_only_edge_of_a_hidden_vertex_is_put_back(changes):
 def test_a_sensor_without_edges_is_a_misfit_and_gets_its_edge_back():
     true, mu = randomised(with_weights({(0, 1): 0}))
     net = with_weights({(0, 3): 0}, true)
-    stays = jax.device_get(jaxbc.simulate_visits(jax.random.key(0), true, mu, 10**5, stays="lognormal"))
+    stays = jax.device_get(jaxbc.simulate_visits(jax.random.key(0), true, mu, 10**5))
     with pytest.warns(jaxbc.InputWarning, match="forbids"):
         log = Visits.from_events(net, *(x[np.isin(stays.vertex, net.observed)] for x in stays), by="position")
     with pytest.warns(MisfitWarning, match="mend"):
         assert np.isfinite(jaxbc.reconstruct(net, None, log, max_draws=800).share).all()
     assert pairs(jaxbc.mend(net, None, log)) == {(0, 3)}
+    assert np.isfinite(moments.next_reads(Layout.of(net, pad=False).graph(net.weights), np.full(3, 0.9))).all()
 
 
 @pytest.mark.slow

@@ -151,11 +151,11 @@ class Search:
         self.fitted |= {frozenset(x): self.fit(x, mu) for x in starts if frozenset(x) not in self.fitted}
         return [self.fitted[frozenset(x)] for x in starts]
 
-    def lead_of_rough_weights(self, best: Trial, evidence: ByPair) -> float:
+    def lead_of_rough_weights(self, best: Trial) -> float:
         """With a spread s in all weights, the error of each is normal with the variance s^2 + 1 / information."""
         others = [test for pair, test in self.score_tests(best).items() if pair in self.edges]
-        errors, changes = np.array([[best.errors[x], w - self.edges.get(x, 0)] for x, w in best.weights.items()]).T
-        own = np.maximum((changes / errors) ** 2 / 2, list(evidence.values()))  # far more, if moves were forbidden
+        errors = np.array(list(best.errors.values()))
+        own = np.array([w - self.edges.get(pair, 0) for pair, w in best.weights.items()]) ** 2 / (2 * errors**2)
         gains, information = np.vstack([*others, np.c_[own, (units(self.given, list(best.weights)) / errors) ** 2]]).T
         signal = WEIGHT_SPREADS[:, None] ** 2 * information
         by_spread = -np.sum(gains / (1 + signal) + np.log1p(signal) / 2, 1)  # as if they were independent
@@ -183,8 +183,8 @@ class Search:
             if self.lead(best, leader) > LEAST_LEAD:
                 return self.run(leader, rounds - 1) if rounds > 1 else None  # leads are not quite transitive
             near.append(trials)
-        evidence = {pair: gain(without, best) for pair, without in zip(best.weights, near[1], strict=True)}
-        others = [self.lead_of_rough_weights(best, evidence), self.lead_of_missing_vertex(best)] if evidence else []
-        if len(evidence) > MOST_EDITS or any(lead > 0 for lead in others):
+        other_faults = self.lead_of_rough_weights, self.lead_of_missing_vertex
+        if len(best.weights) > MOST_EDITS or best.weights and any(lead(best) > 0 for lead in other_faults):
             return None
+        evidence = {pair: gain(without, best) for pair, without in zip(best.weights, near[1], strict=True)}
         return best, evidence, [trial for trial in sum(near, []) if self.lead(best, trial) > -RIVALRY.margin]
